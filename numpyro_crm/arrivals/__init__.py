@@ -1,0 +1,1 @@
+"""Arrival kernels, with their Mellin transforms."""

@@ -1,0 +1,1 @@
+"""Finite approximations of a process, as distributions over their weights."""

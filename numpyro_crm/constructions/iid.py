@@ -1,0 +1,95 @@
+"""The finite iid construction."""
+
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.constructions.construction import Construction, Draw
+from numpyro_crm.distributions.size_law import SizeLaw
+from numpyro_crm.numerics.checks import is_concrete, one_of, require
+from numpyro_crm.numerics.intervals import Interval
+from numpyro_crm.numerics.pytree import append_axis
+from numpyro_crm.processes.process import Process
+
+
+class IID(Construction):
+    r"""$n$ independent weights whose measure tends to the process as $n$ grows.
+
+    $$W_i \sim \varphi_t, \qquad t = \Psi^{-1}(n)$$
+
+    This is the cheapest construction, and the one to try first.
+
+    Args:
+        process: The Lévy measure.
+        n: The number of atoms.
+        arrival: The arrival kernel; see `race` for the default.
+        time: `"exact"` solves $\Psi(t) = n$. `"asymptotic"` takes the paper's $f(n)$, which needs
+            $\sigma > 0$, and warns if $\Psi(f(n))$ is more than 10% from $n$.
+
+    Attributes:
+        log_time: $\log t$.
+    """
+
+    pytree_data_fields = ("log_time",)
+
+    def __init__(
+        self,
+        process: Process,
+        n: int,
+        arrival: Arrival | None = None,
+        *,
+        time: str = "exact",
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(process, n, arrival, validate_args=validate_args)
+        if one_of("time", time, "exact", "asymptotic") == "exact":
+            self.log_time = self.race.invert_log_count(np.log(self.n))
+        else:
+            self.log_time = self._asymptotic_log_time()
+
+    def _asymptotic_log_time(self) -> Array:
+        with jax.ensure_compile_time_eval():
+            sigma = self.process.power_law()[0]
+            require(lambda sigma: sigma > 0, 'time="asymptotic" needs sigma > 0', sigma=sigma)
+            log_time = self.race.asymptotic_log_time(math.log(self.n))
+        if is_concrete(self.race):
+            with jax.core.eval_context():
+                ratios = np.exp(np.asarray(self.race.log_count(log_time))) / self.n
+            worst = ratios.flat[np.argmax(np.abs(ratios - 1))]
+            if abs(worst - 1) > 0.1:
+                warnings.warn(
+                    f'time="asymptotic" gives Psi(f(n))/n = {worst:.3g}, far from 1, so the total '
+                    'mass is biased. Use time="exact" or a larger n.',
+                    stacklevel=4,
+                )
+        return log_time
+
+    @property
+    def size(self) -> SizeLaw:
+        """The law of one weight. Batched parameters have a last axis of length 1, for the atoms."""
+        race, log_time = append_axis((self.race, self.log_time))
+        return race.size_before(log_time)
+
+    @property
+    def log_range(self) -> Interval:
+        return self.size.log_range
+
+    def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
+        log_w = draw("sizes", self.size, self.n)
+        return log_w, [jnp.broadcast_to(self.log_time, log_w.shape[:-1])]
+
+    def log_prob_log(self, log_w: Array) -> Array:
+        return self.size.log_prob_log(log_w).sum(-1)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.size.mean, self.shape())
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.size.variance, self.shape())

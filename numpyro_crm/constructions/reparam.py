@@ -1,0 +1,49 @@
+"""The non-centred form of the constructions."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution
+from numpyro.infer.reparam import Reparam
+
+from numpyro_crm.constructions.construction import Construction
+from numpyro_crm.constructions.normalized import Normalized, to_simplex
+from numpyro_crm.distributions.log_space import LogNative, LogSpace
+from numpyro_crm.distributions.size_law import SizeLaw
+from numpyro_crm.distributions.standardized import Standardized
+from numpyro_crm.distributions.supports import from_logs
+
+
+class NonCenteredReparam(Reparam):
+    """Samples a construction through variables whose law barely depends on the hyperparameters.
+
+    Use it with `numpyro.handlers.reparam` whenever α or σ is learned. The model is unchanged. The
+    site `name` becomes deterministic, and the latent sites are `name_sizes` and, for
+    `Exchangeable` and `Sequential`, `name_times`. It applies to a construction, and to its
+    `LogSpace` or `Normalized`.
+    """
+
+    def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[None, Array]:
+        if obs is not None:
+            raise ValueError(f"NonCenteredReparam cannot apply to the observed site {name!r}.")
+        fn, batch_shape, event_dim = self._unwrap(fn)
+        construction = fn.base_dist if isinstance(fn, LogSpace | Normalized) else fn
+        if not isinstance(construction, Construction):
+            raise ValueError(
+                "NonCenteredReparam applies to IID, Exchangeable and Sequential, and to their "
+                f"LogSpace or Normalized, but site {name!r} has {type(construction).__name__}."
+            )
+
+        def draw(stage: str, law: LogNative, n: int) -> Array:
+            if not isinstance(law, SizeLaw):
+                return law.log_value
+            standard = Standardized(law)
+            site = standard.expand((*batch_shape, n)).to_event(event_dim)
+            return standard.to_log_weight(jnp.asarray(numpyro.sample(f"{name}_{stage}", site)))
+
+        log_w, _ = construction.generate(draw)
+        if isinstance(fn, Normalized):
+            return None, to_simplex(log_w)
+        return None, log_w if isinstance(fn, LogSpace) else from_logs(log_w, construction.log_range)

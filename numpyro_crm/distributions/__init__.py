@@ -1,0 +1,1 @@
+"""Scalar laws of atom sizes, all of which work in logs."""

@@ -1,0 +1,157 @@
+"""Distributions that are computed in logs, and the view of them that stays there."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import ExpandedDistribution, Independent, constraints
+from numpyro.distributions.util import validate_sample
+
+from numpyro_crm.distributions.supports import KeepsBoundsVisible, from_logs, weight_support
+from numpyro_crm.numerics.arrays import Real, Shape, as_float
+from numpyro_crm.numerics.intervals import Interval
+from numpyro_crm.numerics.staging import staged
+
+
+class LogNative(KeepsBoundsVisible):
+    """A law of positive weights W that is defined by the law of log W."""
+
+    @property
+    def log_range(self) -> Interval:
+        """Where each log weight lies. Its ends broadcast against a draw."""
+        return Interval()
+
+    def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
+        """Draw log W."""
+        raise NotImplementedError
+
+    def log_prob_log(self, log_w: Array) -> Array:
+        """The log density of log W, inside its support."""
+        raise NotImplementedError
+
+    def sample_log_with_intermediates(
+        self, key: Array, sample_shape: Shape = ()
+    ) -> tuple[Array, list[Array]]:
+        return self.sample_log(key, sample_shape), []
+
+    def sample_log_as(self, key: Array, shape: Shape) -> Array:
+        """Independent draws of a scalar log W, in any shape that the batch broadcasts to."""
+        batch = (1,) * (len(shape) - len(self.batch_shape)) + self.batch_shape
+        missing = [axis for axis, size in enumerate(batch) if size != shape[axis]]
+        draws = self.sample_log(key, tuple(shape[axis] for axis in missing))
+        kept = [size for axis, size in enumerate(batch) if axis not in missing]
+        draws = draws.reshape((*draws.shape[: len(missing)], *kept))
+        return jnp.moveaxis(draws, range(len(missing)), missing)
+
+    def support_of(self, *, logs: bool) -> constraints.Constraint:
+        return weight_support(self.log_range, logs=logs, event_dim=self.event_dim)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        return self.support_of(logs=False)
+
+    @property
+    def has_rsample(self) -> bool:
+        return True
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.sample_with_intermediates(key, sample_shape)[0]
+
+    def sample_with_intermediates(
+        self, key: Array, sample_shape: Shape = ()
+    ) -> tuple[Array, list[Array]]:
+        return _sample(self, key, tuple(map(int, sample_shape)), logs=False)
+
+    @validate_sample
+    def log_prob(self, value: Real, intermediates: Any = None) -> Array:
+        return _log_prob(self, as_float(value), logs=False)
+
+
+@staged
+def _sample(law: LogNative, key: Array, shape: Shape, *, logs: bool) -> tuple[Array, list[Array]]:
+    log_w, intermediates = law.sample_log_with_intermediates(key, shape)
+    return (law.log_range.clip(log_w) if logs else from_logs(log_w, law.log_range)), intermediates
+
+
+@staged
+def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
+    if law.event_shape and value.shape[-1:] != law.event_shape:
+        raise ValueError(
+            f"value must have a last axis of length n={law.event_shape[0]}, got shape {value.shape}."
+        )
+    log_w = value if logs else jnp.log(value)
+    event_axes = tuple(range(-law.event_dim, 0))
+    density = law.log_prob_log(law.log_range.clip(log_w))
+    density = density if logs else density - log_w.sum(event_axes)
+    inside = law.support_of(logs=True)(log_w) | jnp.isnan(value).any(event_axes)
+    return jnp.where(inside, density, -jnp.inf)
+
+
+class LogSpace(KeepsBoundsVisible):
+    r"""The law of $\log W$, for a size law or a construction of $W$.
+
+    Draws never underflow, and the density is exact at them. Prefer it whenever σ or α/n is small,
+    or σ is close to 1.
+
+    Args:
+        distribution: Any distribution of this package but `Normalized`.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("base_dist",)
+
+    def __new__(cls, distribution: Any = None, **kwargs: Any) -> Any:
+        # NumPyro's wrappers commute with the logarithm, so they move outside.
+        if isinstance(distribution, ExpandedDistribution):
+            return cls(distribution.base_dist, **kwargs).expand(distribution.batch_shape)
+        if isinstance(distribution, Independent):
+            inner = cls(distribution.base_dist, **kwargs)
+            return inner.to_event(distribution.reinterpreted_batch_ndims)
+        return super().__new__(cls)
+
+    def __init__(self, distribution: LogNative, *, validate_args: bool | None = None) -> None:
+        if not isinstance(distribution, LogNative):
+            raise ValueError(
+                "LogSpace takes a size law or a construction of numpyro_crm other than "
+                f"Normalized, got {type(distribution).__name__}."
+            )
+        self.base_dist = distribution
+        super().__init__(
+            distribution.batch_shape, distribution.event_shape, validate_args=validate_args
+        )
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        return self.base_dist.support_of(logs=True)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.sample_with_intermediates(key, sample_shape)[0]
+
+    def sample_with_intermediates(
+        self, key: Array, sample_shape: Shape = ()
+    ) -> tuple[Array, list[Array]]:
+        return _sample(self.base_dist, key, tuple(map(int, sample_shape)), logs=True)
+
+    @validate_sample
+    def log_prob(self, value: Real, intermediates: Any = None) -> Array:
+        return _log_prob(self.base_dist, as_float(value), logs=True)
+
+    def _scalar_law(self) -> Any:
+        law = getattr(self.base_dist, "size", self.base_dist)
+        if law.event_dim:
+            raise NotImplementedError(f"{type(law).__name__} has no closed marginal law.")
+        return law
+
+    def cdf(self, value: Real) -> Array:
+        return self._scalar_law().cdf_log(as_float(value))
+
+    def icdf(self, q: Real) -> Array:
+        return self._scalar_law().icdf_log(as_float(q))
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self._scalar_law().moments_of_log()[0], self.shape())
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self._scalar_law().moments_of_log()[1], self.shape())

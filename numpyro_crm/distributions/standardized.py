@@ -1,0 +1,54 @@
+"""The law of the variable that a size law's standardizer maps to its log weight."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
+from numpyro_crm.numerics.arrays import Real, Shape, as_float
+from numpyro_crm.numerics.roots import solve_increasing, with_slope
+from numpyro_crm.numerics.staging import staged
+
+
+class Standardized(Distribution):
+    """The exact law of Z, where `to_log_weight(Z)` has the law of log W."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.real
+    pytree_data_fields = ("law", "standardizer")
+
+    def __init__(self, law: SizeLaw) -> None:
+        self.law, self.standardizer = law, _standardizer_of(law)
+        super().__init__(law.batch_shape)
+
+    @staged
+    def to_log_weight(self, z: Array) -> Array:
+        return self.law.log_range.clip(self.standardizer(z))
+
+    @staged
+    def from_log_weight(self, log_w: Array) -> Array:
+        log_range = self.law.log_range
+
+        def curve(z: Array, parameters: tuple[Standardizer, Any]) -> tuple[Array, Array]:
+            standardizer, log_range = parameters
+            return with_slope(lambda z: log_range.to_real(standardizer(z)), z)
+
+        start = jnp.zeros(jnp.broadcast_shapes(log_w.shape, self.batch_shape))
+        parameters = (self.standardizer, log_range)
+        return solve_increasing(curve, parameters, log_range.to_real(log_w), start)
+
+    @staged
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.from_log_weight(self.law.sample_log(key, sample_shape))
+
+    @staged
+    def log_prob(self, value: Real) -> Array:
+        log_w, slope = with_slope(self.standardizer, as_float(value))
+        return self.law.log_prob_log(self.law.log_range.clip(log_w)) + jnp.log(slope)
+
+
+@staged
+def _standardizer_of(law: SizeLaw) -> Standardizer:
+    return law.standardizer()

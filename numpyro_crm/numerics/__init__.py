@@ -1,0 +1,1 @@
+"""Log-space special functions, quadrature, root finding and random draws."""

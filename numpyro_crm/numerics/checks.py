@@ -1,0 +1,67 @@
+"""Checks of concrete arguments. Traced values pass, since they cannot be read."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_crm.numerics.arrays import Real
+
+
+def is_concrete(*values: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_parameter(name: str, value: Any) -> Real:
+    """A float or an array of floats. Python numbers stay Python numbers, and so static."""
+    if isinstance(value, jax.Array):
+        return value if np.issubdtype(value.dtype, np.floating) else value.astype(float)
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be a number or an array of numbers, got {value!r}.")
+    return array.astype(float) if array.ndim else float(array)
+
+
+def in_range(
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    include_low: bool = False,
+) -> Real:
+    """Return `value` as a parameter, after checking that it lies between `low` and `high`."""
+    parameter = as_parameter(name, value)
+    bracket = "[" if include_low else "("
+    require(
+        lambda x: ((x >= low) if include_low else (x > low)) & (x < high),
+        f"{name} must lie in {bracket}{low:g}, {high:g})",
+        **{name: parameter},
+    )
+    return parameter
+
+
+def require(condition: Any, rule: str, **values: Real) -> None:
+    """Raise a `ValueError` that states `rule` and the first values that fail `condition`."""
+    if not is_concrete(values):
+        return
+    arrays = np.broadcast_arrays(*map(np.asarray, values.values()))
+    holds = np.asarray(condition(*arrays))
+    if not holds.all():
+        first = np.argmin(holds)
+        found = ", ".join(f"{k}={x.flat[first]:g}" for k, x in zip(values, arrays, strict=True))
+        raise ValueError(f"{rule}, got {found}.")
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: str, *choices: str) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+    return value

@@ -1,0 +1,69 @@
+"""Intervals of log weights, and the smooth map from the real line onto each."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_crm.numerics.arrays import Real, Shape, as_float, precision
+from numpyro_crm.numerics.logspace import at_least, at_most, log_expm1, softplus
+from numpyro_crm.numerics.panels import log_integral
+from numpyro_crm.numerics.pytree import Pytree
+from numpyro_crm.numerics.quadrature import LogIntegrand
+
+
+class Interval(Pytree):
+    """An interval of the real line. An end that is `None` is infinite.
+
+    Far from an end the map is a shift; on (−∞, 0) it takes logit w to log w.
+    """
+
+    def __init__(self, low: Real | None = None, high: Real | None = None) -> None:
+        self.low, self.high = low, high
+
+    def contains(self, x: Real) -> Array:
+        low = -jnp.inf if self.low is None else self.low
+        high = jnp.inf if self.high is None else self.high
+        return jnp.isfinite(x) & (x >= low) & (x <= high)
+
+    def clip(self, x: Real) -> Array:
+        """Hold `x` inside. A density may be infinite at the upper end, so that end stays open."""
+        x = as_float(x) if self.low is None else at_least(x, self.low)
+        return x if self.high is None else at_most(x, self.high - 4 * float(precision().tiny))
+
+    def from_real(self, y: Array) -> Array:
+        if self.high is None:
+            return y if self.low is None else self.low + softplus(y)
+        if self.low is None:
+            return self.clip(self.high - softplus(-y))
+        return self.clip(self.high - (self.high - self.low) * jax.nn.sigmoid(-y))
+
+    def log_jacobian(self, y: Array) -> Array:
+        if self.high is None:
+            return jnp.zeros_like(y) if self.low is None else -softplus(-y)
+        if self.low is None:
+            return -softplus(y)
+        return jnp.log(self.high - self.low) - softplus(y) - softplus(-y)
+
+    def to_real(self, x: Real) -> Array:
+        """The inverse of `from_real`. Points outside go far out, but stay finite."""
+        tiny = float(precision().tiny)
+        if self.high is None:
+            return as_float(x) if self.low is None else log_expm1(at_least(x - self.low, tiny))
+        below_high = at_least(self.high - x, tiny)
+        if self.low is None:
+            return -log_expm1(below_high)
+        return jnp.log(at_least(x - self.low, tiny)) - jnp.log(below_high)
+
+    def marks(self, landmarks: Sequence[Real]) -> list[Array]:
+        """Landmarks on the real line; one at or past an end stands for the bend near that end."""
+        marks = [self.to_real(x) for x in landmarks]
+        inside = [self.contains(x - 1e-3) & self.contains(x + 1e-3) for x in landmarks]
+        return [jnp.where(keep, mark, 0.0) for keep, mark in zip(inside, marks, strict=True)]
+
+    def log_integral(self, log_f: LogIntegrand, landmarks: Sequence[Real], shape: Shape) -> Array:
+        """log ∫ exp(log_f(x)) dx over the interval."""
+        return log_integral(
+            lambda y: log_f(self.from_real(y)) + self.log_jacobian(y), self.marks(landmarks), shape
+        )

@@ -1,0 +1,73 @@
+"""A base class whose subclasses are pytrees with nothing to declare."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_crm.numerics.arrays import Shape
+
+
+def _is_static(value: Any) -> bool:
+    is_leaf = jax.tree_util.all_leaves([value])
+    return is_leaf and (isinstance(value, str | bool) or callable(value))
+
+
+class Pytree:
+    """Attributes are children, except strings, flags, functions and the `static_fields`."""
+
+    static_fields: tuple[str, ...] = ()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fields = vars(self)
+        static = {k: v for k, v in fields.items() if k in self.static_fields or _is_static(v)}
+        names = tuple(name for name in fields if name not in static)
+        return [fields[name] for name in names], (names, tuple(static.items()))
+
+    @classmethod
+    def _unflatten(cls, aux: Any, children: Any) -> Self:
+        names, static = aux
+        self = object.__new__(cls)
+        vars(self).update(zip(names, children, strict=True))
+        vars(self).update(static)
+        return self
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+class Batched(Pytree):
+    """A pytree of scalar parameters that broadcast against each other."""
+
+    @property
+    def batch_shape(self) -> Shape:
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+
+
+def append_axis(tree: Any) -> Any:
+    """Give each batched parameter a trailing axis, to broadcast against a vector of atoms."""
+    return jax.tree.map(lambda leaf: leaf[..., None] if np.ndim(leaf) else leaf, tree)
+
+
+def map_over_batch(function: Callable[[Any, Array], Array], tree: Batched, vectors: Array) -> Array:
+    """Apply a function of one unbatched pytree and one vector across their broadcast batch."""
+    shape = jnp.broadcast_shapes(tree.batch_shape, vectors.shape[:-1])
+    if not shape:
+        return function(tree, vectors)
+    leaves, treedef = jax.tree.flatten(tree)
+    batched = {i: jnp.broadcast_to(x, shape).ravel() for i, x in enumerate(leaves) if np.ndim(x)}
+
+    def on_element(element: tuple[dict[int, Array], Array]) -> Array:
+        chosen, vector = element
+        return function(treedef.unflatten([chosen.get(i, x) for i, x in enumerate(leaves)]), vector)
+
+    rows = jnp.broadcast_to(vectors, (*shape, vectors.shape[-1])).reshape(-1, vectors.shape[-1])
+    return jax.lax.map(on_element, (batched, rows)).reshape(shape)

@@ -1,0 +1,98 @@
+"""The interface of a Lévy measure, with numerical defaults for all but its density."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from numpyro_crm.numerics.arrays import Real, as_float, leading
+from numpyro_crm.numerics.checks import is_concrete
+from numpyro_crm.numerics.intervals import Interval
+from numpyro_crm.numerics.inversion import invert_increasing
+from numpyro_crm.numerics.pytree import Batched
+from numpyro_crm.numerics.quadrature import LogIntegrand
+from numpyro_crm.numerics.staging import staged
+
+
+class Process(Batched):
+    r"""The Lévy measure $\rho(dw)$ of a completely random measure.
+
+    For a process of your own, subclass this, write `log_density`, and set `support` if it is not
+    the positive line. Attributes that are numbers or arrays become the parameters: they broadcast
+    against each other, and may be traced or sampled.
+
+    Attributes:
+        support: `constraints.positive`, or an interval that starts at 0.
+    """
+
+    support: constraints.Constraint = constraints.positive
+
+    def log_density(self, log_w: Array) -> Array:
+        r"""$\log \rho(w)$, the density with respect to $dw$, at $w$ = `exp(log_w)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_density(log_w).")
+
+    @property
+    def log_range(self) -> Interval:
+        low = getattr(self.support, "lower_bound", None)
+        if low is None or (is_concrete(low) and np.any(np.asarray(low) != 0)):
+            raise ValueError(
+                f"The support of {type(self).__name__} must be the positive line or an interval "
+                f"that starts at 0, got {self.support}."
+            )
+        high = getattr(self.support, "upper_bound", None)
+        if high is None:
+            return Interval()
+        return Interval(high=math.log(high) if isinstance(high, int | float) else jnp.log(high))
+
+    @property
+    def landmark(self) -> Real:
+        """A log weight near which the density leaves its power law."""
+        return 0.0
+
+    def power_law(self) -> tuple[Real, Real]:
+        """σ and log ζ, where ρ(w) ~ ζ w^(−1−σ) as w → 0."""
+        log_w = leading(np.array([-40.0, -80.0]), len(self.batch_shape))
+        near, far = self.log_density(log_w) + log_w
+        # Rounding must not turn σ = 0 into a process with finitely many atoms.
+        sigma = jnp.where(jnp.abs(far - near) < 4e-5, 0.0, (far - near) / 40)
+        return sigma, near - 40 * sigma
+
+    def log_integral(self, log_f: LogIntegrand, landmark: Real) -> Array:
+        """log ∫ f(w) ρ(dw). `log_f` maps log w to log f(w), and bends near `landmark`.
+
+        The shape of `landmark` is that of the parameters which `log_f` holds.
+        """
+        return self.log_range.log_integral(
+            lambda log_w: log_f(log_w) + self.log_density(log_w) + log_w,
+            [self.landmark, landmark],
+            jnp.broadcast_shapes(self.batch_shape, jnp.shape(landmark)),
+        )
+
+    def log_tail(self, log_w: Real) -> Array:
+        r"""$\log \bar\rho(w)$, the log of the expected number of atoms above $w$."""
+        above = Interval(self.log_range.clip(log_w), self.log_range.high)
+        shape = jnp.broadcast_shapes(self.batch_shape, jnp.shape(log_w))
+        return above.log_integral(lambda x: self.log_density(x) + x, [self.landmark], shape)
+
+    @staged
+    def log_inverse_tail(self, log_count: Real) -> Array:
+        r"""$\log \bar\rho^{-1}(\xi)$, from $\log \xi$."""
+
+        def guess(log_count: Array) -> Array:
+            return -self.log_range.to_real(self._rough_log_inverse_tail(log_count))
+
+        root = invert_increasing(_tail_curve, self, as_float(log_count), guess)
+        return self.log_range.from_real(-root)
+
+    def _rough_log_inverse_tail(self, log_count: Array) -> Array:
+        shape = jnp.broadcast_shapes(log_count.shape, self.batch_shape)
+        return self.log_range.from_real(jnp.zeros(shape))
+
+
+def _tail_curve(minus_y: Array, process: Process) -> tuple[Array, Array]:
+    log_w = process.log_range.from_real(-minus_y)
+    log_tail = process.log_tail(log_w)
+    log_slope = process.log_density(log_w) + log_w + process.log_range.log_jacobian(-minus_y)
+    return log_tail, jnp.exp(log_slope - log_tail)

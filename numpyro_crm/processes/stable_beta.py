@@ -1,0 +1,83 @@
+"""The stable beta process, and the beta process that is its special case."""
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints
+
+from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.checks import in_range, require
+from numpyro_crm.numerics.incomplete_beta import log_betainc
+from numpyro_crm.numerics.logspace import (
+    log1mexp,
+    log1mexp_of_log,
+    log_beta,
+    log_box_cox,
+    log_inverse_box_cox,
+    log_softplus,
+)
+from numpyro_crm.numerics.staging import is_literal
+from numpyro_crm.processes.process import Process
+
+
+class StableBetaProcess(Process):
+    r"""The stable beta process (SBP), whose weights lie in $(0, 1)$.
+
+    $$\rho(w) = \frac{\alpha}{B(1-\sigma, c+\sigma)}\, w^{-1-\sigma} (1-w)^{c+\sigma-1}$$
+
+    Args:
+        alpha: $\alpha > 0$, the expected total mass.
+        sigma: $\sigma < 1$, the index. The constructions need $\sigma \ge 0$.
+        c: $c > -\sigma$, the concentration.
+    """
+
+    support = constraints.unit_interval
+
+    def __init__(self, alpha: Real, sigma: Real, c: Real = 1.0) -> None:
+        self.alpha = in_range("alpha", alpha, 0.0)
+        self.sigma = in_range("sigma", sigma, high=1.0)
+        self.c = in_range("c", c)
+        require(lambda c, s: c + s > 0, "c must exceed -sigma", c=self.c, sigma=self.sigma)
+
+    @property
+    def landmark(self) -> Array:
+        return -jnp.log1p(self.c + self.sigma)
+
+    @property
+    def is_uniform_beta(self) -> bool:
+        """Whether ρ(w) is α/w by its static values."""
+        return is_literal(self.sigma, 0) and is_literal(self.c, 1)
+
+    def power_law(self) -> tuple[Real, Real]:
+        return self.sigma, jnp.log(self.alpha) - log_beta(1 - self.sigma, self.c + self.sigma)
+
+    def log_density(self, log_w: Array) -> Array:
+        near_one = (self.c + self.sigma - 1) * log1mexp(log_w)
+        return self.power_law()[1] - (1 + self.sigma) * log_w + near_one
+
+    def log_tail(self, log_w: Real) -> Array:
+        logit_rest = -self.log_range.to_real(log_w)
+        return self.power_law()[1] + log_betainc(self.c + self.sigma, -self.sigma, logit_rest)
+
+    def log_inverse_tail(self, log_count: Real) -> Array:
+        if self.is_uniform_beta:
+            return -jnp.exp(log_count) / self.alpha
+        return super().log_inverse_tail(log_count)
+
+    def _rough_log_inverse_tail(self, log_count: Array) -> Array:
+        log_x = log_inverse_box_cox(self.sigma, log_count - self.power_law()[1])
+        log_unbounded = log_softplus(-log_box_cox(1.0, log_x))
+        return log1mexp_of_log(log_unbounded - jnp.log1p(self.c + self.sigma))
+
+
+class BetaProcess(StableBetaProcess):
+    r"""The beta process, the prior behind the Indian buffet process.
+
+    $$\rho(w) = \alpha c\, w^{-1} (1-w)^{c-1}$$
+
+    Args:
+        alpha: $\alpha > 0$, the expected total mass.
+        c: $c > 0$, the concentration.
+    """
+
+    def __init__(self, alpha: Real, c: Real = 1.0) -> None:
+        super().__init__(alpha, 0.0, in_range("c", c, 0.0))

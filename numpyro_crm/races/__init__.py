@@ -1,0 +1,1 @@
+"""Races: the numerical one, and a file for each closed form."""

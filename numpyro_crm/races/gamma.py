@@ -1,0 +1,55 @@
+"""The generalized gamma process under gamma arrivals."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from numpyro_crm.arrivals.gamma import GammaArrival
+from numpyro_crm.distributions.etgbfry import ETGBFRY, log_race_integral
+from numpyro_crm.distributions.gamma import GammaSize
+from numpyro_crm.distributions.size_law import SizeLaw
+from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.logspace import log_gamma_ratio, softplus
+from numpyro_crm.numerics.staging import staged
+from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
+from numpyro_crm.races.race import Race
+
+
+class GammaRace(Race):
+    """Ψ(t) = η ∫ s^(κ−1) (s+τ)^(σ−κ) ds up to κt, where η = α Γ(κ−σ) / (Γ(κ) Γ(1−σ))."""
+
+    process: GeneralizedGammaProcess
+    arrival: GammaArrival
+
+    @property
+    def _log_eta(self) -> Array:
+        kappa, (sigma, log_zeta) = self.arrival.kappa, self.process.power_law()
+        return jnp.where(kappa > sigma, log_zeta + log_gamma_ratio(kappa, -sigma), jnp.nan)
+
+    def _log_kappa_t(self, log_t: Real) -> Array:
+        return jnp.log(self.arrival.kappa) + log_t
+
+    @staged
+    def log_count(self, log_t: Real) -> Array:
+        kappa, sigma, log_tau = self.arrival.kappa, self.process.sigma, self.process.log_tau
+        return self._log_eta + log_race_integral(kappa, sigma, self._log_kappa_t(log_t), log_tau)
+
+    @staged
+    def log_rate(self, log_t: Real) -> Array:
+        kappa, sigma, log_s = self.arrival.kappa, self.process.sigma, self._log_kappa_t(log_t)
+        tilt = (sigma - kappa) * softplus(self.process.log_tau - log_s)
+        return self._log_eta + sigma * log_s + tilt - log_t
+
+    def size_at(self, log_t: Real) -> SizeLaw:
+        log_rate = jnp.logaddexp(self._log_kappa_t(log_t), self.process.log_tau)
+        return GammaSize(self.arrival.kappa - self.process.sigma, self._broadcast(log_rate))
+
+    def size_before(self, log_t: Real) -> SizeLaw:
+        log_s = self._broadcast(self._log_kappa_t(log_t))
+        return ETGBFRY(self.arrival.kappa, self.process.sigma, tau=self.process.tau, log_t=log_s)
+
+    def _rough_log_time(self, log_count: Array) -> Array:
+        """The time under exponential arrivals, with the two asymptotes matched."""
+        sigma = self.process.sigma
+        log_ratio = gammaln(1 - sigma) - self.arrival.log_moment(-sigma)
+        return self.process.log_inverse_laplace_exponent(log_count + log_ratio)

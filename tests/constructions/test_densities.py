@@ -1,0 +1,194 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.distributions import biject_to
+from scipy import optimize, special, stats
+
+import numpyro_crm as crm
+from tests.checks import assert_close
+from tests.definitions import GGP, SBP
+
+pytestmark = pytest.mark.usefixtures("float64")
+W = np.array([0.9, 0.02, 0.3, 0.11, 0.005])
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(
+    "construction, process, arrival, expected",
+    [
+        (crm.IID, GGP(2, 0.4), None, 0.6945979),
+        (crm.IID, GGP(2, 0.4), crm.InverseGammaArrival(1), -5.4244492),
+        (crm.IID, GGP(2, 0.4), crm.InverseGammaArrival(2), -17.6913147),
+        (crm.IID, SBP(2, 0.4, 1.5), None, 1.8739397),
+        (crm.Exchangeable, GGP(2, 0.4), None, 0.9904762),
+        (crm.Exchangeable, GGP(2, 0.4), crm.ExponentialArrival(), 2.4174561),
+        (crm.Exchangeable, SBP(2, 0.4, 1.5), None, 1.8074808),
+    ],
+)
+def test_reference_values(construction, process, arrival, expected, bits, quick_compile):
+    assert_close(
+        construction(process, 5, arrival).log_prob(W), expected, 1e-7 if bits == 64 else 2e-5
+    )
+
+
+def test_sequential_averages_to_exchangeable_over_orders():
+    orders = np.array(list(itertools.permutations(W)))
+    densities = crm.Sequential(GGP(2, 0.4), 5, crm.ExponentialArrival()).log_prob(orders)
+    assert_close(densities[0], 3.3270508, 1e-6)
+    assert_close(special.logsumexp(densities) - np.log(120), 2.4174561, 1e-6)
+
+
+def test_normalized_reference_value_and_dirichlet_limit():
+    law = crm.Normalized(crm.IID(GGP(2, 0.4), 5))
+    shares = np.array([0.5, 0.3, 0.15, 0.04, 0.01])
+    assert_close(law.log_prob(shares), 2.8141580, 1e-7)
+    # With α far above n only the first instants count, and each weight is Gamma(κ − σ).
+    crowded = crm.Normalized(crm.IID(GGP(1e20, 0.4), 5))
+    assert_close(crowded.log_prob(shares), stats.dirichlet.logpdf(shares, [1.6] * 5), 1e-7)
+
+
+@pytest.mark.parametrize("process", [GGP(2, 0.4), SBP(2, 0.4, 1.5)], ids=["gamma", "beta"])
+def test_normalized_truncated_weights_integrate_to_one(process):
+    law = crm.Normalized(crm.IID(process, 2, crm.DeterministicArrival()))
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    smallest = 1 / (1 + np.exp(law.base_dist.log_time)) if isinstance(process, SBP) else 0
+    share = smallest + (0.5 - smallest) * (nodes + 1) / 2
+    density = np.exp(law.log_prob(np.stack([share, 1 - share], -1)))
+    assert_close((0.5 - smallest) * weights @ density, 1, 1e-6)
+
+
+def log_peak_integral(log_f, low=-5000.0, high=5000.0):
+    """log ∫ exp(log_f) of a log-concave function, by the trapezoid rule between far level sets."""
+    for _ in range(4):
+        grid = np.linspace(low, high, 201)
+        values = np.array([log_f(x) for x in grid])
+        inside = np.flatnonzero(values > np.nanmax(values) - 40)
+        low, high = grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 1, 200)]
+    grid, step = np.linspace(low, high, 4000, retstep=True)
+    return special.logsumexp([log_f(x) for x in grid]) + np.log(step)
+
+
+def weight_vectors(law, n):
+    """A draw, the same reversed, one where NUTS starts, and two far from the scale of the prior."""
+    draw, start = np.asarray(law.sample(KEY)), np.random.default_rng(0).uniform(-2, 2, n)
+    return np.stack([draw, draw[::-1], start, start - 25, 2.5 * start])
+
+
+@pytest.mark.parametrize("n", [1, 50, pytest.param(10_000, marks=pytest.mark.slow)])
+def test_exchangeable_at_typical_and_atypical_weights(n):
+    alpha, sigma = 2.5, 0.3
+    law = crm.LogSpace(crm.Exchangeable(GGP(alpha, sigma), n, crm.ExponentialArrival()))
+    vectors = weight_vectors(law, n)
+    for log_w, found in zip(vectors, law.log_prob(vectors), strict=True):
+        w = np.exp(log_w)
+
+        def log_f(s, w=w):
+            t = np.exp(s)
+            rate = np.log(alpha) + (sigma - 1) * np.log1p(t) + s
+            return rate - alpha / sigma * ((1 + t) ** sigma - 1) + np.log(-np.expm1(-w * t)).sum()
+
+        levy = (np.log(alpha / special.gamma(1 - sigma)) - sigma * log_w - w).sum()
+        expected = levy + log_peak_integral(log_f, -40, 100) - special.gammaln(n + 1)
+        assert abs(found - expected) < 1e-6
+
+
+@pytest.mark.parametrize("n", [1, 200])
+def test_sequential_at_typical_and_atypical_weights(n):
+    """Size-biased order given the rest R ~ Gamma(α) has probability ∏ wᵢ/(wᵢ + … + wₙ + R)."""
+    for alpha in [0.3, 2.5, 300.0]:
+        law = crm.LogSpace(crm.Sequential(crm.GammaProcess(alpha), n, crm.ExponentialArrival()))
+        vectors = weight_vectors(law, n)
+        for log_w, found in zip(vectors, law.log_prob(vectors), strict=True):
+            remaining = np.logaddexp.accumulate(log_w[::-1])
+
+            def log_f(r, alpha=alpha, remaining=remaining):
+                return alpha * r - np.exp(r) - np.logaddexp(remaining, r).sum()
+
+            order = log_w.sum() + log_peak_integral(log_f, high=20) - special.gammaln(alpha)
+            assert abs(found - ((np.log(alpha) - np.exp(log_w)).sum() + order)) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "process, arrival",
+    [
+        (GGP(2, 0.4), crm.GammaArrival(30.0)),
+        (GGP(2, 0.4), crm.GammaArrival(0.5)),
+        (GGP(2, 0.7), crm.InverseGammaArrival(1.0)),
+        (SBP(2, 0.4, 1.5), None),
+        (crm.BetaProcess(2), crm.PowerArrival()),
+    ],
+)
+def test_equal_weights_have_one_density_in_every_order(process, arrival):
+    w = np.array([0.9, 1e-3, 1e-7])[:, None] * np.ones(200)
+    difference = crm.Sequential(process, 200, arrival).log_prob(w) - crm.Exchangeable(
+        process, 200, arrival
+    ).log_prob(w)
+    assert np.abs(difference).max() < 1e-3
+
+
+def test_inverse_levy_densities_of_the_beta_process():
+    """The ratios of successive weights are independent Beta(α, 1)."""
+    arguments = crm.BetaProcess(2.5), 5, crm.DeterministicArrival()
+    ordered = np.sort(W)[::-1]
+    before = np.concatenate([[1], ordered[:-1]])
+    expected = (stats.beta.logpdf(ordered / before, 2.5, 1) - np.log(before)).sum()
+    assert_close(crm.Sequential(*arguments).log_prob(ordered), expected, 1e-12)
+    assert_close(crm.Exchangeable(*arguments).log_prob(W), expected - np.log(120), 1e-12)
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert crm.Sequential(*arguments).log_prob(W) == -np.inf
+
+
+def test_power_arrivals_give_the_classical_beta_weights():
+    law = crm.IID(crm.BetaProcess(2.5), 5, crm.PowerArrival())
+    assert_close(law.log_prob(W), stats.beta.logpdf(W, 0.5, 1).sum(), 1e-12)
+
+
+@pytest.mark.parametrize("logs", [False, True])
+@pytest.mark.parametrize("construction", [crm.IID, crm.Sequential])
+def test_jacobians_of_bounded_and_ordered_supports(construction, logs):
+    law = construction(crm.BetaProcess(2.5), 3, crm.DeterministicArrival())
+    transform = biject_to((crm.LogSpace(law) if logs else law).support)
+    y = jnp.array([0.0, 1.0, 5.0])
+    expected = np.linalg.slogdet(jax.jacobian(transform)(y))[1]
+    assert_close(transform.log_abs_det_jacobian(y, transform(y)), expected, 1e-12)
+
+
+def test_the_asymptotic_time_warns_where_it_is_far_off():
+    process = GGP(10, 0.1)
+    with pytest.warns(UserWarning, match="far from 1"):
+        rough = crm.IID(process, 50, time="asymptotic")
+    assert_close([rough.mean.sum(), crm.IID(process, 50).mean.sum()], [94.8, 9.81], 1e-3)
+    f = (0.5 * special.gamma(0.5) * 1e4 / (2**0.5 * special.gamma(1.5))) ** 2
+    assert_close(crm.IID(GGP(1, 0.5), 10_000, time="asymptotic").log_time, np.log(f), 1e-12)
+
+
+def test_the_exact_time_solves_the_count():
+    def excess(log_t):
+        t = 2 * np.exp(log_t)
+        return 3 * 0.6 * (((1 + t) ** 0.4 - 1) / 0.4 + ((1 + t) ** -0.6 - 1) / 0.6) - 50
+
+    assert_close(crm.IID(GGP(3, 0.4), 50).log_time, optimize.brentq(excess, 0, 50), 1e-11)
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda: crm.IID(GGP(1, 0.5), 0), "n must be an integer of at least 1, got 0"),
+        (lambda: crm.IID(GGP(1, 0.5), 2.5), "n must be an integer"),
+        (lambda: crm.IID(GGP(1, 0.5), 5, time="rough"), "time must be one of"),
+        (lambda: crm.IID(GGP(1, 0), 5, time="asymptotic"), "needs sigma > 0"),
+        (lambda: crm.Sequential(GGP(1, 0.5), 201).log_prob(np.ones(201)), "up to n=200"),
+        (lambda: crm.Normalized(crm.Sequential(GGP(1, 0.5), 5)), "takes an IID"),
+        (lambda: crm.IID(GGP(1, 0.5), 5).log_prob(np.ones(4)), "last axis of length n=5"),
+        (lambda: GGP(-1, 0.5), "alpha must lie in"),
+        (lambda: SBP(1, 0.2, -0.3), "c must exceed -sigma"),
+        (lambda: crm.rosinski_series(KEY, GGP(1, 0), 5), "needs sigma > 0"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,209 @@
+"""NumPyro's contract, for every distribution, from one table."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.distributions import biject_to
+
+import numpyro_crm as crm
+from numpyro_crm.distributions.exp_gamma import ExpGammaSize
+from numpyro_crm.distributions.gamma import GammaSize, InverseGammaSize
+from tests.checks import assert_close, assert_mean, assert_uniform
+
+pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
+KEY = jax.random.key(0)
+GGP, SBP = crm.GeneralizedGammaProcess, crm.StableBetaProcess
+
+
+class Case(NamedTuple):
+    make: object
+    parameters: tuple
+    finite_moments: bool = True
+
+
+def size_before(process, arrival):
+    return lambda sigma, log_t: crm.race(process(2.0, sigma), arrival).size_before(log_t)
+
+
+def posterior(sigma, c, t):
+    return crm.StableBetaSizeBefore(sigma, c, t).given_binomial(2, 7)
+
+
+SCALARS = {
+    "BFRY": Case(crm.BFRY, (0.4,), False),
+    "ETBFRY": Case(crm.ETBFRY, (0.3, 40.0, 1.5)),
+    "GBFRY": Case(crm.GBFRY, (2.5, 0.6), False),
+    "ETGBFRY": Case(crm.ETGBFRY, (2.5, 0.4, 30.0, 1.5)),
+    "IGBFRY": Case(crm.IGBFRY, (1.5, 0.6), False),
+    "ETIGBFRY": Case(lambda *p: crm.ETIGBFRY(2.0, *p), (0.4, 30.0, 1.5)),
+    "GIG": Case(crm.GeneralizedInverseGaussian, (-0.7, 1.5, 0.3)),
+    "StableBetaSizeAt": Case(crm.StableBetaSizeAt, (0.4, 1.5, 6.0)),
+    "StableBetaSizeBefore": Case(crm.StableBetaSizeBefore, (0.4, 0.7, 60.0)),
+    "BinomialPosterior": Case(posterior, (0.4, 1.5, 60.0)),
+    "Gamma": Case(GammaSize, (0.6, 1.0)),
+    "InverseGamma": Case(InverseGammaSize, (9.5, 1.0)),
+    "ExpGamma": Case(lambda log_rate: ExpGammaSize(2.0, log_rate), (0.5,)),
+    "Tail": Case(size_before(GGP, crm.DeterministicArrival()), (0.4, 3.0)),
+    "Numerical": Case(size_before(SBP, crm.GammaArrival(2.0)), (0.4, 3.0)),
+    "LogSpace": Case(lambda s, t: crm.LogSpace(crm.ETGBFRY(2.0, s, t, 1.0)), (0.01, 1e30)),
+}
+VECTORS = {
+    "IID": Case(lambda *p: crm.IID(GGP(*p), 3), (2.0, 0.4)),
+    "Exchangeable": Case(lambda *p: crm.Exchangeable(SBP(*p), 3), (2.0, 0.4)),
+    "Sequential": Case(lambda *p: crm.Sequential(GGP(*p), 3, crm.ExponentialArrival()), (2.0, 0.4)),
+    "Ordered": Case(
+        lambda *p: crm.LogSpace(
+            crm.Sequential(crm.StableProcess(*p), 3, crm.DeterministicArrival())
+        ),
+        (2.0, 0.4),
+    ),
+    "Normalized": Case(lambda *p: crm.Normalized(crm.IID(GGP(*p), 3)), (2.0, 0.4)),
+}
+CASES = SCALARS | VECTORS
+
+
+def each(cases, quick=None):
+    """Every case; when `quick` names some, the others are slow."""
+    marks = {name: [pytest.mark.slow] * (quick is not None and name not in quick) for name in cases}
+    return pytest.mark.parametrize(
+        "case", [pytest.param(case, id=name, marks=marks[name]) for name, case in cases.items()]
+    )
+
+
+def batched(case):
+    """Parameters whose first has shape (2, 1) and last has shape (3,), unless there is only one."""
+    parameters = list(case.parameters)
+    parameters[0] = parameters[0] * np.array([[1.0], [1.1]])
+    parameters[-1] = parameters[-1] * np.array([1.0, 0.9, 0.8])
+    return parameters
+
+
+@each(CASES)
+def test_shapes_broadcast_through_numpyro_wrappers(case):
+    def check(*parameters):
+        law = case.make(*parameters)
+        event = law.event_shape
+        assert law.batch_shape == (2, 3) and law.has_rsample
+        assert law.support.event_dim == len(event)
+        for wrapped, batch, log_shape in [
+            (law, (2, 3), (4, 2, 3)),
+            (law.expand((5, 2, 3)), (5, 2, 3), (4, 5, 2, 3)),
+            (law.to_event(1), (2, 3), (4, 2)),
+            (law.mask(np.array([True, False, True])), (2, 3), (4, 2, 3)),
+        ]:
+            value = wrapped.sample(KEY, (4,))
+            assert value.shape == (4, *batch, *event)
+            assert wrapped.log_prob(value).shape == log_shape == wrapped.support(value).shape
+        assert law.log_prob(value[0, 0, 0]).shape == (2, 3)
+        if not event:
+            assert law.cdf(value).shape == (4, 2, 3)
+            assert law.mean.shape == law.variance.shape == (2, 3)
+
+    jax.eval_shape(check, *batched(case))
+
+
+@each(CASES, quick=["ETBFRY", "GIG", "IID", "Ordered"])
+def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
+    parameters = batched(case)
+    law = case.make(*parameters)
+    value = law.sample(KEY)
+    assert law.support(value).all()
+    density = law.log_prob(value)
+    assert_close(jax.jit(lambda law: law.log_prob(value))(law), density, 1e-9)
+    flat = [np.broadcast_to(parameter, (2, 3)).ravel() for parameter in parameters]
+    one_by_one = jax.jit(jax.vmap(lambda value, *p: case.make(*p).log_prob(value)))
+    assert_close(one_by_one(value.reshape(6, *law.event_shape), *flat), density.ravel(), 1e-9)
+    assert_close(
+        law.mask(np.array([True, False, True])).log_prob(value), density * np.array([1, 0, 1]), 0
+    )
+    transform = biject_to(law.support)
+    assert_close(transform(transform.inv(value)), value, 1e-9)
+
+
+@each(SCALARS)
+def test_density_cdf_moments_and_draws_agree(case):
+    law = case.make(*case.parameters)
+    # The trapezoid rule converges geometrically in the unconstrained coordinate.
+    transform, step = biject_to(law.support), 0.05
+    bounded = np.isfinite(getattr(law.support, "upper_bound", np.inf))
+    y = np.arange(-120, 30 if bounded else 80, step)
+    value = transform(y)
+    mass = np.exp(law.log_prob(value) + transform.log_abs_det_jacobian(y, value)) * step
+    assert_close(mass.sum(), 1, 1e-9)
+    if case.finite_moments:
+        mean = mass @ value
+        assert_close([law.mean, law.variance], [mean, mass @ (value - mean) ** 2], 1e-9)
+    else:
+        assert law.mean == law.variance == np.inf
+    slope = (np.roll(mass, -1) - np.roll(mass, 1)) / 2
+    assert_close(law.cdf(value)[1:-1], (np.cumsum(mass) - mass / 2 - slope / 12)[1:-1], 1e-6)
+    draws = law.sample(KEY, y.shape)
+    assert law.support(draws).all()
+    assert_uniform(law.cdf(draws))
+
+
+@each(CASES, quick=["ETGBFRY", "GIG", "StableBetaSizeBefore", "IID", "Exchangeable"])
+def test_density_gradients_match_finite_differences(case):
+    law = case.make(*case.parameters)
+    value = biject_to(law.support)(np.full(biject_to(law.support).inverse_shape(law.shape()), -0.5))
+    density = jax.jit(
+        jax.value_and_grad(
+            lambda scale: case.make(*scale * np.array(case.parameters)).log_prob(value)
+        )
+    )
+    ones = np.ones(len(case.parameters))
+    differences = [
+        (density(ones + h)[0] - density(ones - h)[0]) / 2e-4 for h in 1e-4 * np.eye(len(ones))
+    ]
+    assert_close(density(ones)[1], differences, 2e-5)
+
+
+@each(CASES, quick=["ETGBFRY", "GIG", "StableBetaSizeAt"])
+def test_pathwise_gradients_match_score_function_gradients(case):
+    """Both estimate the derivative of E[tanh(W)] along a direction that moves every parameter."""
+
+    def law(step):
+        return case.make(*(p * (1 + step * (i + 1)) for i, p in enumerate(case.parameters)))
+
+    @jax.jit
+    def difference():
+        draws, change = jax.jvp(lambda step: law(step).sample(KEY, (size,)), (0.0,), (1.0,))
+        score = jax.jvp(lambda step: law(step).log_prob(draws), (0.0,), (1.0,))[1]
+        first, first_change = (x.reshape(size, -1)[:, 0] for x in (draws, change))
+        value = jnp.tanh(first)
+        return (1 - value**2) * first_change - (value - value.mean()) * score
+
+    size = 20_000 if case in SCALARS.values() else 3_000
+    if case is CASES["Tail"]:
+        # Its support moves with t, which a score function cannot see.
+        case = Case(lambda sigma: CASES["Tail"].make(sigma, 3.0), (0.4,))
+    assert_mean(difference(), 0)
+
+
+@pytest.mark.parametrize("name", ["ETGBFRY", "LogSpace", "Tail"])
+def test_icdf_inverts_cdf(name):
+    law = CASES[name].make(*CASES[name].parameters)
+    q = np.array([1e-9, 1e-3, 0.3, 0.5, 0.999, 1 - 1e-9])
+    assert_close(law.cdf(law.icdf(q)) / q, 1, 1e-6)
+
+
+def test_values_outside_the_support_warn_and_have_no_density():
+    law = crm.ETGBFRY(2.0, 0.4, 3.0, 1.0)
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert (law.log_prob(np.array([-1.0, 0.0])) == -np.inf).all()
+    assert list(law.cdf(np.array([-1.0, 0.0, np.inf]))) == [0, 0, 1]
+
+
+def test_log_space_passes_through_expand_and_to_event():
+    law = crm.LogSpace(crm.BFRY(0.4).expand((2, 3)).to_event(1))
+    assert (law.batch_shape, law.event_shape) == ((2,), (3,))
+    assert_close(law.log_prob(np.zeros((2, 3))), 3 * crm.BFRY(0.4).log_prob(1.0), 1e-12)
+
+
+def test_inferred_shapes():
+    assert crm.ETGBFRY.infer_shapes((2, 1), (3,), (), ()) == ((2, 3), ())
+    assert crm.IID.infer_shapes((2,), 5) == ((2,), (5,))
+    assert crm.Normalized.infer_shapes((2, 5)) == ((2,), (5,))
