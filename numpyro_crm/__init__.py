@@ -1,5 +1,10 @@
 """Completely random measures and normalized generalized gamma mixtures for NumPyro."""
 
+from numpyro_crm import datasets, diagnostics
+from numpyro_crm.analysis.bounds import choose_truncation, error_constant, likelihood_error_bound
+from numpyro_crm.analysis.calibration import calibrate_process
+from numpyro_crm.analysis.num_clusters import num_clusters_prior
+from numpyro_crm.analysis.remainder import truncation_error
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.arrivals.deterministic import DeterministicArrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
@@ -17,6 +22,15 @@ from numpyro_crm.distributions.etigbfry import ETIGBFRY, IGBFRY
 from numpyro_crm.distributions.gig import GeneralizedInverseGaussian
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.stable_beta import StableBetaSizeAt, StableBetaSizeBefore
+from numpyro_crm.mixture.components.general import Components
+from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
+from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
+from numpyro_crm.mixture.components.poisson import PoissonComponents
+from numpyro_crm.mixture.components.regression import RegressionComponents
+from numpyro_crm.mixture.data import Censored
+from numpyro_crm.mixture.fit import MixtureFit
+from numpyro_crm.mixture.gibbs.kernel import MixtureGibbs
+from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
     GeneralizedGammaProcess,
@@ -27,3 +41,54 @@ from numpyro_crm.processes.stable_beta import BetaProcess, StableBetaProcess
 from numpyro_crm.races.choice import race
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "BFRY",
+    "ETBFRY",
+    "ETGBFRY",
+    "ETIGBFRY",
+    "GBFRY",
+    "IGBFRY",
+    "IID",
+    "Arrival",
+    "BetaProcess",
+    "Censored",
+    "Components",
+    "DeterministicArrival",
+    "DiagonalNormalComponents",
+    "Exchangeable",
+    "ExponentialArrival",
+    "GammaArrival",
+    "GammaProcess",
+    "GeneralizedGammaProcess",
+    "GeneralizedInverseGaussian",
+    "InverseGammaArrival",
+    "LogSpace",
+    "MixtureFit",
+    "MixtureGibbs",
+    "MultivariateNormalComponents",
+    "NGGPMixture",
+    "NonCenteredReparam",
+    "NormalComponents",
+    "Normalized",
+    "ParetoArrival",
+    "PoissonComponents",
+    "PowerArrival",
+    "Process",
+    "RegressionComponents",
+    "Sequential",
+    "StableBetaProcess",
+    "StableBetaSizeAt",
+    "StableBetaSizeBefore",
+    "StableProcess",
+    "calibrate_process",
+    "choose_truncation",
+    "datasets",
+    "diagnostics",
+    "error_constant",
+    "likelihood_error_bound",
+    "num_clusters_prior",
+    "race",
+    "rosinski_series",
+    "truncation_error",
+]

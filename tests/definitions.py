@@ -57,7 +57,7 @@ def levy_integral(process, function, t=1.0):
     """∫ function(w) ρ(dw), where the function bends at 1/t."""
     top = 0 if isinstance(process, SBP) else 200 if getattr(process, "tau", 1) == 0 else 6
     knee = -np.log(t)
-    cuts = {-3000, -300, knee - 30, knee - 5, knee, knee + 3, 0, 20, top}
+    cuts = {-1e5, -1e4, -3000, -300, knee - 30, knee - 5, knee, knee + 3, 0, 20, top}
 
     def integrand(y):
         w = mp.exp(y)

@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm.constructions.arrived import ArrivedSize
 from numpyro_crm.constructions.construction import Construction, Draw
 from numpyro_crm.distributions.gamma import GammaSize
-from numpyro_crm.numerics.logspace import capped_exp
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.pytree import append_axis
 from numpyro_crm.numerics.roots import without_gradient
@@ -17,7 +17,8 @@ from numpyro_crm.races.deterministic import DeterministicRace
 class Exchangeable(Construction):
     r"""The first $n$ atoms of the process to arrive, in random order.
 
-    $$p(w) = \frac{1}{n!} \prod_i \rho(w_i) \int \psi(t)\, e^{-\Psi(t)} \prod_i \Lambda_{w_i}(t)\,dt$$
+    $$p(w) = \frac{1}{n!} \prod_i \rho(w_i)
+             \int \psi(t)\, e^{-\Psi(t)} \prod_i \Lambda_{w_i}(t)\,dt$$
 
     The integral is over $T_{n+1}$, whose log `sample_with_intermediates` gives.
 
@@ -29,8 +30,9 @@ class Exchangeable(Construction):
 
     def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
         race = append_axis(self.race)
-        log_time = race.invert_log_count(draw("times", GammaSize(self.n + 1.0), 1))
-        return draw("sizes", race.size_before(log_time), self.n), [log_time[..., 0]]
+        log_count = draw("times", GammaSize(self.n + 1.0), 1)
+        log_time = race.invert_log_count(log_count)
+        return draw("sizes", ArrivedSize(race, log_time, log_count), self.n), [log_time[..., 0]]
 
     def log_prob_log(self, log_w: Array) -> Array:
         return self._log_intensity(log_w) + self._log_all_first(log_w) - math.lgamma(self.n + 1)
@@ -42,9 +44,7 @@ class Exchangeable(Construction):
             return -jnp.exp(race.log_count(-log_w.min(-1)))
 
         def log_integrand(log_t: Array) -> Array:
-            next_arrival = race.log_rate(log_t) + log_t - capped_exp(race.log_count(log_t))
-            # A numerical race gives up at absurd times, where the integrand is 0.
-            next_arrival = jnp.where(next_arrival == jnp.inf, jnp.nan, next_arrival)
+            next_arrival = race.log_density_of_time(1, log_t)
             return next_arrival + by_atom.log_cdf(log_t[..., None], log_w).sum(-1)
 
         typical = without_gradient(race).invert_log_count(jnp.log(self.n))

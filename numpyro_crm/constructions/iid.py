@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.constructions.arrived import ArrivedSize
 from numpyro_crm.constructions.construction import Construction, Draw
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.numerics.checks import is_concrete, one_of, require
@@ -35,7 +36,7 @@ class IID(Construction):
         log_time: $\log t$.
     """
 
-    pytree_data_fields = ("log_time",)
+    pytree_data_fields = ("log_time", "_log_count")
 
     def __init__(
         self,
@@ -48,9 +49,11 @@ class IID(Construction):
     ) -> None:
         super().__init__(process, n, arrival, validate_args=validate_args)
         if one_of("time", time, "exact", "asymptotic") == "exact":
-            self.log_time = self.race.invert_log_count(np.log(self.n))
+            self._log_count = np.log(self.n)
+            self.log_time = self.race.invert_log_count(self._log_count)
         else:
             self.log_time = self._asymptotic_log_time()
+            self._log_count = self.race.log_count(self.log_time)
 
     def _asymptotic_log_time(self) -> Array:
         with jax.ensure_compile_time_eval():
@@ -76,15 +79,20 @@ class IID(Construction):
         return race.size_before(log_time)
 
     @property
+    def arrived_size(self) -> SizeLaw:
+        """The same law as `size`, with the cheapest density."""
+        return ArrivedSize(*append_axis((self.race, self.log_time, self._log_count)))
+
+    @property
     def log_range(self) -> Interval:
         return self.size.log_range
 
     def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
-        log_w = draw("sizes", self.size, self.n)
+        log_w = draw("sizes", self.arrived_size, self.n)
         return log_w, [jnp.broadcast_to(self.log_time, log_w.shape[:-1])]
 
     def log_prob_log(self, log_w: Array) -> Array:
-        return self.size.log_prob_log(log_w).sum(-1)
+        return self.arrived_size.log_prob_log(log_w).sum(-1)
 
     @property
     def mean(self) -> Array:

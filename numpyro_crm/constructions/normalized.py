@@ -71,7 +71,7 @@ def _sample(iid: IID, key: Array, sample_shape: Shape) -> Array:
 
 @staged
 def _log_prob(iid: IID, value: Array) -> Array:
-    size, log_shares = iid.size, jnp.log(at_least(value, float(precision().tiny)))
+    size, log_shares = iid.arrived_size, jnp.log(at_least(value, float(precision().tiny)))
     shape = jnp.broadcast_shapes(iid.batch_shape, value.shape[:-1])
     low, high = size.log_range.low, size.log_range.high
     low = None if low is None else (low - log_shares).max(-1)

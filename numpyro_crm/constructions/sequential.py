@@ -19,7 +19,8 @@ MAX_ATOMS_FOR_DENSITY = 200
 class Sequential(Construction):
     r"""The first $n$ atoms of the process, in order of arrival.
 
-    $$p(w) = \prod_i \rho(w_i) \int_{t_1 < \dots < t_n} e^{-\Psi(t_n)} \prod_i \lambda_{w_i}(t_i)\,dt$$
+    $$p(w) = \prod_i \rho(w_i)
+             \int_{t_1 < \dots < t_n} e^{-\Psi(t_n)} \prod_i \lambda_{w_i}(t_i)\,dt$$
 
     `sample_with_intermediates` gives the log times. `log_prob` integrates them out, for $n$ up to
     200; draws, `NonCenteredReparam` and deterministic arrivals have no limit.

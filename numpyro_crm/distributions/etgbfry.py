@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
@@ -21,14 +22,13 @@ from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_beta import log_beta_kernel, log_betainc
 from numpyro_crm.numerics.incomplete_gamma import log_gammainc
 from numpyro_crm.numerics.logspace import (
+    at_least,
+    at_most,
     capped_exp,
     log_beta,
-    log_box_cox,
     log_gamma_density,
     log_gamma_ratio,
-    log_inverse_box_cox,
     log_or_minus_infinity,
-    log_softplus,
     softplus,
 )
 from numpyro_crm.numerics.quadrature import local_scale
@@ -137,16 +137,29 @@ class ETGBFRY(SizeLaw):
         log_factor = log_gamma_ratio(kappa - sigma, power) - power * self._log_unit
         return log_factor + log_integral - self.log_normalizer()
 
+    def log_poisson(self, count: Real, log_rate: Real) -> Array:
+        # The terms that grow with the count are cancelled by hand.
+        kappa, sigma, log_tau = self.kappa, self.sigma, log_or_minus_infinity(self.tau)
+        log_sum = jnp.logaddexp(log_tau, log_rate)
+        gammas = log_gamma_ratio(count + 1.0, kappa - sigma - 1) - gammaln(kappa - sigma)
+        powers = sigma * (log_sum - self._log_unit) - count * softplus(log_tau - log_rate)
+        log_integral = log_betainc(kappa, count - sigma, self.log_t - log_sum)
+        return gammas + powers + log_integral - self.log_normalizer()
+
     def tilted(self, power: Real, log_rate: Real = -np.inf) -> SizeLaw:
         log_tau = _log_add(log_or_minus_infinity(self.tau), log_rate)
         return Scaled(ETGBFRY(self.kappa, self.sigma - power, log_t=self.log_t - log_tau), -log_tau)
 
     def standardizer(self) -> Standardizer:
         # Without a tilt, one too weak to reach any quantile stands in.
-        stable_span = 30 / jnp.where(self.tau > 0, 1.0, self.sigma)
+        stable_span = 20 / jnp.where(self.tau > 0, 1.0, self.sigma)
         log_tau = self._log_unit - jnp.where(self.tau > 0, 0.0, stable_span)
-        log_span = log_softplus(softplus(self.log_t - jnp.log(self.kappa) - log_tau))
-        return Partial(_rough_log_quantile, self.kappa, self.sigma, log_span, log_tau)
+        span = softplus(softplus(self.log_t - jnp.log(self.kappa) - log_tau))
+        # The map need not be exact, so it may step around the singularity at σ = 0.
+        sigma, rate = jnp.abs(self.sigma) + 0.01 / span, self.kappa - self.sigma
+        growth = jnp.expm1(sigma * span)
+        lower_edge = 1 / (1 + rate * growth / (sigma * (1 + growth)))
+        return Partial(_rough_log_quantile, sigma, rate, growth, lower_edge, log_tau)
 
     def _updated(self, power: Real, rate: Real) -> "ETGBFRY":
         return ETGBFRY(self.kappa, self.sigma - power, tau=self.tau + rate, log_t=self.log_t)
@@ -265,13 +278,17 @@ def _log_cdf_of_logit(y: Array, parameters: Any) -> tuple[Array, Array]:
     return log_mass - log_betainc(a, b, end), jnp.exp(log_beta_kernel(a, b, y) - log_mass)
 
 
-def _rough_log_quantile(kappa: Real, sigma: Real, log_span: Real, log_tau: Real, z: Array) -> Array:
+def _rough_log_quantile(
+    sigma: Real, rate: Real, growth: Real, lower_edge: Real, log_tau: Real, z: Array
+) -> Array:
     """Near the log quantile at probability sigmoid(z).
 
-    Over the bulk, w is log(1 + τ/S)/τ at the matching quantile of S; `log_span` is the log of the
-    range of log(1 + S/τ). Below the bulk the density of log w falls at the rate κ − σ.
+    Over the bulk w is 1/(S+τ) at the matching quantile of S, where ((S+τ)/τ)^σ − 1 is uniform up to
+    `growth`. Below it the density of log w falls at `rate`, and above it w is exponential.
     """
-    log_x = log_inverse_box_cox(sigma, log_box_cox(sigma, log_span) - softplus(z))
-    bulk = log_softplus(-log_box_cox(1.0, log_x)) - log_tau
-    bulk_width = jnp.exp(log_box_cox(-sigma, log_span))
-    return bulk - softplus(-z - jnp.log1p(bulk_width * (kappa - sigma))) / (kappa - sigma)
+    inner = at_most(at_least(z, -25.0), 35.0)
+    odds = jnp.exp(inner)
+    bulk = -jnp.log1p(growth / (1 + odds)) / sigma
+    below = jnp.log1p(lower_edge * jnp.exp(-inner)) + jnp.where(z < inner, inner - z, 0.0)
+    above = jnp.log1p(odds * (sigma / growth)) + jnp.where(z > inner, z - inner, 0.0)
+    return bulk - below / rate + jnp.log1p(above) - log_tau

@@ -13,7 +13,7 @@ from numpyro_crm.numerics.intervals import Interval
 
 
 class ExpGammaSize(SizeLaw):
-    """The law of exp(−V), V ~ Gamma(concentration, rate). At concentration 1 it is Beta(rate, 1)."""
+    """The law of exp(−V), for V ~ Gamma(concentration, rate): Beta(rate, 1) at concentration 1."""
 
     pytree_data_fields = ("exponent",)
     support = constraints.unit_interval

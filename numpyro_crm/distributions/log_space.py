@@ -77,7 +77,7 @@ def _sample(law: LogNative, key: Array, shape: Shape, *, logs: bool) -> tuple[Ar
 def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
     if law.event_shape and value.shape[-1:] != law.event_shape:
         raise ValueError(
-            f"value must have a last axis of length n={law.event_shape[0]}, got shape {value.shape}."
+            f"value needs a last axis of length n={law.event_shape[0]}, got shape {value.shape}."
         )
     log_w = value if logs else jnp.log(value)
     event_axes = tuple(range(-law.event_dim, 0))

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logit
+from jax.scipy.special import gammaln, logit
 from jax.tree_util import Partial
 from scipy.special import log_ndtr
 
@@ -57,6 +57,10 @@ class SizeLaw(LogNative):
     def log_moment(self, power: Real, log_rate: Real = -np.inf) -> Array:
         """log E[W^power exp(−rate W)]; infinite where the moment is."""
         return Tilted(self, power, log_rate).log_normalizer() - self.log_normalizer()
+
+    def log_poisson(self, count: Real, log_rate: Real) -> Array:
+        """The log probability of `count` under Poisson(rate W)."""
+        return self.log_moment(count, log_rate) + count * log_rate - gammaln(count + 1.0)
 
     @property
     def mean(self) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 
 from numpyro_crm.numerics.arrays import Real
 
+MAX_VALUES = 100_000_000
+
 
 def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -53,6 +55,15 @@ def require(condition: Any, rule: str, **values: Real) -> None:
         first = np.argmin(holds)
         found = ", ".join(f"{k}={x.flat[first]:g}" for k, x in zip(values, arrays, strict=True))
         raise ValueError(f"{rule}, got {found}.")
+
+
+def check_memory(what: str, values: int, remedy: str) -> None:
+    """Refuse, before any is taken, a result of more than `MAX_VALUES` numbers."""
+    if values > MAX_VALUES:
+        raise ValueError(
+            f"{what} would hold {values:,} numbers ({8 * values / 1e9:.1f} GB), past the limit of "
+            f"{MAX_VALUES:,}. {remedy}"
+        )
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.numerics.arrays import Shape
+from numpyro_crm.numerics.checks import is_concrete
 
 
 def _is_static(value: Any) -> bool:
@@ -71,3 +72,8 @@ def map_over_batch(function: Callable[[Any, Array], Array], tree: Batched, vecto
 
     rows = jnp.broadcast_to(vectors, (*shape, vectors.shape[-1])).reshape(-1, vectors.shape[-1])
     return jax.lax.map(on_element, (batched, rows)).reshape(shape)
+
+
+def check_single(tree: Batched, caller: str) -> None:
+    if tree.batch_shape or not is_concrete(tree):
+        raise ValueError(f"{caller} needs concrete scalar parameters, got {tree!r}.")

@@ -1,7 +1,8 @@
 """Compilation that keeps sight of the parameter values which have closed forms."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -61,3 +62,10 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
         return compiled(*split_static((args, kwargs)))
 
     return wrapper
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Compute at once and in float64, in this thread and block only, for results bound for NumPy."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        yield

@@ -11,9 +11,11 @@ from numpyro_crm.numerics.incomplete_gamma import log_upper_gamma
 from numpyro_crm.numerics.logspace import (
     capped_exp,
     log_box_cox,
+    log_gamma_ratio,
     log_inverse_box_cox,
     log_or_minus_infinity,
     log_softplus,
+    softplus,
 )
 from numpyro_crm.processes.process import Process
 
@@ -55,10 +57,15 @@ class GeneralizedGammaProcess(Process):
         return self.power_law()[1] + jnp.where(self.tau > 0, tilted, stable)
 
     def log_laplace_exponent(self, log_s: Real) -> Array:
-        """log ∫ (1 − e⁻ˢʷ) ρ(dw) = log(α ((s+τ)^σ − τ^σ)/σ), from log s."""
+        """log(α ((s+τ)^σ − τ^σ)/σ)."""
         tilted = log_box_cox(self.sigma, log_softplus(log_s + self.landmark))
         stable = self.sigma * log_s - jnp.log(jnp.where(self.tau > 0, 1.0, self.sigma))
         return self._log_unit_mass + jnp.where(self.tau > 0, tilted, stable)
+
+    def log_poisson(self, count: Real, log_rate: Real) -> Array:
+        log_sum = jnp.logaddexp(self.log_tau, log_rate)
+        powers = self.sigma * log_sum - count * softplus(self.log_tau - log_rate)
+        return self.power_law()[1] + log_gamma_ratio(count + 1.0, -1 - self.sigma) + powers
 
     def log_inverse_laplace_exponent(self, log_value: Real) -> Array:
         """The log s at which `log_laplace_exponent` takes this value."""

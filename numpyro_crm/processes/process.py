@@ -11,6 +11,7 @@ from numpyro_crm.numerics.arrays import Real, as_float, leading
 from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
+from numpyro_crm.numerics.logspace import log1mexp_of_log, log_gamma_density
 from numpyro_crm.numerics.pytree import Batched
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.staging import staged
@@ -69,6 +70,18 @@ class Process(Batched):
             [self.landmark, landmark],
             jnp.broadcast_shapes(self.batch_shape, jnp.shape(landmark)),
         )
+
+    def log_laplace_exponent(self, log_s: Real) -> Array:
+        """log ∫ (1 − e⁻ˢʷ) ρ(dw), from log s."""
+        return self.log_integral(lambda log_w: log1mexp_of_log(log_s + log_w), -log_s)
+
+    def log_poisson(self, count: Real, log_rate: Real) -> Array:
+        """The log of the expected number of atoms whose Poisson(rate w) draw is `count` ≥ 1."""
+
+        def log_pmf(log_w: Array) -> Array:
+            return log_gamma_density(count, log_rate + log_w) - jnp.log(count)
+
+        return self.log_integral(log_pmf, jnp.log(count) - log_rate)
 
     def log_tail(self, log_w: Real) -> Array:
         r"""$\log \bar\rho(w)$, the log of the expected number of atoms above $w$."""

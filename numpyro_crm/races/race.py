@@ -10,8 +10,9 @@ from numpyro_crm.numerics.arrays import Real, as_float
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
+from numpyro_crm.numerics.logspace import capped_exp, log_gamma_density
 from numpyro_crm.numerics.pytree import Batched
-from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.staging import is_literal, staged
 from numpyro_crm.processes.process import Process
 
 
@@ -52,6 +53,15 @@ class Race(Batched):
     def invert_log_count(self, log_count: Real) -> Array:
         """`log_time`, from the log of the count."""
         return invert_increasing(_count_curve, self, as_float(log_count), self._rough_log_time)
+
+    def log_density_of_time(self, rank: Real, log_t: Array) -> Array:
+        """The log density of log T, for the arrival of this rank: Ψ(T) is Gamma(rank, 1)."""
+        log_count = self.log_count(log_t)
+        first = is_literal(rank, 1)
+        gamma = -capped_exp(log_count) if first else log_gamma_density(rank, log_count) - log_count
+        value = gamma + self.log_rate(log_t) + log_t
+        # A numerical race gives up at absurd times, where the density is 0.
+        return jnp.where(value == jnp.inf, jnp.nan, value)
 
     def asymptotic_log_time(self, log_count: Real) -> Array:
         """The time at which the power law that Ψ tends to reaches the count. It needs σ > 0."""

@@ -49,11 +49,10 @@ def test_constructions_agree_with_a_simulated_race(process, arrival):
 
 def test_the_iid_laplace_functional_tends_to_the_process(float64):
     exact = -2 / 0.4 * (3**0.4 - 1)
-    errors = [
-        abs(n * crm.IID(GGP(2, 0.4), n).size.log_moment(0.0, np.log(2)) - exact)
-        for n in (100, 1000, 10_000)
-    ]
-    assert errors[2] < 1e-3 and errors[2] < errors[1] / 8 < errors[0] / 64
+    # (1 + exact/n)ⁿ is the leading term, so the error in logs is exact²/2n.
+    for n in (10_000, 1_000_000):
+        error = exact - n * crm.IID(GGP(2, 0.4), n).size.log_moment(0.0, np.log(2))
+        assert abs(2 * n * error / exact**2 - 1) < 10 / np.sqrt(n)
     assert_mean(
         np.exp(-2 * crm.IID(GGP(2, 0.4), 1000).sample(KEY, (2000,)).sum(1)), np.exp(exact), 5e-4
     )

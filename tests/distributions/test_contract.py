@@ -127,7 +127,7 @@ def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
 def test_density_cdf_moments_and_draws_agree(case):
     law = case.make(*case.parameters)
     # The trapezoid rule converges geometrically in the unconstrained coordinate.
-    transform, step = biject_to(law.support), 0.05
+    transform, step = biject_to(law.support), 0.02
     bounded = np.isfinite(getattr(law.support, "upper_bound", np.inf))
     y = np.arange(-120, 30 if bounded else 80, step)
     value = transform(y)

@@ -1,0 +1,1 @@
+"""Truncation errors, their bounds, partition laws and calibration."""

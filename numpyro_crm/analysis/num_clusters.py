@@ -1,0 +1,174 @@
+"""The prior of the number of clusters."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from jax import Array
+from scipy import fft, special, stats
+
+from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
+from numpyro_crm.analysis.remainder import widen
+from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.arrivals.gamma import ExponentialArrival
+from numpyro_crm.constructions.iid import IID
+from numpyro_crm.numerics.checks import whole_number
+from numpyro_crm.numerics.pytree import check_single
+from numpyro_crm.numerics.staging import double_precision, staged
+from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
+from numpyro_crm.processes.process import Process
+from numpyro_crm.races.choice import GAMMA_FAMILY, race
+from numpyro_crm.races.race import Race
+
+MAX_OBSERVATIONS = 5_000
+_STEP = 0.04
+_BLOCK = 16
+
+
+def num_clusters_prior(
+    process: Process,
+    m: int,
+    n: int | None = None,
+    arrival: Arrival | None = None,
+    *,
+    time: str = "exact",
+) -> np.ndarray:
+    r"""$P(K = k)$ for $k = 0, \dots, m$: the distinct atoms in $m$ draws from the normalised measure.
+
+    The result is exact up to quadrature, to about $10^{-8}$ in each probability.
+
+    Args:
+        process: The Lévy measure, with concrete scalar parameters.
+        m: The number of observations, at most 5,000.
+        n: The number of atoms of `IID(process, n, arrival)`, or `None` for the process itself.
+        arrival: The arrival kernel, for a finite `n`.
+        time: As in `IID`.
+    """
+    m = checked_observations(m)
+    with double_precision():
+        process, arrival = widen((process, arrival))
+        clock = race(process, ExponentialArrival())
+        check_single(clock, "num_clusters_prior")
+        if n is not None:
+            iid = IID(process, n, arrival, time=time)
+            check_single(iid.race, "num_clusters_prior")
+            return _by_convolution(FinitePartitions(iid), clock, m, iid.n)
+        if isinstance(process, GeneralizedGammaProcess) and type(process) in GAMMA_FAMILY:
+            return generalized_gamma_prior(float(process.sigma), m)(process)
+        return _by_convolution(InfinitePartitions(process), clock, m, None)
+
+
+def checked_observations(m: int) -> int:
+    if whole_number("m", m) > MAX_OBSERVATIONS:
+        raise ValueError(
+            f"The exact prior of K is limited to m={MAX_OBSERVATIONS:,}, got m={m:,}. For more, "
+            "simulate it with Normalized(IID(...))."
+        )
+    return int(m)
+
+
+def generalized_gamma_prior(sigma: float, m: int) -> Callable[[Process], np.ndarray]:
+    """The prior of K as a function of a process with this σ. Call both under `double_precision`.
+
+    Cluster weights factor into a part in u and a part in the size, and the sum of the second over
+    partitions obeys a recursion of positive terms.
+    """
+    k = np.arange(1, m + 1)
+    log_sums = np.where(k == 1, 0.0, -np.inf)
+    for seen in range(1, m):
+        joined = log_sums[:seen] + np.log(seen - sigma * k[:seen])
+        log_sums[: seen + 1] = np.logaddexp(
+            np.append(joined, -np.inf), np.append(-np.inf, log_sums[:seen])
+        )
+
+    def prior(process: Process) -> np.ndarray:
+        assert isinstance(process, GeneralizedGammaProcess)
+        clock, log_tau = race(process, ExponentialArrival()), float(process.log_tau)
+        count, log_u, log_weight = _time_lattice(clock, math.sqrt(m) + 8)
+        log_weight = log_weight - count - m * np.logaddexp(0, log_tau - log_u) - math.lgamma(m)
+        log_new = np.log(process.alpha) + sigma * np.logaddexp(log_tau, log_u)
+        return _checked(np.exp(log_sums + special.logsumexp(log_weight + k[:, None] * log_new, 1)))
+
+    return prior
+
+
+def _time_lattice(clock: Race, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A trapezoid rule over log u: the Laplace exponents, the nodes and the log weights.
+
+    It is uniform in r, where the exponent is softplus(r)². The exponent is the expected number of
+    clusters by time u, so every integrand has a width of order 1 in r.
+    """
+    r = np.arange(-16, reach, _STEP)
+    root = np.logaddexp(0, r)
+    log_u = np.asarray(clock.log_time(root**2))
+    log_slope = np.asarray(clock.log_rate(log_u)) + log_u
+    return root**2, log_u, np.log(2 * _STEP * root * special.expit(r)) - log_slope
+
+
+def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np.ndarray:
+    """Given u, K is binomial or Poisson, and the cluster sizes are iid and must add up to m."""
+    count, log_u, log_weight = _time_lattice(clock, 2 * math.sqrt(m) + 16)
+    k = np.arange(1, min(m, n or m) + 1)
+
+    def integrand(nodes: np.ndarray) -> np.ndarray:
+        blocks = np.resize(nodes, (-(-len(nodes) // _BLOCK), _BLOCK))
+        log_pmf = np.concatenate([_log_clusters(law, log_u[block], m) for block in blocks])[
+            : len(nodes)
+        ]
+        if n is None:
+            log_any, number = np.log(count[nodes]), stats.poisson(count[nodes, None])
+        else:
+            log_none = np.concatenate([_log_silent(law, log_u[block]) for block in blocks])[
+                : len(nodes)
+            ]
+            chance = np.clip(-np.expm1(log_none), 1e-300, 1)
+            log_any, number = (
+                np.maximum(np.log(chance), special.logsumexp(log_pmf, 1)),
+                stats.binom(n, chance[:, None]),
+            )
+        sums = np.array(
+            list(map(partial(_chance_of_total, len(k)), np.exp(log_pmf - log_any[:, None])))
+        )
+        return m * np.exp(log_weight[nodes, None]) * number.pmf(k) * sums
+
+    # Most of the lattice carries nothing, so a sparse pass finds the part that does.
+    sparse = np.arange(0, len(log_u), 12)
+    found = sparse[integrand(sparse).sum(1) > 1e-12]
+    dense = np.arange(max(found[0] - 12, 0), min(found[-1] + 12, len(log_u)))
+    return _checked(np.pad(integrand(dense).sum(0), (0, m - len(k))))
+
+
+@staged
+def _log_clusters(law: PartitionLaw, log_u: Array, m: int) -> Array:
+    return law.log_cluster(np.arange(1.0, m + 1), log_u[:, None])
+
+
+@staged
+def _log_silent(law: PartitionLaw, log_u: Array) -> Array:
+    return law.log_cluster(0.0, log_u)
+
+
+def _chance_of_total(most: int, pmf: np.ndarray) -> np.ndarray:
+    """For k = 1..most, the chance that k draws from `pmf` on 1..m add up to m.
+
+    It is a Fourier coefficient of the k-th power. Damping keeps larger totals from wrapping round,
+    and writing k = a·stride + b makes all the powers one matrix product.
+    """
+    m, stride = len(pmf), math.isqrt(most) + 1
+    length = 2 * fft.next_fast_len(2 * m + 2)
+    damping = 1e-3 ** (np.arange(m + 1) / m)
+    spectrum = fft.rfft(np.append(0, pmf) * damping, length)
+    picker = np.exp(2j * np.pi * m * np.arange(len(spectrum)) / length) * 2 / (length * damping[-1])
+    picker[[0, -1]] /= 2
+    small = np.vander(spectrum, stride + 1, increasing=True)
+    large = np.vander(small[:, -1], stride, increasing=True)
+    return np.maximum(((large.T * picker) @ small[:, :-1]).real.ravel()[1 : most + 1], 0)
+
+
+def _checked(probabilities: np.ndarray) -> np.ndarray:
+    if not abs(probabilities.sum() - 1) < 1e-6:
+        raise RuntimeError(
+            f"The prior of K sums to {probabilities.sum():.8f}: quadrature fails at these parameters."
+        )
+    return np.append(0.0, probabilities)

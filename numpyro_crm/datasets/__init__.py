@@ -1,0 +1,32 @@
+"""Small public data sets, with their sources."""
+
+from importlib import resources
+
+import numpy as np
+
+__all__ = ["faithful", "galaxies"]
+
+
+def _read(name: str) -> np.ndarray:
+    with resources.files(__name__).joinpath(name).open() as file:
+        return np.loadtxt(file, delimiter=",", skiprows=1)
+
+
+def galaxies() -> np.ndarray:
+    """The velocities of 82 galaxies in the Corona Borealis region, in 1000 km/s.
+
+    Measured by Postman, Huchra and Geller (1986, Astronomical Journal 92, 1238–1247), and brought
+    to statistics by Roeder (1990, JASA 85, 617–624). The values are those of R's MASS package, by
+    Venables and Ripley, whose notes say that the 78th, 26.690, is a slip for 26.960.
+    """
+    return _read("galaxies.csv") / 1000
+
+
+def faithful() -> np.ndarray:
+    """272 eruptions of the Old Faithful geyser: their length and the wait for the next, in minutes.
+
+    The values are those of R's datasets package, which has them from Härdle (1991, Smoothing
+    Techniques with Implementation in S). See also Azzalini and Bowman (1990, Applied Statistics 39,
+    357–365).
+    """
+    return _read("faithful.csv")

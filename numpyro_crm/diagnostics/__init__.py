@@ -1,0 +1,13 @@
+"""Approximations as ArviZ data, and plots. ArviZ and Matplotlib are imported only when used."""
+
+from numpyro_crm.diagnostics.approximations import compare_approximations
+from numpyro_crm.diagnostics.error_plots import plot_error, plot_error_constant
+from numpyro_crm.diagnostics.fit_plots import plot_goodness_of_fit, plot_num_clusters
+
+__all__ = [
+    "compare_approximations",
+    "plot_error",
+    "plot_error_constant",
+    "plot_goodness_of_fit",
+    "plot_num_clusters",
+]

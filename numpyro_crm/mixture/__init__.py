@@ -1,0 +1,1 @@
+"""The normalized generalized gamma mixture: its model, components, samplers and fit."""

@@ -1,0 +1,75 @@
+"""Probabilities of intervals, from log tails that stay right far out.
+
+NumPyro's censored wrappers take 1 − cdf, which float32 clips at about exp(−16).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import log_ndtr, logit
+
+from numpyro_crm.numerics.incomplete_beta import log_betainc
+from numpyro_crm.numerics.incomplete_gamma import log_gamma_tails
+from numpyro_crm.numerics.logspace import log1mexp, log_beta, softplus
+
+Tails = tuple[Array, Array]
+
+
+def _normal(z: Array) -> Tails:
+    # JAX's default series is cut too short for float32 and float64 alike.
+    return log_ndtr(z, series_order=8), log_ndtr(-z, series_order=8)
+
+
+def _laplace(law: Any, x: Array) -> Tails:
+    z = (x - law.loc) / law.scale
+    outer = jnp.where(z < 0, z, -z) - jnp.log(2.0)
+    return jnp.where(z < 0, outer, log1mexp(outer)), jnp.where(z < 0, log1mexp(outer), outer)
+
+
+def _beta(law: Any, x: Array) -> Tails:
+    a, b = law.concentration1, law.concentration0
+    return log_betainc(a, b, logit(x)) - log_beta(a, b), log_betainc(b, a, -logit(x)) - log_beta(
+        a, b
+    )
+
+
+def _logistic(law: Any, x: Array) -> Tails:
+    z = (x - law.loc) / law.scale
+    return -softplus(-z), -softplus(z)
+
+
+_LOG_TAILS: dict[type, Callable[[Any, Array], Tails]] = {
+    dist.Normal: lambda law, x: _normal((x - law.loc) / law.scale),
+    dist.LogNormal: lambda law, x: _normal((jnp.log(x) - law.loc) / law.scale),
+    dist.Gamma: lambda law, x: log_gamma_tails(law.concentration, jnp.log(law.rate * x)),
+    dist.Exponential: lambda law, x: log_gamma_tails(1.0, jnp.log(law.rate * x)),
+    dist.Weibull: lambda law, x: log_gamma_tails(1.0, law.concentration * jnp.log(x / law.scale)),
+    dist.Laplace: _laplace,
+    dist.Logistic: _logistic,
+    dist.Beta: _beta,
+}
+
+
+def log_interval_probability(law: dist.Distribution, lower: Array, upper: Array) -> Array:
+    """log P(lower < X < upper). Rows where the two are equal get a harmless finite value."""
+    if type(law) not in _LOG_TAILS:
+        known = ", ".join(kind.__name__ for kind in _LOG_TAILS)
+        raise ValueError(
+            f"Censored data need a likelihood among {known}; got {type(law).__name__}."
+        )
+    exact = lower == upper
+    no_lower = exact | (lower <= getattr(law.support, "lower_bound", -jnp.inf))
+    no_upper = exact | (upper >= getattr(law.support, "upper_bound", jnp.inf))
+    inside = law.support.feasible_like(lower)
+    below_lower, above_lower = _LOG_TAILS[type(law)](law, jnp.where(no_lower, inside, lower))
+    below_upper, above_upper = _LOG_TAILS[type(law)](law, jnp.where(no_upper, inside, upper))
+
+    # The difference is taken in the tail that the interval lies in.
+    on_right = no_upper | (~no_lower & (above_lower < below_upper))
+    whole = jnp.where(on_right, jnp.where(no_lower, 0.0, above_lower), below_upper)
+    one_sided = no_lower | no_upper
+    gap = jnp.where(one_sided, -1.0, jnp.where(on_right, above_upper, below_lower) - whole)
+    return whole + jnp.where(one_sided, 0.0, log1mexp(gap))

@@ -1,0 +1,190 @@
+"""What the mixture needs of its components."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution
+
+from numpyro_crm.mixture.components.censoring import log_interval_probability
+from numpyro_crm.mixture.data import Dataset, Observations, Units
+from numpyro_crm.mixture.units import Affine
+from numpyro_crm.numerics.arrays import Shape
+from numpyro_crm.numerics.checks import in_range, is_concrete
+from numpyro_crm.numerics.pytree import Pytree
+
+Atoms = dict[str, Any]
+"""Each parameter of the components by name, with the components along the first axis."""
+
+Site = Callable[[str, Distribution], Array]
+"""Declares a sample site for a law in standard units, and returns its value in them."""
+
+
+class Family(Pytree):
+    """A base measure and a likelihood.
+
+    The user's instance is in the data's units and may leave arguments out. `standardized` gives the
+    complete one, in standard units, on which every other method is called.
+    """
+
+    rescales = True
+    """Whether the data are centred and scaled."""
+    has_covariates = False
+    data_ndim: int | None = 1
+    """The number of axes of the data; `None` for any."""
+
+    def check(self, data: Dataset) -> None:
+        """Refuse data, or new points, that these components cannot have produced."""
+        x, covariates, _ = data.observations
+        name = type(self).__name__
+        if self.has_covariates != (covariates is not None):
+            need = "needs covariates" if self.has_covariates else "takes no covariates"
+            raise ValueError(f"{name} {need}; RegressionComponents is the family that has them.")
+        if self.data_ndim not in (None, x.ndim):
+            wanted = "a vector" if self.data_ndim == 1 else "a matrix of two or more columns"
+            raise ValueError(f"{name} needs x to be {wanted}, got shape {x.shape}.")
+
+    def units(self, data: Dataset, summary: Units) -> Units:
+        """The units to work in, given the centre and the spread of the data."""
+        if not self.rescales:
+            return Units()
+        if not is_concrete(summary):
+            return summary
+        complete = all(value is not None for value in vars(self).values())
+        if complete:
+            summary = summary._replace(scale=np.where(summary.scale > 0, summary.scale, 1.0))
+        for argument, table, spread, remedy in [
+            (
+                "x",
+                data.table,
+                summary.scale,
+                f"Drop it, or give every argument of {type(self).__name__}",
+            ),
+            (
+                "covariates",
+                data.covariate_table,
+                summary.covariate_scale,
+                "Drop it: the intercept is built in",
+            ),
+        ]:
+            for column in np.flatnonzero(np.asarray(spread) == 0)[:1]:
+                raise ValueError(
+                    f"Column {table.column_name(column)} of {argument} is constant over its "
+                    f"{len(table.values)} row(s), so the prior cannot be scaled to it. "
+                    f"{remedy}."
+                )
+        return summary
+
+    def standardized(self, units: Units, summary: Units) -> Self:
+        """The same prior in standard units, with what was left out scaled to the data."""
+        return self
+
+    def unit_summary(self) -> Units:
+        """The centre and spread to assume when there are no data."""
+        return Units()
+
+    def site_maps(self, units: Units) -> dict[str, Affine]:
+        """For each site, the map from standard units to the data's."""
+        return {}
+
+    @property
+    def site_dims(self) -> dict[str, list[str]]:
+        """The names of each site's axes, after that of the components."""
+        return {}
+
+    def sample_atoms(self, site: Site) -> Atoms:
+        """Declare one atom's sites. The caller provides the plate."""
+        raise NotImplementedError
+
+    def feasible_atom(self) -> Atoms:
+        """One atom in the support of the base measure."""
+
+        def feasible(site: dict[str, Any]) -> Array | None:
+            if site["type"] != "sample":
+                return None
+            return site["fn"].support.feasible_like(jnp.zeros(site["fn"].shape()))
+
+        with handlers.block(), handlers.substitute(substitute_fn=feasible):
+            return self.sample_atoms(numpyro.sample)
+
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> Distribution:
+        """The law of an observation, batched like the atoms."""
+        raise NotImplementedError
+
+    def log_likelihood(self, atoms: Atoms, data: Observations) -> Array:
+        """The log likelihood of each (component, observation)."""
+        if data.bounds is None:
+            return self.log_density(atoms, data)
+        exact = data.bounds.lower == data.bounds.upper
+        law = self._against_rows(atoms, data)
+        # A censored row's point may lie where the density is 0 or infinite.
+        safe = jnp.where(exact, data.x, law.support.feasible_like(data.x))
+        return jnp.where(exact, law.log_prob(safe), log_interval_probability(law, *data.bounds))
+
+    def log_density(self, atoms: Atoms, data: Observations) -> Array:
+        """`log_likelihood` for exact observations, which a family may speed up."""
+        return self._against_rows(atoms, data).log_prob(data.x)
+
+    def log_mixture(self, log_weights: Array, atoms: Atoms, data: Observations) -> Array:
+        """The log likelihood of each observation, with its label summed out."""
+        return jax.nn.logsumexp(log_weights[:, None] + self.log_likelihood(atoms, data), 0)
+
+    def _against_rows(self, atoms: Atoms, data: Observations) -> Distribution:
+        return self.likelihood(jax.tree.map(lambda x: x[:, None], atoms), data.covariates)
+
+    def _with(self, **parameters: Any) -> Self:
+        # Arrays are traced, so a new data set of the same shape does not compile again.
+        other = copy.copy(self)
+        xp = np if is_concrete(parameters) else jnp
+        vars(other).update({name: xp.asarray(value, float) for name, value in parameters.items()})
+        return other
+
+    def _given(self, name: str, *shapes: Shape) -> Any:
+        """An argument or `None`, after checking that its shape suits the data."""
+        value = getattr(self, name)
+        if value is not None and np.shape(value) not in shapes:
+            allowed = " or ".join(dict.fromkeys(map(str, shapes)))
+            raise ValueError(
+                f"{name} of {type(self).__name__} must have shape {allowed} for these data, got "
+                f"{np.shape(value)}."
+            )
+        return value
+
+    def _or(self, name: str, default: float) -> Any:
+        """A scalar argument, or its default."""
+        value = self._given(name, ())
+        return default if value is None else value
+
+    def _unit_columns(self, *arguments: Any) -> Units:
+        """Standard units for as many columns as the arguments show."""
+        for argument in arguments:
+            if np.ndim(argument):
+                return Units(np.zeros(len(argument)), np.ones(len(argument)))
+        raise ValueError(
+            f"Without data, {type(self).__name__} takes its dimension from mean, which must be a "
+            "vector. To simulate like some data, call numpyro.handlers.uncondition(model) on them."
+        )
+
+
+def optional(name: str, value: Any, low: float = -np.inf) -> Any:
+    """A checked argument in float64, or `None` if it was left out."""
+    if value is None:
+        return None
+    value = in_range(name, value, low)
+    return np.asarray(value, float) if is_concrete(value) else value
+
+
+def check_positive_definite(name: str, matrix: Any) -> None:
+    if matrix is None or np.ndim(matrix) != 2 or not is_concrete(matrix):
+        return
+    square = matrix.shape[0] == matrix.shape[1] and np.all(np.diag(matrix) > 0)
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    unit = matrix / np.outer(spread, spread) if square else matrix
+    if not (square and np.allclose(unit, unit.T, atol=1e-6) and np.linalg.eigvalsh(unit)[0] > 0):
+        raise ValueError(f"{name} must be symmetric and positive definite, got {matrix.tolist()}.")

@@ -1,0 +1,156 @@
+"""Multivariate normal components with a normal–inverse-Wishart base measure."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.family import Atoms, Site, check_positive_definite, optional
+from numpyro_crm.mixture.components.normal import (
+    DEFAULT_CONCENTRATION,
+    DEFAULT_MEAN_PRECISION,
+    DEFAULT_RATE,
+)
+from numpyro_crm.mixture.data import Observations, Units
+from numpyro_crm.mixture.units import Affine
+from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.checks import in_range
+from numpyro_crm.numerics.gamma_draws import sample_log_gamma
+from numpyro_crm.numerics.logspace import log_gamma_ratio
+
+
+class MultivariateNormalComponents(ConjugateFamily):
+    r"""Normal components with full covariances, with the sites `loc` and `scale_tril`.
+
+    $$\Sigma \sim \mathrm{InverseWishart}(\nu, S), \qquad \mu \mid \Sigma \sim N(\mu_0, \Sigma/\lambda)$$
+
+    `scale_tril` is the Cholesky factor of $\Sigma$. By default each column has the prior that
+    `NormalComponents` would give it.
+
+    Args:
+        mean: $\mu_0$; by default the data's mean.
+        mean_precision: $\lambda$; by default 0.05.
+        df: $\nu > d - 1$ in $d$ dimensions; by default $d + 3$.
+        scale_matrix: $S$; by default diagonal, with 0.1 times the data's variances.
+    """
+
+    data_ndim = 2
+
+    def __init__(
+        self,
+        mean: Real | None = None,
+        mean_precision: float | None = None,
+        df: float | None = None,
+        scale_matrix: Real | None = None,
+    ) -> None:
+        self.mean = optional("mean", mean)
+        self.mean_precision = optional("mean_precision", mean_precision, 0.0)
+        self.df = optional("df", df, 0.0)
+        self.scale_matrix = optional("scale_matrix", scale_matrix)
+        check_positive_definite("scale_matrix", self.scale_matrix)
+
+    def unit_summary(self) -> Units:
+        return self._unit_columns(self.mean, self.scale_matrix)
+
+    def standardized(self, units: Units, summary: Units) -> Self:
+        d = len(units.scale)
+        mean, matrix = self._given("mean", (), (d,)), self._given("scale_matrix", (d, d))
+        default = 2 * DEFAULT_RATE * np.eye(d)
+        return self._with(
+            mean=np.zeros(d) if mean is None else (mean - units.shift) / units.scale,
+            mean_precision=self._or("mean_precision", DEFAULT_MEAN_PRECISION),
+            df=in_range("df", self._or("df", d - 1 + 2 * DEFAULT_CONCENTRATION), d - 1),
+            scale_matrix=default if matrix is None else matrix / units.scale / units.scale[:, None],
+        )
+
+    def site_maps(self, units: Units) -> dict[str, Affine]:
+        log_det = jnp.log(units.scale) @ np.arange(1, len(units.scale) + 1)
+        factor = Affine(units.scale[:, None], log_det=log_det)
+        return {"loc": Affine(units.scale, units.shift), "scale_tril": factor}
+
+    @property
+    def site_dims(self) -> dict[str, list[str]]:
+        return {"loc": ["feature"], "scale_tril": ["feature", "factor"]}
+
+    def sample_atoms(self, site: Site) -> Atoms:
+        prior_factor = jnp.linalg.cholesky(self.scale_matrix)
+        factor = site("scale_tril", dist.InverseWishartCholesky(self.df, scale_tril=prior_factor))
+        spread = factor / jnp.sqrt(self.mean_precision)
+        loc = site(
+            "loc", dist.MultivariateNormal(self.mean, scale_tril=spread, validate_args=False)
+        )
+        return {"scale_tril": factor, "loc": loc}
+
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+        return dist.MultivariateNormal(
+            atoms["loc"], scale_tril=atoms["scale_tril"], validate_args=False
+        )
+
+    def log_density(self, atoms: Atoms, data: Observations) -> Array:
+        factor = atoms["scale_tril"]
+        constant = half_log_det(factor) + len(self.mean) / 2 * math.log(2 * math.pi)
+        return -0.5 * squared_distances(factor, atoms["loc"], data.x) - constant[:, None]
+
+    def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
+        """μ₀, λ, ν and the Cholesky factor of S after the observations."""
+        precision = self.mean_precision + moments.count
+        share = moments.count / precision
+        between = (self.mean_precision * share)[..., None, None] * self.divergence(
+            moments.mean, self.mean
+        )
+        mean = self.mean + share[..., None] * (moments.mean - self.mean)
+        factor = jnp.linalg.cholesky(self.scale_matrix + moments.scatter + between)
+        return mean, precision, self.df + moments.count, factor
+
+    def log_marginal(self, moments: Moments) -> Array:
+        _, precision, df, factor = self._posterior(moments)
+        d, half_count = len(self.mean), moments.count / 2
+        gammas = log_gamma_ratio((self.df - np.arange(d)) / 2, half_count[..., None]).sum(-1)
+        prior = self.df * half_log_det(jnp.linalg.cholesky(self.scale_matrix))
+        constants = 0.5 * jnp.log(self.mean_precision / precision) - half_count * math.log(math.pi)
+        return gammas + prior - df * half_log_det(factor) + d * constants
+
+    def log_predictive_constant(self, count: Array) -> Array:
+        d, inflation = len(self.mean), 1 + 1 / (self.mean_precision + count)
+        gammas = log_gamma_ratio((self.df + count + 1 - d) / 2, d / 2)
+        return gammas - d / 2 * jnp.log(math.pi * inflation)
+
+    def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
+        mean, precision, df, factor = self._posterior(moments)
+        distances = squared_distances(factor, mean, features) / (1 + 1 / precision[:, None])
+        return -half_log_det(factor)[:, None] - (df[:, None] + 1) / 2 * jnp.log1p(distances)
+
+    def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
+        mean, precision, df, factor = self._posterior(moments)
+        gamma_key, normal_key = jax.random.split(key)
+        count, d = mean.shape
+        # Bartlett's decomposition, in the order that makes the result lower triangular.
+        log_gamma = sample_log_gamma(gamma_key, (df[:, None] - np.arange(d)[::-1]) / 2, mean.shape)
+        normal = jax.random.normal(normal_key, (count, d + 1, d))
+        diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gamma, -30.0)))
+        bartlett = jnp.tril(normal[:, :d], -1) + diagonal[..., None] * np.eye(d)
+        scale_tril = jnp.tril(factor @ invert_factor(bartlett))
+        noise = jnp.einsum("kij,kj->ki", scale_tril, normal[:, d]) / jnp.sqrt(precision)[:, None]
+        return {"scale_tril": scale_tril, "loc": mean + noise}
+
+
+def half_log_det(factor: Array) -> Array:
+    return jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+
+
+def invert_factor(factor: Array) -> Array:
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    return solve_triangular(factor, identity, lower=True)
+
+
+def squared_distances(factor: Array, loc: Array, x: Array) -> Array:
+    """The Mahalanobis distance of each (component, row), through one matrix product."""
+    inverse = invert_factor(factor)
+    centres = jnp.einsum("kij,kj->ki", inverse, loc)
+    return ((jnp.einsum("kij,mj->kim", inverse, x) - centres[..., None]) ** 2).sum(1)

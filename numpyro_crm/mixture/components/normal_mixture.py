@@ -1,0 +1,36 @@
+"""The log density of a mixture of normals, tuned for its gradient."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def log_normal_mixture(log_weights: Array, loc: Array, variance: Array, x: Array) -> Array:
+    """log Σₖ wₖ N(xᵢ; locₖ, varianceₖ), for each i."""
+    return _log_sum(log_weights - 0.5 * jnp.log(2 * math.pi * variance), loc, 0.5 / variance, x)
+
+
+def _terms(height: Array, loc: Array, sharpness: Array, x: Array) -> tuple[Array, Array]:
+    # The square is not expanded, which would lose narrow components far from the origin.
+    logits = height[:, None] - sharpness[:, None] * (x - loc[:, None]) ** 2
+    top = jax.lax.stop_gradient(logits.max(0))
+    return jnp.exp(logits - top), top
+
+
+@jax.custom_jvp
+def _log_sum(height: Array, loc: Array, sharpness: Array, x: Array) -> Array:
+    terms, top = _terms(height, loc, sharpness, x)
+    return jnp.log(terms.sum(0)) + top
+
+
+@_log_sum.defjvp
+def _log_sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Matrix products around one `exp` pass, where autodiff would make several passes."""
+    (_, loc, sharpness, x), (d_height, d_loc, d_sharpness, d_x) = primals, tangents
+    terms, top = _terms(*primals)
+    total, weighted = terms.sum(0), terms * (x - loc[:, None])
+    constant, slope = jnp.stack([2 * sharpness * d_loc + loc * d_sharpness, d_sharpness]) @ weighted
+    change = d_height @ terms + constant - x * slope - 2 * d_x * (sharpness @ weighted)
+    return jnp.log(total) + top, change / total

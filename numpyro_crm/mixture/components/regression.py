@@ -1,0 +1,160 @@
+"""Linear regression components with a normal–inverse-gamma base measure."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.family import Atoms, Site, check_positive_definite, optional
+from numpyro_crm.mixture.components.multivariate_normal import half_log_det, invert_factor
+from numpyro_crm.mixture.components.normal import (
+    DEFAULT_CONCENTRATION,
+    DEFAULT_MEAN_PRECISION,
+    DEFAULT_RATE,
+    log_noise_marginal,
+    log_student_constant,
+    log_student_kernel,
+    sample_variance_and_noise,
+)
+from numpyro_crm.mixture.data import Observations, Units
+from numpyro_crm.mixture.units import Affine
+from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.checks import is_concrete
+
+
+class RegressionComponents(ConjugateFamily):
+    r"""A line or plane for each component, with the sites `coefficients` and `variance`.
+
+    $$x \sim N(\beta_0 + \beta_{1:}^\top c,\; v), \qquad v \sim \mathrm{InverseGamma}(a, b), \qquad
+      \beta \mid v \sim N(\mu_0,\; v \Lambda^{-1})$$
+
+    The covariates $c$ go to the model and to `fit` as `covariates`, without a column of ones. The
+    weights of the components do not depend on them.
+
+    Args:
+        mean: $\mu_0$, intercept first; by default a flat line at the data's mean.
+        precision: $\Lambda$, as a matrix or its diagonal; by default 0.05 for centred and scaled
+            covariates.
+        concentration: $a$; by default 2.
+        rate: $b$; by default 0.05 times the data's variance.
+    """
+
+    has_covariates = True
+
+    def __init__(
+        self,
+        mean: Real | None = None,
+        precision: Real | None = None,
+        concentration: float | None = None,
+        rate: float | None = None,
+    ) -> None:
+        self.mean = optional("mean", mean)
+        self.precision = optional(
+            "precision", precision, -np.inf if np.ndim(precision) == 2 else 0.0
+        )
+        self.concentration = optional("concentration", concentration, 0.0)
+        self.rate = optional("rate", rate, 0.0)
+        check_positive_definite("precision", self.precision)
+
+    def standardized(self, units: Units, summary: Units) -> Self:
+        size = len(units.covariate_scale) + 1
+        mean, rate = self._given("mean", (), (size,)), self._given("rate", ())
+        precision = self._given("precision", (), (size,), (size, size))
+        change = self.site_maps(units)["coefficients"]
+        if precision is not None:
+            linear = change.matrix * change.scale / units.scale
+            precision = precision if np.ndim(precision) == 2 else precision * np.eye(size)
+            precision = linear.T @ precision @ linear
+        return self._with(
+            mean=np.zeros(size) if mean is None else change.backward(mean),
+            precision=DEFAULT_MEAN_PRECISION * np.eye(size) if precision is None else precision,
+            concentration=self._or("concentration", DEFAULT_CONCENTRATION),
+            rate=DEFAULT_RATE if rate is None else rate / units.scale**2,
+        )
+
+    def site_maps(self, units: Units) -> dict[str, Affine]:
+        xp = np if is_concrete(units) else jnp
+        identity = np.eye(len(units.covariate_scale) + 1)
+        coefficients = Affine(
+            scale=units.scale / xp.append(1.0, units.covariate_scale),
+            shift=units.shift * identity[0],
+            matrix=identity - xp.outer(identity[0], xp.append(0.0, units.covariate_shift)),
+        )
+        return {"coefficients": coefficients, "variance": Affine(units.scale**2)}
+
+    @property
+    def site_dims(self) -> dict[str, list[str]]:
+        return {"coefficients": ["coefficient"]}
+
+    def sample_atoms(self, site: Site) -> Atoms:
+        variance = site("variance", dist.InverseGamma(self.concentration, self.rate))
+        factor = jnp.linalg.cholesky(jnp.linalg.inv(self.precision))
+        spread = jnp.sqrt(variance)[..., None, None] * factor
+        prior = dist.MultivariateNormal(self.mean, scale_tril=spread, validate_args=False)
+        return {"variance": variance, "coefficients": site("coefficients", prior)}
+
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+        fitted = (atoms["coefficients"] * _with_intercept(covariates)).sum(-1)
+        return dist.Normal(fitted, jnp.sqrt(atoms["variance"]))
+
+    def features(self, data: Observations) -> Array:
+        return jnp.column_stack([data.covariates, data.x])
+
+    def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
+        """μ₀, the inverse of the Cholesky factor of Λ, a and b after the observations."""
+        count, centre, response = (
+            moments.count,
+            _with_intercept(moments.mean[..., :-1]),
+            moments.mean[..., -1],
+        )
+        scatter = jnp.pad(moments.scatter, [(0, 0)] * count.ndim + [(1, 0), (1, 0)])
+        gram = scatter[..., :-1, :-1] + count[..., None, None] * self.divergence(
+            centre, jnp.zeros(())
+        )
+        inverse = invert_factor(jnp.linalg.cholesky(self.precision + gram))
+        target = (
+            self.precision @ self.mean
+            + scatter[..., :-1, -1]
+            + (count * response)[..., None] * centre
+        )
+        mean = jnp.einsum(
+            "...ji,...j->...i", inverse, jnp.einsum("...jk,...k->...j", inverse, target)
+        )
+
+        contrast = jnp.concatenate([-mean, jnp.ones_like(mean[..., :1])], -1)
+        squares = jnp.maximum(_quadratic(scatter, contrast), 0)
+        squares += count * (response - (mean * centre).sum(-1)) ** 2
+        squares += _quadratic(self.precision, mean - self.mean)
+        return mean, inverse, self.concentration + count / 2, self.rate + squares / 2
+
+    def log_marginal(self, moments: Moments) -> Array:
+        _, inverse, _, rate = self._posterior(moments)
+        volume = half_log_det(jnp.linalg.cholesky(self.precision)) + half_log_det(inverse)
+        return volume + log_noise_marginal(self.concentration, self.rate, moments.count, rate)
+
+    def log_predictive_constant(self, count: Array) -> Array:
+        return log_student_constant(self.concentration + count / 2)
+
+    def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
+        mean, inverse, concentration, rate = self._posterior(moments)
+        design = _with_intercept(features[:, :-1])
+        leverage = (jnp.einsum("kij,mj->kim", inverse, design) ** 2).sum(1)
+        residual = features[:, -1] - mean @ design.T
+        return log_student_kernel(residual, concentration[:, None], rate[:, None] * (1 + leverage))
+
+    def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
+        mean, inverse, concentration, rate = self._posterior(moments)
+        variance, noise = sample_variance_and_noise(key, concentration, rate, mean.shape)
+        deviation = jnp.sqrt(variance)[:, None] * jnp.einsum("kji,kj->ki", inverse, noise)
+        return {"variance": variance, "coefficients": mean + deviation}
+
+
+def _with_intercept(covariates: Array) -> Array:
+    return jnp.concatenate([jnp.ones_like(covariates[..., :1]), covariates], -1)
+
+
+def _quadratic(matrix: Array, vector: Array) -> Array:
+    return (vector[..., :, None] * matrix * vector[..., None, :]).sum((-2, -1))

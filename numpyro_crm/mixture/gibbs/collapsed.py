@@ -1,0 +1,63 @@
+"""Updates of one label at a time, with the weights and atoms integrated out."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_crm.analysis.partitions import PartitionLaw
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.rows import draw_categories
+from numpyro_crm.numerics.rejection import open_uniform
+
+
+def collapsed_update(
+    key: Array,
+    family: ConjugateFamily,
+    features: Array,
+    labels: Array,
+    moments: Moments,
+    law: PartitionLaw,
+    log_u: Array,
+    visits: int,
+) -> Array:
+    """Update `visits` labels: evenly spaced ones if the data have more, and repeatedly if fewer."""
+    m, slots = len(labels), jnp.arange(len(moments.count))
+    table = _log_weight_table(family, law, log_u, m, len(slots))
+    count, passes = min(visits, m), max(visits // m, 1)
+    uniforms = open_uniform(key, (passes * count + 1,))
+    rows = ((uniforms[0] * m).astype(int) + jnp.arange(count) * (m // count)) % m
+
+    def visit(moments: Moments, step: tuple[Array, Array, Array]) -> tuple[Moments, Array]:
+        feature, label, uniform = step
+        moments = family.combine(moments, family.single(feature, -1.0 * (slots == label)))
+        sizes = moments.count.astype(int)
+        prior = table.at[jnp.where(sizes > 0, sizes, m + (sizes > 0).sum())].get(
+            mode="promise_in_bounds"
+        )
+        label = draw_categories(
+            prior + family.log_predictive_kernel(moments, feature[None])[:, 0], uniform
+        )
+        return family.combine(moments, family.single(feature, 1.0 * (slots == label))), label
+
+    def one_pass(
+        state: tuple[Moments, Array], uniforms: Array
+    ) -> tuple[tuple[Moments, Array], None]:
+        return jax.lax.scan(visit, state[0], (features[rows], state[1], uniforms)), None
+
+    (_, visited), _ = jax.lax.scan(
+        one_pass, (moments, labels[rows]), uniforms[1:].reshape(passes, -1)
+    )
+    return labels.at[rows].set(visited)
+
+
+def _log_weight_table(
+    family: ConjugateFamily, law: PartitionLaw, log_u: Array, m: int, slots: int
+) -> Array:
+    """Entry j < m weighs joining a cluster of size j; entry m + K, each empty slot beside K clusters."""
+    sizes, clusters = jnp.arange(float(m)), jnp.arange(slots + 1.0)
+    log_cluster = law.log_cluster(sizes + 1, log_u)
+    constant = family.log_predictive_constant(sizes)
+    join = jnp.diff(log_cluster, prepend=0.0) + jnp.log1p(sizes) + constant
+    return jnp.concatenate(
+        [join, join[0] + jnp.diff(law.log_rest(clusters, log_u)) - jnp.log(slots - clusters[:-1])]
+    )

@@ -1,0 +1,88 @@
+"""The Gibbs sampler as two pure functions, `init` and `sweep`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily
+from numpyro_crm.mixture.gibbs.blocked import blocked_update
+from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
+from numpyro_crm.mixture.gibbs.hyperparameters import (
+    Hyperparameters,
+    initial_hyperparameters,
+    unpack,
+    update_hyperparameters,
+)
+from numpyro_crm.mixture.gibbs.measure import sample_weights
+from numpyro_crm.mixture.gibbs.split_merge import split_merge
+from numpyro_crm.mixture.prior import Values
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.start import seed_labels
+
+_MOST_ROWS_ALL_COLLAPSED = 512
+_VISITS = 256
+
+
+class Chain(NamedTuple):
+    key: Array
+    labels: Array
+    hyperparameters: Hyperparameters
+    warmup_left: Array
+
+
+def check_problem(problem: Problem) -> None:
+    if not problem.is_conjugate:
+        cause = (
+            "censored data" if problem.data.bounds is not None else type(problem.family).__name__
+        )
+        raise ValueError(
+            f'Gibbs sampling needs conjugate components and exact data, got {cause}. Use method="nuts" '
+            'or "svi", with a finite n.'
+        )
+    if problem.sharded and problem.prior.n is None:
+        raise ValueError("Sharded data need a finite n, since n=None updates rows one at a time.")
+
+
+def init(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> Chain:
+    """A chain whose rows are divided among about that many clusters."""
+    assert isinstance(problem.family, ConjugateFamily)
+    key, label_key, hyper_key = jax.random.split(key, 3)
+    labels = seed_labels(label_key, problem.family.features(problem.data), clusters)
+    return Chain(
+        key, labels, initial_hyperparameters(hyper_key, problem.prior, clusters), num_warmup
+    )
+
+
+def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
+    """The next state, and a posterior draw, in standard units, that goes with `chain.labels`.
+
+    `slots` is n, or for the infinite model the most clusters that there is room for.
+    """
+    prior, family, labels = problem.prior, problem.family, chain.labels
+    assert isinstance(family, ConjugateFamily)
+    keys = jax.random.split(chain.key, 7)
+    features = family.features(problem.data)
+    moments = family.moments_by_label(features, labels, slots)
+
+    rate = jnp.where(chain.warmup_left > 0, jnp.minimum(chain.warmup_left / 500, 0.3), 0.0)
+    hyperparameters = update_hyperparameters(
+        keys[1], prior, chain.hyperparameters, moments.count, rate
+    )
+    values, log_u = unpack(prior, hyperparameters.position)
+    law = prior.partition_law(values)
+    weights = sample_weights(keys[2], prior, values, moments.count, log_u)
+    atoms = family.sample_posterior(keys[3], moments)
+    draw = values | weights | atoms | {"cluster_sizes": moments.count.astype(jnp.int32)}
+
+    large = problem.data.size > _MOST_ROWS_ALL_COLLAPSED or problem.sharded
+    if large:
+        labels = blocked_update(keys[4], problem, labels, weights["log_weights"], atoms)
+        moments = family.moments_by_label(features, labels, slots)
+    # The anchored move keeps K fixed, so the infinite model always needs some collapsed visits.
+    if not large or prior.n is None:
+        visits = _VISITS if large else max(_VISITS, problem.data.size)
+        labels = collapsed_update(keys[5], family, features, labels, moments, law, log_u, visits)
+    labels = split_merge(keys[6], problem, labels, slots, law, log_u)
+    return Chain(keys[0], labels, hyperparameters, jnp.maximum(chain.warmup_left - 1, 0)), draw

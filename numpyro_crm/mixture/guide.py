@@ -1,0 +1,74 @@
+"""The mixture's guide: independent normals on the real line, in units of a good first guess."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.primitives import Messenger
+
+from numpyro_crm.distributions.standardized import Standardized
+from numpyro_crm.mixture.components.family import Site
+from numpyro_crm.mixture.prior import STANDARD_WEIGHTS
+from numpyro_crm.mixture.problem import Problem, sample_atoms
+from numpyro_crm.mixture.start import Start
+from numpyro_crm.numerics.roots import with_slope
+
+GetStart = Callable[[Array], Start]
+
+
+def _normal(name: str, get_start: GetStart) -> dist.Normal:
+    """One site's factor. With steps measured in the first guess's spread, one step size suits all.
+
+    The guess is a parameter so that it is made only once; it gets no gradient.
+    """
+    guess = numpyro.param(
+        f"{name}_guess", lambda key: jnp.stack(jnp.broadcast_arrays(*get_start(key)[name]))
+    )
+    centre, spread = jax.lax.stop_gradient(guess)
+    shift, log_stretch = numpyro.param(f"{name}_change", jnp.zeros_like(guess))
+    return dist.Normal(centre + spread * shift, spread * jnp.exp(log_stretch), validate_args=False)
+
+
+def initial_parameters(start: Start) -> dict[str, Array]:
+    guesses = {name: jnp.stack(jnp.broadcast_arrays(*pair)) for name, pair in start.items()}
+    changes = {f"{name}_change": jnp.zeros_like(guess) for name, guess in guesses.items()}
+    return {f"{name}_guess": guess for name, guess in guesses.items()} | changes
+
+
+class _MeanField(Messenger):
+    """Swaps each prior for its factor, mapped onto that prior's support."""
+
+    def __init__(self, get_start: GetStart) -> None:
+        self.get_start = get_start
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and not msg["is_observed"]:
+            transform = dist.biject_to(msg["fn"].support)
+            normal = _normal(msg["name"], self.get_start).to_event(transform.domain.event_dim)
+            msg["fn"] = dist.TransformedDistribution(normal, transform, validate_args=False)
+
+
+def guide(
+    problem: Problem, get_start: GetStart, site: Site = numpyro.sample, *, centred: bool = False
+) -> None:
+    """The factors are on the log weights, which the data pin down, whichever form the model has."""
+    with _MeanField(get_start):
+        iid = problem.prior.iid(problem.prior.sample_hyperparameters())
+        sample_atoms(problem.family, iid.n, site)
+    factor = _normal("log_weights", get_start).to_event(1)
+    relative = numpyro.sample("_relative_weights", factor, infer={"is_auxiliary": True})
+    # The data say nothing of the total mass, so one coordinate moves all the weights together.
+    y = relative.at[1:].add(relative[0])
+    log_weights, log_density = iid.log_range.from_real(y), -iid.log_range.log_jacobian(y).sum()
+    if centred:
+        numpyro.sample("log_weights", dist.Delta(log_weights, log_density, event_dim=1))
+        return
+    standard = Standardized(iid.arrived_size)
+    z = standard.from_log_weight(log_weights)
+    log_density += jnp.log(with_slope(standard.standardizer, z)[1]).sum()
+    numpyro.sample(STANDARD_WEIGHTS, dist.Delta(z, log_density, event_dim=1))

@@ -1,0 +1,1 @@
+"""The inference methods behind `NGGPMixture.fit`."""

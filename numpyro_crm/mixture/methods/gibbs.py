@@ -1,0 +1,85 @@
+"""Gibbs sampling, with the chains vectorised and room for more clusters made as it is needed."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_crm.mixture.gibbs import sweep as gibbs
+from numpyro_crm.mixture.methods.run import CHUNK, Result, Settings, concatenate, kept_chunks
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.numerics.staging import staged
+
+MAX_CLUSTERS = 4096
+_MOST_STARTING_CLUSTERS = 16
+
+
+def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
+    gibbs.check_problem(problem)
+    problem = problem.on_device()
+    slots = problem.prior.n or _first_guess_at_room(problem)
+    # Chains start in turn from one cluster and from many, so that R-hat can see poor mixing.
+    clusters = np.resize([1, min(slots, _MOST_STARTING_CLUSTERS)], settings.num_chains)
+    chains = _start(key, problem, clusters, np.asarray(settings.num_warmup))
+    with settings.bar("gibbs", settings.steps) as bar:
+        while True:
+            chains, draws = _sample(problem, slots, chains, settings, bar)
+            if draws is not None:
+                draws = jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
+                return Result(draws, {}, draws.pop("cluster_sizes"))
+            slots *= 2
+            if slots > MAX_CLUSTERS:
+                raise RuntimeError(
+                    f"The chain needs room for over {MAX_CLUSTERS} clusters. Use a finite n, or a "
+                    "prior that expects fewer."
+                )
+            bar.reset()
+
+
+def _first_guess_at_room(problem: Problem) -> int:
+    """Each guess that proves too small costs a compilation, and each one too large some speed."""
+    prior, m = problem.prior, problem.data.size
+    dirichlet = "sigma" in prior.fixed and prior.fixed["sigma"] == 0
+    expected = prior.fixed.get("alpha", 2.0) * math.log1p(m) if dirichlet else 16
+    return 32 if min(expected, m) <= 12 else 64
+
+
+def _sample(
+    problem: Problem, slots: int, chains: Any, settings: Settings, bar: Any
+) -> tuple[Any, Any]:
+    """The last state and the draws, or no draws if the clusters came near to filling their room.
+
+    The whole run is then made again, since one that merely went on would be a run selected for
+    having had few clusters so far. Warm-up asks for a wider margin, so that this is rare.
+    """
+    chunks = []
+    advance = partial(_advance, problem, slots)
+    for index, (state, outputs, kept) in enumerate(kept_chunks(advance, chains, settings, bar)):
+        chunks.append(kept)
+        margin = slots // 4 if index * CHUNK < settings.num_warmup else slots // 16
+        if (
+            problem.prior.n is None
+            and (outputs["cluster_sizes"] > 0).sum(-1).max() > slots - margin
+        ):
+            return state._replace(warmup_left=chains.warmup_left), None
+    return state, concatenate(chunks)
+
+
+@staged
+def _start(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> gibbs.Chain:
+    keys = jax.random.split(key, len(clusters))
+    chains = jax.vmap(lambda key, count: gibbs.init(key, problem, count, num_warmup))(
+        keys, clusters
+    )
+    return chains._replace(labels=jnp.asarray(chains.labels, int))
+
+
+@staged
+def _advance(problem: Problem, slots: int, chains: gibbs.Chain) -> tuple[gibbs.Chain, Any]:
+    step = jax.vmap(partial(gibbs.sweep, problem, slots))
+    chains, draws = jax.lax.scan(lambda chains, _: step(chains), chains, length=CHUNK)
+    return chains, problem.replicate(draws)

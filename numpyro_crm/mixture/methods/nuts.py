@@ -1,0 +1,115 @@
+"""NUTS, with the chains in threads so that they use all cores without any JAX configuration."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import NUTS, init_to_uniform
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from numpyro_crm.mixture.methods.run import CHUNK, Result, Settings, concatenate, kept_chunks
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.numerics.staging import staged
+
+_TARGET_ACCEPTANCE = 0.9
+_ATTEMPTS = 20
+
+
+def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
+    if problem.sharded:
+        raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
+    problem = problem.on_device()
+    double, stop = precision().bits == 64, threading.Event()
+
+    def run_chain(key: Array) -> Any:
+        # The precision is a setting of each thread.
+        with jax.enable_x64(double):
+            advance = partial(_advance, problem, settings.num_warmup)
+            chunks = []
+            for *_, kept in kept_chunks(
+                advance, _valid_start(key, problem, settings), settings, bar
+            ):
+                chunks.append(kept)
+                if stop.is_set():
+                    break
+            return concatenate(chunks)
+
+    workers = min(settings.num_chains, os.cpu_count() or 1)
+    with (
+        settings.bar("nuts", settings.steps * settings.num_chains) as bar,
+        ThreadPoolExecutor(workers) as pool,
+    ):
+        try:
+            chains = list(pool.map(run_chain, jax.random.split(key, settings.num_chains)))
+        finally:
+            stop.set()
+    return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
+
+
+def _valid_start(key: Array, problem: Problem, settings: Settings) -> Any:
+    for attempt in range(_ATTEMPTS):
+        state = _start(jax.random.fold_in(key, attempt), problem, settings.num_warmup)
+        if all(
+            np.isfinite(x).all() for x in jax.tree.leaves((state.potential_energy, state.z_grad))
+        ):
+            return state
+    raise RuntimeError(
+        f"NUTS found no start with a finite density and gradient in {_ATTEMPTS} tries. Check that the "
+        "components can produce every observation."
+    )
+
+
+def _kernel(problem: Problem) -> NUTS:
+    energy = partial(potential_energy, problem.model, (), {})
+    return NUTS(potential_fn=energy, target_accept_prob=_TARGET_ACCEPTANCE)
+
+
+@staged
+def _start(key: Array, problem: Problem, num_warmup: int) -> Any:
+    key, position_key = jax.random.split(key)
+    model = handlers.substitute(
+        handlers.seed(problem.model, position_key), substitute_fn=init_to_uniform
+    )
+    position = {
+        name: biject_to(site["fn"].support).inv(site["value"])
+        for name, site in handlers.trace(model).get_trace().items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+    state = _kernel(problem).init(key, num_warmup, position)
+    # Weakly typed fields would make the second chunk compile again.
+    return jax.tree.map(
+        lambda x: x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x.astype(x.dtype),
+        jax.tree.map(jax.numpy.asarray, state),
+    )
+
+
+@staged
+def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
+    kernel = _kernel(problem)
+    # This sets the kernel's warm-up schedule; the state that it makes is not needed.
+    kernel.init(state.rng_key, num_warmup, state.z)
+
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        state = kernel.sample(state, (), {})
+        stats = {
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+            "n_steps": state.num_steps,
+        }
+        return state, (
+            constrain_fn(problem.model, (), {}, state.z, return_deterministic=True),
+            stats,
+        )
+
+    return jax.lax.scan(step, state, length=CHUNK)

@@ -1,0 +1,59 @@
+"""What the methods share: their settings, their result, and a chain run in compiled chunks."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+CHUNK = 50
+
+
+class Settings(NamedTuple):
+    num_warmup: int
+    num_samples: int
+    num_chains: int
+    thinning: int
+    batch_size: int
+    progress_bar: bool
+
+    @property
+    def steps(self) -> int:
+        return self.num_warmup + self.num_samples * self.thinning
+
+    def bar(self, name: str, total: int | None) -> tqdm:
+        return tqdm(total=total, desc=name, disable=not self.progress_bar)
+
+
+class Result(NamedTuple):
+    """Arrays with the axes (chain, draw, ...). The draws are in standard units."""
+
+    draws: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    cluster_sizes: np.ndarray | None = None
+    losses: np.ndarray | None = None
+
+
+def kept_chunks(
+    advance: Callable[[Any], tuple[Any, Any]], state: Any, settings: Settings, bar: tqdm
+) -> Iterator[tuple[Any, Any, Any]]:
+    """Run `CHUNK` steps at a time; yield the state, all the outputs, and those that are kept.
+
+    Chunks of one length let a compiled program serve any number of steps.
+    """
+    for first in range(0, settings.steps, CHUNK):
+        state, outputs = advance(state)
+        outputs = jax.tree.map(np.asarray, outputs)
+        done = first + np.arange(1, CHUNK + 1) - settings.num_warmup
+        keep = (
+            (done > 0)
+            & (done % settings.thinning == 0)
+            & (done <= settings.num_samples * settings.thinning)
+        )
+        bar.update(min(CHUNK, settings.steps - first))
+        yield state, outputs, jax.tree.map(lambda x, keep=keep: x[keep], outputs)
+
+
+def concatenate(chunks: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

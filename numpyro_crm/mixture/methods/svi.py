@@ -1,0 +1,129 @@
+"""Stochastic variational inference on minibatches, run until it stops making progress."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import Trace_ELBO
+from numpyro.optim import Adam
+
+from numpyro_crm.mixture.guide import guide, initial_parameters
+from numpyro_crm.mixture.methods.run import Result, Settings
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.start import Start, find_start
+from numpyro_crm.numerics.staging import staged
+
+_WINDOW = 100
+_MAX_STEPS = 30_000
+_FIRST_RATE = 0.05
+_LAST_RATE = 0.004
+
+
+def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
+    n = problem.prior.finite_n()
+    problem = problem.on_device()
+    start_key, step_key, draw_key = jax.random.split(key, 3)
+    state = _first_state(find_start(start_key, problem, n))
+    rate, losses, averages = _FIRST_RATE, [], []
+    with settings.bar("svi", None) as bar:
+        for window in range(_MAX_STEPS // _WINDOW):
+            key = jax.random.fold_in(step_key, window)
+            state, loss, average = _advance(
+                key, problem, settings.batch_size, np.asarray(rate), state
+            )
+            losses.append(np.asarray(loss))
+            averages.append(jax.tree.map(np.asarray, average))
+            bar.update(_WINDOW)
+            if not np.isfinite(losses[-1]).any():
+                raise RuntimeError(
+                    "The SVI loss is not finite. Check that the components can produce every observation."
+                )
+            if len(averages) >= 3 and not _is_drifting(averages[-3:]):
+                if rate <= _LAST_RATE:
+                    break
+                rate, averages = rate / 4, averages[-1:]
+        else:
+            warnings.warn(
+                f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.", stacklevel=4
+            )
+    shape = settings.num_chains, settings.num_samples
+    draws = _draw(draw_key, problem, averages[-1], shape[0] * shape[1])
+    draws = {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
+    return Result(draws, {}, losses=np.concatenate(losses))
+
+
+def _is_drifting(averages: list[dict[str, np.ndarray]]) -> bool:
+    """Whether two moves between window averages point the same way, for any site.
+
+    At the optimum noise alone moves the parameters, and successive moves are then uncorrelated or
+    opposed. The minibatch loss is far too noisy to show this.
+    """
+    first, second, third = averages
+    for name in first:
+        before, after = (second[name] - first[name]).ravel(), (third[name] - second[name]).ravel()
+        # The moves are in units of the posterior's spread.
+        if (
+            before @ after > 0.5 * np.linalg.norm(before) * np.linalg.norm(after)
+            and np.abs(after).max() > 0.3
+        ):
+            return True
+    return False
+
+
+def _no_start(key: Array) -> Start:
+    raise AssertionError("The parameters are given, so the guide needs no start.")
+
+
+@staged
+def _first_state(start: Start) -> Any:
+    return Adam(_FIRST_RATE).init(initial_parameters(start))
+
+
+@staged
+def _advance(
+    key: Array, problem: Problem, batch_size: int, rate: Array, state: Any
+) -> tuple[Any, Array, Any]:
+    optimizer = Adam(lambda step: rate)
+
+    def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], Array]:
+        state, total = carry
+        batch_key, elbo_key = jax.random.split(key)
+        batch = problem.batch(batch_key, batch_size)
+
+        def loss(parameters: Any) -> tuple[Array, None]:
+            return Trace_ELBO().loss(
+                elbo_key,
+                parameters,
+                lambda: problem.model(batch, centred=True),
+                lambda: guide(problem, _no_start, centred=True),
+            ), None
+
+        (value, _), state = optimizer.eval_and_stable_update(loss, state)
+        return (state, jax.tree.map(jnp.add, total, optimizer.get_params(state))), value
+
+    zeros = jax.tree.map(jnp.zeros_like, optimizer.get_params(state))
+    (state, total), losses = jax.lax.scan(step, (state, zeros), jax.random.split(key, _WINDOW))
+    return problem.replicate((state, losses, jax.tree.map(lambda x: x / _WINDOW, total)))
+
+
+@staged
+def _draw(key: Array, problem: Problem, parameters: Any, count: int) -> dict[str, Array]:
+    def draw(key: Array) -> dict[str, Array]:
+        with (
+            handlers.trace() as trace,
+            handlers.seed(rng_seed=key),
+            handlers.substitute(data=parameters),
+        ):
+            guide(problem, _no_start, centred=True)
+        sites = {
+            name: site["value"]
+            for name, site in trace.items()
+            if site["type"] == "sample" and not site["infer"].get("is_auxiliary")
+        }
+        return sites | {"weights": jax.nn.softmax(sites["log_weights"])}
+
+    return problem.replicate(jax.vmap(draw)(jax.random.split(key, count)))

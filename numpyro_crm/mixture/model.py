@@ -1,0 +1,255 @@
+"""The normalized generalized gamma mixture, as a NumPyro model."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.data import Observations, Units, read_covariates
+from numpyro_crm.mixture.emission import Emission
+from numpyro_crm.mixture.fit import MixtureFit
+from numpyro_crm.mixture.guide import guide
+from numpyro_crm.mixture.health import warn_if_untrustworthy
+from numpyro_crm.mixture.methods.gibbs import run_gibbs
+from numpyro_crm.mixture.methods.nuts import run_nuts
+from numpyro_crm.mixture.methods.run import Settings
+from numpyro_crm.mixture.methods.svi import run_svi
+from numpyro_crm.mixture.prior import WeightPrior
+from numpyro_crm.mixture.problem import Problem, default_family, prepare, sample_atoms
+from numpyro_crm.mixture.start import find_start
+from numpyro_crm.mixture.units import sites_in_units
+from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.numerics.checks import check_memory, is_concrete, one_of, whole_number
+
+# For each method: its function, and its default warm-up steps, draws and chains.
+_METHODS = {
+    "gibbs": (run_gibbs, 1000, 2000, 4),
+    "nuts": (run_nuts, 500, 1500, 4),
+    "svi": (run_svi, 0, 500, 1),
+}
+_MOST_ROWS_FOR_AUTOMATIC_NUTS = 5000
+
+
+class NGGPMixture:
+    r"""A mixture whose weights are a normalized generalized gamma process.
+
+    $$W \sim \mathrm{IID}(\mathrm{GGP}(\alpha, \sigma, \tau), n), \qquad \theta_k \sim H, \qquad
+      x_i \sim \sum_k \frac{W_k}{\sum_j W_j}\, f(\cdot \mid \theta_k)$$
+
+    An instance is a plain NumPyro model, and `fit` runs it with suitable settings.
+
+    Args:
+        components: $H$ and $f$. By default they are normal, chosen by the data's shape, or linear
+            regressions if there are covariates.
+        n: The number of atoms, or `None` for the infinite model, which only Gibbs sampling fits.
+        alpha: A number, or a NumPyro prior for a site of this name. By default Gamma(2, 2).
+        sigma: Likewise; by default Beta(1.5, 4.5). The number 0 gives the Dirichlet process.
+        tau: Likewise. Only $\alpha\tau^\sigma$ is identified, so it is best left at 1.
+        arrival: The arrival kernel of the weights; by default `GammaArrival(2.0)`.
+        time: As in `IID`.
+        labels: `"marginal"` sums the labels out. `"enumerate"` makes them a discrete site, for
+            funsor's enumeration.
+    """
+
+    def __init__(
+        self,
+        components: Family | None = None,
+        *,
+        n: int | None = 50,
+        alpha: float | dist.Distribution | None = None,
+        sigma: float | dist.Distribution | None = None,
+        tau: float | dist.Distribution = 1.0,
+        arrival: Arrival | None = None,
+        time: str = "exact",
+        labels: str = "marginal",
+    ) -> None:
+        if not isinstance(components, Family | None):
+            raise ValueError(
+                f"components must be an instance such as NormalComponents(), or None, got {components!r}."
+            )
+        self.components = components
+        self.labels = one_of("labels", labels, "marginal", "enumerate")
+        with jax.core.eval_context():
+            alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
+            sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
+        self.prior = WeightPrior(n, arrival, time, alpha=alpha, sigma=sigma, tau=tau)
+
+    @property
+    def n(self) -> int | None:
+        return self.prior.n
+
+    def __call__(
+        self,
+        x: Any = None,
+        covariates: Any = None,
+        *,
+        m: int | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        """The model, whose observed site is `x`.
+
+        Args:
+            x: The observations. Without them, whatever the components leave out is scaled to data
+                of mean 0 and variance 1.
+            covariates: A row for each observation, for `RegressionComponents`.
+            m: Without `x`, the number of observations to simulate.
+            batch_size: The size of a random minibatch, for SVI.
+        """
+        problem, units, observed = self._problem(x, covariates, m)
+        log_weights = self.prior.sample_log_weights()
+        atoms = sample_atoms(
+            problem.family, len(log_weights), sites_in_units(problem.family.site_maps(units))
+        )
+        rows = problem.data
+        if not rows.size:
+            return
+        with numpyro.plate("observation", rows.size, subsample_size=batch_size) as chosen:
+            if batch_size is not None:
+                rows = rows.take(chosen)
+                observed = None if observed is None else jax.numpy.asarray(observed)[chosen]
+            labels = None
+            if self.labels == "enumerate":
+                law = dist.Categorical(logits=log_weights)
+                labels = numpyro.sample("labels", law, infer={"enumerate": "parallel"})
+            emission = Emission(problem.family, log_weights, atoms, labels, rows, units)
+            numpyro.sample("x", emission, obs=observed)
+
+    def guide(
+        self,
+        x: Any = None,
+        covariates: Any = None,
+        *,
+        m: int | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        """A guide for SVI, which starts from a clustering of the data. It takes the model's arguments."""
+        if x is None:
+            raise ValueError("The guide needs the data x that it is fitted to.")
+        problem, units, _ = self._problem(x, covariates, m)
+        starts: list[Any] = []
+
+        def get_start(key: Array) -> Any:
+            if not starts:
+                starts.append(find_start(key, problem, self.prior.finite_n()))
+            return starts[0]
+
+        guide(problem, get_start, sites_in_units(problem.family.site_maps(units)))
+
+    def _problem(self, x: Any, covariates: Any, m: int | None) -> tuple[Problem, Units, Any]:
+        if x is not None:
+            if m is not None:
+                raise ValueError("Give the data x, or the number m to simulate, but not both.")
+            problem, dataset, _, units = prepare(self.prior, self.components, x, covariates)
+            check_resolution(units)
+            return problem, units, dataset.observations.x
+        family = self.components or default_family((), covariates is not None)
+        summary, design = family.unit_summary(), None
+        if family.has_covariates != (covariates is not None):
+            raise ValueError(
+                "Covariates go with RegressionComponents, and with no other components."
+            )
+        size = 0 if m is None else whole_number("m", m)
+        if covariates is not None:
+            design = read_covariates(covariates).values
+            size, width = design.shape
+            if m not in (None, size):
+                raise ValueError(f"covariates has {size} rows, but m={m}.")
+            summary = Units(0.0, 1.0, np.zeros(width), np.ones(width))
+        units = summary if family.rescales else Units()
+        rows = Observations(np.zeros(size), design)
+        return Problem(self.prior, family.standardized(units, summary), rows), units, None
+
+    def fit(
+        self,
+        key: Array,
+        x: Any,
+        covariates: Any = None,
+        *,
+        method: str = "auto",
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        num_chains: int | None = None,
+        thinning: int = 1,
+        batch_size: int = 1024,
+        progress_bar: bool = True,
+    ) -> MixtureFit:
+        """Draw from the posterior. Warns of divergences, poor mixing, and an n that is too small.
+
+        Args:
+            key: A JAX random key.
+            x: The observations, a row for each: an array, a list, a pandas, polars or xarray object,
+                or `Censored`.
+            covariates: A row for each observation, for `RegressionComponents`.
+            method: `"gibbs"`, `"nuts"` or `"svi"`. `"auto"` takes Gibbs if the components are
+                conjugate and the data exact, and otherwise NUTS up to 5,000 rows and SVI beyond.
+            num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
+            num_samples: Draws kept from each chain.
+            num_chains: The number of chains. Under SVI they are draws from one approximation.
+            thinning: Steps of MCMC for each draw kept.
+            batch_size: The size of SVI's minibatches.
+            progress_bar: Whether to show one.
+        """
+        if not numpyro.util.is_prng_key(key):
+            raise ValueError(
+                f"key must be a JAX random key, such as jax.random.key(0), got {type(key).__name__}."
+            )
+        one_of("method", method, "auto", *_METHODS)
+        if not is_concrete(key, x, covariates):
+            raise ValueError(
+                "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
+            )
+        prepared = prepare(self.prior, self.components, x, covariates)
+        method = _choose_method(prepared.problem) if method == "auto" else method
+        if method != "gibbs":
+            self.prior.finite_n()
+        run, warmup, samples, chains = _METHODS[method]
+        settings = Settings(
+            whole_number("num_warmup", warmup if num_warmup is None else num_warmup, 0),
+            whole_number("num_samples", samples if num_samples is None else num_samples),
+            whole_number("num_chains", chains if num_chains is None else num_chains),
+            whole_number("thinning", thinning),
+            whole_number("batch_size", batch_size),
+            progress_bar,
+        )
+        atom_size = prepared.problem.atom_size() + 2
+        values = settings.num_chains * settings.num_samples * (self.n or 64) * atom_size
+        check_memory("The draws", values, "Lower num_samples and raise thinning, or lower n.")
+        seed = int(jax.random.bits(key, dtype=np.uint32))
+        fit = MixtureFit(self, prepared, method, run(key, prepared.problem, settings), seed)
+        warn_if_untrustworthy(fit)
+        return fit
+
+    def __repr__(self) -> str:
+        given = self.prior.fixed | {
+            name: type(law).__name__ for name, law in self.prior.learned.items()
+        }
+        hyperparameters = ", ".join(f"{name}={given[name]}" for name in sorted(given))
+        return f"NGGPMixture({self.components}, n={self.n}, {hyperparameters})"
+
+
+def _choose_method(problem: Problem) -> str:
+    if problem.is_conjugate or problem.prior.n is None:
+        return "gibbs"
+    return "svi" if problem.sharded or problem.data.size > _MOST_ROWS_FOR_AUTOMATIC_NUTS else "nuts"
+
+
+def check_resolution(units: Units) -> None:
+    """Sites in the data's units need the working precision to resolve the data's spread."""
+    if not is_concrete(units):
+        return
+    offset = max(
+        np.max(np.abs(units.shift) / units.scale),
+        np.max(np.abs(units.covariate_shift) / units.covariate_scale),
+    )
+    extreme = np.max(np.abs(np.log(units.scale))) > math.log(precision().max) / 2.5
+    if offset * precision().eps > 1e-3 or extreme:
+        raise ValueError(
+            f"float{precision().bits} cannot resolve data of centre {units.shift} and spread {units.scale}. Use "
+            "model.fit, which standardises them in float64 first, or centre and scale them yourself."
+        )

@@ -1,0 +1,141 @@
+"""Passes over posterior draws and observations, in chunks of bounded memory and in standard units."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily
+from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.data import Observations
+from numpyro_crm.mixture.emission import simulate
+from numpyro_crm.mixture.prior import Values
+from numpyro_crm.mixture.rows import draw_categories, map_rows
+from numpyro_crm.numerics.pytree import Pytree
+from numpyro_crm.numerics.rejection import open_uniform
+from numpyro_crm.numerics.staging import staged
+
+_VALUES_PER_CHUNK = 2**22
+_MOST_DRAWS_PER_CHUNK = 256
+
+
+class Measure(Pytree):
+    """One draw of the mixing measure, or a stack of them.
+
+    A draw of the infinite model has one more weight than atoms. It is that of all the atoms too
+    small to list, whose mixture is the prior predictive law.
+    """
+
+    def __init__(self, weights: Any, atoms: Values, seed: Any) -> None:
+        self.weights, self.atoms, self.seed = weights, atoms, seed
+
+    @property
+    def listed(self) -> int:
+        return len(next(iter(self.atoms.values())))
+
+    @property
+    def key(self) -> Array:
+        """Each draw has its own key, so every summary sees the same labels."""
+        return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+
+    def logits(self, family: Family, rows: Observations) -> Array:
+        table = family.log_likelihood(self.atoms, rows)
+        if len(self.weights) > self.listed:
+            assert isinstance(family, ConjugateFamily)
+            table = jnp.concatenate([table, family.log_prior_predictive(rows)[None]])
+        return jnp.log(self.weights)[:, None] + table
+
+
+Summary = Callable[[Measure, Family, Observations, Any], Array]
+
+
+def log_densities(measure: Measure, family: Family, data: Observations, _: Any) -> Array:
+    return map_rows(lambda rows: jax.nn.logsumexp(measure.logits(family, rows), 0), data)
+
+
+def drawn_labels(measure: Measure, family: Family, data: Observations, sharded: Any) -> Array:
+    uniforms = open_uniform(measure.key, (data.size,))
+    return map_rows(
+        lambda rows: draw_categories(measure.logits(family, rows[0]), rows[1]),
+        (data, uniforms),
+        sharded=bool(sharded),
+    )
+
+
+def likeliest_labels(measure: Measure, family: Family, data: Observations, _: Any) -> Array:
+    return map_rows(lambda rows: measure.logits(family, rows)[: measure.listed].argmax(0), data)
+
+
+def cluster_sizes(measure: Measure, family: Family, data: Observations, sharded: Any) -> Array:
+    labels = drawn_labels(measure, family, data, sharded)
+    return jnp.zeros(len(measure.weights), jnp.int32).at[labels].add(1)
+
+
+def responsibilities(measure: Measure, family: Family, data: Observations, _: Any) -> Array:
+    return map_rows(lambda rows: jax.nn.softmax(measure.logits(family, rows), 0).T, data)
+
+
+def replicates(measure: Measure, family: Family, data: Observations, _: Any) -> Array:
+    label_key, atom_key, value_key = jax.random.split(jax.random.fold_in(measure.key, 1), 3)
+    labels = jax.random.choice(label_key, len(measure.weights), (data.size,), p=measure.weights)
+    atoms = measure.atoms
+    if len(measure.weights) > measure.listed:
+        assert isinstance(family, ConjugateFamily)
+        fresh = family.sample_posterior(
+            atom_key, family.no_moments(family.features(data), data.size)
+        )
+        atoms = jax.tree.map(lambda *parts: jnp.concatenate(parts), atoms, fresh)
+        labels = jnp.where(labels == measure.listed, measure.listed + jnp.arange(data.size), labels)
+    return simulate(value_key, family, atoms, labels, data.covariates)
+
+
+class Posterior:
+    """All the draws of the mixing measure, with chains and draws along one axis."""
+
+    def __init__(self, family: Family, measures: Measure) -> None:
+        self.family, self.measures = family, measures
+        self.size, self.components = measures.weights.shape
+        self.listed = next(iter(measures.atoms.values())).shape[1]
+
+    def subset(self, count: int) -> "Posterior":
+        """At most `count` evenly spaced draws."""
+        chosen = np.unique(np.linspace(0, self.size - 1, count).astype(int))
+        return Posterior(self.family, jax.tree.map(lambda x: x[chosen], self.measures))
+
+    def chunks(
+        self, summary: Summary, data: Observations, option: Any = None, width: int = 1
+    ) -> Iterator[np.ndarray]:
+        """A summary for each draw. `width` is the number of values that it gives for each row."""
+        length = int(np.clip(_VALUES_PER_CHUNK // (data.size * width), 1, _MOST_DRAWS_PER_CHUNK))
+        data = jax.tree.map(jnp.asarray, data)
+        for first in range(0, self.size, length):
+            # A last short chunk is padded, so that it does not compile again; `count` skips the padding.
+            index = np.minimum(first + np.arange(length), self.size - 1)
+            measures = jax.tree.map(lambda x, index=index: x[index], self.measures)
+            count = min(length, self.size - first)
+            yield np.asarray(
+                _for_each(summary, measures, np.asarray(count), self.family, data, option)
+            )[:count]
+
+    def stack(self, summary: Summary, data: Observations, option: Any = None) -> np.ndarray:
+        return np.concatenate(list(self.chunks(summary, data, option)))
+
+
+@staged
+def _for_each(
+    summary: Summary,
+    measures: Measure,
+    count: Array,
+    family: Family,
+    data: Observations,
+    option: Any,
+) -> Array:
+    def one(index: Any) -> Array:
+        return summary(jax.tree.map(lambda x: x[index], measures), family, data, option)
+
+    example = jax.eval_shape(one, 0)
+    results = jnp.zeros((len(measures.weights), *example.shape), example.dtype)
+    return jax.lax.fori_loop(0, count, lambda i, results: results.at[i].set(one(i)), results)

@@ -1,0 +1,135 @@
+"""The prior of the mixing weights: the hyperparameters, the process and its truncation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution, biject_to
+
+from numpyro_crm.analysis.num_clusters import num_clusters_prior
+from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
+from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.constructions.iid import IID
+from numpyro_crm.constructions.reparam import NonCenteredReparam
+from numpyro_crm.distributions.log_space import LogSpace
+from numpyro_crm.distributions.standardized import Standardized
+from numpyro_crm.numerics.checks import as_parameter, is_concrete, one_of, require, whole_number
+from numpyro_crm.numerics.pytree import Pytree, check_single
+from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
+from numpyro_crm.races.choice import race
+
+STANDARD_WEIGHTS = "log_weights_sizes"
+"""The latent site that `NonCenteredReparam` puts behind `log_weights`."""
+
+_RANGES = {"alpha": (0.0, np.inf), "sigma": (0.0, 1.0), "tau": (0.0, np.inf)}
+Values = dict[str, Any]
+
+
+class WeightPrior(Pytree):
+    static_fields = ("n",)
+
+    def __init__(self, n: int | None, arrival: Arrival | None, time: str, **given: Any) -> None:
+        self.n = None if n is None else whole_number("n", n)
+        self.arrival, self.time = arrival, one_of("time", time, "exact", "asymptotic")
+        self.learned = {k: v for k, v in given.items() if isinstance(v, Distribution)}
+        self.fixed = {k: as_parameter(k, v) for k, v in given.items() if k not in self.learned}
+        with jax.core.eval_context():
+            self._check()
+
+    def _check(self) -> None:
+        highest = {}
+        for name, prior in self.learned.items():
+            low, high = _RANGES[name]
+            lower = getattr(prior.support, "lower_bound", -np.inf)
+            upper = highest[name] = getattr(prior.support, "upper_bound", np.inf)
+            if prior.shape() or prior.is_discrete:
+                raise ValueError(f"The prior of {name} must be scalar and continuous.")
+            rule = f"The prior of {name} must lie within ({low:g}, {high:g}); truncate it"
+            require(
+                lambda a, b, low=low, high=high: (a >= low) & (b <= high),
+                rule,
+                lower=lower,
+                upper=upper,
+            )
+        # The largest σ that the prior allows is the one that the kernel may not suit.
+        sigma = float(highest.get("sigma", 1.0)) * (1 - 1e-6) if is_concrete(highest) else 0.5
+        probe = {"alpha": 1.0, "sigma": sigma, "tau": 1.0}
+        contest = race(self.process(probe), self.arrival)
+        if is_concrete(contest):
+            check_single(contest, "NGGPMixture")
+        if self.time == "asymptotic" and self.n is not None:
+            rule = 'time="asymptotic" needs sigma > 0'
+            require(lambda sigma: sigma > 0, rule, sigma=self.fixed.get("sigma", 0.5))
+            if not self.learned:
+                self.iid({})
+
+    def process(self, values: Values) -> GeneralizedGammaProcess:
+        return GeneralizedGammaProcess(
+            **self.fixed, **{name: values[name] for name in self.learned}
+        )
+
+    def finite_n(self) -> int:
+        if self.n is None:
+            raise ValueError(
+                "With n=None the mixture has infinitely many atoms, which only Gibbs sampling can "
+                'handle. Use fit(method="gibbs") or MixtureGibbs(model), or give a finite n.'
+            )
+        return self.n
+
+    def iid(self, values: Values) -> IID:
+        return IID(self.process(values), self.finite_n(), self.arrival, time=self.time)
+
+    def partition_law(self, values: Values) -> PartitionLaw:
+        if self.n is None:
+            return InfinitePartitions(self.process(values))
+        return FinitePartitions(self.iid(values))
+
+    def sample_hyperparameters(self) -> Values:
+        return {name: numpyro.sample(name, prior) for name, prior in self.learned.items()}
+
+    def sample_log_weights(self, *, centred: bool = False) -> Array:
+        """Declare the sites of the weights, and return the log weights, normalised."""
+        law = LogSpace(self.iid(self.sample_hyperparameters()))
+        config = {} if centred else {"log_weights": NonCenteredReparam()}
+        with handlers.reparam(config=config):
+            log_weights = jax.nn.log_softmax(numpyro.sample("log_weights", law))
+        numpyro.deterministic("weights", jnp.exp(log_weights))
+        return log_weights
+
+    def standard_weights(self, draw: Values) -> Array:
+        """The latent site's value for a draw that has `log_weights`."""
+        return Standardized(self.iid(draw).arrived_size).from_log_weight(draw["log_weights"])
+
+    def typical_position(self) -> Values:
+        """The learned hyperparameters' prior means, on the real line; 0 where there is none."""
+
+        def position(prior: Distribution) -> Array:
+            try:
+                value = biject_to(prior.support).inv(prior.mean)
+            except NotImplementedError:
+                return jnp.zeros(())
+            return jnp.where(jnp.isfinite(value), value, 0.0)
+
+        return {name: position(prior) for name, prior in self.learned.items()}
+
+    def constrain(self, position: Values) -> Values:
+        return {
+            name: biject_to(prior.support)(position[name]) for name, prior in self.learned.items()
+        }
+
+    def num_clusters(self, m: int, n: int | None) -> np.ndarray:
+        """The prior of K, averaged over draws of the learned hyperparameters."""
+        count = int(np.clip(16_000 // m, 16, 200)) if self.learned else 1
+        keys = jax.random.split(jax.random.key(0), len(_RANGES))
+        draws = {
+            name: np.asarray(prior.sample(key, (count,)), float)
+            for key, (name, prior) in zip(keys, self.learned.items(), strict=False)
+        }
+        processes = (self.process({name: x[i] for name, x in draws.items()}) for i in range(count))
+        return np.mean(
+            [num_clusters_prior(p, m, n, self.arrival, time=self.time) for p in processes], 0
+        )

@@ -1,0 +1,134 @@
+"""A model and its data in standard units: what every inference method starts from."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily
+from numpyro_crm.mixture.components.family import Atoms, Family, Site
+from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
+from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
+from numpyro_crm.mixture.components.regression import RegressionComponents
+from numpyro_crm.mixture.data import Dataset, Observations, Units, read_dataset
+from numpyro_crm.mixture.prior import WeightPrior
+from numpyro_crm.mixture.sharding import distribute, read_shards, row_sharding
+from numpyro_crm.numerics.pytree import Pytree
+
+_MOST_COLUMNS_FOR_FULL_COVARIANCE = 16
+
+
+class Problem(Pytree):
+    static_fields = ("sharding",)
+
+    def __init__(
+        self,
+        prior: WeightPrior,
+        family: Family,
+        data: Observations,
+        sharding: NamedSharding | None = None,
+    ) -> None:
+        self.prior, self.family, self.data, self.sharding = prior, family, data, sharding
+
+    @property
+    def is_conjugate(self) -> bool:
+        return isinstance(self.family, ConjugateFamily) and self.data.bounds is None
+
+    @property
+    def sharded(self) -> bool:
+        return self.sharding is not None
+
+    def model(self, batch: Observations | None = None, *, centred: bool = False) -> None:
+        """The joint density, with the likelihood of a minibatch scaled up to all the data."""
+        batch = self.data if batch is None else batch
+        log_weights = self.prior.sample_log_weights(centred=centred)
+        atoms = sample_atoms(self.family, len(log_weights))
+        total = self.family.log_mixture(log_weights, atoms, batch).sum()
+        numpyro.factor("x", total * (self.data.size / batch.size))
+
+    def batch(self, key: Array, size: int) -> Observations:
+        """About `size` rows drawn with replacement, each of which stays on its device."""
+        m = self.data.size
+        if size >= m:
+            return self.data
+        shards = 1 if self.sharding is None else m // self.sharding.shard_shape((m,))[0]
+        rows = jax.random.randint(key, (max(size // shards, 1),), 0, m // shards)
+
+        def take(column: Array) -> Array:
+            rest = column.shape[1:]
+            return jnp.asarray(column).reshape(shards, -1, *rest)[:, rows].reshape(-1, *rest)
+
+        return jax.tree.map(take, self.data)
+
+    def on_device(self) -> "Problem":
+        """Convert the data once, where each compiled call would otherwise do it again."""
+        return Problem(self.prior, self.family, jax.tree.map(jnp.asarray, self.data), self.sharding)
+
+    def atom_size(self) -> int:
+        """How many numbers one atom holds."""
+        return sum(x.size for x in jax.tree.leaves(jax.eval_shape(self.family.feasible_atom)))
+
+    def replicate(self, tree: Any) -> Any:
+        """Ask for a full copy of a result on every device, so that every process can read it."""
+        if self.sharding is None:
+            return tree
+        return jax.lax.with_sharding_constraint(
+            tree, NamedSharding(self.sharding.mesh, PartitionSpec())
+        )
+
+
+class Prepared(NamedTuple):
+    """A problem, and what it takes to report on it in the data's units."""
+
+    problem: Problem
+    dataset: Dataset
+    """The rows that this process holds."""
+    summary: Units
+    units: Units
+
+
+def sample_atoms(family: Family, n: int, site: Site = numpyro.sample) -> Atoms:
+    with numpyro.plate("component", n):
+        return family.sample_atoms(site)
+
+
+def default_family(columns: tuple[int, ...], has_covariates: bool) -> Family:
+    if has_covariates:
+        return RegressionComponents()
+    if not columns:
+        return NormalComponents()
+    full = columns[0] <= _MOST_COLUMNS_FOR_FULL_COVARIANCE
+    return MultivariateNormalComponents() if full else DiagonalNormalComponents()
+
+
+def prepare(
+    prior: WeightPrior,
+    components: Family | None,
+    x: Any,
+    covariates: Any,
+    summary: Units | None = None,
+) -> Prepared:
+    """Check the data, and centre and scale them in float64."""
+
+    def choose(dataset: Dataset) -> Family:
+        data = dataset.observations
+        family = components or default_family(np.shape(data.x)[1:], data.covariates is not None)
+        family.check(dataset)
+        return family
+
+    sharding = row_sharding(x)
+    if sharding is None:
+        dataset = read_dataset(x, covariates)
+        family, summary = choose(dataset), summary or dataset.summary()
+    else:
+        dataset, family, summary = read_shards(x, covariates, sharding, choose)
+    units = family.units(dataset, summary)
+    data = units.standardize(dataset.observations)
+    data = data if sharding is None else distribute(data, sharding)
+    return Prepared(
+        Problem(prior, family.standardized(units, summary), data, sharding), dataset, summary, units
+    )

@@ -1,0 +1,44 @@
+"""Passes over the observations whose memory does not grow with their number."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_CHUNK = 1024
+
+
+def map_rows(function: Callable[[Any], Array], rows: Any, *, sharded: bool = False) -> Array:
+    """Apply a function, which keeps the first axis, to a pytree of rows a chunk at a time.
+
+    Sharded rows go all at once, since cutting them anew would move them between devices.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+    if sharded or size <= 2 * _CHUNK:
+        return function(rows)
+
+    def in_chunks(column: Array) -> Array:
+        padding = [(0, -size % _CHUNK)] + [(0, 0)] * (column.ndim - 1)
+        return jnp.pad(column, padding, mode="edge").reshape(-1, _CHUNK, *column.shape[1:])
+
+    result = jax.lax.map(function, jax.tree.map(in_chunks, rows))
+    return result.reshape(-1, *result.shape[2:])[:size]
+
+
+def pick_row(values: Array, chosen: Array) -> Array:
+    """The row where `chosen` holds, as a sum, which is all that sharded rows need exchange."""
+    return jnp.where(chosen.reshape(-1, *[1] * (values.ndim - 1)), values, 0).sum(0)
+
+
+def draw_categories(logits: Array, uniform: Array) -> Array:
+    """Categorical draws along the first axis by inversion, at one random number each."""
+    weights = jnp.exp(logits - logits.max(0))
+    size = len(weights)
+    # On a CPU a small triangular product is much faster than `cumsum`.
+    totals = jnp.tri(size) @ weights if size <= 128 else jnp.cumsum(weights, 0)
+    # Rounding in the totals must never select a category of weight 0.
+    reached = (totals >= uniform * totals[-1]) & (weights > 0)
+    index = jnp.arange(size).reshape(-1, *[1] * uniform.ndim)
+    return jnp.where(reached, index, size - 1).min(0)
