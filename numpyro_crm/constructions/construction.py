@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
@@ -14,6 +13,7 @@ from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.checks import whole_number
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.pytree import append_axis
+from numpyro_crm.numerics.uniforms import split
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 
@@ -74,7 +74,7 @@ class Construction(LogNative):
     def sample_log_with_intermediates(
         self, key: Array, sample_shape: Shape = ()
     ) -> tuple[Array, list[Array]]:
-        keys = iter(jax.random.split(key))
+        keys = iter(split(key))
 
         def draw(stage: str, law: LogNative, n: int) -> Array:
             return law.sample_log_as(next(keys), (*sample_shape, *self.batch_shape, n))

@@ -1,6 +1,5 @@
 """Rosinski's series for the generalized gamma process."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,8 +7,8 @@ from numpyro_crm.distributions.supports import from_logs
 from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.checks import require, whole_number
 from numpyro_crm.numerics.pytree import append_axis
-from numpyro_crm.numerics.rejection import open_uniform
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import open_uniform, split
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess, StableProcess
 
 
@@ -38,9 +37,7 @@ def rosinski_series(
 
 @staged
 def _draw(key: Array, process: GeneralizedGammaProcess, shape: Shape) -> Array:
-    gaps, exponential, log_uniform = (
-        jnp.log(open_uniform(k, shape)) for k in jax.random.split(key, 3)
-    )
+    gaps, exponential, log_uniform = (jnp.log(open_uniform(k, shape)) for k in split(key, 3))
     stable = StableProcess(process.alpha, process.sigma)
     log_stable = stable.log_inverse_tail(jnp.log(jnp.cumsum(-gaps, -1)))
     log_cap = jnp.log(-exponential) - process.log_tau + log_uniform / process.sigma

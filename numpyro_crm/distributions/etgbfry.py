@@ -6,7 +6,6 @@ s^(κ−1) (s+τ)^(σ−κ), then W ~ Gamma(κ−σ, S+τ).
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,8 +31,9 @@ from numpyro_crm.numerics.logspace import (
     softplus,
 )
 from numpyro_crm.numerics.quadrature import local_scale
-from numpyro_crm.numerics.rejection import open_uniform, sample_log_concave
+from numpyro_crm.numerics.rejection import sample_log_concave
 from numpyro_crm.numerics.roots import implicit
+from numpyro_crm.numerics.uniforms import open_uniform, split
 
 
 def log_race_integral(kappa: Real, sigma: Real, log_t: Real, log_tau: Real) -> Array:
@@ -123,7 +123,7 @@ class ETGBFRY(SizeLaw):
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = self.shape(sample_shape)
-        gamma_key, time_key, stable_key = jax.random.split(key, 3)
+        gamma_key, time_key, stable_key = split(key, 3)
         tilted = self.tau > 0
         logit = _sample_logit(time_key, self.kappa, -self.sigma, self.log_t - self._log_unit, shape)
         stable = jnp.log(open_uniform(stable_key, shape)) / jnp.where(tilted, 1.0, self.sigma)

@@ -1,6 +1,5 @@
 """The inverse generalized BFRY law and its exponential tilt: sizes under inverse-gamma arrivals."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
@@ -12,7 +11,7 @@ from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_gamma import log_gammaincc
 from numpyro_crm.numerics.logspace import capped_exp, log_gamma_ratio
-from numpyro_crm.numerics.rejection import open_uniform
+from numpyro_crm.numerics.uniforms import open_uniform, split
 
 
 class ETIGBFRY(SizeLaw):
@@ -93,6 +92,6 @@ class IGBFRY(ETIGBFRY):
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = self.shape(sample_shape)
-        gamma_key, beta_key = jax.random.split(key)
+        gamma_key, beta_key = split(key)
         log_beta = jnp.log(open_uniform(beta_key, shape)) / self.sigma
         return -sample_log_gamma(gamma_key, self.kappa + self.sigma, shape) - log_beta

@@ -17,11 +17,11 @@ from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import capped_exp, log1mexp
 from numpyro_crm.numerics.panels import adapt_panels, nodes_and_log_masses
-from numpyro_crm.numerics.rejection import open_uniform
 from numpyro_crm.numerics.roots import implicit
 from numpyro_crm.numerics.splines import increasing_spline
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.tabulation import Table, tabulate, tabulated_quantile, tabulated_tails
+from numpyro_crm.numerics.uniforms import open_uniform
 
 Standardizer = Callable[[Array], Array]
 """A pytree that maps the real line onto the log weights, smoothly and increasingly."""

@@ -1,6 +1,5 @@
 """The sizes of a stable beta process's atoms under Pareto arrivals."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +21,7 @@ from numpyro_crm.numerics.logspace import (
     log_softplus,
     softplus,
 )
+from numpyro_crm.numerics.uniforms import split
 
 
 class BinomialPosterior(Tilted):
@@ -85,7 +85,7 @@ class StableBetaSize(SizeLaw):
         return (c + sigma - 1) * log1mexp(log_w) - sigma * log_w - log_beta(1 - sigma, c + sigma)
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
-        z_key, y_key = jax.random.split(key)
+        z_key, y_key = split(key)
         log_y = sample_log_gamma(y_key, self.c + self.sigma, self.shape(sample_shape))
         return -softplus(log_y - self._numerator().sample_log(z_key, sample_shape))
 

@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data import Observations, Units
 from numpyro_crm.numerics.arrays import Shape
+from numpyro_crm.numerics.uniforms import split
 
 
 def simulate(key: Array, family: Family, atoms: Atoms, labels: Array, covariates: Any) -> Array:
@@ -51,7 +52,7 @@ class Emission(Distribution):
         return constraints.independent(values, self.event_dim)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        label_key, value_key = jax.random.split(key)
+        label_key, value_key = split(key)
         shape = (*sample_shape, *self.batch_shape)
         labels = self.labels
         if labels is None:

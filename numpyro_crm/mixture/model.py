@@ -30,7 +30,7 @@ from numpyro_crm.numerics.checks import check_memory, is_concrete, one_of, whole
 # For each method: its function, and its default warm-up steps, draws and chains.
 _METHODS = {
     "gibbs": (run_gibbs, 1000, 2000, 4),
-    "nuts": (run_nuts, 500, 1500, 4),
+    "nuts": (run_nuts, 500, 1000, 4),
     "svi": (run_svi, 0, 500, 1),
 }
 _MOST_ROWS_FOR_AUTOMATIC_NUTS = 5000

@@ -15,8 +15,8 @@ from numpyro_crm.mixture.emission import simulate
 from numpyro_crm.mixture.prior import Values
 from numpyro_crm.mixture.rows import draw_categories, map_rows
 from numpyro_crm.numerics.pytree import Pytree
-from numpyro_crm.numerics.rejection import open_uniform
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import open_uniform, split
 
 _VALUES_PER_CHUNK = 2**22
 _MOST_DRAWS_PER_CHUNK = 256
@@ -79,7 +79,7 @@ def responsibilities(measure: Measure, family: Family, data: Observations, _: An
 
 
 def replicates(measure: Measure, family: Family, data: Observations, _: Any) -> Array:
-    label_key, atom_key, value_key = jax.random.split(jax.random.fold_in(measure.key, 1), 3)
+    label_key, atom_key, value_key = split(jax.random.fold_in(measure.key, 1), 3)
     labels = jax.random.choice(label_key, len(measure.weights), (data.size,), p=measure.weights)
     atoms = measure.atoms
     if len(measure.weights) > measure.listed:

@@ -18,6 +18,7 @@ from numpyro_crm.mixture.data import Dataset, Observations, Units, read_dataset
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.mixture.sharding import distribute, read_shards, row_sharding
 from numpyro_crm.numerics.pytree import Pytree
+from numpyro_crm.numerics.uniforms import random_words
 
 _MOST_COLUMNS_FOR_FULL_COVARIANCE = 16
 
@@ -56,7 +57,7 @@ class Problem(Pytree):
         if size >= m:
             return self.data
         shards = 1 if self.sharding is None else m // self.sharding.shard_shape((m,))[0]
-        rows = jax.random.randint(key, (max(size // shards, 1),), 0, m // shards)
+        rows = random_words(key, (max(size // shards, 1),)) % (m // shards)
 
         def take(column: Array) -> Array:
             rest = column.shape[1:]

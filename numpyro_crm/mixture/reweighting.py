@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.analysis.partitions import InfinitePartitions
-from numpyro_crm.analysis.remainder import widen
 from numpyro_crm.mixture.prior import Values, WeightPrior
-from numpyro_crm.numerics.staging import double_precision, staged
+from numpyro_crm.numerics.staging import staged
 
 _CHUNK = 100
 
@@ -24,12 +23,10 @@ def log_weights_to_infinite(prior: WeightPrior, values: Values, sizes: np.ndarra
     table = np.array(
         [np.pad(pair, [(0, 0), (0, width - len(pair[0]))]) for pair in distinct], float
     )
-    draws = ({name: x.astype(float) for name, x in values.items()}, table)
+    draws = (values, table)
     chunks = np.resize(np.arange(len(sizes)), (-(-len(sizes) // _CHUNK), _CHUNK))
-    with double_precision():
-        prior = widen(prior)
-        parts = [_log_ratios(prior, jax.tree.map(lambda x, i=i: x[i], draws)) for i in chunks]
-        return np.concatenate(parts)[: len(sizes)]
+    parts = [_log_ratios(prior, jax.tree.map(lambda x, i=i: x[i], draws)) for i in chunks]
+    return np.concatenate(parts)[: len(sizes)].astype(np.float64)
 
 
 @staged

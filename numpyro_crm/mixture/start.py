@@ -17,8 +17,8 @@ from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
 from numpyro_crm.mixture.components.family import Atoms
 from numpyro_crm.mixture.problem import Problem, sample_atoms
 from numpyro_crm.mixture.rows import draw_categories, map_rows, pick_row
-from numpyro_crm.numerics.rejection import open_uniform
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import open_uniform, split
 
 Start = dict[str, tuple[Array, Array]]
 """For each site, the centre and the spread of its value on the real line."""
@@ -51,7 +51,7 @@ def seed_labels(key: Array, features: Array, count: int) -> Array:
         distance, labels = state
         # Every other seed goes almost to the farthest row, so that small clusters get one.
         power = jnp.where(index % 2 == 0, 1.0, 4.0)
-        noise = -jnp.log(-jnp.log(open_uniform(jax.random.fold_in(key, index), rows.shape)))
+        noise = -jnp.log(-jnp.log(open_uniform(key, rows.shape, index)))
         score = jnp.where(index == 0, 0.0, power * jnp.log(distance + 1e-30)) + noise
         first = jnp.where(score == score.max(), rows, len(rows)).min()
         to_seed = ((features - pick_row(features, rows == first)) ** 2).sum(1)
@@ -93,7 +93,7 @@ def _merge(family: ConjugateFamily, moments: Moments, shares: Array) -> tuple[Ar
 def _from_clusters(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
     family = problem.family
     assert isinstance(family, ConjugateFamily)
-    batch_key, seed_key, label_key, draw_key = jax.random.split(key, 4)
+    batch_key, seed_key, label_key, draw_key = split(key, 4)
     features = family.features(problem.batch(batch_key, _SUBSAMPLE))
 
     def em_step(_: Array, state: tuple[Moments, Array]) -> tuple[Moments, Array]:
@@ -116,7 +116,7 @@ def _from_clusters(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
         everything = family.features(problem.data)
 
         def full_pass(index: Array, moments: Moments) -> Moments:
-            uniform = open_uniform(jax.random.fold_in(label_key, index), (problem.data.size,))
+            uniform = open_uniform(label_key, (problem.data.size,), index)
             labels = map_rows(
                 lambda rows: draw_categories(_logits(family, moments, rows[0]), rows[1]),
                 (everything, uniform),
@@ -150,7 +150,7 @@ def _unconstrain(problem: Problem, atoms: Atoms) -> Atoms:
 
 def _from_pool(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
     """Without conjugacy: from many draws of the prior, keep those that the data use most."""
-    batch_key, pool_key = jax.random.split(key)
+    batch_key, pool_key = split(key)
     size = max(1000, 4 * n)
     with handlers.block(), handlers.seed(rng_seed=pool_key):
         pool = sample_atoms(problem.family, size, numpyro.sample)

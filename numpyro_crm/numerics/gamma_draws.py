@@ -3,16 +3,16 @@
 `jax.random.loggamma` loops over elements, and its gradient is biased at small shapes.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.incomplete_gamma import log_gamma_tails
 from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
-from numpyro_crm.numerics.rejection import open_uniform, rejection_sample
+from numpyro_crm.numerics.rejection import rejection_sample
 from numpyro_crm.numerics.roots import implicit
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform
 
 
 @staged
@@ -22,17 +22,15 @@ def sample_log_gamma(key: Array, concentration: Real, shape: Shape) -> Array:
     It is drawn as log G(a + 1) + log(U)/a, which neither underflows nor loses its gradient.
     """
     concentration = as_float(concentration)
-    gamma_key, uniform_key = jax.random.split(key)
-    raised = rejection_sample(gamma_key, _marsaglia_tsang, concentration + 1, shape)
+    raised = rejection_sample(key, _marsaglia_tsang, concentration + 1, shape)
     raised = implicit(raised, _logit_cdf, concentration + 1)
-    draws = raised + jnp.log(open_uniform(uniform_key, shape)) / concentration
+    draws = raised + jnp.log(open_uniform(key, shape)) / concentration
     return jnp.where(concentration > 0, draws, jnp.nan)
 
 
-def _marsaglia_tsang(key: Array, concentration: Array, shape: Shape) -> tuple[Array, Array]:
+def _marsaglia_tsang(position: Array, height: Array, concentration: Array) -> tuple[Array, Array]:
     """One round of the method of Marsaglia and Tsang (2000), in logs, for a shape above 1."""
-    position, height = open_uniform(key, (2, *shape))
-    normal = jnp.sqrt(2.0) * jax.lax.erf_inv(2 * position - 1)
+    normal = normal_from_uniform(position)
     d = concentration - 1 / 3
     step = normal / jnp.sqrt(9 * d)
     log_v = 3 * jnp.log1p(step)

@@ -9,27 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, Shape, leading, precision
+from numpyro_crm.numerics.arrays import Real, Shape, leading
 from numpyro_crm.numerics.quadrature import distance_of_drop
 from numpyro_crm.numerics.roots import with_slope, without_gradient
+from numpyro_crm.numerics.uniforms import open_uniform
 
-Proposal = Callable[[Array, Any, Shape], tuple[Array, Array]]
-"""Maps a key, parameters and a shape to candidates and whether each is rejected."""
+Proposal = Callable[..., tuple[Array, Array]]
+"""Maps two arrays of uniforms and the parameters to candidates and whether each is rejected."""
 
 _MAX_ROUNDS = 500
 _GROUP = 16
-
-
-def open_uniform(key: Array, shape: Shape) -> Array:
-    """Uniform draws that are never 0 or 1, so that their logarithms are finite."""
-    return jax.random.uniform(key, shape) + float(precision().eps) / 2
 
 
 def rejection_sample(key: Array, propose: Proposal, parameters: Any, shape: Shape) -> Array:
     """Draws of the given shape, against which the parameters broadcast. They carry no gradient.
 
     Draws are laid out in groups, and a retry proposes once for each group. So the few rejections
-    in a large array do not make all of it pay for further rounds.
+    in a large array do not make all of it pay for further rounds. Stream 0 of the key is left
+    for the caller.
     """
     size = math.prod(shape)
     rows = _GROUP if size >= 2**15 else 1
@@ -50,12 +47,12 @@ def rejection_sample(key: Array, propose: Proposal, parameters: Any, shape: Shap
         chosen = jax.tree.map(
             lambda leaf: jnp.take_along_axis(leaf, first, 0) if leaf.ndim else leaf, grouped
         )
-        candidates, rejected = propose(jax.random.fold_in(key, count), chosen, (1, columns))
+        candidates, rejected = propose(*open_uniform(key, (2, 1, columns), count + 1), chosen)
         replace = pending & (row == first) & ~rejected
         return jnp.where(replace, candidates, values), pending & ~replace, count + 1
 
     if rows > 1:
-        start = propose(jax.random.fold_in(key, 0), grouped, (rows, columns))
+        start = propose(*open_uniform(key, (2, rows, columns), 1), grouped)
     else:
         start = jnp.zeros((1, columns)), jnp.ones((1, columns), bool)
     values, pending, _ = jax.lax.while_loop(
@@ -93,9 +90,8 @@ def sample_log_concave(
     right_mass = -jnp.expm1(-right_rate * (limit - right_width)) / right_rate
     envelope = (left_width, left_rate, right_width, right_rate, right_mass)
 
-    def propose(key: Array, arguments: Any, shape: Shape) -> tuple[Array, Array]:
+    def propose(position: Array, height: Array, arguments: Any) -> tuple[Array, Array]:
         parameters, (left_width, left_rate, right_width, right_rate, right_mass) = arguments
-        position, height = open_uniform(key, (2, *shape))
         start, end = -left_width - 1 / left_rate, right_width + right_mass
         # The envelope's tails are folded into flat pieces of the same area.
         flat = start + position * (end - start)

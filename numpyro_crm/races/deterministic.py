@@ -10,8 +10,8 @@ from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import softplus
-from numpyro_crm.numerics.rejection import open_uniform
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import open_uniform
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.race import Race
 

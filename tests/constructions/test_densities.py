@@ -95,7 +95,7 @@ def test_exchangeable_at_typical_and_atypical_weights(n):
         assert abs(found - expected) < 1e-6
 
 
-@pytest.mark.parametrize("n", [1, 200])
+@pytest.mark.parametrize("n", [1, 20, pytest.param(200, marks=pytest.mark.slow)])
 def test_sequential_at_typical_and_atypical_weights(n):
     """Size-biased order given the rest R ~ Gamma(α) has probability ∏ wᵢ/(wᵢ + … + wₙ + R)."""
     for alpha in [0.3, 2.5, 300.0]:

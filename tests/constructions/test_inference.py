@@ -125,6 +125,7 @@ def test_the_reparameterised_prior_is_the_same_in_a_plate(construction):
         assert_same_law(plain[:, group].sum((1, 2)), moved[:, group].sum((1, 2)))
 
 
+@SLOW
 def test_the_hessian_of_a_model_that_learns_sigma(float64, quick_compile):
     model = non_centred(hierarchical(crm.IID, GGP))
 

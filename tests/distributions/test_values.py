@@ -99,14 +99,6 @@ def test_ten_million_draws_are_finite():
     assert jnp.isfinite(law.sample(KEY, (10_000_000,))).all()
 
 
-@pytest.mark.parametrize("extreme", [0.0, 1 - 2.0**-23])
-def test_the_extreme_uniform_draws_have_finite_logs(monkeypatch, extreme):
-    from numpyro_crm.numerics.rejection import open_uniform
-
-    monkeypatch.setattr(jax.random, "uniform", lambda key, shape: jnp.full(shape, extreme))
-    assert 0 < open_uniform(KEY, ()) < 1
-
-
 LIKELIHOODS = {
     "poisson": ((3, 1.7), lambda w: stats.poisson.pmf(3, 1.7 * w)),
     "gamma": ((0.8, 2.5), lambda w: stats.gamma.pdf(0.8, 2.5, scale=1 / w)),

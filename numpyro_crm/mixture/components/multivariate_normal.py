@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -23,6 +22,7 @@ from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.logspace import log_gamma_ratio
+from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, split
 
 
 class MultivariateNormalComponents(ConjugateFamily):
@@ -128,11 +128,11 @@ class MultivariateNormalComponents(ConjugateFamily):
 
     def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
         mean, precision, df, factor = self._posterior(moments)
-        gamma_key, normal_key = jax.random.split(key)
+        gamma_key, normal_key = split(key)
         count, d = mean.shape
         # Bartlett's decomposition, in the order that makes the result lower triangular.
         log_gamma = sample_log_gamma(gamma_key, (df[:, None] - np.arange(d)[::-1]) / 2, mean.shape)
-        normal = jax.random.normal(normal_key, (count, d + 1, d))
+        normal = normal_from_uniform(open_uniform(normal_key, (count, d + 1, d)))
         diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gamma, -30.0)))
         bartlett = jnp.tril(normal[:, :d], -1) + diagonal[..., None] * np.eye(d)
         scale_tril = jnp.tril(factor @ invert_factor(bartlett))

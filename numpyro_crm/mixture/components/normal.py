@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -17,6 +16,7 @@ from numpyro_crm.mixture.units import Affine
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.logspace import log_gamma_ratio
+from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, split
 
 # In standard units: a component has 5% of the data's variance, and the means have all of it.
 DEFAULT_CONCENTRATION = 2.0
@@ -149,7 +149,9 @@ def log_student_kernel(residual: Array, concentration: Array, rate: Array) -> Ar
 def sample_variance_and_noise(
     key: Array, concentration: Array, rate: Array, noise_shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    gamma_key, normal_key = jax.random.split(key)
+    gamma_key, normal_key = split(key)
     log_variance = jnp.log(rate) - sample_log_gamma(gamma_key, concentration, rate.shape)
     # A vague prior draws variances past any float; such atoms explain nothing either way.
-    return jnp.exp(jnp.minimum(log_variance, 40.0)), jax.random.normal(normal_key, noise_shape)
+    return jnp.exp(jnp.minimum(log_variance, 40.0)), normal_from_uniform(
+        open_uniform(normal_key, noise_shape)
+    )

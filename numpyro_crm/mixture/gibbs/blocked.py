@@ -8,7 +8,7 @@ from numpyro_crm.mixture.components.family import Atoms
 from numpyro_crm.mixture.data import Observations
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.rows import draw_categories, map_rows
-from numpyro_crm.numerics.rejection import open_uniform
+from numpyro_crm.numerics.uniforms import open_uniform, random_words, split
 
 
 def blocked_update(
@@ -21,10 +21,10 @@ def blocked_update(
     independent, each among the clusters whose anchor comes before it, so the move is exact.
     """
     m = len(labels)
-    order_key, uniform_key = jax.random.split(key)
+    order_key, uniform_key = split(key)
     anchored = problem.prior.n is None
     # An odd multiplier permutes the 32-bit integers; any order that ignores the labels will do.
-    multiplier, offset = jax.random.bits(order_key, (2,), jnp.uint32)
+    multiplier, offset = random_words(order_key, (2,))
     rank = (multiplier | 1) * jnp.arange(m, dtype=jnp.uint32) + offset
     anchors = jax.ops.segment_min(rank, labels, len(log_weights))
 

@@ -7,7 +7,7 @@ from jax import Array
 from numpyro_crm.analysis.partitions import PartitionLaw
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
 from numpyro_crm.mixture.rows import draw_categories
-from numpyro_crm.numerics.rejection import open_uniform
+from numpyro_crm.numerics.uniforms import open_uniform
 
 
 def collapsed_update(

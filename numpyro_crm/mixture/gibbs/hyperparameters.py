@@ -8,9 +8,9 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from numpyro_crm.mixture.prior import Values, WeightPrior
-from numpyro_crm.numerics.rejection import open_uniform
+from numpyro_crm.numerics.uniforms import open_uniform
 
-_ROUNDS = 3
+_ROUNDS = 5
 _TARGET_ACCEPTANCE = 0.44
 
 

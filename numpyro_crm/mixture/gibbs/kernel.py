@@ -17,6 +17,7 @@ from numpyro_crm.mixture.problem import Prepared, Problem, prepare
 from numpyro_crm.mixture.units import Affine, to_data_units
 from numpyro_crm.numerics.checks import require, whole_number
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import split
 
 
 class GibbsState(NamedTuple):
@@ -69,7 +70,7 @@ class MixtureGibbs(MCMCKernel):
         problem, step = self._stepper(model_args, model_kwargs)
 
         def one_chain(key: Array, given: Any) -> GibbsState:
-            key, size_key = jax.random.split(key)
+            key, size_key = split(key)
             clusters = jax.random.randint(
                 size_key, (), 1, min(self.slots, 32) // 2 + 1 + (self.slots == 1)
             )

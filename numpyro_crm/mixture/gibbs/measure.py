@@ -6,7 +6,7 @@ from jax import Array
 
 from numpyro_crm.mixture.prior import Values, WeightPrior
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
-from numpyro_crm.numerics.rejection import open_uniform
+from numpyro_crm.numerics.uniforms import open_uniform, split
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 
 
@@ -30,7 +30,7 @@ def _sample_infinite(
     The rest is a gamma variable with the right mean and variance, which is exact at σ = 0. It only
     enters reported densities, never the chain.
     """
-    time_key, gamma_key = jax.random.split(key)
+    time_key, gamma_key = split(key)
     empty = sizes == 0
     waits = jnp.cumsum(-jnp.log(open_uniform(time_key, sizes.shape)) * empty)
     waits = jnp.append(waits * empty, waits[-1])

@@ -15,7 +15,7 @@ from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.rows import pick_row
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.logspace import log_beta
-from numpyro_crm.numerics.rejection import open_uniform
+from numpyro_crm.numerics.uniforms import open_uniform, split
 
 _LAUNCH_ROUNDS = 2
 
@@ -28,7 +28,7 @@ def split_merge(
     if m < 2:
         return labels
     features = family.features(problem.data)
-    choice_key, label_key, atom_key, share_key = jax.random.split(key, 4)
+    choice_key, label_key, atom_key, share_key = split(key, 4)
     first, second, temper, accept = open_uniform(choice_key, (4,))
     i = jnp.minimum((first * m).astype(int), m - 1)
     j = (i + 1 + jnp.minimum((second * (m - 1)).astype(int), m - 2)) % m

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,9 +19,10 @@ from numpyro_crm.mixture.gibbs.split_merge import split_merge
 from numpyro_crm.mixture.prior import Values
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.start import seed_labels
+from numpyro_crm.numerics.uniforms import split
 
 _MOST_ROWS_ALL_COLLAPSED = 512
-_VISITS = 256
+_VISITS = 192
 
 
 class Chain(NamedTuple):
@@ -45,10 +45,15 @@ def check_problem(problem: Problem) -> None:
         raise ValueError("Sharded data need a finite n, since n=None updates rows one at a time.")
 
 
+def is_large(problem: Problem) -> bool:
+    """Whether labels are updated all at once, and not only one at a time."""
+    return problem.data.size > _MOST_ROWS_ALL_COLLAPSED or problem.sharded
+
+
 def init(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> Chain:
     """A chain whose rows are divided among about that many clusters."""
     assert isinstance(problem.family, ConjugateFamily)
-    key, label_key, hyper_key = jax.random.split(key, 3)
+    key, label_key, hyper_key = split(key, 3)
     labels = seed_labels(label_key, problem.family.features(problem.data), clusters)
     return Chain(
         key, labels, initial_hyperparameters(hyper_key, problem.prior, clusters), num_warmup
@@ -62,7 +67,7 @@ def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
     """
     prior, family, labels = problem.prior, problem.family, chain.labels
     assert isinstance(family, ConjugateFamily)
-    keys = jax.random.split(chain.key, 7)
+    keys = split(chain.key, 7)
     features = family.features(problem.data)
     moments = family.moments_by_label(features, labels, slots)
 
@@ -76,7 +81,7 @@ def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
     atoms = family.sample_posterior(keys[3], moments)
     draw = values | weights | atoms | {"cluster_sizes": moments.count.astype(jnp.int32)}
 
-    large = problem.data.size > _MOST_ROWS_ALL_COLLAPSED or problem.sharded
+    large = is_large(problem)
     if large:
         labels = blocked_update(keys[4], problem, labels, weights["log_weights"], atoms)
         moments = family.moments_by_label(features, labels, slots)

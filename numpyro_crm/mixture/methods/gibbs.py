@@ -1,4 +1,4 @@
-"""Gibbs sampling, with the chains vectorised and room for more clusters made as it is needed."""
+"""Gibbs sampling, with room for more clusters made as it is needed."""
 
 import math
 from functools import partial
@@ -13,6 +13,7 @@ from numpyro_crm.mixture.gibbs import sweep as gibbs
 from numpyro_crm.mixture.methods.run import CHUNK, Result, Settings, concatenate, kept_chunks
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import split
 
 MAX_CLUSTERS = 4096
 _MOST_STARTING_CLUSTERS = 16
@@ -71,7 +72,7 @@ def _sample(
 
 @staged
 def _start(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> gibbs.Chain:
-    keys = jax.random.split(key, len(clusters))
+    keys = split(key, len(clusters))
     chains = jax.vmap(lambda key, count: gibbs.init(key, problem, count, num_warmup))(
         keys, clusters
     )
@@ -80,6 +81,9 @@ def _start(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> 
 
 @staged
 def _advance(problem: Problem, slots: int, chains: gibbs.Chain) -> tuple[gibbs.Chain, Any]:
-    step = jax.vmap(partial(gibbs.sweep, problem, slots))
+    sweep = partial(gibbs.sweep, problem, slots)
+    # Later versions compile the loop over labels into one kernel, unless chains are vectorised.
+    vectorise = jax.__version_info__ < (0, 11) and not gibbs.is_large(problem)
+    step = jax.vmap(sweep) if vectorise else partial(jax.lax.map, sweep)
     chains, draws = jax.lax.scan(lambda chains, _: step(chains), chains, length=CHUNK)
     return chains, problem.replicate(draws)

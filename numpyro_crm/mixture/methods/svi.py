@@ -16,6 +16,7 @@ from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.start import Start, find_start
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.uniforms import split
 
 _WINDOW = 100
 _MAX_STEPS = 30_000
@@ -26,7 +27,7 @@ _LAST_RATE = 0.004
 def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
     n = problem.prior.finite_n()
     problem = problem.on_device()
-    start_key, step_key, draw_key = jax.random.split(key, 3)
+    start_key, step_key, draw_key = split(key, 3)
     state = _first_state(find_start(start_key, problem, n))
     rate, losses, averages = _FIRST_RATE, [], []
     with settings.bar("svi", None) as bar:
@@ -91,7 +92,7 @@ def _advance(
 
     def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], Array]:
         state, total = carry
-        batch_key, elbo_key = jax.random.split(key)
+        batch_key, elbo_key = split(key)
         batch = problem.batch(batch_key, batch_size)
 
         def loss(parameters: Any) -> tuple[Array, None]:
@@ -106,7 +107,7 @@ def _advance(
         return (state, jax.tree.map(jnp.add, total, optimizer.get_params(state))), value
 
     zeros = jax.tree.map(jnp.zeros_like, optimizer.get_params(state))
-    (state, total), losses = jax.lax.scan(step, (state, zeros), jax.random.split(key, _WINDOW))
+    (state, total), losses = jax.lax.scan(step, (state, zeros), split(key, _WINDOW))
     return problem.replicate((state, losses, jax.tree.map(lambda x: x / _WINDOW, total)))
 
 
@@ -126,4 +127,4 @@ def _draw(key: Array, problem: Problem, parameters: Any, count: int) -> dict[str
         }
         return sites | {"weights": jax.nn.softmax(sites["log_weights"])}
 
-    return problem.replicate(jax.vmap(draw)(jax.random.split(key, count)))
+    return problem.replicate(jax.vmap(draw)(split(key, count)))

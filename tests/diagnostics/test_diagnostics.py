@@ -1,0 +1,72 @@
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import stats
+
+import numpyro_crm as crm
+from numpyro_crm.diagnostics.truncation_report import report_from_weights
+from numpyro_crm.mixture.reweighting import log_weights_to_infinite
+from tests import exact
+from tests.checks import Z, assert_close
+from tests.definitions import GGP
+
+
+def test_log_weights_are_ratios_of_the_partition_laws():
+    sizes, sigma = (
+        np.array([[3, 0, 2, 2, 0], [7, 0, 0, 0, 0], [1, 1, 1, 2, 2]]),
+        np.array([0.2, 0.4, 0.7]),
+    )
+    found = log_weights_to_infinite(crm.NGGPMixture(n=5, alpha=1).prior, {"sigma": sigma}, sizes)
+    for row, index, value in zip(sizes, sigma, found, strict=True):
+        infinite, finite = (
+            exact.partition_law(7, 1, index, n)(row[row > 0].tolist()) for n in (None, 5)
+        )
+        assert_close(value, np.log(infinite / finite), 1e-4)
+
+
+def test_the_verdict_follows_the_weights():
+    clusters = np.random.default_rng(0).poisson(10, (4, 1000))
+
+    def report(target, n, draws=1000):
+        log_weights = stats.poisson.logpmf(clusters, target) - stats.poisson.logpmf(clusters, 10)
+        return report_from_weights(log_weights[:, :draws], clusters[:, :draws], n, exact=True)
+
+    shifted = report(11, 50)
+    assert shifted.reliable and shifted.suggested_n > 50
+    assert abs(shifted.corrected_num_clusters - 11) < Z * shifted.corrected_error
+    assert report(10, 50).suggested_n == 50 and "n is large enough" in str(report(10, 50))
+    assert not report(10.1, 15).reliable and "67% of the atoms" in " ".join(
+        str(report(10.1, 15)).split()
+    )
+    assert not report(25, 50).reliable
+    assert not report(10.1, 50, draws=15).reliable
+
+
+@pytest.mark.slow
+def test_approximations_stand_beside_the_exact_values():
+    process = GGP(2, 0.4)
+    constructions = {
+        kind.__name__: kind(process, 10) for kind in (crm.IID, crm.Exchangeable, crm.Sequential)
+    }
+    constructions["large"] = crm.IID(process, 1000)
+    data, table = crm.diagnostics.compare_approximations(jax.random.key(0), constructions, m=30)
+    assert data["prior"]["total_mass"].dims == ("chain", "draw", "approximation")
+    large = table.xs("large", level="approximation")
+    assert (abs(large["mean"] - large["exact"]) <= Z * large["mcse"] + 1e-3).all()
+    left_out, total = table.loc["left_out_mass"], table.loc["total_mass"]
+    assert (
+        abs(left_out["mean"] + total["mean"] - 2) < Z * (left_out["mcse"] + total["mcse"])
+    ).all()
+    series = left_out.loc[["Exchangeable", "Sequential"]]
+    assert (abs(series["mean"] - crm.truncation_error(process, 10).mean) < Z * series["mcse"]).all()
+
+
+def test_error_plots_draw_the_analysis():
+    ax, arrival = plt.subplots()[1], crm.ExponentialArrival()
+    assert crm.diagnostics.plot_error(GGP(2, 0.4), arrival, n=[5, 100_000], ax=ax) is ax
+    (small, large), (_, asymptote) = (line.get_ydata() for line in ax.lines)
+    assert_close([small, large / asymptote], [0.770657, 1], 1e-3)
+    (line,) = crm.diagnostics.plot_error_constant({"size-biased": arrival}, sigma=[0.5]).lines
+    assert_close(line.get_ydata(), np.pi, 1e-5)
+    plt.close("all")

@@ -1,0 +1,64 @@
+import arviz as az
+import jax
+import numpy as np
+import pytest
+
+import numpyro_crm as crm
+from tests.checks import assert_chain_mean
+
+KEY = jax.random.key(0)
+X = crm.datasets.galaxies()
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*NUTS transitions diverged")]
+
+
+def reference_fit(n, method="gibbs", sigma=0.4, **settings):
+    model = crm.NGGPMixture(crm.NormalComponents(20, 0.05, 2, 1), n=n, alpha=1, sigma=sigma)
+    return model.fit(KEY, X, method=method, progress_bar=False, **settings)
+
+
+@pytest.mark.parametrize("method", ["gibbs", "nuts"])
+def test_fifty_atoms_and_their_correction(method):
+    fit = reference_fit(50, method)
+    assert_chain_mean(fit.num_clusters, 15.92, slack=0.02)
+    expected = [0.0317, 0.0112, 0.2153, 0.1294, 0.0170, 0.0074]
+    assert_chain_mean(fit.density([10, 16, 20, 23, 26, 33]), expected, slack=1e-4)
+    report = fit.truncation_report()
+    assert report.reliable and "This correction is reliable" in " ".join(str(report).split())
+    assert abs(report.corrected_num_clusters - 16.79) < 4.5 * report.corrected_error + 0.02
+
+
+def test_the_infinite_model():
+    assert_chain_mean(reference_fit(None).num_clusters, 16.79, slack=0.02)
+
+
+def test_fifteen_atoms_are_too_few_and_the_suggestion_is_enough():
+    with pytest.warns(UserWarning, match="n=15 is too small"):
+        fit = reference_fit(15)
+    assert_chain_mean(fit.num_clusters, 11.74, slack=0.02)
+    report = fit.truncation_report()
+    assert not report.reliable
+    assert reference_fit(report.suggested_n).truncation_report().reliable
+
+
+def test_the_defaults_under_nuts_and_svi():
+    model, grid = crm.NGGPMixture(), np.linspace(0, 45, 181)
+    nuts, svi = (model.fit(KEY, X, method=method, progress_bar=False) for method in ("nuts", "svi"))
+    assert nuts.stats["diverging"].mean() < 0.005
+    data = nuts.to_arviz()
+    assert az.rhat(data["posterior"]["density"])["density"].max() <= 1.01
+    for draws in [
+        nuts.samples["alpha"],
+        nuts.samples["sigma"],
+        nuts.num_clusters,
+        *np.moveaxis(nuts.density(grid[36:140:8]), 2, 0),
+    ]:
+        assert az.rhat(draws.astype(float)) <= 1.01 and az.ess(draws.astype(float)) >= 400
+    gap = np.exp(nuts.log_predictive(grid)) - np.exp(svi.log_predictive(grid))
+    assert np.trapezoid(np.abs(gap), grid) / 2 < 0.15
+
+
+@pytest.mark.parametrize("sigma", [0.05, 0.5, 0.9])
+@pytest.mark.filterwarnings("ignore:n=50 is too small")
+def test_nuts_seldom_diverges_at_any_index(sigma):
+    fit = reference_fit(50, "nuts", sigma, num_chains=2)
+    assert fit.stats["diverging"].mean() < 0.005

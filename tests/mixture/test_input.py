@@ -1,0 +1,125 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+
+import numpyro_crm as crm
+from numpyro_crm.mixture.data import read_dataset
+from numpyro_crm.mixture.problem import prepare
+
+PRIOR = crm.NGGPMixture().prior
+VECTOR = [3, 1, 4, 1, 5]
+COLUMNS = {"a": VECTOR, "b": [2.5, 7.0, 1.0, 8.0, 2.0]}
+MATRIX = np.column_stack(list(COLUMNS.values()))
+
+
+@pytest.mark.parametrize(
+    "x, names",
+    [
+        (VECTOR, None),
+        (tuple(VECTOR), None),
+        (jax.numpy.array(VECTOR), None),
+        (np.array(VECTOR, np.uint8)[:, None], None),
+        (np.ma.array(VECTOR), None),
+        (pd.Series(VECTOR, name="a", index=list("vwxyz")), ("a",)),
+        (pd.Series(VECTOR, dtype="Int64"), None),
+        (pd.DataFrame({"a": VECTOR}), ("a",)),
+        (pl.Series("a", VECTOR), ("a",)),
+        (pl.Series(VECTOR).cast(pl.Decimal(9, 2)), None),
+        (xr.DataArray(VECTOR, name="a"), ("a",)),
+        (MATRIX.tolist(), None),
+        (pd.DataFrame(MATRIX), None),
+        (pd.DataFrame(COLUMNS).convert_dtypes(), ("a", "b")),
+        (pl.DataFrame(COLUMNS), ("a", "b")),
+        (xr.DataArray(MATRIX, dims=["row", "column"], coords={"column": ["a", "b"]}), ("a", "b")),
+        (xr.Dataset({name: ("row", column) for name, column in COLUMNS.items()}), ("a", "b")),
+    ],
+    ids=lambda value: type(value).__module__.split(".")[0],
+)
+def test_every_container_gives_the_same_problem(x, names):
+    prepared = prepare(PRIOR, None, x, None)
+    found = prepared.problem.data.x
+    expected = MATRIX if found.ndim == 2 else MATRIX[:, 0]
+    np.testing.assert_allclose(found, (expected - expected.mean(0)) / expected.std(0), atol=1e-15)
+    assert prepared.dataset.names == names
+
+
+def test_the_default_family_follows_the_shape():
+    rng = np.random.default_rng(0)
+    for shape, covariates, family in [
+        (9, None, crm.NormalComponents),
+        ((9, 3), None, crm.MultivariateNormalComponents),
+        ((9, 40), None, crm.DiagonalNormalComponents),
+        (9, rng.normal(size=9), crm.RegressionComponents),
+    ]:
+        assert (
+            type(prepare(PRIOR, None, rng.normal(size=shape), covariates).problem.family) is family
+        )
+
+
+def test_new_points_are_matched_to_the_columns_by_name():
+    fitted = read_dataset(pd.DataFrame(COLUMNS))
+    assert (
+        read_dataset(pd.DataFrame(COLUMNS)[["b", "a"]], like=fitted).observations.x == MATRIX
+    ).all()
+    with pytest.raises(ValueError, match="has the columns"):
+        read_dataset(pd.DataFrame(COLUMNS).rename(columns={"a": "c"}), like=fitted)
+    with pytest.raises(ValueError, match="must have 2 column"):
+        read_dataset(VECTOR, like=fitted)
+
+
+GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, rate))
+
+
+@pytest.mark.parametrize(
+    "components, x, covariates, message",
+    [
+        (None, [1, np.nan, 2], None, "a missing value in row 1"),
+        (None, [1, None, 2], None, "missing or not a real number in row 1"),
+        (None, [1, 2, np.inf], None, "an infinite value in row 2"),
+        (None, [1, "2", 3], None, "not a real number in row 1: '2'"),
+        (None, [1j, 2], None, "not a real number in row 0"),
+        (None, np.ma.array(VECTOR, mask=[0, 0, 1, 0, 0]), None, "a masked value in row 2"),
+        (None, pd.Series([1, None, 2], dtype="Int64"), None, "missing.* in row 1"),
+        (
+            None,
+            pd.DataFrame({"a": [1, 2], "b": [1, None]}).convert_dtypes(),
+            None,
+            "row 1, column 'b'",
+        ),
+        (None, pl.DataFrame({"a": [1, 2], "b": [1, None]}), None, "row 1, column 'b'"),
+        (None, pl.DataFrame({"a": [1, 2], "b": ["u", "v"]}), None, "row 0, column 'b'"),
+        (None, pd.Series(pd.date_range("2020", periods=3)), None, "not a real number in row 0"),
+        (None, [], None, "is empty"),
+        (None, [[1, 2], [3]], None, "rows of different lengths"),
+        (None, np.ones((2, 2, 2)), None, r"got shape \(2, 2, 2\)"),
+        (None, [0.1, 0.1, 0.1], None, "Column 0 of x is constant"),
+        (None, [5.0], None, r"constant over its 1 row"),
+        (None, pd.DataFrame({"a": [1, 2], "b": [7, 7]}), None, "Column 'b' of x is constant"),
+        (None, VECTOR, np.ones(5), "of covariates is constant"),
+        (None, VECTOR, [1, 2], "covariates has 2 rows, but x has 5"),
+        (None, crm.Censored([1, 3], [2, 2]), None, "a value above upper in row 1"),
+        (None, crm.Censored([1, -np.inf], [2, np.inf]), None, "no finite bound in row 1"),
+        (crm.NormalComponents(), MATRIX, None, "needs x to be a vector"),
+        (crm.NormalComponents(), VECTOR, VECTOR, "takes no covariates"),
+        (crm.RegressionComponents(), VECTOR, None, "needs covariates"),
+        (crm.MultivariateNormalComponents(np.zeros(3)), MATRIX, None, "mean of .* must have shape"),
+        (crm.MultivariateNormalComponents(df=0.5), MATRIX, None, "df must lie in"),
+        (crm.PoissonComponents(), [1, -2], None, "a negative count in row 1"),
+        (crm.PoissonComponents(), [1, 2.5], None, "a fractional count in row 1"),
+        (crm.PoissonComponents(), [0, 0], None, "Every count is 0"),
+        (GAMMA_KERNEL, [1, -2], None, "outside the support of Gamma in row 1"),
+        (GAMMA_KERNEL, MATRIX, None, "one observation has shape"),
+    ],
+)
+def test_bad_data_are_refused_by_row_or_column(components, x, covariates, message):
+    with pytest.raises(ValueError, match=message):
+        crm.NGGPMixture(components).fit(jax.random.key(0), x, covariates)
+
+
+def test_a_matrix_that_is_not_positive_definite_is_refused():
+    with pytest.raises(ValueError, match="positive definite"):
+        crm.MultivariateNormalComponents(scale_matrix=[[1, 2], [2, 1]])
