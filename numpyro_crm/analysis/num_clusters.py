@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from jax import Array
-from scipy import fft, special, stats
+from scipy import fft, integrate, special, stats
 
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
 from numpyro_crm.analysis.remainder import widen
@@ -23,7 +22,6 @@ from numpyro_crm.races.race import Race
 
 MAX_OBSERVATIONS = 5_000
 _STEP = 0.04
-_BLOCK = 16
 
 
 def num_clusters_prior(
@@ -85,7 +83,7 @@ def generalized_gamma_prior(sigma: float, m: int) -> Callable[[Process], np.ndar
     def prior(process: Process) -> np.ndarray:
         assert isinstance(process, GeneralizedGammaProcess)
         clock, log_tau = race(process, ExponentialArrival()), float(process.log_tau)
-        count, log_u, log_weight = _time_lattice(clock, math.sqrt(m) + 8)
+        count, log_u, log_weight = _time_lattice(clock, m)
         log_weight = log_weight - count - m * np.logaddexp(0, log_tau - log_u) - math.lgamma(m)
         log_new = np.log(process.alpha) + sigma * np.logaddexp(log_tau, log_u)
         return _checked(np.exp(log_sums + special.logsumexp(log_weight + k[:, None] * log_new, 1)))
@@ -93,13 +91,13 @@ def generalized_gamma_prior(sigma: float, m: int) -> Callable[[Process], np.ndar
     return prior
 
 
-def _time_lattice(clock: Race, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _time_lattice(clock: Race, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A trapezoid rule over log u: the Laplace exponents, the nodes and the log weights.
 
     It is uniform in r, where the exponent is softplus(r)². The exponent is the expected number of
     clusters by time u, so every integrand has a width of order 1 in r.
     """
-    r = np.arange(-16, reach, _STEP)
+    r = np.arange(-16, math.sqrt(m) + 8, _STEP)
     root = np.logaddexp(0, r)
     log_u = np.asarray(clock.log_time(root**2))
     log_slope = np.asarray(clock.log_rate(log_u)) + log_u
@@ -108,45 +106,30 @@ def _time_lattice(clock: Race, reach: float) -> tuple[np.ndarray, np.ndarray, np
 
 def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np.ndarray:
     """Given u, K is binomial or Poisson, and the cluster sizes are iid and must add up to m."""
-    count, log_u, log_weight = _time_lattice(clock, 2 * math.sqrt(m) + 16)
     k = np.arange(1, min(m, n or m) + 1)
 
-    def integrand(nodes: np.ndarray) -> np.ndarray:
-        blocks = np.resize(nodes, (-(-len(nodes) // _BLOCK), _BLOCK))
-        log_pmf = np.concatenate([_log_clusters(law, log_u[block], m) for block in blocks])[
-            : len(nodes)
-        ]
+    def integrand(log_u: float) -> np.ndarray:
+        log_pmf, log_silent = map(np.asarray, _log_weights(law, np.asarray(log_u), m))
         if n is None:
-            log_any, number = np.log(count[nodes]), stats.poisson(count[nodes, None])
+            occupied, number = -log_silent, stats.poisson.pmf(k, -log_silent)
         else:
-            log_none = np.concatenate([_log_silent(law, log_u[block]) for block in blocks])[
-                : len(nodes)
-            ]
-            chance = np.clip(-np.expm1(log_none), 1e-300, 1)
-            log_any, number = (
-                np.maximum(np.log(chance), special.logsumexp(log_pmf, 1)),
-                stats.binom(n, chance[:, None]),
-            )
-        sums = np.array(
-            list(map(partial(_chance_of_total, len(k)), np.exp(log_pmf - log_any[:, None])))
-        )
-        return m * np.exp(log_weight[nodes, None]) * number.pmf(k) * sums
+            occupied = -np.expm1(min(log_silent / n, -1e-300))
+            number = stats.binom.pmf(k, n, occupied)
+        pmf = np.exp(log_pmf - max(np.log(occupied), special.logsumexp(log_pmf)))
+        return m * number * _chance_of_total(len(k), pmf) if number.any() else number
 
-    # Most of the lattice carries nothing, so a sparse pass finds the part that does.
-    sparse = np.arange(0, len(log_u), 12)
-    found = sparse[integrand(sparse).sum(1) > 1e-12]
-    dense = np.arange(max(found[0] - 12, 0), min(found[-1] + 12, len(log_u)))
-    return _checked(np.pad(integrand(dense).sum(0), (0, m - len(k))))
+    # Times at which the process expects 4ʲ clusters, then later ones, since n atoms lag behind it.
+    cuts = np.asarray(clock.log_time(4.0 ** np.arange(-17, math.log(m + 50, 4) + 2)))
+    cuts = np.append(cuts, cuts[-1] + 2.0 ** np.arange(9))
+    total, _ = integrate.quad_vec(
+        integrand, cuts[0], cuts[-1], points=cuts, epsabs=1e-9, norm="max"
+    )
+    return _checked(np.pad(total, (0, m - len(k))))
 
 
 @staged
-def _log_clusters(law: PartitionLaw, log_u: Array, m: int) -> Array:
-    return law.log_cluster(np.arange(1.0, m + 1), log_u[:, None])
-
-
-@staged
-def _log_silent(law: PartitionLaw, log_u: Array) -> Array:
-    return law.log_cluster(0.0, log_u)
+def _log_weights(law: PartitionLaw, log_u: Array, m: int) -> tuple[Array, Array]:
+    return law.log_cluster(np.arange(1.0, m + 1), log_u), law.log_rest(0.0, log_u)
 
 
 def _chance_of_total(most: int, pmf: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ def report_from_weights(
 ) -> TruncationReport:
     """`exact` says whether the draws come from the finite posterior, or only approximate it."""
     mean, size = float(clusters.mean()), clusters.size
-    weights, k = _smoothed(log_weights)
+    weights, k = _smoothed(log_weights, clusters)
     corrected = float((weights * clusters).sum())
     error = _standard_error(size * weights * (clusters - corrected))
     effective = float(1 / (weights**2).sum())
@@ -105,7 +105,7 @@ def report_from_weights(
     )
 
 
-def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+def _smoothed(log_weights: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, float]:
     if not np.isfinite(log_weights).all():
         raise RuntimeError("The partition laws could not be evaluated at some draws.")
     plain = np.exp(log_weights - log_weights.max())
@@ -115,8 +115,11 @@ def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
         return plain, 0.0
     if log_weights.size < 50:
         return plain, math.inf
-    # Partitions repeat, and the Pareto fit fails on ties, so they are broken far below any effect.
-    jitter = np.random.default_rng(0).uniform(0, 1e-3, log_weights.size)
+    # The weights come in steps, one for each K, and a Pareto fit takes steps for a heavy tail.
+    # Independent bounded noise of one step's size fills them in, and biases no weighted mean.
+    top = clusters >= np.quantile(clusters, 0.8) - 1
+    step = np.polyfit(clusters[top], log_weights[top], 1)[0] if np.ptp(clusters[top]) else 0.0
+    jitter = np.random.default_rng(0).uniform(0, abs(step) + 1e-3, log_weights.size)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         weights, k = smooth_weights(log_weights.ravel() + jitter)

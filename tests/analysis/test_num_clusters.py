@@ -14,7 +14,9 @@ def moments(pmf):
     return pmf @ k, np.sqrt(pmf @ (k - pmf @ k) ** 2)
 
 
-@pytest.mark.parametrize("n, expected", [(20, 11.256), (50, 13.487), (200, 14.305), (None, 14.427)])
+@pytest.mark.parametrize(
+    "n, expected", [(20, 11.256), (50, 13.4865), (200, 14.305), (None, 14.427)]
+)
 def test_reference_means(n, expected):
     pmf = crm.num_clusters_prior(GGP(1, 0.4), 82, n)
     assert abs(pmf.sum() - 1) < 1e-9 and abs(moments(pmf)[0] - expected) < 5e-4

@@ -138,7 +138,7 @@ def test_fits_of_different_kinds_can_be_compared(data):
 @pytest.mark.slow
 def test_a_censored_regression_is_saved_whole(tmp_path):
     model = crm.NGGPMixture(n=12, alpha=0.5, sigma=0.1)
-    covariates = pd.DataFrame(COVARIATES + [1e9, 0], columns=["time", "dose"])
+    covariates = pd.DataFrame(COVARIATES + np.array([1e9, 0]), columns=["time", "dose"])
     fit = model.fit(KEY, crm.Censored(X, np.where(X > 2, np.inf, X)), covariates, **SETTINGS)
     data = fit.to_arviz()
     assert list(data["atoms"]["coefficient"].values) == ["intercept", "time", "dose"]
