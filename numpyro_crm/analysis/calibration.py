@@ -61,7 +61,8 @@ def _index_for(m: int, mean: float, std: float, limit: float) -> float:
     low, high = (_mass_and_spread(m, mean, sigma)[1] for sigma in ends)
     if not low <= std <= high:
         raise ValueError(
-            f"With mean={mean:g} and m={m}, std must lie in [{low:.4g}, {high:.4g}], got std={std:g}."
+            f"With mean={mean:g} and m={m}, std must lie in [{low:.4g}, {high:.4g}], got "
+            f"std={std:g}."
         )
     return optimize.brentq(
         lambda sigma: _mass_and_spread(m, mean, sigma)[1] - std, *ends, xtol=1e-9

@@ -12,6 +12,7 @@ from numpyro_crm.analysis.remainder import widen
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival
 from numpyro_crm.constructions.iid import IID
+from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import whole_number
 from numpyro_crm.numerics.pytree import check_single
 from numpyro_crm.numerics.staging import double_precision, staged
@@ -32,7 +33,7 @@ def num_clusters_prior(
     *,
     time: str = "exact",
 ) -> np.ndarray:
-    r"""$P(K = k)$ for $k = 0, \dots, m$: the distinct atoms in $m$ draws from the normalised measure.
+    r"""$P(K = k)$ for $k = 0, \dots, m$: the number of clusters among $m$ observations.
 
     The result is exact up to quadrature, to about $10^{-8}$ in each probability.
 
@@ -128,7 +129,7 @@ def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np
 
 
 @staged
-def _log_weights(law: PartitionLaw, log_u: Array, m: int) -> tuple[Array, Array]:
+def _log_weights(law: PartitionLaw, log_u: Real, m: int) -> tuple[Array, Array]:
     return law.log_cluster(np.arange(1.0, m + 1), log_u), law.log_rest(0.0, log_u)
 
 
@@ -152,6 +153,6 @@ def _chance_of_total(most: int, pmf: np.ndarray) -> np.ndarray:
 def _checked(probabilities: np.ndarray) -> np.ndarray:
     if not abs(probabilities.sum() - 1) < 1e-6:
         raise RuntimeError(
-            f"The prior of K sums to {probabilities.sum():.8f}: quadrature fails at these parameters."
+            f"The prior of K sums to {probabilities.sum():.8f}, so its quadrature has failed."
         )
     return np.append(0.0, probabilities)

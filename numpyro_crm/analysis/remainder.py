@@ -60,7 +60,7 @@ class TruncationError(Pytree):
 
     @property
     def asymptotic(self) -> Real:
-        r"""$C_1(\sigma)\, \zeta^{1/\sigma} (\sigma n)^{1 - 1/\sigma}$, to which $R_n$ is equivalent.
+        r"""$C_1(\sigma)\, \zeta^{1/\sigma} (\sigma n)^{1 - 1/\sigma}$, the asymptote.
 
         Here $\rho(w) \sim \zeta w^{-1-\sigma}$ as $w \to 0$, with $\sigma > 0$.
         """
@@ -108,7 +108,7 @@ class TruncationError(Pytree):
 
 def truncation_error(
     process: Process,
-    n: int,
+    n: int | np.ndarray,
     arrival: Arrival | None = None,
     *,
     log_time: Real | None = None,

@@ -46,7 +46,7 @@ class ParetoArrival(ScaleArrival):
         return log1mexp_of_log(jnp.log(self._shape) + log_softplus(log_t + log_w))
 
     def log_survival(self, log_t: Array, log_w: Array) -> Array:
-        return -self._shape * softplus(log_t + log_w)
+        return -softplus(log_t + log_w) * self._shape
 
     def log_density(self, log_t: Array, log_w: Array) -> Array:
         return jnp.log(self._shape) - softplus(-log_t - log_w) + self.log_survival(log_t, log_w)

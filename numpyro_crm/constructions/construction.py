@@ -28,7 +28,7 @@ class Construction(LogNative):
     """A law of n weights, defined by the stages in which they are drawn."""
 
     arg_constraints: dict[str, Any] = {}
-    pytree_data_fields = ("race",)
+    pytree_data_fields: tuple[str, ...] = ("race",)
 
     def __init__(
         self,

@@ -39,7 +39,8 @@ def plot_error(
 
     Args:
         process: The Lévy measure.
-        arrivals: A kernel, a list of them, or a dict from label to kernel; by default the process's.
+        arrivals: A kernel, a list of them, or a dict from label to kernel; by default the
+            process's.
         n: The numbers of atoms; by default from 2 to 1,000.
         ax: The Matplotlib axes to draw on; by default a new figure's. They are returned.
     """

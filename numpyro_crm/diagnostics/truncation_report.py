@@ -23,7 +23,8 @@ class TruncationReport:
 
     Attributes:
         n: The number of atoms that was fitted.
-        reliable: Whether the correction can be trusted. It does not say that the correction is small.
+        reliable: Whether the correction can be trusted. It does not say that the correction is
+            small.
         pareto_k: The tail index of the importance weights; above 0.7 they cannot be trusted.
         saturation: The posterior mean of K/n. Above 0.5 the draws miss partitions that the infinite
             model favours, which `pareto_k` cannot see.
@@ -62,7 +63,8 @@ def report_from_weights(
     effective = float(1 / (weights**2).sum())
     if n is None:
         lines = [
-            f"This is the infinite model, with {mean:.1f} clusters on average: nothing is truncated."
+            f"This is the infinite model, with {mean:.1f} clusters on average: nothing is "
+            "truncated."
         ]
         return TruncationReport(n, True, k, 0.0, effective, mean, mean, error, n, weights, lines)
 
@@ -89,8 +91,8 @@ def report_from_weights(
         )
     else:
         lines.append(
-            f"The infinite model has {corrected:.1f} ± {error:.1f} ({gap:+.1%}). This correction is "
-            f"reliable: Pareto k = {k:.2f}, and {saturation:.0%} of the atoms are occupied."
+            f"The infinite model has {corrected:.1f} ± {error:.1f} ({gap:+.1%}). This correction "
+            f"is reliable: Pareto k = {k:.2f}, and {saturation:.0%} of the atoms are occupied."
         )
         lines.append(
             "n is large enough."

@@ -87,7 +87,7 @@ class GeneralizedInverseGaussian(SizeLaw):
         tilted = log_scaled_bessel_k(self.p + power, self._log_z + log_gain)
         growth = capped_exp(self._log_z + log_gain) * -jnp.expm1(-log_gain)
         log_scale = power * self._log_scale - (self.p + power) * log_gain
-        return log_scale + tilted - growth - log_scaled_bessel_k(self.p, self._log_z)
+        return tilted + log_scale - growth - log_scaled_bessel_k(self.p, self._log_z)
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
         p, log_z = without_gradient(broadcast_floats(self.p, self._log_z))

@@ -137,7 +137,7 @@ class LogSpace(KeepsBoundsVisible):
         return _log_prob(self.base_dist, as_float(value), logs=True)
 
     def _scalar_law(self) -> Any:
-        law = getattr(self.base_dist, "size", self.base_dist)
+        law: Any = getattr(self.base_dist, "size", self.base_dist)
         if law.event_dim:
             raise NotImplementedError(f"{type(law).__name__} has no closed marginal law.")
         return law

@@ -82,7 +82,7 @@ class StableBetaSize(SizeLaw):
 
     def _log_levy_factor(self, log_w: Array) -> Array:
         sigma, c = self.sigma, self.c
-        return (c + sigma - 1) * log1mexp(log_w) - sigma * log_w - log_beta(1 - sigma, c + sigma)
+        return log1mexp(log_w) * (c + sigma - 1) - sigma * log_w - log_beta(1 - sigma, c + sigma)
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
         z_key, y_key = split(key)

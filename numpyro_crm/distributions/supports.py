@@ -121,7 +121,7 @@ def from_logs(log_w: Array, log_range: Interval) -> Array:
     eps, tiny = float(limits.eps), float(limits.tiny)
     w = jnp.exp(jnp.minimum(log_w, jnp.log(limits.max) * (1 - eps)))
     if log_range.low is not None:
-        w = jnp.maximum(w, jnp.exp(log_range.low) * (1 + 2 * eps * (1 + abs(log_range.low))))
+        w = jnp.maximum(w, jnp.exp(log_range.low) * (1 + 2 * eps * (1 + jnp.abs(log_range.low))))
     if log_range.high is not None:
         w = jnp.minimum(w, jnp.exp(log_range.high) * (1 - eps))
     return jnp.maximum(w, tiny)

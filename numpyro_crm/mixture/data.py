@@ -54,7 +54,7 @@ class Units(NamedTuple):
         )
 
     def log_jacobian(self, data: Observations) -> Any:
-        """What a log likelihood gains in the data's units. Probabilities of intervals gain nothing."""
+        """What a log density gains in the data's units. An interval's probability gains nothing."""
         xp = np if is_concrete(self) else jnp
         change = -xp.sum(xp.log(self.scale))
         return change if data.bounds is None else change * (data.bounds.lower == data.bounds.upper)
@@ -79,7 +79,7 @@ class Dataset(NamedTuple):
         moments = []
         for column in (self.observations.x, self.observations.covariates):
             if column is not None:
-                # Measured from one of the values, so that a constant column has a spread of exactly 0.
+                # From one of the values, so that a constant column has a spread of exactly 0.
                 moments += [column.mean(0), (column - column[0]).std(0)]
         return Units(*moments)
 

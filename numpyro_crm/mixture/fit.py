@@ -86,7 +86,7 @@ class MixtureFit:
 
     @cached_property
     def cluster_sizes(self) -> np.ndarray:
-        """(chain, draw, component): the observations on each atom, under labels from the posterior."""
+        """(chain, draw, component): the observations on each atom, under drawn labels."""
         if self._result.cluster_sizes is not None:
             return self._result.cluster_sizes
         return self._by_chain(self._sizes(self._posterior))
@@ -157,7 +157,8 @@ class MixtureFit:
         """(observation,): the clustering of least posterior expected loss, largest cluster first.
 
         Args:
-            loss: `"vi"`, the variation of information, or `"binder"`, which makes more small clusters.
+            loss: `"vi"`, the variation of information, or `"binder"`, which makes more small
+                clusters.
         """
         if one_of("loss", loss, *partitions.LOSSES) not in self._partitions:
             self._partitions[loss] = partitions.best_partition(self._posterior, self._data, loss)

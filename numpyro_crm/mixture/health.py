@@ -23,7 +23,8 @@ def _divergences(fit: MixtureFit) -> str | None:
     if not diverging.any():
         return None
     return (
-        f"{diverging.sum()} of {diverging.size} NUTS transitions diverged ({diverging.mean():.2%}), so "
+        f"{diverging.sum()} of {diverging.size} NUTS transitions diverged "
+        f"({diverging.mean():.2%}), so "
         'the draws may be biased. Compare with method="gibbs" if the components are conjugate, or '
         "use a prior that keeps components from becoming very narrow."
     )
@@ -40,7 +41,10 @@ def _poor_mixing(fit: MixtureFit) -> str | None:
     poor = ", ".join(f"{name} ({rhat:.2f})" for name, rhat in rhats.items() if rhat > _WORST_RHAT)
     if not poor:
         return None
-    return f"The chains disagree: R-hat exceeds {_WORST_RHAT} for {poor}. Raise num_warmup and num_samples."
+    return (
+        f"The chains disagree: R-hat exceeds {_WORST_RHAT} for {poor}. "
+        "Raise num_warmup and num_samples."
+    )
 
 
 def _saturation(fit: MixtureFit) -> str | None:
@@ -54,6 +58,6 @@ def _saturation(fit: MixtureFit) -> str | None:
     if clusters < _PLAINLY_SATURATED * n:
         return None
     return (
-        f"n={n} is too small: the data occupy {clusters:.1f} of the atoms on average. Fit again with "
-        f"n={4 * n} or more, or with n=None, and see truncation_report()."
+        f"n={n} is too small: the data occupy {clusters:.1f} of the atoms on average. Fit again "
+        f"with n={4 * n} or more, or with n=None, and see truncation_report()."
     )

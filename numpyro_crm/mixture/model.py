@@ -71,7 +71,8 @@ class NGGPMixture:
     ) -> None:
         if not isinstance(components, Family | None):
             raise ValueError(
-                f"components must be an instance such as NormalComponents(), or None, got {components!r}."
+                "components must be an instance such as NormalComponents(), or None, got "
+                f"{components!r}."
             )
         self.components = components
         self.labels = one_of("labels", labels, "marginal", "enumerate")
@@ -128,7 +129,7 @@ class NGGPMixture:
         m: int | None = None,
         batch_size: int | None = None,
     ) -> None:
-        """A guide for SVI, which starts from a clustering of the data. It takes the model's arguments."""
+        """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
         if x is None:
             raise ValueError("The guide needs the data x that it is fitted to.")
         problem, units, _ = self._problem(x, covariates, m)
@@ -183,8 +184,8 @@ class NGGPMixture:
 
         Args:
             key: A JAX random key.
-            x: The observations, a row for each: an array, a list, a pandas, polars or xarray object,
-                or `Censored`.
+            x: The observations, a row for each: an array, a list, a pandas, polars or xarray
+                object, or `Censored`.
             covariates: A row for each observation, for `RegressionComponents`.
             method: `"gibbs"`, `"nuts"` or `"svi"`. `"auto"` takes Gibbs if the components are
                 conjugate and the data exact, and otherwise NUTS up to 5,000 rows and SVI beyond.
@@ -197,7 +198,8 @@ class NGGPMixture:
         """
         if not numpyro.util.is_prng_key(key):
             raise ValueError(
-                f"key must be a JAX random key, such as jax.random.key(0), got {type(key).__name__}."
+                "key must be a JAX random key, such as jax.random.key(0), got "
+                f"{type(key).__name__}."
             )
         one_of("method", method, "auto", *_METHODS)
         if not is_concrete(key, x, covariates):
@@ -250,6 +252,7 @@ def check_resolution(units: Units) -> None:
     extreme = np.max(np.abs(np.log(units.scale))) > math.log(precision().max) / 2.5
     if offset * precision().eps > 1e-3 or extreme:
         raise ValueError(
-            f"float{precision().bits} cannot resolve data of centre {units.shift} and spread {units.scale}. Use "
-            "model.fit, which standardises them in float64 first, or centre and scale them yourself."
+            f"float{precision().bits} cannot resolve data of centre {units.shift} and spread "
+            f"{units.scale}. Use model.fit, which standardises them in float64 first, or centre "
+            "and scale them yourself."
         )

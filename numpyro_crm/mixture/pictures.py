@@ -19,7 +19,9 @@ def plot_fit(fit: "MixtureFit", axes: Any, columns: tuple[int, int]) -> Any:
         fit_plots.draw_clusters(main, covariates[:, columns[0]], x, fit.partition(), labels)
     elif x.ndim == 2:
         first, second = (names[i] if names else f"column {i}" for i in columns)
-        fit_plots.draw_clusters(main, *x[:, list(columns)].T, fit.partition(), (first, second))
+        fit_plots.draw_clusters(
+            main, x[:, columns[0]], x[:, columns[1]], fit.partition(), (first, second)
+        )
         if x.shape[1] == 2:
             grid = np.stack(np.meshgrid(*(_grid(fit, column, 50) for column in x.T)), -1)
             density = np.exp(fit.log_predictive(grid.reshape(-1, 2))).reshape(50, 50)

@@ -1,4 +1,4 @@
-"""Passes over posterior draws and observations, in chunks of bounded memory and in standard units."""
+"""Passes over draws and observations, in standard units and in chunks of bounded memory."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -112,7 +112,7 @@ class Posterior:
         length = int(np.clip(_VALUES_PER_CHUNK // (data.size * width), 1, _MOST_DRAWS_PER_CHUNK))
         data = jax.tree.map(jnp.asarray, data)
         for first in range(0, self.size, length):
-            # A last short chunk is padded, so that it does not compile again; `count` skips the padding.
+            # A last short chunk is padded, so that it does not compile again.
             index = np.minimum(first + np.arange(length), self.size - 1)
             measures = jax.tree.map(lambda x, index=index: x[index], self.measures)
             count = min(length, self.size - first)
@@ -128,7 +128,7 @@ class Posterior:
 def _for_each(
     summary: Summary,
     measures: Measure,
-    count: Array,
+    count: Any,
     family: Family,
     data: Observations,
     option: Any,

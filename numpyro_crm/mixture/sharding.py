@@ -68,7 +68,7 @@ def _local_rows(array: Any, sharding: NamedSharding) -> np.ndarray:
 
 
 def _gather(values: np.ndarray, sharding: NamedSharding) -> np.ndarray:
-    """Float64 values from every process, sent as bits so that JAX's precision does not touch them."""
+    """Float64 values from every process, sent as bits so that JAX does not round them."""
     if sharding.is_fully_addressable:
         return values[None]
     from jax.experimental.multihost_utils import process_allgather

@@ -43,7 +43,7 @@ def find_start(key: Array, problem: Problem, n: int) -> Start:
     return problem.replicate(start | {name: (x, jnp.asarray(0.3)) for name, x in position.items()})
 
 
-def seed_labels(key: Array, features: Array, count: int) -> Array:
+def seed_labels(key: Array, features: Array, count: int | Array) -> Array:
     """Each row's nearest of `count` spread-out seeds, in the manner of k-means++."""
     rows = jnp.arange(len(features))
 

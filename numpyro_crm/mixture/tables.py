@@ -7,9 +7,9 @@ import numpy as np
 
 
 class Table(NamedTuple):
-    """A vector or a matrix with a row for each observation, and its columns' names if it had any."""
+    """A vector or a matrix with a row for each observation, and any names of its columns."""
 
-    values: np.ndarray
+    values: Any
     names: tuple[str, ...] | None
 
     def column_name(self, column: int) -> str:
@@ -82,8 +82,8 @@ def align_columns(argument: str, table: Table, like: Table) -> Table:
         return Table(table.values[None], like.names)
     if table.values.shape[1:] != width:
         raise ValueError(
-            f"{argument} must have {width[0] if width else 1} column(s), as the data did, got shape "
-            f"{table.values.shape}."
+            f"{argument} must have {width[0] if width else 1} column(s), as the data did, got "
+            f"shape {table.values.shape}."
         )
     if not (width and table.names and like.names) or table.names == like.names:
         return table

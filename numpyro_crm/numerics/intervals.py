@@ -34,7 +34,7 @@ class Interval(Pytree):
 
     def from_real(self, y: Array) -> Array:
         if self.high is None:
-            return y if self.low is None else self.low + softplus(y)
+            return y if self.low is None else softplus(y) + self.low
         if self.low is None:
             return self.clip(self.high - softplus(-y))
         return self.clip(self.high - (self.high - self.low) * jax.nn.sigmoid(-y))

@@ -45,7 +45,7 @@ def log1mexp(x: Real) -> Array:
 
 def log_expm1(x: Real) -> Array:
     """log(eˣ − 1), the inverse of `softplus`."""
-    return x + log1mexp(-x)
+    return log1mexp(-x) + x
 
 
 def log1mexp_of_log(log_x: Real) -> Array:
@@ -95,7 +95,7 @@ def log1prel(x: Real) -> Array:
 
 def log_box_cox(power: Real, log_x: Real) -> Array:
     """log((eᵖˣ − 1)/p), which is log x at p = 0."""
-    return log_x + log_exprel(power * capped_exp(log_x))
+    return log_exprel(power * capped_exp(log_x)) + log_x
 
 
 def log_inverse_box_cox(power: Real, log_y: Real) -> Array:

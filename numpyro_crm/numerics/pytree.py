@@ -68,7 +68,9 @@ def map_over_batch(function: Callable[[Any, Array], Array], tree: Batched, vecto
 
     def on_element(element: tuple[dict[int, Array], Array]) -> Array:
         chosen, vector = element
-        return function(treedef.unflatten([chosen.get(i, x) for i, x in enumerate(leaves)]), vector)
+        return function(
+            jax.tree.unflatten(treedef, [chosen.get(i, x) for i, x in enumerate(leaves)]), vector
+        )
 
     rows = jnp.broadcast_to(vectors, (*shape, vectors.shape[-1])).reshape(-1, vectors.shape[-1])
     return jax.lax.map(on_element, (batched, rows)).reshape(shape)

@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     high: Array
     last_step: Array
     done: Array
-    count: int | Array
+    steps: int | Array
 
 
 def without_gradient(tree: Any) -> Any:
@@ -80,13 +80,13 @@ def solve_increasing(
         done |= search.done | (residual == 0) | jnp.isnan(moved)
         last_step = jnp.where(bracketed, jnp.abs(moved - x), jnp.inf)
         return _Search(
-            jnp.where(search.done, x, moved), low, high, last_step, done, search.count + 1
+            jnp.where(search.done, x, moved), low, high, last_step, done, search.steps + 1
         )
 
     guess = stop_gradient(as_float(guess))
     low, high, last = (jnp.full_like(guess, stop_gradient(end)) for end in (*bracket, jnp.inf))
     start = _Search(guess, low, high, last, jnp.broadcast_to(solved, guess.shape), 0)
-    end = jax.lax.while_loop(lambda s: (s.count < _MAX_STEPS) & ~s.done.all(), step, start)
+    end = jax.lax.while_loop(lambda s: (s.steps < _MAX_STEPS) & ~s.done.all(), step, start)
     return implicit(jnp.where(end.done, end.x, jnp.nan), curve, parameters, target)
 
 

@@ -66,6 +66,6 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
 
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
-    """Compute at once and in float64, in this thread and block only, for results bound for NumPy."""
+    """Compute at once and in float64, in this thread and block only."""
     with jax.enable_x64(True), jax.core.eval_context():
         yield

@@ -56,7 +56,7 @@ def _find_panel(table: Table, column: Array, value: Array) -> Table:
     for bit in reversed(range(len(column).bit_length())):
         further = jnp.minimum(index + 2**bit, len(column) - 1)
         index = jnp.where(entry(column, further) <= value, further, index)
-    return Table(*(entry(column, index) for column in table[:4]), table.log_total)
+    return Table._make([*(entry(column, index) for column in table[:4]), table.log_total])
 
 
 def _mass_between(

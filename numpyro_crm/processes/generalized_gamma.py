@@ -54,7 +54,7 @@ class GeneralizedGammaProcess(Process):
     def log_tail(self, log_w: Real) -> Array:
         tilted = log_upper_gamma(-self.sigma, log_w - self.landmark) - self.sigma * self.landmark
         stable = -self.sigma * log_w - jnp.log(jnp.where(self.tau > 0, 1.0, self.sigma))
-        return self.power_law()[1] + jnp.where(self.tau > 0, tilted, stable)
+        return jnp.where(self.tau > 0, tilted, stable) + self.power_law()[1]
 
     def log_laplace_exponent(self, log_s: Real) -> Array:
         """log(α ((s+τ)^σ − τ^σ)/σ)."""
@@ -65,7 +65,7 @@ class GeneralizedGammaProcess(Process):
     def log_poisson(self, count: Real, log_rate: Real) -> Array:
         log_sum = jnp.logaddexp(self.log_tau, log_rate)
         powers = self.sigma * log_sum - count * softplus(self.log_tau - log_rate)
-        return self.power_law()[1] + log_gamma_ratio(count + 1.0, -1 - self.sigma) + powers
+        return log_gamma_ratio(count + 1.0, -1 - self.sigma) + self.power_law()[1] + powers
 
     def log_inverse_laplace_exponent(self, log_value: Real) -> Array:
         """The log s at which `log_laplace_exponent` takes this value."""

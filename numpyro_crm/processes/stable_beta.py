@@ -56,7 +56,7 @@ class StableBetaProcess(Process):
 
     def log_tail(self, log_w: Real) -> Array:
         logit_rest = -self.log_range.to_real(log_w)
-        return self.power_law()[1] + log_betainc(self.c + self.sigma, -self.sigma, logit_rest)
+        return log_betainc(self.c + self.sigma, -self.sigma, logit_rest) + self.power_law()[1]
 
     def log_inverse_tail(self, log_count: Real) -> Array:
         if self.is_uniform_beta:

@@ -34,7 +34,7 @@ class InverseGammaRace(Race):
         """log of ζ ∫ w^(p−1) exp(−τw − κ/(tw)) dw."""
         law = self._gig(p, log_t)
         bessel = log_bessel_k(p, (law.log_a + law.log_b) / 2)
-        return self.process.power_law()[1] + math.log(2) + p * (law.log_b - law.log_a) / 2 + bessel
+        return bessel + self.process.power_law()[1] + math.log(2) + p * (law.log_b - law.log_a) / 2
 
     @staged
     def log_rate(self, log_t: Real) -> Array:

@@ -80,7 +80,7 @@ class Race(Batched):
 class NumericalSize(SizeLaw):
     """The size of an atom that arrives at a time, or `before` it, from the definition."""
 
-    pytree_data_fields = ("race", "log_t")
+    pytree_data_fields: tuple[str, ...] = ("race", "log_t")
     pytree_aux_fields = ("before",)
 
     def __init__(self, race: Race, log_t: Real, *, before: bool) -> None:

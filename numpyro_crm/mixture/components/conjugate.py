@@ -16,7 +16,7 @@ class Moments(NamedTuple):
     Unlike raw sums of squares, these keep their float32 digits for a tight cluster far from 0.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     mean: Array
     scatter: Array
 

@@ -28,7 +28,8 @@ from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, spl
 class MultivariateNormalComponents(ConjugateFamily):
     r"""Normal components with full covariances, with the sites `loc` and `scale_tril`.
 
-    $$\Sigma \sim \mathrm{InverseWishart}(\nu, S), \qquad \mu \mid \Sigma \sim N(\mu_0, \Sigma/\lambda)$$
+    $$\Sigma \sim \mathrm{InverseWishart}(\nu, S), \qquad
+      \mu \mid \Sigma \sim N(\mu_0, \Sigma/\lambda)$$
 
     `scale_tril` is the Cholesky factor of $\Sigma$. By default each column has the prior that
     `NormalComponents` would give it.

@@ -53,7 +53,7 @@ class RegressionComponents(ConjugateFamily):
     ) -> None:
         self.mean = optional("mean", mean)
         self.precision = optional(
-            "precision", precision, -np.inf if np.ndim(precision) == 2 else 0.0
+            "precision", precision, -np.inf if np.asarray(precision).ndim == 2 else 0.0
         )
         self.concentration = optional("concentration", concentration, 0.0)
         self.rate = optional("rate", rate, 0.0)

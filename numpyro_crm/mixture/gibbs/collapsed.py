@@ -53,7 +53,7 @@ def collapsed_update(
 def _log_weight_table(
     family: ConjugateFamily, law: PartitionLaw, log_u: Array, m: int, slots: int
 ) -> Array:
-    """Entry j < m weighs joining a cluster of size j; entry m + K, each empty slot beside K clusters."""
+    """Entry j < m weighs a cluster of size j, and entry m + K an empty slot beside K clusters."""
     sizes, clusters = jnp.arange(float(m)), jnp.arange(slots + 1.0)
     log_cluster = law.log_cluster(sizes + 1, log_u)
     constant = family.log_predictive_constant(sizes)

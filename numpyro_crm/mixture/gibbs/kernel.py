@@ -107,8 +107,8 @@ class MixtureGibbs(MCMCKernel):
 
     def _refuse(self) -> None:
         raise RuntimeError(
-            f"All {self.slots} clusters are in use, which would bias the draws. Give MixtureGibbs a "
-            "larger max_clusters, or use NGGPMixture.fit."
+            f"All {self.slots} clusters are in use, which would bias the draws. Give MixtureGibbs "
+            "a larger max_clusters, or use NGGPMixture.fit."
         )
 
     def get_diagnostics_str(self, state: GibbsState) -> str:

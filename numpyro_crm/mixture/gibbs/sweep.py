@@ -38,8 +38,8 @@ def check_problem(problem: Problem) -> None:
             "censored data" if problem.data.bounds is not None else type(problem.family).__name__
         )
         raise ValueError(
-            f'Gibbs sampling needs conjugate components and exact data, got {cause}. Use method="nuts" '
-            'or "svi", with a finite n.'
+            f"Gibbs sampling needs conjugate components and exact data, got {cause}. Use "
+            'method="nuts" or "svi", with a finite n.'
         )
     if problem.sharded and problem.prior.n is None:
         raise ValueError("Sharded data need a finite n, since n=None updates rows one at a time.")

@@ -71,7 +71,7 @@ def _sample(
 
 
 @staged
-def _start(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> gibbs.Chain:
+def _start(key: Array, problem: Problem, clusters: Any, num_warmup: Any) -> gibbs.Chain:
     keys = split(key, len(clusters))
     chains = jax.vmap(lambda key, count: gibbs.init(key, problem, count, num_warmup))(
         keys, clusters

@@ -62,8 +62,8 @@ def _valid_start(key: Array, problem: Problem, settings: Settings) -> Any:
         ):
             return state
     raise RuntimeError(
-        f"NUTS found no start with a finite density and gradient in {_ATTEMPTS} tries. Check that the "
-        "components can produce every observation."
+        f"NUTS found no start with a finite density and gradient in {_ATTEMPTS} tries. Check that "
+        "the components can produce every observation."
     )
 
 

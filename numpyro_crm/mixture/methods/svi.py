@@ -41,7 +41,7 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
             bar.update(_WINDOW)
             if not np.isfinite(losses[-1]).any():
                 raise RuntimeError(
-                    "The SVI loss is not finite. Check that the components can produce every observation."
+                    "The SVI loss is not finite. Can the components produce every observation?"
                 )
             if len(averages) >= 3 and not _is_drifting(averages[-3:]):
                 if rate <= _LAST_RATE:
@@ -52,8 +52,8 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
                 f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.", stacklevel=4
             )
     shape = settings.num_chains, settings.num_samples
-    draws = _draw(draw_key, problem, averages[-1], shape[0] * shape[1])
-    draws = {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
+    flat = _draw(draw_key, problem, averages[-1], shape[0] * shape[1])
+    draws = {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in flat.items()}
     return Result(draws, {}, losses=np.concatenate(losses))
 
 
@@ -86,7 +86,7 @@ def _first_state(start: Start) -> Any:
 
 @staged
 def _advance(
-    key: Array, problem: Problem, batch_size: int, rate: Array, state: Any
+    key: Array, problem: Problem, batch_size: int, rate: Any, state: Any
 ) -> tuple[Any, Array, Any]:
     optimizer = Adam(lambda step: rate)
 

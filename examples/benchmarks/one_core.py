@@ -1,0 +1,32 @@
+"""Import this first: it confines the process to one core, and has the timers."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of one call, and its CPU seconds."""
+    import jax
+
+    start = time.process_time()
+    result = jax.block_until_ready(function())
+    return result, time.process_time() - start
+
+
+def best_times(*functions: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """The least CPU seconds of each warm function. They take turns, so drift hits all alike."""
+    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def peak_gigabytes() -> float:
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

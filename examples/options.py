@@ -1,0 +1,16 @@
+"""The command line that every example shares."""
+
+import argparse
+from pathlib import Path
+
+
+def parse(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="run at a small size, as a smoke test")
+    parser.add_argument("--output", type=Path, default=Path(), help="the folder for pictures")
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    options.sizes = (
+        {"num_warmup": 100, "num_samples": 100, "num_chains": 2} if options.quick else {}
+    )
+    return options

@@ -1,0 +1,136 @@
+"""Puts each of the paper's misprints into a copy of the code, and checks that a test then fails.
+
+Run it from the project's root with `python -m tests.misprints`. It also has a wrong formula for each
+Gibbs move. The gamma-mixture form of etgBFRY is missing, since the code has no use for it.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+# What goes wrong: the file, its text, the wrong text, and the arguments that select the tests.
+MISPRINTS = {
+    "the remainder from Gamma(n + 1)": (
+        "numpyro_crm/analysis/remainder.py",
+        "log_density_of_time(self.n,",
+        "log_density_of_time(self.n + 1,",
+        "tests/analysis -k bound_lies",
+    ),
+    "moments given the next time": (
+        "numpyro_crm/analysis/remainder.py",
+        "given(as_float(self.log_time))",
+        "given(self.race.log_time(jnp.exp(self.race.log_count(self.log_time)) + 1))",
+        "tests/analysis -k given_the_last_time",
+    ),
+    "the exponential rate without t": (
+        "numpyro_crm/races/exponential.py",
+        "logaddexp(log_t,",
+        "logaddexp(0 * log_t + jnp.log(process.sigma),",
+        "tests/races -k definition",
+    ),
+    "igBFRY with shape κ + σ": (
+        "numpyro_crm/distributions/etigbfry.py",
+        "log_gammaincc(self.kappa,",
+        "log_gammaincc(self.kappa + self.sigma,",
+        "tests/distributions -k untilted",
+    ),
+    "the power size short of a factor α": (
+        "numpyro_crm/races/power.py",
+        "ExpGammaSize(2.0, jnp.log(self.process.alpha) - log_t)",
+        "ExpGammaSize(2.0, jnp.log(self.process.alpha) / 2 - log_t)",
+        "tests/races -k PowerRace",
+    ),
+    "the stable beta odds negated": (
+        "numpyro_crm/distributions/stable_beta.py",
+        "-softplus(log_y - self._numerator().sample_log(z_key, sample_shape))",
+        "-jnp.log1p(-jnp.exp(log_y - self._numerator().sample_log(z_key, sample_shape)))",
+        "tests/distributions -k agree[StableBetaSizeAt]",
+    ),
+    "the simulated error from atom n": (
+        "examples/paper_figures.py",
+        "jnp.split(weights, N, 1)",
+        "jnp.split(weights, N - 1, 1)",
+        "tests/test_manual.py -m slow -k paper_figures",
+    ),
+    "the asymptote without its power": (
+        "numpyro_crm/analysis/remainder.py",
+        "jnp.exp(log_zeta + (sigma",
+        "jnp.exp(log_zeta * (2 - 1 / sigma) + (sigma",
+        "tests/diagnostics -k error_plots",
+    ),
+    "weights normalised by the wrong power of their sum": (
+        "numpyro_crm/mixture/prior.py",
+        "return log_weights\n",
+        "return log_weights + 0.1\n",
+        "tests/mixture -k stated_densities",
+    ),
+    "the Mellin transform reflected": (
+        "numpyro_crm/arrivals/arrival.py",
+        "self.log_moment(-z))",
+        "self.log_moment(z))",
+        "tests/analysis -k mellin",
+    ),
+    "the Mellin transform of k' negated": (
+        "numpyro_crm/arrivals/arrival.py",
+        "return -jnp.exp(self.log_moment",
+        "return jnp.exp(self.log_moment",
+        "tests/analysis -k mellin",
+    ),
+    "a stable beta update that stays in its family": (
+        "numpyro_crm/distributions/stable_beta.py",
+        "return BinomialPosterior(self, successes, failures=failures)",
+        "return type(self)(self.sigma - successes, self.c + trials, log_t=self.log_t)",
+        "tests/distributions -k binomial_update",
+    ),
+    "a collapsed step that forgets the empty slots": (
+        "numpyro_crm/mixture/gibbs/collapsed.py",
+        "jnp.log(slots - clusters[:-1])",
+        "jnp.log(slots - clusters[:-1] + 1)",
+        "tests/mixture/test_gibbs_moves.py -k collapsed",
+    ),
+    "a blocked step that ignores the order of the anchors": (
+        "numpyro_crm/mixture/gibbs/blocked.py",
+        "anchors[:, None] < rank",
+        "anchors[:, None] < jnp.full_like(rank, 2**32 - 1)",
+        "tests/mixture/test_gibbs_moves.py -k blocked",
+    ),
+    "a split without its size factor": (
+        "numpyro_crm/mixture/gibbs/split_merge.py",
+        " + jnp.log(sizes))",
+        ")",
+        "tests/mixture/test_gibbs_moves.py -k split_merge",
+    ),
+    "hyperparameters without the Jacobian of u": (
+        "numpyro_crm/mixture/gibbs/hyperparameters.py",
+        "position[-1] - prior.process(values).log_poisson(1.0, log_u)",
+        "0.0",
+        "tests/mixture/test_gibbs_moves.py -k hyperparameters",
+    ),
+}
+
+
+def is_caught(file, right, wrong, selection):
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "copy")
+        shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__"))
+        text = (copy / file).read_text()
+        assert text.count(right) == 1, f"{file} no longer has {right!r}"
+        (copy / file).write_text(text.replace(right, wrong))
+        command = [sys.executable, "-m", "pytest", "-x", "-q", *selection.split()]
+        result = subprocess.run(command, cwd=copy, capture_output=True, text=True)
+        # A crash would show only that the wrong text does not run.
+        return result.returncode == 1 and "AssertionError" in result.stdout
+
+
+if __name__ == "__main__":
+    missed = 0
+    for name, misprint in MISPRINTS.items():
+        if any(word in name for word in sys.argv[1:] or [""]):
+            caught = is_caught(*misprint)
+            missed += not caught
+            print("caught:" if caught else "MISSED:", name, flush=True)
+    sys.exit(missed)

@@ -1,0 +1,57 @@
+"""Every code block of the manual runs, and so does every example."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE))
+}
+# What each example must print or draw.
+EXAMPLES = {
+    "censored": "censored.png",
+    "faithful": "faithful.png",
+    "galaxies": "galaxies.png",
+    "indian_buffet": "sigma: ",
+    "paper_figures": "paper_figure_5.png",
+    "regression": "regression.png",
+    "sparse_graph": "sigma: ",
+    "weighted_atoms": "beta: ",
+}
+
+
+def run(*arguments, folder):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    result = subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, cwd=folder, env=environment
+    )
+    assert result.returncode == 0, result.stdout + result.stderr[-3000:]
+    return result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES)
+def test_the_code_of_each_page_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(PAGES[page]))
+    assert "nan" not in run("page.py", folder=tmp_path).split()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_each_example_runs(name, tmp_path):
+    output = run(ROOT / "examples" / f"{name}.py", "--quick", folder=tmp_path)
+    assert EXAMPLES[name] in output + " ".join(path.name for path in tmp_path.iterdir())
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} - {
+        "options",
+        "recovery",
+    } == set(EXAMPLES)
