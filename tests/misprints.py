@@ -1,7 +1,7 @@
 """Puts each of the paper's misprints into a copy of the code, and checks that a test then fails.
 
-Run it from the project's root with `python -m tests.misprints`. It also has a wrong formula for each
-Gibbs move. The gamma-mixture form of etgBFRY is missing, since the code has no use for it.
+Run it from the project's root with `python -m tests.misprints`. It also has a wrong formula for
+each Gibbs move. The gamma-mixture form of etgBFRY is missing, since the code has no use for it.
 """
 
 import shutil

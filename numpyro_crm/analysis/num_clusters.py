@@ -111,6 +111,9 @@ def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np
 
     def integrand(log_u: float) -> np.ndarray:
         log_pmf, log_silent = map(np.asarray, _log_weights(law, np.asarray(log_u), m))
+        if np.isnan(log_silent) or np.isnan(log_pmf).any():
+            # A numerical law gives up at absurd times. The final sum shows if they mattered.
+            return np.zeros(len(k))
         if n is None:
             occupied, number = -log_silent, stats.poisson.pmf(k, -log_silent)
         else:

@@ -1,6 +1,6 @@
 """The interface of an arrival kernel, with numerical defaults for all but its cdf."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from numpyro_crm.numerics.arrays import Real, as_float, leading, precision
 from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.logspace import at_most, log1mexp
 from numpyro_crm.numerics.panels import log_integral
-from numpyro_crm.numerics.pytree import Batched
+from numpyro_crm.numerics.pytree import Batched, drop_inherited_closed_forms
 from numpyro_crm.numerics.roots import with_slope
 from numpyro_crm.processes.process import Process
 
@@ -22,6 +22,10 @@ class Arrival(Batched):
     For a kernel of your own, subclass this and write `log_cdf`. Larger atoms must tend to arrive
     sooner. Attributes that are numbers or arrays become the parameters, as in `Process`.
     """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        drop_inherited_closed_forms(cls, Arrival, "log_cdf", "bound_to")
 
     def log_cdf(self, log_t: Array, log_w: Array) -> Array:
         r"""$\log \Lambda_w(t)$, the log probability of having arrived by time $t$."""

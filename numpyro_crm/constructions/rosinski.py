@@ -10,6 +10,7 @@ from numpyro_crm.numerics.pytree import append_axis
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import open_uniform, split
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess, StableProcess
+from numpyro_crm.races.choice import GAMMA_FAMILY
 
 
 def rosinski_series(
@@ -28,7 +29,7 @@ def rosinski_series(
         n: The number of atoms.
         sample_shape: The shape of the independent draws.
     """
-    if not isinstance(process, GeneralizedGammaProcess):
+    if type(process) not in GAMMA_FAMILY:
         raise ValueError(f"process must be a generalized gamma process, got {process!r}.")
     require(lambda sigma: sigma > 0, "Rosinski's series needs sigma > 0", sigma=process.sigma)
     shape = (*sample_shape, *process.batch_shape, whole_number("n", n))

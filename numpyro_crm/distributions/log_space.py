@@ -7,7 +7,12 @@ from jax import Array
 from numpyro.distributions import ExpandedDistribution, Independent, constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_crm.distributions.supports import KeepsBoundsVisible, from_logs, weight_support
+from numpyro_crm.distributions.supports import (
+    Expanded,
+    KeepsBoundsVisible,
+    from_logs,
+    weight_support,
+)
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.staging import staged
@@ -15,6 +20,11 @@ from numpyro_crm.numerics.staging import staged
 
 class LogNative(KeepsBoundsVisible):
     """A law of positive weights W that is defined by the law of log W."""
+
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        # NumPyro's order is that of a set, so each process of a cluster would have its own.
+        return tuple(sorted(super().gather_pytree_data_fields()))
 
     @property
     def log_range(self) -> Interval:
@@ -103,7 +113,7 @@ class LogSpace(KeepsBoundsVisible):
     def __new__(cls, distribution: Any = None, **kwargs: Any) -> Any:
         # NumPyro's wrappers commute with the logarithm, so they move outside.
         if isinstance(distribution, ExpandedDistribution):
-            return cls(distribution.base_dist, **kwargs).expand(distribution.batch_shape)
+            return Expanded(cls(distribution.base_dist, **kwargs), distribution.batch_shape)
         if isinstance(distribution, Independent):
             inner = cls(distribution.base_dist, **kwargs)
             return inner.to_event(distribution.reinterpreted_batch_ndims)

@@ -34,8 +34,10 @@ class BinomialPosterior(Tilted):
     def given_binomial(self, successes: Real, trials: Real) -> "BinomialPosterior":
         """The posterior after further trials."""
         successes, failures = _outcomes(successes, trials)
-        failures = failures if self.failures is None else failures + self.failures
-        return BinomialPosterior(self.prior, self.power + successes, failures=failures)
+        assert self.failures is not None
+        return BinomialPosterior(
+            self.prior, self.power + successes, failures=self.failures + failures
+        )
 
 
 class StableBetaSize(SizeLaw):

@@ -144,14 +144,14 @@ class KeepsBoundsVisible(Distribution):
     def expand(self, batch_shape: Any) -> Distribution:
         if tuple(batch_shape) == self.batch_shape:
             return self
-        return _Expanded(self, tuple(batch_shape))
+        return Expanded(self, tuple(batch_shape))
 
     def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
         plain = Distribution.to_event(self, reinterpreted_batch_ndims)
         return self if plain is self else _Independent(self, plain.reinterpreted_batch_ndims)
 
 
-class _Expanded(KeepsBoundsVisible, ExpandedDistribution):
+class Expanded(KeepsBoundsVisible, ExpandedDistribution):
     pass
 
 

@@ -101,6 +101,8 @@ def read_dataset(x: Any, covariates: Any = None, like: Dataset | None = None) ->
         return Dataset(Observations(table.values, None, bounds), table.names)
 
     design = read_covariates(covariates, like)
+    if like and table.names and table.names == like.covariate_names != like.names:
+        raise ValueError(f"points is {table.names[0]!r}, which was the covariate; swap the two.")
     if len(design.values) != len(table.values):
         raise ValueError(
             f"covariates has {len(design.values)} rows, but {argument} has {len(table.values)}."

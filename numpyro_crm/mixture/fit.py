@@ -15,7 +15,7 @@ from numpyro_crm.mixture import storage
 from numpyro_crm.mixture.data import Observations, read_dataset
 from numpyro_crm.mixture.methods.run import Result
 from numpyro_crm.mixture.pictures import plot_fit
-from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, Values, WeightPrior
+from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
 from numpyro_crm.mixture.problem import Prepared
 from numpyro_crm.mixture.reweighting import log_weights_to_infinite
 from numpyro_crm.mixture.units import to_data_units
@@ -24,8 +24,6 @@ from numpyro_crm.numerics.staging import staged
 
 if TYPE_CHECKING:
     from numpyro_crm.mixture.model import NGGPMixture
-
-_WEIGHT_SITES = ("weights", "log_weights", "residual_weight", STANDARD_WEIGHTS)
 
 
 class MixtureFit:
@@ -63,7 +61,7 @@ class MixtureFit:
         weights = flat["weights"]
         if "residual_weight" in flat:
             weights = np.column_stack([weights, flat["residual_weight"]])
-        others = (*_WEIGHT_SITES, *self.model.prior.learned)
+        others = (*WEIGHT_SITES, *self.model.prior.learned)
         atoms = {name: x for name, x in flat.items() if name not in others}
         seeds = np.column_stack(np.broadcast_arrays(self._seed, np.arange(len(weights)))).astype(
             np.uint32
@@ -139,7 +137,7 @@ class MixtureFit:
         return total - math.log(self._posterior.size) + self._units.log_jacobian(rows)
 
     def simulate(self, count: int | None = None) -> np.ndarray:
-        """(replicate, observation, ...): new data like the old, from `count` draws or from all."""
+        """(replicate, observation, ...): a new data set from each draw, or from at most `count`."""
         posterior = (
             self._posterior
             if count is None

@@ -25,7 +25,7 @@ from numpyro_crm.mixture.problem import Problem, default_family, prepare, sample
 from numpyro_crm.mixture.start import find_start
 from numpyro_crm.mixture.units import sites_in_units
 from numpyro_crm.numerics.arrays import precision
-from numpyro_crm.numerics.checks import check_memory, is_concrete, one_of, whole_number
+from numpyro_crm.numerics.checks import is_concrete, one_of, whole_number
 
 # For each method: its function, and its default warm-up steps, draws and chains.
 _METHODS = {
@@ -121,18 +121,9 @@ class NGGPMixture:
             emission = Emission(problem.family, log_weights, atoms, labels, rows, units)
             numpyro.sample("x", emission, obs=observed)
 
-    def guide(
-        self,
-        x: Any = None,
-        covariates: Any = None,
-        *,
-        m: int | None = None,
-        batch_size: int | None = None,
-    ) -> None:
+    def guide(self, x: Any, covariates: Any = None, *, batch_size: int | None = None) -> None:
         """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
-        if x is None:
-            raise ValueError("The guide needs the data x that it is fitted to.")
-        problem, units, _ = self._problem(x, covariates, m)
+        problem, units, _ = self._problem(x, covariates, None)
         starts: list[Any] = []
 
         def get_start(key: Array) -> Any:
@@ -219,9 +210,7 @@ class NGGPMixture:
             whole_number("batch_size", batch_size),
             progress_bar,
         )
-        atom_size = prepared.problem.atom_size() + 2
-        values = settings.num_chains * settings.num_samples * (self.n or 64) * atom_size
-        check_memory("The draws", values, "Lower num_samples and raise thinning, or lower n.")
+        settings.check_memory(self.n or 64, prepared.problem.atom_size())
         seed = int(jax.random.bits(key, dtype=np.uint32))
         fit = MixtureFit(self, prepared, method, run(key, prepared.problem, settings), seed)
         warn_if_untrustworthy(fit)

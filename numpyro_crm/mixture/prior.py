@@ -1,5 +1,6 @@
 """The prior of the mixing weights: the hyperparameters, the process and its truncation."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -9,11 +10,13 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to
+from numpyro.infer import Predictive
 
 from numpyro_crm.analysis.num_clusters import num_clusters_prior
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.constructions.iid import IID
+from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.standardized import Standardized
@@ -26,6 +29,16 @@ STANDARD_WEIGHTS = "log_weights_sizes"
 """The latent site that `NonCenteredReparam` puts behind `log_weights`."""
 
 _RANGES = {"alpha": (0.0, np.inf), "sigma": (0.0, 1.0), "tau": (0.0, np.inf)}
+WEIGHT_SITES = ("weights", "log_weights", "residual_weight", STANDARD_WEIGHTS)
+RESERVED_SITES = (
+    *_RANGES,
+    *WEIGHT_SITES,
+    "x",
+    "labels",
+    "cluster_sizes",
+    "num_clusters",
+    "density",
+)
 Values = dict[str, Any]
 
 
@@ -61,11 +74,10 @@ class WeightPrior(Pytree):
         contest = race(self.process(probe), self.arrival)
         if is_concrete(contest):
             check_single(contest, "NGGPMixture")
-        if self.time == "asymptotic" and self.n is not None:
-            rule = 'time="asymptotic" needs sigma > 0'
-            require(lambda sigma: sigma > 0, rule, sigma=self.fixed.get("sigma", 0.5))
-            if not self.learned:
-                self.iid({})
+            if self.time == "asymptotic" and self.n is not None:
+                # Inside a compiled fit it is too late to refuse σ = 0, or to warn of a poor time.
+                with warnings.catch_warnings(action="ignore" if self.learned else None):
+                    self.iid(probe)
 
     def process(self, values: Values) -> GeneralizedGammaProcess:
         return GeneralizedGammaProcess(
@@ -122,14 +134,15 @@ class WeightPrior(Pytree):
         }
 
     def num_clusters(self, m: int, n: int | None) -> np.ndarray:
-        """The prior of K, averaged over draws of the learned hyperparameters."""
-        count = int(np.clip(16_000 // m, 16, 200)) if self.learned else 1
-        keys = jax.random.split(jax.random.key(0), len(_RANGES))
-        draws = {
-            name: np.asarray(prior.sample(key, (count,)), float)
-            for key, (name, prior) in zip(keys, self.learned.items(), strict=False)
-        }
-        processes = (self.process({name: x[i] for name, x in draws.items()}) for i in range(count))
-        return np.mean(
-            [num_clusters_prior(p, m, n, self.arrival, time=self.time) for p in processes], 0
-        )
+        """The prior of K, for this n or for `None`; by Monte Carlo if anything is learned."""
+        if not self.learned:
+            return num_clusters_prior(self.process({}), m, n, self.arrival, time=self.time)
+        count = int(np.clip(40_000 // m, 50, 500)) if n is None else min(20_000, 10**7 // n)
+        draws = Predictive(self.sample_hyperparameters, num_samples=count)
+        values = {name: np.asarray(x, float) for name, x in draws(jax.random.key(0)).items()}
+        if n is None:
+            each = (self.process({name: x[i] for name, x in values.items()}) for i in range(count))
+            return np.mean([num_clusters_prior(process, m) for process in each], 0)
+        shares = np.asarray(Normalized(self.iid(values)).sample(jax.random.key(1)), float)
+        sizes = np.random.default_rng(0).multinomial(m, shares / shares.sum(1, keepdims=True))
+        return np.bincount((sizes > 0).sum(1), minlength=m + 1) / count

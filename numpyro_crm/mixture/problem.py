@@ -119,6 +119,7 @@ def prepare(
         data = dataset.observations
         family = components or default_family(np.shape(data.x)[1:], data.covariates is not None)
         family.check(dataset)
+        family.check_fittable(dataset)
         return family
 
     sharding = row_sharding(x)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import log_density
 
-from numpyro_crm.arrivals.gamma import GammaArrival
 from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data, read_groups
 from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data import Censored, Observations, Units
@@ -18,6 +17,8 @@ from numpyro_crm.mixture.prior import Values, WeightPrior
 from numpyro_crm.mixture.problem import prepare, sample_atoms
 from numpyro_crm.numerics.checks import check_memory
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.processes.generalized_gamma import GammaProcess
+from numpyro_crm.races.choice import race
 
 if TYPE_CHECKING:
     from numpyro_crm.mixture.fit import MixtureFit
@@ -164,7 +165,7 @@ def _refuse_difference(part: str, stored: Any, given: Any) -> None:
 
 def _description(model: "NGGPMixture", family: Family) -> dict[str, Any]:
     prior = model.prior
-    arrival = prior.arrival or GammaArrival(2.0)
+    arrival = race(GammaProcess(1.0), prior.arrival).arrival
     parameters = ", ".join(f"{float(leaf):.6g}" for leaf in jax.tree.leaves(arrival))
     return {
         "components": type(family).__name__,

@@ -11,6 +11,8 @@ class Table(NamedTuple):
 
     values: Any
     names: tuple[str, ...] | None
+    row_names: tuple[str, ...] | None = None
+    """The labels of a short pandas Series, which name the columns if it is taken as one point."""
 
     def column_name(self, column: int) -> str:
         return repr(self.names[column]) if self.names else str(column)
@@ -48,7 +50,8 @@ def read_table(argument: str, data: Any, *, allow_infinite: bool = False) -> Tab
     if values.dtype.kind in "US":
         # One string turns a whole list into text; as objects the numbers stay numbers.
         values = np.asarray(data, dtype=object)
-    table = Table(values, _column_names(data))
+    labels = data.index[:1000] if values.ndim == 1 and hasattr(data, "iloc") else [None]
+    table = Table(values, _as_names(_column_labels(data)), _as_names(labels))
     if np.ma.isMaskedArray(data):
         table.refuse(argument, np.ma.getmaskarray(data), "a masked value")
     if values.dtype.kind not in "iufb":
@@ -65,13 +68,15 @@ def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
 
 
-def _column_names(data: Any) -> tuple[str, ...] | None:
+def _column_labels(data: Any) -> Any:
     if hasattr(data, "columns"):
-        names = list(data.columns)
-    elif len(getattr(data, "dims", ())) == 2:
-        names = list(data[data.dims[1]].values)
-    else:
-        names = [getattr(data, "name", None)]
+        return data.columns
+    if len(getattr(data, "dims", ())) == 2:
+        return data[data.dims[1]].values
+    return [getattr(data, "name", None)]
+
+
+def _as_names(names: Any) -> tuple[str, ...] | None:
     return tuple(map(str, names)) if all(isinstance(name, str) and name for name in names) else None
 
 
@@ -79,7 +84,7 @@ def align_columns(argument: str, table: Table, like: Table) -> Table:
     """Give new points the fitted data's columns, matched by name where both have names."""
     width = like.values.shape[1:]
     if width and table.values.shape == width:
-        return Table(table.values[None], like.names)
+        table = Table(table.values[None], table.row_names)
     if table.values.shape[1:] != width:
         raise ValueError(
             f"{argument} must have {width[0] if width else 1} column(s), as the data did, got "

@@ -1,5 +1,6 @@
 """A base class whose subclasses are pytrees with nothing to declare."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -51,6 +52,15 @@ class Batched(Pytree):
     @property
     def batch_shape(self) -> Shape:
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+
+
+def drop_inherited_closed_forms(cls: type, base: type, definition: str, *keep: str) -> None:
+    """Give a subclass that changes its parent's `definition` the numerical methods of `base`."""
+    inherited = getattr(super(cls, cls), definition)
+    if definition in vars(cls) and inherited is not getattr(base, definition):
+        for name, member in vars(base).items():
+            if inspect.isfunction(member) and name not in vars(cls) and name not in keep:
+                setattr(cls, name, member)
 
 
 def append_axis(tree: Any) -> Any:

@@ -46,15 +46,19 @@ class GeneralizedGammaProcess(Process):
         return jnp.where(self.tau > 0, -self.log_tau, 0.0)
 
     def power_law(self) -> tuple[Real, Real]:
-        return self.sigma, jnp.log(self.alpha) - gammaln(1 - self.sigma)
+        return self.sigma, self._log_zeta
+
+    @property
+    def _log_zeta(self) -> Array:
+        return jnp.log(self.alpha) - gammaln(1 - self.sigma)
 
     def log_density(self, log_w: Array) -> Array:
-        return self.power_law()[1] - (1 + self.sigma) * log_w - self.tau * capped_exp(log_w)
+        return self._log_zeta - (1 + self.sigma) * log_w - self.tau * capped_exp(log_w)
 
     def log_tail(self, log_w: Real) -> Array:
         tilted = log_upper_gamma(-self.sigma, log_w - self.landmark) - self.sigma * self.landmark
         stable = -self.sigma * log_w - jnp.log(jnp.where(self.tau > 0, 1.0, self.sigma))
-        return jnp.where(self.tau > 0, tilted, stable) + self.power_law()[1]
+        return jnp.where(self.tau > 0, tilted, stable) + self._log_zeta
 
     def log_laplace_exponent(self, log_s: Real) -> Array:
         """log(α ((s+τ)^σ − τ^σ)/σ)."""
@@ -65,7 +69,7 @@ class GeneralizedGammaProcess(Process):
     def log_poisson(self, count: Real, log_rate: Real) -> Array:
         log_sum = jnp.logaddexp(self.log_tau, log_rate)
         powers = self.sigma * log_sum - count * softplus(self.log_tau - log_rate)
-        return log_gamma_ratio(count + 1.0, -1 - self.sigma) + self.power_law()[1] + powers
+        return log_gamma_ratio(count + 1.0, -1 - self.sigma) + self._log_zeta + powers
 
     def log_inverse_laplace_exponent(self, log_value: Real) -> Array:
         """The log s at which `log_laplace_exponent` takes this value."""
@@ -112,4 +116,4 @@ class StableProcess(GeneralizedGammaProcess):
         super().__init__(alpha, in_range("sigma", sigma, 0.0, 1.0), 0.0)
 
     def log_inverse_tail(self, log_count: Real) -> Array:
-        return (self.power_law()[1] - jnp.log(self.sigma) - log_count) / self.sigma
+        return (self._log_zeta - jnp.log(self.sigma) - log_count) / self.sigma

@@ -1,6 +1,7 @@
 """The interface of a Lévy measure, with numerical defaults for all but its density."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
 from numpyro_crm.numerics.logspace import log1mexp_of_log, log_gamma_density
-from numpyro_crm.numerics.pytree import Batched
+from numpyro_crm.numerics.pytree import Batched, drop_inherited_closed_forms
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.staging import staged
 
@@ -29,6 +30,10 @@ class Process(Batched):
     """
 
     support: constraints.Constraint = constraints.positive
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        drop_inherited_closed_forms(cls, Process, "log_density")
 
     def log_density(self, log_w: Array) -> Array:
         r"""$\log \rho(w)$, the density with respect to $dw$, at $w$ = `exp(log_w)`."""

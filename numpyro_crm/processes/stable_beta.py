@@ -27,7 +27,8 @@ class StableBetaProcess(Process):
     Args:
         alpha: $\alpha > 0$, the expected total mass.
         sigma: $\sigma < 1$, the index. The constructions need $\sigma \ge 0$.
-        c: $c > -\sigma$, the concentration.
+        c: $c > -\sigma$, the concentration. If it is sampled and may be 0 or less, give the
+            construction `ParetoArrival(1.0)`, since the default kernel needs a positive $c$.
     """
 
     support = constraints.unit_interval
@@ -48,15 +49,19 @@ class StableBetaProcess(Process):
         return is_literal(self.sigma, 0) and is_literal(self.c, 1)
 
     def power_law(self) -> tuple[Real, Real]:
-        return self.sigma, jnp.log(self.alpha) - log_beta(1 - self.sigma, self.c + self.sigma)
+        return self.sigma, self._log_zeta
+
+    @property
+    def _log_zeta(self) -> Array:
+        return jnp.log(self.alpha) - log_beta(1 - self.sigma, self.c + self.sigma)
 
     def log_density(self, log_w: Array) -> Array:
         near_one = (self.c + self.sigma - 1) * log1mexp(log_w)
-        return self.power_law()[1] - (1 + self.sigma) * log_w + near_one
+        return self._log_zeta - (1 + self.sigma) * log_w + near_one
 
     def log_tail(self, log_w: Real) -> Array:
         logit_rest = -self.log_range.to_real(log_w)
-        return log_betainc(self.c + self.sigma, -self.sigma, logit_rest) + self.power_law()[1]
+        return log_betainc(self.c + self.sigma, -self.sigma, logit_rest) + self._log_zeta
 
     def log_inverse_tail(self, log_count: Real) -> Array:
         if self.is_uniform_beta:
@@ -64,7 +69,7 @@ class StableBetaProcess(Process):
         return super().log_inverse_tail(log_count)
 
     def _rough_log_inverse_tail(self, log_count: Array) -> Array:
-        log_x = log_inverse_box_cox(self.sigma, log_count - self.power_law()[1])
+        log_x = log_inverse_box_cox(self.sigma, log_count - self._log_zeta)
         log_unbounded = log_softplus(-log_box_cox(1.0, log_x))
         return log1mexp_of_log(log_unbounded - jnp.log1p(self.c + self.sigma))
 

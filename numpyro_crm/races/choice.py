@@ -57,7 +57,7 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
 
 def _check(process: Process, arrival: Arrival) -> None:
     with jax.ensure_compile_time_eval():
-        known = isinstance(process, GeneralizedGammaProcess | StableBetaProcess)
+        known = type(process) in GAMMA_FAMILY + BETA_FAMILY
         if not known and not is_concrete(process):
             return
         sigma = process.sigma if known else process.power_law()[0]  # type: ignore[attr-defined]

@@ -105,6 +105,7 @@ def test_the_tuned_gradient_holds_for_narrow_components_far_out():
         (lambda s: dist.Weibull(s, 0.8), stats.weibull_min(0.8, scale=1.5), 1e3),
         (lambda s: dist.Laplace(0.5, s), stats.laplace(0.5, 1.5), 300.0),
         (lambda s: dist.Logistic(0.5, s), stats.logistic(0.5, 1.5), 300.0),
+        (lambda s: dist.StudentT(5.0, 0.5, s), stats.t(5, 0.5, 1.5), 1e6),
         (lambda s: dist.Beta(s, 30.0), stats.beta(1.5, 30), 0.875),
     ],
 )
@@ -128,3 +129,27 @@ def test_censored_probabilities_hold_in_the_far_tails(make, peer, far, bits):
 def test_forty_standard_deviations_out(bits):
     lower, upper = jnp.array([40, -np.inf, 40]), jnp.array([np.inf, -40, 41])
     assert_close(log_interval_probability(dist.Normal(), lower, upper), -804.608442, 1e-6)
+
+
+def test_intervals_that_are_tiny_or_outside_the_support():
+    found = log_interval_probability(
+        dist.Exponential(), jnp.array([1.0, -np.inf]), jnp.array([1 + 2**-22, -1])
+    )
+    assert_close(found[0], -1 - 22 * np.log(2), 1e-6)
+    assert found[1] == -np.inf
+
+
+@pytest.mark.parametrize("name", ["normal", "regression"])
+def test_unlisted_atoms_give_intervals_their_prior_predictive_probability(name, float64):
+    example = EXAMPLES[name]
+    narrow = crm.Censored(example.x - 1e-3, example.x + 1e-3)
+    problem = prepare(PRIOR, example.components, narrow, example.covariates).problem
+    expected = [example.log_marginal((row,)) + np.log(2e-3) for row in range(7)]
+    assert_close(jax.jit(problem.family.log_prior_predictive)(problem.data), expected, 1e-6)
+
+
+def test_a_categorical_likelihood():
+    family = crm.Components(dist.Dirichlet(np.ones(3)), dist.Categorical)
+    data = prepare(PRIOR, family, [0, 2, 1], None).problem.data
+    found = family.log_likelihood({"atom": jnp.array([[0.2, 0.3, 0.5]])}, data)
+    assert_close(np.exp(found), [[0.2, 0.5, 0.3]], 1e-6)

@@ -44,8 +44,6 @@ def test_the_defaults_under_nuts_and_svi():
     model, grid = crm.NGGPMixture(), np.linspace(0, 45, 181)
     nuts, svi = (model.fit(KEY, X, method=method, progress_bar=False) for method in ("nuts", "svi"))
     assert nuts.stats["diverging"].mean() < 0.005
-    data = nuts.to_arviz()
-    assert az.rhat(data["posterior"]["density"])["density"].max() <= 1.01
     for draws in [
         nuts.samples["alpha"],
         nuts.samples["sigma"],

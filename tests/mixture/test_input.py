@@ -65,6 +65,8 @@ def test_new_points_are_matched_to_the_columns_by_name():
     assert (
         read_dataset(pd.DataFrame(COLUMNS)[["b", "a"]], like=fitted).observations.x == MATRIX
     ).all()
+    one_row = pd.DataFrame(COLUMNS)[["b", "a"]].iloc[0]
+    assert (read_dataset(one_row, like=fitted).observations.x == MATRIX[:1]).all()
     with pytest.raises(ValueError, match="has the columns"):
         read_dataset(pd.DataFrame(COLUMNS).rename(columns={"a": "c"}), like=fitted)
     with pytest.raises(ValueError, match="must have 2 column"):
@@ -112,6 +114,8 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
         (crm.PoissonComponents(), [1, 2.5], None, "a fractional count in row 1"),
         (crm.PoissonComponents(), [0, 0], None, "Every count is 0"),
         (GAMMA_KERNEL, [1, -2], None, "outside the support of Gamma in row 1"),
+        (GAMMA_KERNEL, 1.7e9 + np.array([0, 20, 50]), None, "too large for its spread.* row 1"),
+        (crm.Components({"sigma": dist.Exponential()}, dist.Normal), VECTOR, None, "site 'sigma'"),
         (GAMMA_KERNEL, MATRIX, None, "one observation has shape"),
     ],
 )

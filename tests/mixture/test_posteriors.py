@@ -193,7 +193,7 @@ def test_gibbs_takes_any_arrival_kernel():
 
 
 @SLOW
-@pytest.mark.parametrize("n", [None, 30])
+@pytest.mark.parametrize("n", [None, 60])
 @pytest.mark.filterwarnings("ignore:The chains disagree.*for (alpha|sigma|num_clusters)")
 def test_large_data_mix_from_one_cluster_and_from_many(n):
     rng = np.random.default_rng(0)

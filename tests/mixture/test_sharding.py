@@ -29,7 +29,7 @@ def test_two_processes_reach_the_answer_of_one():
     ]
     try:
         first, second = (
-            json.loads(worker.communicate(timeout=900)[0].splitlines()[-1]) for worker in workers
+            json.loads(worker.communicate(timeout=400)[0].splitlines()[-1]) for worker in workers
         )
     finally:
         for worker in workers:

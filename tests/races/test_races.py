@@ -146,3 +146,18 @@ class Flat(crm.Process):
 def test_impossible_pairs_are_refused_with_the_reason(process, arrival, message):
     with pytest.raises(ValueError, match=message):
         crm.race(process, arrival)
+
+
+def test_a_subclass_that_changes_the_definition_drops_the_closed_forms():
+    class Scaled(GGP):
+        def log_density(self, log_w):
+            return super().log_density(log_w) + np.log(3)
+
+    class Late(crm.GammaArrival):
+        def log_cdf(self, log_t, log_w):
+            return super().log_cdf(log_t - 1, log_w)
+
+    found = crm.race(Scaled(1, 0.4), crm.DeterministicArrival()).log_count(3.0)
+    assert_close(found, GGP(3, 0.4).log_tail(-3.0), 1e-9)
+    tails = Late(2).log_cdf(0.5, 0.0), Late(2).log_survival(0.5, 0.0)
+    assert_close(np.logaddexp(*tails), 0, 1e-12)

@@ -11,9 +11,10 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import log_ndtr, logit
 
+from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.incomplete_gamma import log_gamma_tails
-from numpyro_crm.numerics.logspace import log1mexp, log_beta, softplus
+from numpyro_crm.numerics.logspace import at_least, log1mexp, log_beta, softplus
 
 Tails = tuple[Array, Array]
 
@@ -25,7 +26,12 @@ def _normal(z: Array) -> Tails:
 
 def _laplace(law: Any, x: Array) -> Tails:
     z = (x - law.loc) / law.scale
-    outer = jnp.where(z < 0, z, -z) - jnp.log(2.0)
+    return _symmetric(z, jnp.where(z < 0, z, -z))
+
+
+def _symmetric(z: Array, log_beyond: Array) -> Tails:
+    """From log P(|Z| > |z|)."""
+    outer = log_beyond - jnp.log(2.0)
     return jnp.where(z < 0, outer, log1mexp(outer)), jnp.where(z < 0, log1mexp(outer), outer)
 
 
@@ -41,6 +47,13 @@ def _logistic(law: Any, x: Array) -> Tails:
     return -softplus(-z), -softplus(z)
 
 
+def _student(law: Any, x: Array) -> Tails:
+    z, half = (x - law.loc) / law.scale, law.df / 2
+    size = at_least(jnp.where(z < 0, -z, z), 1e-12)
+    outer = log_betainc(half, 0.5, jnp.log(law.df) - 2 * jnp.log(size)) - log_beta(half, 0.5)
+    return _symmetric(z, outer)
+
+
 _LOG_TAILS: dict[type, Callable[[Any, Array], Tails]] = {
     dist.Normal: lambda law, x: _normal((x - law.loc) / law.scale),
     dist.LogNormal: lambda law, x: _normal((jnp.log(x) - law.loc) / law.scale),
@@ -50,6 +63,7 @@ _LOG_TAILS: dict[type, Callable[[Any, Array], Tails]] = {
     dist.Laplace: _laplace,
     dist.Logistic: _logistic,
     dist.Beta: _beta,
+    dist.StudentT: _student,
 }
 
 
@@ -61,8 +75,10 @@ def log_interval_probability(law: dist.Distribution, lower: Array, upper: Array)
             f"Censored data need a likelihood among {known}; got {type(law).__name__}."
         )
     exact = lower == upper
-    no_lower = exact | (lower <= getattr(law.support, "lower_bound", -jnp.inf))
-    no_upper = exact | (upper >= getattr(law.support, "upper_bound", jnp.inf))
+    least = getattr(law.support, "lower_bound", -jnp.inf)
+    most = getattr(law.support, "upper_bound", jnp.inf)
+    outside = (upper <= least) | (lower >= most)
+    no_lower, no_upper = exact | outside | (lower <= least), exact | outside | (upper >= most)
     inside = law.support.feasible_like(lower)
     below_lower, above_lower = _LOG_TAILS[type(law)](law, jnp.where(no_lower, inside, lower))
     below_upper, above_upper = _LOG_TAILS[type(law)](law, jnp.where(no_upper, inside, upper))
@@ -72,4 +88,13 @@ def log_interval_probability(law: dist.Distribution, lower: Array, upper: Array)
     whole = jnp.where(on_right, jnp.where(no_lower, 0.0, above_lower), below_upper)
     one_sided = no_lower | no_upper
     gap = jnp.where(one_sided, -1.0, jnp.where(on_right, above_upper, below_lower) - whole)
-    return whole + jnp.where(one_sided, 0.0, log1mexp(gap))
+    # Where the two tails nearly cancel, the midpoint rule is the more accurate.
+    narrow = gap > -(float(precision().eps) ** (1 / 3))
+    middle, width = (
+        jnp.where(one_sided, inside, (lower + upper) / 2),
+        jnp.where(one_sided, 1, upper - lower),
+    )
+    wide = whole + jnp.where(one_sided, 0.0, log1mexp(jnp.where(narrow, -1.0, gap)))
+    return jnp.where(
+        outside, -jnp.inf, jnp.where(narrow, law.log_prob(middle) + jnp.log(width), wide)
+    )

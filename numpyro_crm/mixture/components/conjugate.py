@@ -1,11 +1,13 @@
 """The interface of a conjugate family, and the sufficient statistics that all of them share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpyro.distributions import Distribution
 
+from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data import Observations
 
@@ -19,9 +21,6 @@ class Moments(NamedTuple):
     count: Array  # type: ignore[assignment]
     mean: Array
     scatter: Array
-
-    def scaled(self, factor: Array) -> "Moments":
-        return Moments(self.count * factor, self.mean, self.scatter * factor)
 
 
 def like(per_cluster: Array, array: Array) -> Array:
@@ -94,7 +93,15 @@ class ConjugateFamily(Family):
 
     def log_prior_predictive(self, data: Observations) -> Array:
         features = self.features(data)
-        return self.log_predictive(self.no_moments(features, 1), features)[0]
+        density = self.log_predictive(self.no_moments(features, 1), features)[0]
+        if data.bounds is None:
+            return density
+        interval = log_interval_probability(self.prior_predictive(data.covariates), *data.bounds)
+        return jnp.where(data.bounds.lower == data.bounds.upper, density, interval)
+
+    def prior_predictive(self, covariates: Any) -> Distribution:
+        """The law of one observation, for the families that can be censored."""
+        raise NotImplementedError
 
     def no_moments(self, features: Array, clusters: int) -> Moments:
         return self.single(jnp.ones((clusters, features.shape[1])), jnp.zeros(clusters))

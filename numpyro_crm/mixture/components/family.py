@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution
 from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.data import Dataset, Observations, Units
 from numpyro_crm.mixture.units import Affine
-from numpyro_crm.numerics.arrays import Shape
+from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import in_range, is_concrete
 from numpyro_crm.numerics.pytree import Pytree
 
@@ -40,7 +40,7 @@ class Family(Pytree):
     """The number of axes of the data; `None` for any."""
 
     def check(self, data: Dataset) -> None:
-        """Refuse data, or new points, that these components cannot have produced."""
+        """Refuse data, or new points, of a kind that these components do not produce."""
         x, covariates, _ = data.observations
         name = type(self).__name__
         if self.has_covariates != (covariates is not None):
@@ -50,12 +50,21 @@ class Family(Pytree):
             wanted = "a vector" if self.data_ndim == 1 else "a matrix of two or more columns"
             raise ValueError(f"{name} needs x to be {wanted}, got shape {x.shape}.")
 
+    def check_fittable(self, data: Dataset) -> None:
+        """Refuse data of density 0, which as new points would be harmless."""
+
     def units(self, data: Dataset, summary: Units) -> Units:
         """The units to work in, given the centre and the spread of the data."""
-        if not self.rescales:
-            return Units()
         if not is_concrete(summary):
-            return summary
+            return summary if self.rescales else Units()
+        if not self.rescales:
+            x = data.observations.x
+            lost = np.abs(x - x.astype(precision().dtype)) > 1e-3 * np.where(
+                summary.scale > 0, summary.scale, np.inf
+            )
+            problem = "a value too large for its spread (centre the data, or enable x64)"
+            data.table.refuse("x", lost, problem)
+            return Units()
         complete = all(value is not None for value in vars(self).values())
         if complete:
             summary = summary._replace(scale=np.where(summary.scale > 0, summary.scale, 1.0))
@@ -129,7 +138,9 @@ class Family(Pytree):
 
     def log_density(self, atoms: Atoms, data: Observations) -> Array:
         """`log_likelihood` for exact observations, which a family may speed up."""
-        return self._against_rows(atoms, data).log_prob(data.x)
+        law = self._against_rows(atoms, data)
+        density = law.log_prob(data.x.astype(int) if law.is_discrete else data.x)
+        return jnp.where(law.support(data.x), density, -jnp.inf)
 
     def log_mixture(self, log_weights: Array, atoms: Atoms, data: Observations) -> Array:
         """The log likelihood of each observation, with its label summed out."""

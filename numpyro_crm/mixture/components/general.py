@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 
 from numpyro_crm.mixture.components.family import Atoms, Family, Site
 from numpyro_crm.mixture.data import Dataset
+from numpyro_crm.mixture.prior import RESERVED_SITES
 from numpyro_crm.numerics.checks import is_concrete
 
 
@@ -63,13 +64,17 @@ class Components(Family):
             atom = handlers.block(handlers.substitute(self.prior, atoms))()
         return self.kernel(**atom) if isinstance(atom, Mapping) else self.kernel(atom)
 
-    def check(self, data: Dataset) -> None:
-        super().check(data)
+    def check_fittable(self, data: Dataset) -> None:
         x, _, bounds = data.observations
         if not is_concrete(self, x):
             return
         with jax.core.eval_context():
-            law = self.likelihood(self.feasible_atom())
+            atom = self.feasible_atom()
+            if taken := sorted(set(atom) & set(RESERVED_SITES)):
+                raise ValueError(
+                    f"The mixture has a site {taken[0]!r} of its own; rename the atom's."
+                )
+            law = self.likelihood(atom)
             if law.batch_shape or law.event_shape != x.shape[1:]:
                 raise ValueError(
                     f"The likelihood of one atom has batch shape {law.batch_shape} and event shape "

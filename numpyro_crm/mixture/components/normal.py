@@ -78,6 +78,9 @@ class NormalComponents(ConjugateFamily):
             return super().log_mixture(log_weights, atoms, data)
         return log_normal_mixture(log_weights, atoms["loc"], atoms["variance"], data.x)
 
+    def prior_predictive(self, covariates: Any) -> dist.Distribution:
+        return student(self.mean, self.concentration, self.rate * (1 + 1 / self.mean_precision))
+
     def divergence(self, features: Array, mean: Array) -> Array:
         return (features - mean) ** 2
 
@@ -135,6 +138,10 @@ def log_noise_marginal(concentration: Array, prior_rate: Array, count: Array, ra
     """What an inverse-gamma variance gives a normal marginal likelihood."""
     powers = concentration * jnp.log(prior_rate / rate) - count / 2 * jnp.log(2 * math.pi * rate)
     return log_gamma_ratio(concentration, count / 2) + powers
+
+
+def student(loc: Array, concentration: Array, rate: Array) -> dist.Distribution:
+    return dist.StudentT(2 * concentration, loc, jnp.sqrt(rate / concentration))
 
 
 def log_student_constant(concentration: Array) -> Array:

@@ -18,6 +18,7 @@ from numpyro_crm.mixture.components.normal import (
     log_student_constant,
     log_student_kernel,
     sample_variance_and_noise,
+    student,
 )
 from numpyro_crm.mixture.data import Observations, Units
 from numpyro_crm.mixture.units import Affine
@@ -99,6 +100,11 @@ class RegressionComponents(ConjugateFamily):
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
         fitted = (atoms["coefficients"] * _with_intercept(covariates)).sum(-1)
         return dist.Normal(fitted, jnp.sqrt(atoms["variance"]))
+
+    def prior_predictive(self, covariates: Any) -> dist.Distribution:
+        design = _with_intercept(covariates)
+        leverage = _quadratic(jnp.linalg.inv(self.precision), design)
+        return student(design @ self.mean, self.concentration, self.rate * (1 + leverage))
 
     def features(self, data: Observations) -> Array:
         return jnp.column_stack([data.covariates, data.x])

@@ -71,9 +71,7 @@ class MixtureGibbs(MCMCKernel):
 
         def one_chain(key: Array, given: Any) -> GibbsState:
             key, size_key = split(key)
-            clusters = jax.random.randint(
-                size_key, (), 1, min(self.slots, 32) // 2 + 1 + (self.slots == 1)
-            )
+            clusters = jax.random.randint(size_key, (), 1, min(self.slots, 32) // 2 + 1)
             chain = gibbs.init(key, problem, clusters, jnp.asarray(num_warmup))
             if given is not None:
                 chain = chain._replace(labels=jnp.asarray(given["labels"], chain.labels.dtype))

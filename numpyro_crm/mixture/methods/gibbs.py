@@ -30,6 +30,13 @@ def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
         while True:
             chains, draws = _sample(problem, slots, chains, settings, bar)
             if draws is not None:
+                if not np.isfinite(draws["weights"]).all() or any(
+                    np.isnan(x).any() for x in draws.values()
+                ):
+                    raise RuntimeError(
+                        "Gibbs sampling gave NaN. The prior may be too tight for float32: enable "
+                        "x64."
+                    )
                 draws = jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
                 return Result(draws, {}, draws.pop("cluster_sizes"))
             slots *= 2
@@ -38,6 +45,7 @@ def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
                     f"The chain needs room for over {MAX_CLUSTERS} clusters. Use a finite n, or a "
                     "prior that expects fewer."
                 )
+            settings.check_memory(slots, problem.atom_size())
             bar.reset()
 
 

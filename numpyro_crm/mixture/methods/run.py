@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from numpyro_crm.numerics.checks import check_memory
+
 CHUNK = 50
 
 
@@ -21,6 +23,10 @@ class Settings(NamedTuple):
     @property
     def steps(self) -> int:
         return self.num_warmup + self.num_samples * self.thinning
+
+    def check_memory(self, atoms: int, atom_size: int) -> None:
+        values = self.num_chains * self.num_samples * atoms * (atom_size + 2)
+        check_memory("The draws", values, "Lower num_samples and raise thinning, or lower n.")
 
     def bar(self, name: str, total: int | None) -> tqdm:
         return tqdm(total=total, desc=name, disable=not self.progress_bar)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.infer import Trace_ELBO
+from numpyro.infer.util import log_density
 from numpyro.optim import Adam
 
+from numpyro_crm.mixture.data import Observations
 from numpyro_crm.mixture.guide import guide, initial_parameters
 from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.problem import Problem
@@ -79,6 +80,18 @@ def _no_start(key: Array) -> Start:
     raise AssertionError("The parameters are given, so the guide needs no start.")
 
 
+def _negative_elbo(key: Array, problem: Problem, batch: Observations, parameters: Any) -> Array:
+    """One draw's estimate.
+
+    `Trace_ELBO` adds up the sites in the order of a set, which differs between processes. They
+    would then compile different programs, whose exchanges do not match.
+    """
+    seeded = handlers.seed(guide, key)
+    log_q, trace = log_density(seeded, (problem, _no_start), {"centred": True}, parameters)
+    log_p, _ = log_density(handlers.replay(problem.model, trace), (batch,), {"centred": True}, {})
+    return log_q - log_p
+
+
 @staged
 def _first_state(start: Start) -> Any:
     return Adam(_FIRST_RATE).init(initial_parameters(start))
@@ -96,12 +109,7 @@ def _advance(
         batch = problem.batch(batch_key, batch_size)
 
         def loss(parameters: Any) -> tuple[Array, None]:
-            return Trace_ELBO().loss(
-                elbo_key,
-                parameters,
-                lambda: problem.model(batch, centred=True),
-                lambda: guide(problem, _no_start, centred=True),
-            ), None
+            return _negative_elbo(elbo_key, problem, batch, parameters), None
 
         (value, _), state = optimizer.eval_and_stable_update(loss, state)
         return (state, jax.tree.map(jnp.add, total, optimizer.get_params(state))), value
