@@ -92,7 +92,13 @@ def programs(name):
         return law(parameters).sample(jax.random.key(0), (16 if name in SCALARS else 2,))
 
     def evaluate(parameters, x):
-        return law(parameters).log_prob(x), law(parameters).cdf(x) if name in SCALARS else 0
+        if name in VECTORS:
+            return law(parameters).log_prob(x), 0, 0
+        return (
+            law(parameters).log_prob(x),
+            law(parameters).cdf(x),
+            make(*parameters).log_normalizer(),
+        )
 
     gradient = jax.grad(lambda parameters, x: law(parameters).log_prob(x).sum(), (0, 1))
     return jax.jit(draw), jax.jit(evaluate), jax.jit(gradient)
@@ -104,20 +110,23 @@ def test_a_law_is_sound_at_its_own_draws(name, data):
     parameters = np.array(data.draw(st.tuples(*(SCALARS | VECTORS)[name][1:])))
     draw, evaluate, gradient = programs(name)
     x = np.sort(draw(parameters), 0) if name in SCALARS else np.asarray(draw(parameters))
-    (density, cdf), slopes = evaluate(parameters, x), gradient(parameters, x)
+    (density, cdf, _), slopes = evaluate(parameters, x), gradient(parameters, x)
     assert all(np.isfinite(value).all() for value in (x, density, cdf, *slopes))
     with jax.enable_x64(True):
-        exact_density, exact_cdf = map(np.asarray, evaluate(parameters, x.astype(float)))
-    # Beyond the stated error, float32 rounds each log weight, and the density has a slope.
+        exact_density, exact_cdf, normalizer = map(
+            np.asarray, evaluate(parameters, x.astype(float))
+        )
+    # Beyond the stated error, float32 rounds the log normaliser, and each log weight.
     rounding = (
         4 * np.finfo(np.float32).eps * np.abs(x * np.asarray(slopes[1])).reshape(len(x), -1).sum(1)
     )
+    rounding += 4 * np.finfo(np.float32).eps * np.abs(normalizer)
     assert (
         np.abs(density - exact_density) <= 1e-3 * np.maximum(1, np.abs(exact_density)) + rounding
     ).all()
     if name in SCALARS:
         assert (np.diff(exact_cdf) >= -1e-12).all() and exact_cdf[0] > 0 and exact_cdf[-1] < 1
-        assert_close(cdf, exact_cdf, 1e-3)
+        assert_close(cdf, exact_cdf, 1e-3 + rounding.max())
 
 
 RACES = {

@@ -20,7 +20,7 @@ from numpyro_crm.numerics.roots import with_slope
 GetStart = Callable[[Array], Start]
 
 
-def _normal(name: str, get_start: GetStart) -> dist.Normal:
+def _normal(name: str, get_start: GetStart, *, capped: bool = False) -> dist.Normal:
     """One site's factor. With steps measured in the first guess's spread, one step size suits all.
 
     The guess is a parameter so that it is made only once; it gets no gradient.
@@ -30,7 +30,8 @@ def _normal(name: str, get_start: GetStart) -> dist.Normal:
     )
     centre, spread = jax.lax.stop_gradient(guess)
     shift, log_stretch = numpyro.param(f"{name}_change", jnp.zeros_like(guess))
-    return dist.Normal(centre + spread * shift, spread * jnp.exp(log_stretch), validate_args=False)
+    stretch = 2 * jax.nn.sigmoid(log_stretch) if capped else jnp.exp(log_stretch)
+    return dist.Normal(centre + spread * shift, spread * stretch, validate_args=False)
 
 
 def initial_parameters(start: Start) -> dict[str, Array]:
@@ -60,7 +61,9 @@ def guide(
     with _MeanField(get_start):
         iid = problem.prior.iid(problem.prior.sample_hyperparameters())
         sample_atoms(problem.family, iid.n, site)
-    factor = _normal("log_weights", get_start).to_event(1)
+    # An empty atom's log weight has a long left tail and a wall on the right. A normal as wide as
+    # that tail would now and then draw a large weight, and put a false bump in the density.
+    factor = _normal("log_weights", get_start, capped=True).to_event(1)
     relative = numpyro.sample("_relative_weights", factor, infer={"is_auxiliary": True})
     # The data say nothing of the total mass, so one coordinate moves all the weights together.
     y = relative.at[1:].add(relative[0])

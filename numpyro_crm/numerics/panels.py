@@ -108,20 +108,23 @@ def adapt_panels(
     # The rule's error is about the square of the coefficients that it leaves out.
     log_tolerance = np.log(by_precision(1e-4, 1e-8))
 
-    def badness(panels: Panels) -> Array:
-        floor = logsumexp(panels.log_mass, 0) - depth
-        return jnp.nan_to_num(panels.log_error - jnp.maximum(panels.log_mass, floor), nan=-np.inf)
+    def next_split(panels: Panels) -> tuple[Array, Array, Array]:
+        """The worst panel, the lightest, and whether to split the one in place of the other."""
+        log_total = logsumexp(panels.log_mass, 0)
+        scores = panels.log_error - jnp.maximum(panels.log_mass, log_total - depth)
+        scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+        worst = slot == scores.argmax(0)
+        others = jnp.where(worst, jnp.inf, panels.log_mass)
+        # Without room, as when rounding keeps the panels rough, they are judged as they are.
+        has_room = others.min(0) < log_total + log_tolerance - 8
+        return worst, slot == others.argmin(0), has_room & (scores.max(0) > log_tolerance)
 
     def split(state: tuple[Panels, Array, Array]) -> tuple[Panels, Array, Array]:
-        panels, log_dropped, count = state
-        scores = badness(panels)
-        active = scores.max(0) > log_tolerance
-        worst = slot == scores.argmax(0)
-        lightest = slot == jnp.where(worst, jnp.inf, panels.log_mass).argmin(0)
+        panels, _, count = state
+        worst, lightest, active = next_split(panels)
         low, high = (jnp.where(worst, end, 0).sum(0) for end in panels[:2])
         middle = (low + high) / 2
         halves = _measure(log_f, jnp.stack([low, middle]), jnp.stack([middle, high]))
-        dropped = jnp.where(lightest & active, panels.log_mass, -jnp.inf).max(0)
         panels = jax.tree.map(
             lambda old, new: jnp.where(
                 active & (worst | lightest), jnp.where(worst, new[0], new[1]), old
@@ -129,17 +132,15 @@ def adapt_panels(
             panels,
             halves,
         )
-        return panels, jnp.logaddexp(log_dropped, dropped), count + 1
+        return panels, active.any(), count + 1
 
-    panels, log_dropped, _ = jax.lax.while_loop(
-        lambda state: (badness(state[0]).max() > log_tolerance) & (state[2] < _MAX_SPLITS),
+    panels, *_ = jax.lax.while_loop(
+        lambda state: state[1] & (state[2] < _MAX_SPLITS),
         split,
-        (panels, jnp.full(shape, -jnp.inf, edges.dtype), jnp.asarray(0)),
+        (panels, jnp.asarray(True), jnp.asarray(0)),
     )
     log_total = logsumexp(panels.log_mass, 0)
-    converged = (logsumexp(panels.log_error, 0) < log_total + log_tolerance + 5) & (
-        log_dropped < log_total + log_tolerance - 3
-    )
+    converged = logsumexp(panels.log_error, 0) < log_total + log_tolerance + 4
     at_ends = stop_gradient(log_f(jnp.stack([edges[0], edges[-1]])))
     diverges = (at_ends + np.log(_DISTANCES[-1]) > log_total - 7).any(0) | (log_total == jnp.inf)
     return panels, jnp.where(diverges, jnp.inf, jnp.where(converged, 0.0, jnp.nan))

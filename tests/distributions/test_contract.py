@@ -158,7 +158,8 @@ def test_density_gradients_match_finite_differences(case):
     differences = [
         (density(ones + h)[0] - density(ones - h)[0]) / 2e-4 for h in 1e-4 * np.eye(len(ones))
     ]
-    assert_close(density(ones)[1], differences, 2e-5)
+    # Sequential's grid moves with the parameters, so its differences carry its stated error.
+    assert_close(density(ones)[1], differences, 1e-3 if case is CASES["Sequential"] else 2e-5)
 
 
 @each(CASES, quick=["ETGBFRY", "GIG", "StableBetaSizeAt"])

@@ -167,3 +167,10 @@ def test_svi_separates_two_groups_in_every_family(name):
     assert (fit.partition() == side).mean() > 0.995
     assert len(fit.plot()) == 2
     plt.close("all")
+
+
+@SLOW
+def test_svi_leaves_no_wide_group_in_pieces():
+    x = groups([-4, 0, 0, 0, 5], 1000, 1.0)
+    fit = crm.NGGPMixture().fit(KEY, x, method="svi", num_samples=50, progress_bar=False)
+    assert_close(np.sort(fit.samples["weights"].mean((0, 1)))[-3:], [0.2, 0.2, 0.6], 0.02)

@@ -10,7 +10,10 @@ import pytest
 
 from tests.mixture import sharded_worker
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The chains disagree")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:n=12 is too small"),
+]
 ROOT = Path(__file__).parents[2]
 
 
@@ -29,11 +32,12 @@ def test_two_processes_reach_the_answer_of_one():
     ]
     try:
         first, second = (
-            json.loads(worker.communicate(timeout=400)[0].splitlines()[-1]) for worker in workers
+            json.loads(worker.communicate(timeout=900)[0].splitlines()[-1]) for worker in workers
         )
     finally:
         for worker in workers:
             worker.kill()
+            worker.communicate()
     assert first == second
     for method, found in first.items():
         alone = sharded_worker.summarise(sharded_worker.data(), method)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm.mixture.clustering import seed_labels
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
@@ -18,7 +19,6 @@ from numpyro_crm.mixture.gibbs.measure import sample_weights
 from numpyro_crm.mixture.gibbs.split_merge import split_merge
 from numpyro_crm.mixture.prior import Values
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.start import seed_labels
 from numpyro_crm.numerics.uniforms import split
 
 _MOST_ROWS_ALL_COLLAPSED = 512
