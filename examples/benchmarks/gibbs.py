@@ -21,7 +21,7 @@ from numpyro_crm.mixture.methods import gibbs
 
 # The hyperpriors are narrowed to points, which gives the model of `matched_model`.
 BAYESM = """
-y <- scan(file("stdin"), quiet = TRUE)
+y <- scan(input <- file("stdin"), quiet = TRUE)
 point <- c(1, 1 + 1e-6)
 log_alpha <- function(k) digamma(k) - log(0.5772156649 + log(length(y)))
 mode <- uniroot(log_alpha, c(1, 50), tol = 1e-12)$root

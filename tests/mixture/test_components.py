@@ -153,3 +153,8 @@ def test_a_categorical_likelihood():
     data = prepare(PRIOR, family, [0, 2, 1], None).problem.data
     found = family.log_likelihood({"atom": jnp.array([[0.2, 0.3, 0.5]])}, data)
     assert_close(np.exp(found), [[0.2, 0.5, 0.3]], 1e-6)
+
+
+def test_a_point_far_from_every_component():
+    found = log_normal_mixture(jnp.log(jnp.full(2, 0.5)), jnp.arange(2.0), jnp.ones(2), jnp.array([0.5, 101]))
+    assert_close(found, [stats.norm.logpdf(0.5), stats.norm.logpdf(100) - np.log(2)], 1e-6)
