@@ -1,7 +1,7 @@
 """The Gibbs sampler beside bayesm's rDPGibbs on one Dirichlet process mixture, and beside our NUTS.
 
 It needs R with bayesm: `apt-get install r-cran-bayesm`, or `install.packages("bayesm")` in R.
-Name the parts to run, from galaxies, large and nuts; by default all run.
+Name the parts to run, from galaxies, large, mixing and nuts; by default all run.
 """
 
 from one_core import timed  # isort: skip
@@ -83,18 +83,19 @@ def four_normals(m: int) -> np.ndarray:
     return rng.normal(np.array([-3, 0, 2.5, 6])[group], np.array([1, 0.5, 0.7, 1.5])[group])
 
 
+def mixing() -> None:
+    """The chains start in turn from 1 cluster and from 16."""
+    x = four_normals(10_000)
+    model = matched_model(x)
+    fit, seconds = timed(lambda: model.fit(jax.random.key(0), x, thinning=5, progress_bar=False))
+    density, clusters = fit.density(np.linspace(-6, 9, 31)), fit.num_clusters.astype(float)
+    rhat = max(float(az.rhat(density[..., i])) for i in range(density.shape[-1]))
+    print(f"m=10,000, 4 chains of 11,000 sweeps, {seconds:.0f} s: density's worst R-hat {rhat:.3f}")
+    print(f"  R-hat of K {float(az.rhat(clusters)):.3f}, ESS(K) {ess(clusters):.0f}")
+
+
 def large() -> None:
     x = four_normals(10_000)
-    fit, seconds = timed(lambda: matched_model(x).fit(jax.random.key(0), x, progress_bar=False))
-    density = fit.density(np.linspace(-6, 9, 31))
-    rhat = max(float(az.rhat(density[..., i])) for i in range(density.shape[-1]))
-    print(
-        f"m=10,000: the default fit takes {seconds:.0f} s; worst R-hat of the density {rhat:.3f},"
-    )
-    print(
-        f"  R-hat of K {float(az.rhat(fit.num_clusters.astype(float))):.2f}, ESS(K) "
-        f"{ess(fit.num_clusters):.0f}"
-    )
     peer = run_bayesm(x, 30)[1] / 30
     for m in (10_000, 100_000):
         x = four_normals(m)
@@ -125,5 +126,6 @@ def nuts() -> None:
 
 warnings.simplefilter("ignore")
 print(f"jax {jax.__version__}, float32, CPU seconds on one core")
-for part in sys.argv[1:] or ["galaxies", "large", "nuts"]:
-    {"galaxies": galaxies, "large": large, "nuts": nuts}[part]()
+parts = {part.__name__: part for part in (galaxies, large, mixing, nuts)}
+for name in sys.argv[1:] or parts:
+    parts[name]()

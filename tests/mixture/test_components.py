@@ -8,6 +8,7 @@ from scipy import stats
 import numpyro_crm as crm
 from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
+from numpyro_crm.mixture.components.triangular import cholesky, invert_factor
 from numpyro_crm.mixture.problem import prepare
 from tests import exact
 from tests.checks import assert_close, assert_mean
@@ -156,5 +157,18 @@ def test_a_categorical_likelihood():
 
 
 def test_a_point_far_from_every_component():
-    found = log_normal_mixture(jnp.log(jnp.full(2, 0.5)), jnp.arange(2.0), jnp.ones(2), jnp.array([0.5, 101]))
+    found = log_normal_mixture(
+        jnp.log(jnp.full(2, 0.5)), jnp.arange(2.0), jnp.ones(2), jnp.array([0.5, 101])
+    )
     assert_close(found, [stats.norm.logpdf(0.5), stats.norm.logpdf(100) - np.log(2)], 1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 3, 5])
+def test_small_factors_match_lapack(size, float64):
+    matrices = stats.wishart(size + 2, np.eye(size)).rvs(4, random_state=0).reshape(4, size, size)
+    factor = cholesky(jnp.asarray(matrices))
+    assert_close(
+        [factor, invert_factor(factor)],
+        [np.linalg.cholesky(matrices), np.linalg.inv(factor)],
+        1e-12,
+    )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
 from numpyro_crm.mixture.components.family import Atoms, Site, check_positive_definite, optional
@@ -16,6 +15,7 @@ from numpyro_crm.mixture.components.normal import (
     DEFAULT_MEAN_PRECISION,
     DEFAULT_RATE,
 )
+from numpyro_crm.mixture.components.triangular import cholesky, half_log_det, invert_factor
 from numpyro_crm.mixture.data import Observations, Units
 from numpyro_crm.mixture.units import Affine
 from numpyro_crm.numerics.arrays import Real
@@ -80,7 +80,7 @@ class MultivariateNormalComponents(ConjugateFamily):
         return {"loc": ["feature"], "scale_tril": ["feature", "factor"]}
 
     def sample_atoms(self, site: Site) -> Atoms:
-        prior_factor = jnp.linalg.cholesky(self.scale_matrix)
+        prior_factor = cholesky(self.scale_matrix)
         factor = site("scale_tril", dist.InverseWishartCholesky(self.df, scale_tril=prior_factor))
         spread = factor / jnp.sqrt(self.mean_precision)
         loc = site(
@@ -106,14 +106,14 @@ class MultivariateNormalComponents(ConjugateFamily):
             moments.mean, self.mean
         )
         mean = self.mean + share[..., None] * (moments.mean - self.mean)
-        factor = jnp.linalg.cholesky(self.scale_matrix + moments.scatter + between)
+        factor = cholesky(self.scale_matrix + moments.scatter + between)
         return mean, precision, self.df + moments.count, factor
 
     def log_marginal(self, moments: Moments) -> Array:
         _, precision, df, factor = self._posterior(moments)
         d, half_count = len(self.mean), moments.count / 2
         gammas = log_gamma_ratio((self.df - np.arange(d)) / 2, half_count[..., None]).sum(-1)
-        prior = self.df * half_log_det(jnp.linalg.cholesky(self.scale_matrix))
+        prior = self.df * half_log_det(cholesky(self.scale_matrix))
         constants = 0.5 * jnp.log(self.mean_precision / precision) - half_count * math.log(math.pi)
         return gammas + prior - df * half_log_det(factor) + d * constants
 
@@ -139,15 +139,6 @@ class MultivariateNormalComponents(ConjugateFamily):
         scale_tril = jnp.tril(factor @ invert_factor(bartlett))
         noise = jnp.einsum("kij,kj->ki", scale_tril, normal[:, d]) / jnp.sqrt(precision)[:, None]
         return {"scale_tril": scale_tril, "loc": mean + noise}
-
-
-def half_log_det(factor: Array) -> Array:
-    return jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
-
-
-def invert_factor(factor: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
-    return solve_triangular(factor, identity, lower=True)
 
 
 def squared_distances(factor: Array, loc: Array, x: Array) -> Array:

@@ -9,7 +9,6 @@ from jax import Array
 
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
 from numpyro_crm.mixture.components.family import Atoms, Site, check_positive_definite, optional
-from numpyro_crm.mixture.components.multivariate_normal import half_log_det, invert_factor
 from numpyro_crm.mixture.components.normal import (
     DEFAULT_CONCENTRATION,
     DEFAULT_MEAN_PRECISION,
@@ -20,6 +19,7 @@ from numpyro_crm.mixture.components.normal import (
     sample_variance_and_noise,
     student,
 )
+from numpyro_crm.mixture.components.triangular import cholesky, half_log_det, invert_factor
 from numpyro_crm.mixture.data import Observations, Units
 from numpyro_crm.mixture.units import Affine
 from numpyro_crm.numerics.arrays import Real
@@ -92,7 +92,7 @@ class RegressionComponents(ConjugateFamily):
 
     def sample_atoms(self, site: Site) -> Atoms:
         variance = site("variance", dist.InverseGamma(self.concentration, self.rate))
-        factor = jnp.linalg.cholesky(jnp.linalg.inv(self.precision))
+        factor = cholesky(jnp.linalg.inv(self.precision))
         spread = jnp.sqrt(variance)[..., None, None] * factor
         prior = dist.MultivariateNormal(self.mean, scale_tril=spread, validate_args=False)
         return {"variance": variance, "coefficients": site("coefficients", prior)}
@@ -120,7 +120,7 @@ class RegressionComponents(ConjugateFamily):
         gram = scatter[..., :-1, :-1] + count[..., None, None] * self.divergence(
             centre, jnp.zeros(())
         )
-        inverse = invert_factor(jnp.linalg.cholesky(self.precision + gram))
+        inverse = invert_factor(cholesky(self.precision + gram))
         target = (
             self.precision @ self.mean
             + scatter[..., :-1, -1]
@@ -138,7 +138,7 @@ class RegressionComponents(ConjugateFamily):
 
     def log_marginal(self, moments: Moments) -> Array:
         _, inverse, _, rate = self._posterior(moments)
-        volume = half_log_det(jnp.linalg.cholesky(self.precision)) + half_log_det(inverse)
+        volume = half_log_det(cholesky(self.precision)) + half_log_det(inverse)
         return volume + log_noise_marginal(self.concentration, self.rate, moments.count, rate)
 
     def log_predictive_constant(self, count: Array) -> Array:

@@ -41,7 +41,7 @@ def split_merge(
     # The proposal is the posterior under a fraction of a rough two-way fit: a small fraction is
     # broad enough to cover an existing pair, and a large one sharp enough to make a good split.
     shares = _launch(family, features, anchors, free)
-    shares *= jnp.minimum(4 * (members.sum() / 2) ** temper / members.sum(), 1)
+    shares *= jnp.minimum(4 * (members.sum() / 2) ** temper**2 / members.sum(), 1)
     current = jnp.stack([labels == kept, labels == other])
     moments = family.moments_by_share(features, jnp.concatenate([shares, current, members[None]]))
     source = jax.tree.map(lambda x: jnp.where(splitting, x[:2], x[2:4]), moments)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,6 +24,7 @@ from numpyro_crm.numerics.uniforms import split
 
 _MOST_ROWS_ALL_COLLAPSED = 512
 _VISITS = 192
+_SPLIT_MERGE_TRIES = 4
 
 
 class Chain(NamedTuple):
@@ -67,7 +69,7 @@ def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
     """
     prior, family, labels = problem.prior, problem.family, chain.labels
     assert isinstance(family, ConjugateFamily)
-    keys = split(chain.key, 7)
+    keys = split(chain.key, 6 + _SPLIT_MERGE_TRIES)
     features = family.features(problem.data)
     moments = family.moments_by_label(features, labels, slots)
 
@@ -89,5 +91,11 @@ def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
     if not large or prior.n is None:
         visits = _VISITS if large else max(_VISITS, problem.data.size)
         labels = collapsed_update(keys[5], family, features, labels, moments, law, log_u, visits)
-    labels = split_merge(keys[6], problem, labels, slots, law, log_u)
+    # Large clusters part and join through this move alone. Across devices each try costs latency.
+    tries = _SPLIT_MERGE_TRIES if large and not problem.sharded else 1
+    labels, _ = jax.lax.scan(
+        lambda labels, key: (split_merge(key, problem, labels, slots, law, log_u), None),
+        labels,
+        keys[6 : 6 + tries],
+    )
     return Chain(keys[0], labels, hyperparameters, jnp.maximum(chain.warmup_left - 1, 0)), draw
