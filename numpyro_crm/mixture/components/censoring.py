@@ -3,25 +3,33 @@
 NumPyro's censored wrappers take 1 − cdf, which float32 clips at about exp(−16).
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import log_ndtr, logit
+from jax.scipy.special import erfc, logit
 
-from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.numerics.arrays import by_precision, precision
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.incomplete_gamma import log_gamma_tails
-from numpyro_crm.numerics.logspace import at_least, log1mexp, log_beta, softplus
+from numpyro_crm.numerics.logspace import at_least, at_most, log1mexp, log_beta, softplus
 
 Tails = tuple[Array, Array]
 
 
 def _normal(z: Array) -> Tails:
-    # JAX's default series is cut too short for float32 and float64 alike.
-    return log_ndtr(z, series_order=8), log_ndtr(-z, series_order=8)
+    """By `erfc` until it underflows, then by its series. `log_ndtr` is far slower."""
+    size, switch = jnp.where(z < 0, -z, z), by_precision(10, 35)
+    near, far = at_most(size, switch), at_least(size, switch)
+    series = (
+        jnp.polyval(jnp.array([-945.0, 105, -15, 3, -1, 1]), far**-2) * math.sqrt(2 / math.pi) / far
+    )
+    in_series = size > switch
+    log_beyond = jnp.log(jnp.where(in_series, series, erfc(near / math.sqrt(2))))
+    return _symmetric(z, log_beyond - jnp.where(in_series, far**2 / 2, 0.0))
 
 
 def _laplace(law: Any, x: Array) -> Tails:
