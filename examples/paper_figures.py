@@ -6,7 +6,7 @@ The settings are the paper's: α = 2, τ = 1, and for each curve 10 sequences of
 
 import sys
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import jax
@@ -126,9 +126,9 @@ third.set(yscale="log", xlabel="σ", ylabel="$C_1$ of gamma / $C_1$ of inverse g
 third.legend(frameon=False)
 
 for ax, sigma in zip(figure(4, 2), (0.4, 0.7), strict=True):
-    for kernel in KERNELS:
-        draw(ax, errors("stable", sigma, kernel, 2.0), kernel, early)
-    ax.set_title(f"stable, κ = 2, σ = {sigma}", fontsize="medium")
+    for kernel, kappa in product(KERNELS, (1.0, 2.0)):
+        draw(ax, errors("stable", sigma, kernel, kappa), f"{kernel}, κ = {kappa:g}", early)
+    ax.set_title(f"stable, σ = {sigma}", fontsize="medium")
 
 gaps = []
 for ax, sigma in zip(figure(5, 2), (0.4, 0.7), strict=True):
