@@ -29,6 +29,7 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
+extra_css: [style.css]
 hooks: [.ci/render_formulas.py]
 plugins:
   - search
@@ -37,7 +38,6 @@ plugins:
         python:
           options:
             members: false
-            inherited_members: true
             heading_level: 3
             merge_init_into_class: true
             separate_signature: true

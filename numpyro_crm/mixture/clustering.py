@@ -14,6 +14,8 @@ from numpyro_crm.numerics.uniforms import open_uniform
 _EMPTY = 0.01
 _ROUNDS = 4
 _EM_STEPS = 5
+# In nats. Later steps can shrink a cluster but not split one, so a close call keeps both.
+_BENEFIT_OF_THE_DOUBT = 2.0
 
 
 def seed_labels(key: Array, features: Array, count: int | Array) -> Array:
@@ -83,7 +85,8 @@ def _best_merges(family: ConjugateFamily, moments: Moments, shares: Array) -> Ar
         others = (index != tree)[:, None]
         own = jax.tree.map(lambda x: jnp.where(like(others[:, 0], x), x[tree], 0), moments)
         pairs, joint = family.combine(moments, own), shares + others * shares[tree]
-        weight = gammaln(jnp.maximum(pairs.count, 1.0))
+        size = jnp.maximum(pairs.count, 1.0)
+        weight = gammaln(size) + _BENEFIT_OF_THE_DOUBT * jnp.minimum((size - 1) / 3, 1)
         return family.log_marginal(pairs) + weight - xlogy(joint, joint).sum(1)
 
     def gains(forest: _Forest) -> Array:
