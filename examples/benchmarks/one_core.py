@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 if hasattr(os, "sched_setaffinity"):
@@ -27,6 +28,5 @@ def best_times(*functions: Callable[[], Any], repeats: int = 5) -> list[float]:
 
 
 def peak_gigabytes() -> float:
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    """On Linux. Unlike `getrusage`, this leaves out the process that started this one."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6

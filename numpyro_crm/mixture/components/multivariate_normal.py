@@ -15,7 +15,12 @@ from numpyro_crm.mixture.components.normal import (
     DEFAULT_MEAN_PRECISION,
     DEFAULT_RATE,
 )
-from numpyro_crm.mixture.components.triangular import cholesky, half_log_det, invert_factor
+from numpyro_crm.mixture.components.triangular import (
+    cholesky,
+    half_log_det,
+    invert_factor,
+    squared_distances,
+)
 from numpyro_crm.mixture.data import Observations, Units
 from numpyro_crm.mixture.units import Affine
 from numpyro_crm.numerics.arrays import Real
@@ -96,7 +101,10 @@ class MultivariateNormalComponents(ConjugateFamily):
     def log_density(self, atoms: Atoms, data: Observations) -> Array:
         factor = atoms["scale_tril"]
         constant = half_log_det(factor) + len(self.mean) / 2 * math.log(2 * math.pi)
-        return -0.5 * squared_distances(factor, atoms["loc"], data.x) - constant[:, None]
+        return (
+            -0.5 * squared_distances(invert_factor(factor), atoms["loc"], data.x)
+            - constant[:, None]
+        )
 
     def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
         """μ₀, λ, ν and the Cholesky factor of S after the observations."""
@@ -124,7 +132,9 @@ class MultivariateNormalComponents(ConjugateFamily):
 
     def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
         mean, precision, df, factor = self._posterior(moments)
-        distances = squared_distances(factor, mean, features) / (1 + 1 / precision[:, None])
+        distances = squared_distances(invert_factor(factor), mean, features) / (
+            1 + 1 / precision[:, None]
+        )
         return -half_log_det(factor)[:, None] - (df[:, None] + 1) / 2 * jnp.log1p(distances)
 
     def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
@@ -139,10 +149,3 @@ class MultivariateNormalComponents(ConjugateFamily):
         scale_tril = jnp.tril(factor @ invert_factor(bartlett))
         noise = jnp.einsum("kij,kj->ki", scale_tril, normal[:, d]) / jnp.sqrt(precision)[:, None]
         return {"scale_tril": scale_tril, "loc": mean + noise}
-
-
-def squared_distances(factor: Array, loc: Array, x: Array) -> Array:
-    """The Mahalanobis distance of each (component, row), through one matrix product."""
-    inverse = invert_factor(factor)
-    centres = jnp.einsum("kij,kj->ki", inverse, loc)
-    return ((jnp.einsum("kij,mj->kim", inverse, x) - centres[..., None]) ** 2).sum(1)

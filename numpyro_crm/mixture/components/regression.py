@@ -19,7 +19,12 @@ from numpyro_crm.mixture.components.normal import (
     sample_variance_and_noise,
     student,
 )
-from numpyro_crm.mixture.components.triangular import cholesky, half_log_det, invert_factor
+from numpyro_crm.mixture.components.triangular import (
+    cholesky,
+    half_log_det,
+    invert_factor,
+    squared_distances,
+)
 from numpyro_crm.mixture.data import Observations, Units
 from numpyro_crm.mixture.units import Affine
 from numpyro_crm.numerics.arrays import Real
@@ -147,7 +152,7 @@ class RegressionComponents(ConjugateFamily):
     def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
         mean, inverse, concentration, rate = self._posterior(moments)
         design = _with_intercept(features[:, :-1])
-        leverage = (jnp.einsum("kij,mj->kim", inverse, design) ** 2).sum(1)
+        leverage = squared_distances(inverse, jnp.zeros_like(mean), design)
         residual = features[:, -1] - mean @ design.T
         return log_student_kernel(residual, concentration[:, None], rate[:, None] * (1 + leverage))
 

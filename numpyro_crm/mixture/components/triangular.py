@@ -1,15 +1,17 @@
-"""Cholesky factors of stacks of small matrices.
+"""Cholesky factors of stacks of small matrices, and the distances that they define.
 
 LAPACK's cost for each call dwarfs the work on a 2-by-2 matrix, so the smallest are written out.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 _LARGEST_WRITTEN_OUT = 3
+_MOST_COLUMNS_WRITTEN_OUT = 16
 
 
 def cholesky(matrix: Array) -> Array:
@@ -44,3 +46,27 @@ def _assemble(entries: dict[tuple[int, int], Array], size: int) -> Array:
     zero = jnp.zeros_like(entries[0, 0])
     cells = [entries.get((i, j), zero) for i in range(size) for j in range(size)]
     return jnp.stack(cells, -1).reshape(*zero.shape, size, size)
+
+
+def squared_distances(inverse: Array, loc: Array, x: Array) -> Array:
+    """The Mahalanobis distance of each (component, row), given inverse Cholesky factors."""
+    written_out = len(x) > 1 and x.shape[1] <= _MOST_COLUMNS_WRITTEN_OUT
+    return (_by_terms if written_out else _by_product)(inverse, loc, x)
+
+
+def _by_product(inverse: Array, loc: Array, x: Array) -> Array:
+    centres = jnp.einsum("kij,kj->ki", inverse, loc)
+    return ((jnp.einsum("kij,mj->kim", inverse, x) - centres[..., None]) ** 2).sum(1)
+
+
+@jax.custom_jvp
+def _by_terms(inverse: Array, loc: Array, x: Array) -> Array:
+    """One kernel with no work array. In a loop over chunks the product's pile up, by gigabytes."""
+    offsets = [column - centre[:, None] for column, centre in zip(x.T, loc.T, strict=True)]
+    total = jnp.zeros(())
+    for i in range(len(offsets)):
+        total += sum(inverse[:, i, j, None] * offsets[j] for j in range(i + 1)) ** 2
+    return total
+
+
+_by_terms.defjvp(lambda primals, tangents: jax.jvp(_by_product, primals, tangents))

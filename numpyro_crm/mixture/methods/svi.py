@@ -135,4 +135,4 @@ def _draw(key: Array, problem: Problem, parameters: Any, count: int) -> dict[str
         }
         return sites | {"weights": jax.nn.softmax(sites["log_weights"])}
 
-    return problem.replicate(jax.vmap(draw)(split(key, count)))
+    return problem.replicate(jax.lax.map(draw, split(key, count)))
