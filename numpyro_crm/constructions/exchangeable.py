@@ -49,4 +49,6 @@ class Exchangeable(Construction):
 
         typical = without_gradient(race).invert_log_count(jnp.log(self.n))
         shape = jnp.broadcast_shapes(self.batch_shape, log_w.shape[:-1])
-        return log_integral(log_integrand, [typical], shape)
+        log_probability = log_integral(log_integrand, [typical], shape)
+        # At absurd parameters quadrature may report divergence, where a sampler would stick.
+        return jnp.where(log_probability < 1, log_probability, jnp.nan)

@@ -86,6 +86,8 @@ def _log_prob(iid: IID, value: Array) -> Array:
 
     typical = -iid.log_time - jnp.median(log_shares, -1)
     log_mass = Interval(low, high).log_integral(log_integrand, [typical], shape)
+    # Quadrature that reports divergence has failed, and a sampler would stick there.
+    log_mass = jnp.where(log_mass < jnp.inf, log_mass, jnp.nan)
     constant = (size.log_normalizer() + log_shares).sum(-1)
     return jnp.where(possible, log_mass - constant, -np.inf)
 

@@ -72,6 +72,7 @@ def test_given_the_last_time_and_for_a_functional():
     )
 
 
+@SLOW
 def test_infinite_moments_are_reported_as_infinite():
     stable = crm.StableProcess(2, 0.4)
     heavy = crm.truncation_error(stable, 50, crm.InverseGammaArrival(np.array([0.5, 1.5, 3])))
