@@ -17,7 +17,8 @@ from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.constructions.rosinski import rosinski_series
 from numpyro_crm.constructions.sequential import Sequential
-from numpyro_crm.distributions.etgbfry import BFRY, ETBFRY, ETGBFRY, GBFRY
+from numpyro_crm.distributions.bfry import BFRY, ETBFRY, GBFRY
+from numpyro_crm.distributions.etgbfry import ETGBFRY
 from numpyro_crm.distributions.etigbfry import ETIGBFRY, IGBFRY
 from numpyro_crm.distributions.gig import GeneralizedInverseGaussian
 from numpyro_crm.distributions.log_space import LogSpace
@@ -27,10 +28,10 @@ from numpyro_crm.mixture.components.multivariate_normal import MultivariateNorma
 from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
 from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.regression import RegressionComponents
-from numpyro_crm.mixture.data import Censored
-from numpyro_crm.mixture.fit import MixtureFit
-from numpyro_crm.mixture.gibbs.kernel import MixtureGibbs
+from numpyro_crm.mixture.data.observations import Censored
+from numpyro_crm.mixture.kernel import MixtureGibbs
 from numpyro_crm.mixture.model import NGGPMixture
+from numpyro_crm.mixture.results.fit import MixtureFit
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
     GeneralizedGammaProcess,

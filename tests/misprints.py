@@ -100,8 +100,8 @@ MISPRINTS = {
     ),
     "a split without its size factor": (
         "numpyro_crm/mixture/gibbs/split_merge.py",
-        " + jnp.log(sizes))",
-        ")",
+        " + jnp.log(sizes)",
+        "",
         "tests/mixture/test_gibbs_moves.py -k split_merge",
     ),
     "hyperparameters without the Jacobian of u": (

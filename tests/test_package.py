@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -7,35 +8,46 @@ from pathlib import Path
 import numpyro_crm as crm
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "numerics",
-    "distributions",
-    "processes",
-    "arrivals",
-    "races",
-    "constructions",
-    "analysis",
-    "diagnostics",
-    "mixture",
-    "datasets",
-]
+# Each may import only from itself and from those before it.
+LAYERS = """
+    numerics distributions processes arrivals races constructions analysis diagnostics
+    mixture.data mixture.prior mixture.components mixture.emission mixture.problem
+    mixture.clustering mixture.variational mixture.gibbs mixture.methods mixture.results
+    mixture.model mixture.kernel datasets
+""".split()  # noqa: SIM905
 
 
-def imports_by_layer():
-    for path in (ROOT / "numpyro_crm").glob("*/**/*.py"):
-        layer = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                yield path, layer, node.module.split(".")
-            elif isinstance(node, ast.Import):
-                yield from ((path, layer, alias.name.split(".")) for alias in node.names)
+def imports_by_module():
+    """What each module imports when it runs, so not what it names for annotations alone."""
+
+    def imported(node):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            for child in ast.iter_child_nodes(node):
+                yield from imported(child)
+
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imported(ast.parse(source)))
+        for path in (ROOT / "numpyro_crm").glob("*/**/*.py")
+        if "import" in (source := path.read_text(encoding="utf-8"))
+    }
+
+
+def layer(module):
+    (found,) = [name for name in LAYERS if f"{module}.".startswith(f"numpyro_crm.{name}.")]
+    return LAYERS.index(found)
 
 
 def test_imports_go_one_way():
-    for path, layer, module in imports_by_layer():
-        if module[0] == "numpyro_crm":
-            assert LAYERS.index(module[1]) <= LAYERS.index(layer), path
-        assert layer == "diagnostics" or not module[0].startswith(("arviz", "matplotlib")), path
+    imports = imports_by_module()
+    graphlib.TopologicalSorter(imports).prepare()  # raises if there is a cycle
+    for module, names in imports.items():
+        assert all(layer(name) <= layer(module) for name in names if name in imports), module
+        plots = any(name.startswith(("arviz", "matplotlib")) for name in names)
+        assert not plots or module.startswith("numpyro_crm.diagnostics."), module
 
 
 def run(code):

@@ -102,7 +102,7 @@ def large() -> None:
         fit, seconds, _ = cold_and_warm(
             matched_model(x), x, num_warmup=0, num_samples=200, num_chains=1
         )
-        problem, slots = fit._prepared.problem, fit.cluster_sizes.shape[-1]
+        problem, slots = fit._record.problem, fit.cluster_sizes.shape[-1]
         chains = gibbs._start(jax.random.key(0), problem, np.array([1]), np.array(0))
         program = jax.jit(gibbs._advance, static_argnums=1).lower(problem, slots, chains).compile()
         megabytes = program.memory_analysis().temp_size_in_bytes / 1e6

@@ -7,7 +7,7 @@ from jax import Array
 from numpyro_crm.analysis.remainder import Functional, TruncationError, truncation_error
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import in_range, is_concrete, whole_number
+from numpyro_crm.numerics.checks import array_module, in_range, whole_number
 from numpyro_crm.numerics.pytree import Pytree, check_single
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
@@ -49,7 +49,7 @@ def likelihood_error_bound(
     """
     m = whole_number("m", m)
     used = truncation_error(process, n, arrival, functional=_UsedByAnyRow(log_prob_zero, m)).mean
-    return -(np if is_concrete(used) else jnp).expm1(-used)
+    return -array_module(used).expm1(-used)
 
 
 class _UsedByAnyRow(Pytree):

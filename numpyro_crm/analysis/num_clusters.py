@@ -8,14 +8,13 @@ from jax import Array
 from scipy import fft, integrate, special, stats
 
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
-from numpyro_crm.analysis.remainder import widen
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import whole_number
 from numpyro_crm.numerics.pytree import check_single
-from numpyro_crm.numerics.staging import double_precision, staged
+from numpyro_crm.numerics.staging import double_precision, staged, widen
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import GAMMA_FAMILY, race
@@ -67,7 +66,9 @@ def checked_observations(m: int) -> int:
     return int(m)
 
 
-def generalized_gamma_prior(sigma: float, m: int) -> Callable[[Process], np.ndarray]:
+def generalized_gamma_prior(
+    sigma: float, m: int
+) -> Callable[[GeneralizedGammaProcess], np.ndarray]:
     """The prior of K as a function of a process with this σ. Call both under `double_precision`.
 
     Cluster weights factor into a part in u and a part in the size, and the sum of the second over
@@ -77,12 +78,10 @@ def generalized_gamma_prior(sigma: float, m: int) -> Callable[[Process], np.ndar
     log_sums = np.where(k == 1, 0.0, -np.inf)
     for seen in range(1, m):
         joined = log_sums[:seen] + np.log(seen - sigma * k[:seen])
-        log_sums[: seen + 1] = np.logaddexp(
-            np.append(joined, -np.inf), np.append(-np.inf, log_sums[:seen])
-        )
+        started = np.append(-np.inf, log_sums[:seen])
+        log_sums[: seen + 1] = np.logaddexp(np.append(joined, -np.inf), started)
 
-    def prior(process: Process) -> np.ndarray:
-        assert isinstance(process, GeneralizedGammaProcess)
+    def prior(process: GeneralizedGammaProcess) -> np.ndarray:
         clock, log_tau = race(process, ExponentialArrival()), float(process.log_tau)
         count, log_u, log_weight = _time_lattice(clock, m)
         log_weight = log_weight - count - m * np.logaddexp(0, log_tau - log_u) - math.lgamma(m)

@@ -41,6 +41,8 @@ class PartitionLaw(Pytree):
 
 
 class InfinitePartitions(PartitionLaw):
+    """Under the whole process."""
+
     def __init__(self, process: Process) -> None:
         self.process = process
 
@@ -52,6 +54,8 @@ class InfinitePartitions(PartitionLaw):
 
 
 class FinitePartitions(PartitionLaw):
+    """Under n iid atoms."""
+
     def __init__(self, iid: IID) -> None:
         self.size, self.n = iid.size, iid.n
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,11 +11,16 @@ from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.numerics.arrays import Real, as_float, by_precision, common_shape, leading
 from numpyro_crm.numerics.checks import in_range, is_concrete, require, whole_number
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.numerics.logspace import at_least, capped_exp, log1mexp_of_log
+from numpyro_crm.numerics.logspace import (
+    at_least,
+    capped_exp,
+    log1mexp_of_log,
+    variance_from_log_moments,
+)
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.roots import without_gradient
-from numpyro_crm.numerics.staging import double_precision, staged
+from numpyro_crm.numerics.staging import double_precision, staged, widen
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 from numpyro_crm.races.deterministic import DeterministicRace
@@ -89,15 +93,14 @@ class TruncationError(Pytree):
 
         def given(log_t: Array) -> Array:
             log_t = jnp.broadcast_to(log_t, jnp.broadcast_shapes(shape, log_t.shape))
-            return log_outer(
-                _log_waiting(self.race, lambda x: log_g(self._log_functional(x)), log_t)
-            )
+            inner = _log_waiting(self.race, lambda x: log_g(self._log_functional(x)), log_t)
+            return log_outer(inner)
 
         if self.log_time is not None:
             return given(as_float(self.log_time))
-        high = self.race.process.log_range.high
-        delayed = isinstance(self.race, DeterministicRace) and high is not None
-        times = Interval(low=-as_float(high)) if delayed and high is not None else Interval()
+        high, times = self.race.process.log_range.high, Interval()
+        if isinstance(self.race, DeterministicRace) and high is not None:
+            times = Interval(low=-as_float(high))
         typical = without_gradient(self.race).invert_log_count(jnp.log(self.n))
         return times.log_integral(
             lambda log_t: self.race.log_density_of_time(self.n, log_t) + given(log_t),
@@ -150,11 +153,6 @@ def _precisely(function: Callable[..., Array], *arguments: Any) -> Real:
         return np.asarray(function(*widen(arguments)))[()]
 
 
-def widen(tree: Any) -> Any:
-    """Concrete JAX arrays as float64, so that no step falls back to float32."""
-    return jax.tree.map(lambda x: np.asarray(x, float) if isinstance(x, Array) else x, tree)
-
-
 @staged
 def _mean(error: TruncationError) -> Array:
     return jnp.exp(error._log_average(lambda log_f: log_f, lambda log_mass: log_mass))
@@ -166,9 +164,7 @@ def _variance(error: TruncationError) -> Array:
     ndim = max(len(error.race.batch_shape), jnp.ndim(error.n), jnp.ndim(log_time))
     inner, outer = (leading(np.array(powers), ndim) for powers in ([1, 2, 1], [1, 1, 2]))
     mean, within, mean_square = error._log_average(lambda x: inner * x, lambda x: outer * x, inner)
-    between = -jnp.exp(mean_square) * jnp.expm1(2 * mean - mean_square)
-    between = jnp.where(mean_square == -jnp.inf, 0.0, between)
-    return jnp.where(mean_square == jnp.inf, jnp.inf, jnp.exp(within) + between)
+    return jnp.exp(within) + variance_from_log_moments(mean, mean_square)
 
 
 @staged

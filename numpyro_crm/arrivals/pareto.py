@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.arrivals.arrival import ScaleArrival
+from numpyro_crm.distributions.stable_beta import log_pareto_cdf
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import in_range, is_concrete
-from numpyro_crm.numerics.logspace import log1mexp_of_log, log_beta, log_softplus, softplus
+from numpyro_crm.numerics.logspace import log_beta, softplus
 from numpyro_crm.processes.process import Process
 from numpyro_crm.processes.stable_beta import StableBetaProcess
 
@@ -43,7 +44,7 @@ class ParetoArrival(ScaleArrival):
         return self.c
 
     def log_cdf(self, log_t: Array, log_w: Array) -> Array:
-        return log1mexp_of_log(jnp.log(self._shape) + log_softplus(log_t + log_w))
+        return log_pareto_cdf(self._shape, log_t + log_w)
 
     def log_survival(self, log_t: Array, log_w: Array) -> Array:
         return -softplus(log_t + log_w) * self._shape

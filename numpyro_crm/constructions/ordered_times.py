@@ -64,9 +64,8 @@ def _recursion(cell_shift: Array, race: Race, log_w: Array, grid: Array) -> Arra
         return _log_cell_masses(log_f, width) + jnp.pad(cell_shift, (1, 0))
 
     def advance(log_before: Array, log_w: Array) -> tuple[Array, None]:
-        return jax.lax.cumlogsumexp(
-            log_cells(race.arrival.log_density(grid, log_w) + log_before)
-        ), None
+        log_masses = log_cells(race.arrival.log_density(grid, log_w) + log_before)
+        return jax.lax.cumlogsumexp(log_masses), None
 
     log_before, _ = jax.lax.scan(advance, jnp.zeros_like(grid), log_w[:-1])
     last = race.arrival.log_density(grid, log_w[-1]) + log_before

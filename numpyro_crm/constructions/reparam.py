@@ -11,7 +11,7 @@ from numpyro.infer.reparam import Reparam
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.normalized import Normalized, to_simplex
 from numpyro_crm.distributions.log_space import LogNative, LogSpace
-from numpyro_crm.distributions.size_law import SizeLaw
+from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.distributions.supports import from_logs
 
@@ -22,7 +22,8 @@ class NonCenteredReparam(Reparam):
     Use it with `numpyro.handlers.reparam` whenever α or σ is learned. The model is unchanged. The
     site `name` becomes deterministic, and the latent sites are `name_sizes` and, for
     `Exchangeable` and `Sequential`, `name_times`. It applies to a construction, and to its
-    `LogSpace` or `Normalized`.
+    `LogSpace` or `Normalized`. For several measures use a plate or `expand`: NumPyro does not pass
+    a site's `sample_shape` to a reparameteriser.
     """
 
     def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[None, Array]:
@@ -37,7 +38,7 @@ class NonCenteredReparam(Reparam):
             )
 
         def draw(stage: str, law: LogNative, n: int) -> Array:
-            if not isinstance(law, SizeLaw):
+            if isinstance(law, PointMass):
                 return law.log_value
             standard = Standardized(law)
             site = standard.expand((*batch_shape, n)).to_event(event_dim)

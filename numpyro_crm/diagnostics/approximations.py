@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.analysis.num_clusters import checked_observations, num_clusters_prior
-from numpyro_crm.analysis.remainder import TruncationError, widen
+from numpyro_crm.analysis.remainder import TruncationError
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.exchangeable import Exchangeable
 from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data
 from numpyro_crm.numerics.checks import check_memory, whole_number
 from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.numerics.pytree import check_single
-from numpyro_crm.numerics.staging import double_precision, staged
+from numpyro_crm.numerics.staging import double_precision, staged, widen
 from numpyro_crm.processes.process import Process
 
 _QUANTITIES = ("total_mass", "largest_weight", "left_out_mass", "num_clusters")
@@ -56,24 +56,19 @@ def compare_approximations(
 
     keys = jax.random.split(key, len(constructions))
     # Axes: approximation, quantity, draw.
-    draws = np.array(
-        [_simulate(key, c, m, count) for key, c in zip(keys, constructions.values(), strict=True)]
-    )
-    known: dict[int, list[float]] = {}
-    for construction in constructions.values():
-        if id(construction.process) not in known:
-            known[id(construction.process)] = _exact_means(construction.process, m)
-    exact = np.array([known[id(construction.process)] for construction in constructions.values()])
+    pairs = zip(keys, constructions.values(), strict=True)
+    draws = np.array([_simulate(key, construction, m, count) for key, construction in pairs])
+    processes = [construction.process for construction in constructions.values()]
+    distinct = {id(process): process for process in processes}
+    known = {identity: _exact_means(process, m) for identity, process in distinct.items()}
+    exact = np.array([known[id(process)] for process in processes])
 
     arrays = {name: draws[:, i].T[None] for i, name in enumerate(_QUANTITIES)}
     prior = Group(arrays, {name: ["approximation"] for name in arrays})
     data = build_arviz_data({"prior": prior}, {"approximation": list(constructions)}, {"m": m})
     with np.errstate(invalid="ignore", over="ignore"):
-        columns = {
-            "mean": draws.mean(2),
-            "mcse": draws.std(2, ddof=1) / np.sqrt(count),
-            "exact": exact,
-        }
+        errors = draws.std(2, ddof=1) / np.sqrt(count)
+        columns = {"mean": draws.mean(2), "mcse": errors, "exact": exact}
     index = pandas.MultiIndex.from_product(
         [_QUANTITIES, list(constructions)], names=["quantity", "approximation"]
     )

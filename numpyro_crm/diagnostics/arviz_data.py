@@ -33,9 +33,8 @@ def build_arviz_data(
         dataset = xarray.Dataset({key: (first + dims.get(key, []), x) for key, x in arrays.items()})
         labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
         if arrays:
-            datasets[name] = dataset.assign_coords(labels).assign_attrs(
-                inference_library="numpyro_crm"
-            )
+            datasets[name] = dataset.assign_coords(labels)
+            datasets[name].attrs["inference_library"] = "numpyro_crm"
     next(iter(datasets.values())).attrs.update(attrs)
     if _is_legacy():
         return arviz.InferenceData(**datasets)

@@ -8,24 +8,18 @@ import numpy as np
 from numpyro_crm.analysis.bounds import error_constant
 from numpyro_crm.analysis.remainder import truncation_error
 from numpyro_crm.arrivals.arrival import Arrival, ScaleArrival
+from numpyro_crm.diagnostics.drawing import new_axes
 from numpyro_crm.processes.process import Process
+from numpyro_crm.races.choice import race
 
 Arrivals = Mapping[str, Arrival] | Sequence[Arrival] | Arrival
-
-
-def new_axes(ax: Any) -> Any:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
 
 
 def _named(arrivals: Arrivals) -> Mapping[str, Arrival]:
     if isinstance(arrivals, Mapping):
         return arrivals
-    return {
-        repr(arrival): arrival
-        for arrival in ([arrivals] if isinstance(arrivals, Arrival) else arrivals)
-    }
+    listed = [arrivals] if isinstance(arrivals, Arrival) else arrivals
+    return {repr(arrival): arrival for arrival in listed}
 
 
 def plot_error(
@@ -46,15 +40,11 @@ def plot_error(
     """
     ax = new_axes(ax)
     sizes = np.unique(np.geomspace(2, 1000, 24).astype(int)) if n is None else np.asarray(n)
-    kernels: Mapping[str, Arrival | None] = (
-        {"default": None} if arrivals is None else _named(arrivals)
-    )
-    for label, arrival in kernels.items():
+    for label, arrival in _named(arrivals or race(process).arrival).items():
         error = truncation_error(process, sizes, arrival)
         mean = np.asarray(error.mean)
-        (line,) = ax.plot(
-            sizes, mean, label=label if np.isfinite(mean).any() else f"{label}: infinite"
-        )
+        label = label if np.isfinite(mean).any() else f"{label}: infinite"
+        (line,) = ax.plot(sizes, mean, label=label)
         if process.power_law()[0] > 0 and isinstance(error.race.arrival, ScaleArrival):
             ax.plot(sizes, error.asymptotic, "--", color=line.get_color(), linewidth=1)
     ax.set(xscale="log", yscale="log", xlabel="atoms kept, n", ylabel="expected mass left out")

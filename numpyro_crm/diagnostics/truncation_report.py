@@ -3,7 +3,8 @@
 import math
 import textwrap
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
@@ -34,6 +35,7 @@ class TruncationReport:
         corrected_error: The Monte Carlo standard error of `corrected_num_clusters`.
         suggested_n: The n to fit next; `n` itself if that was enough.
         weights: (chain, draw): smoothed weights that sum to 1, to correct any other posterior mean.
+        exact: Whether the draws are from MCMC. The report does not measure the error of SVI.
     """
 
     n: int | None
@@ -46,65 +48,68 @@ class TruncationReport:
     corrected_error: float
     suggested_n: int | None
     weights: np.ndarray
-    _verdict: list[str] = field(default_factory=list)
+    exact: bool
 
     def __repr__(self) -> str:
-        return "\n".join(textwrap.fill(line, 88) for line in self._verdict)
+        return "\n".join(textwrap.fill(line, 88) for line in self._verdict())
+
+    def _verdict(self) -> Iterator[str]:
+        clusters = f"{self.num_clusters:.1f} clusters on average"
+        if self.n is None:
+            yield f"This is the infinite model, with {clusters}: nothing is truncated."
+            return
+        yield f"With n={self.n} atoms the fit has {clusters}."
+        doubts = _doubts(self.pareto_k, self.saturation, self.effective_draws, self.weights.size)
+        if doubts:
+            yield f"Its distance from the infinite model cannot be judged: {', and '.join(doubts)}."
+            yield f"Fit again with n={self.suggested_n}, or with n=None."
+        elif not self.reliable:
+            effective = f"{self.effective_draws:.0f}"
+            yield f"The weights amount to only {effective} draws. Fit again with more draws."
+        else:
+            yield from self._correction()
+        if not self.exact:
+            yield "The draws are from SVI, whose own error this does not measure."
+
+    def _correction(self) -> Iterator[str]:
+        corrected = self.corrected_num_clusters
+        yield (
+            f"The infinite model has {corrected:.1f} ± {self.corrected_error:.1f} "
+            f"({corrected / self.num_clusters - 1:+.1%}). This correction is reliable: Pareto "
+            f"k = {self.pareto_k:.2f}, and {self.saturation:.0%} of the atoms are occupied."
+        )
+        if (larger := self.suggested_n) == self.n:
+            yield "n is large enough."
+        else:
+            yield f"Quote the corrected figure, or narrow the gap with n={larger} or n=None."
 
 
 def report_from_weights(
     log_weights: np.ndarray, clusters: np.ndarray, n: int | None, *, exact: bool
 ) -> TruncationReport:
-    """`exact` says whether the draws come from the finite posterior, or only approximate it."""
-    mean, size = float(clusters.mean()), clusters.size
     weights, k = _smoothed(log_weights, clusters)
-    corrected = float((weights * clusters).sum())
-    error = _standard_error(size * weights * (clusters - corrected))
-    effective = float(1 / (weights**2).sum())
-    if n is None:
-        lines = [
-            f"This is the infinite model, with {mean:.1f} clusters on average: nothing is "
-            "truncated."
-        ]
-        return TruncationReport(n, True, k, 0.0, effective, mean, mean, error, n, weights, lines)
-
-    saturation, gap = mean / n, corrected / mean - 1
-    doubts = {
-        f"the data occupy {saturation:.0%} of the atoms": saturation > _MAX_SATURATION,
-        f"the importance weights have Pareto k = {k:.2f}": not k <= _MAX_PARETO_K,
-        f"the weights amount to {effective:.0f} of {size} draws": effective
-        < _MIN_EFFECTIVE_SHARE * size,
-    }
-    reasons = [reason for reason, holds in doubts.items() if holds]
-    too_few = effective < _MIN_EFFECTIVE_DRAWS
-    larger = max(2 * n, math.ceil(4 * np.quantile(clusters, 0.95)))
-    suggested = larger if reasons or abs(gap) > _NEGLIGIBLE_GAP else n
-    lines = [f"With n={n} atoms the fit has {mean:.1f} clusters on average."]
-    if reasons:
-        lines.append(
-            f"Its distance from the infinite model cannot be judged: {', and '.join(reasons)}."
-        )
-        lines.append(f"Fit again with n={suggested}, or with n=None.")
-    elif too_few:
-        lines.append(
-            f"The weights amount to only {effective:.0f} draws. Fit again with more draws."
-        )
-    else:
-        lines.append(
-            f"The infinite model has {corrected:.1f} ± {error:.1f} ({gap:+.1%}). This correction "
-            f"is reliable: Pareto k = {k:.2f}, and {saturation:.0%} of the atoms are occupied."
-        )
-        lines.append(
-            "n is large enough."
-            if suggested == n
-            else f"Quote the corrected figure, or narrow the gap with n={suggested} or n=None."
-        )
-    if not exact:
-        lines.append("The draws are from SVI, whose own error this does not measure.")
-    reliable = not reasons and not too_few
+    mean, corrected = float(clusters.mean()), float((weights * clusters).sum())
+    error = _standard_error(clusters.size * weights * (clusters - corrected))
+    effective, saturation = float(1 / (weights**2).sum()), mean / (n or math.inf)
+    doubts, suggested = _doubts(k, saturation, effective, clusters.size), n
+    if n is not None and (doubts or abs(corrected / mean - 1) > _NEGLIGIBLE_GAP):
+        suggested = max(2 * n, math.ceil(4 * np.quantile(clusters, 0.95)))
+    reliable = n is None or (not doubts and effective >= _MIN_EFFECTIVE_DRAWS)
     return TruncationReport(
-        n, reliable, k, saturation, effective, mean, corrected, error, suggested, weights, lines
+        n, reliable, k, saturation, effective, mean, corrected, error, suggested, weights, exact
     )
+
+
+def _doubts(pareto_k: float, saturation: float, effective: float, draws: int) -> list[str]:
+    """The reasons to distrust the correction that a longer run would not remove."""
+    doubts = []
+    if saturation > _MAX_SATURATION:
+        doubts.append(f"the data occupy {saturation:.0%} of the atoms")
+    if not pareto_k <= _MAX_PARETO_K:
+        doubts.append(f"the importance weights have Pareto k = {pareto_k:.2f}")
+    if effective < _MIN_EFFECTIVE_SHARE * draws:
+        doubts.append(f"the weights amount to {effective:.0f} of {draws} draws")
+    return doubts
 
 
 def _smoothed(log_weights: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, float]:

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_crm.distributions.etgbfry import check_tilt
-from numpyro_crm.distributions.size_law import SizeLaw, resolve_log
-from numpyro_crm.numerics.arrays import Real, Shape, common_shape
+from numpyro_crm.distributions.tilted_power_law import TiltedPowerLaw
+from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_gamma import log_gammaincc
@@ -14,7 +13,7 @@ from numpyro_crm.numerics.logspace import capped_exp, log_gamma_ratio
 from numpyro_crm.numerics.uniforms import open_uniform, split
 
 
-class ETIGBFRY(SizeLaw):
+class ETIGBFRY(TiltedPowerLaw):
     r"""The exponentially tilted inverse generalized BFRY distribution.
 
     $$p(w) \propto w^{-1-\sigma} e^{-\tau w}\, \Gamma\!\left(\kappa, \frac{1}{t w}\right)$$
@@ -28,37 +27,6 @@ class ETIGBFRY(SizeLaw):
         tau: $\tau \ge 0$. $\tau = 0$ needs $\sigma > 0$.
         log_t: $\log t$, in place of `t`.
     """
-
-    arg_constraints = {
-        "kappa": constraints.positive,
-        "sigma": constraints.real,
-        "log_t": constraints.real,
-        "tau": constraints.nonnegative,
-    }
-    reparametrized_params = list(arg_constraints)
-    support = constraints.positive
-
-    def __init__(
-        self,
-        kappa: Real,
-        sigma: Real,
-        t: Real | None = None,
-        tau: Real = 1.0,
-        *,
-        log_t: Real | None = None,
-        validate_args: bool | None = None,
-    ) -> None:
-        self.kappa = in_range("kappa", kappa, 0.0)
-        self.sigma = in_range("sigma", sigma)
-        self.log_t = resolve_log("t", t, log_t)
-        self.tau = in_range("tau", tau, 0.0, include_low=True)
-        check_tilt(self.sigma, self.tau)
-        shape = common_shape(self.kappa, self.sigma, self.log_t, self.tau)
-        super().__init__(shape, validate_args=validate_args)
-
-    @property
-    def t(self) -> Array:
-        return jnp.exp(self.log_t)
 
     @property
     def landmarks(self) -> list[Real]:

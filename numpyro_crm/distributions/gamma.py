@@ -6,14 +6,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
+from numpyro_crm.distributions.standardizers import gamma_standardizer
 from numpyro_crm.numerics.arrays import Real, Shape, common_shape
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_gamma import log_gammainc, log_gammaincc
 from numpyro_crm.numerics.logspace import (
-    log_box_cox,
     log_gamma_density,
     log_gamma_ratio,
-    log_softplus,
     softplus,
 )
 
@@ -48,7 +47,7 @@ class GammaSize(SizeLaw):
         return log_gamma_ratio(a, power) - power * self.log_rate - (a + power) * gain
 
     def standardizer(self) -> Standardizer:
-        return Partial(rough_log_gamma_quantile, self.concentration, self.log_rate)
+        return gamma_standardizer(self.concentration, self.log_rate)
 
 
 class InverseGammaSize(SizeLaw):
@@ -79,20 +78,6 @@ class InverseGammaSize(SizeLaw):
 
     def standardizer(self) -> Standardizer:
         return Partial(_mirrored, self.reciprocal.standardizer())
-
-
-def rough_log_gamma_quantile(concentration: Real, log_rate: Real, z: Array) -> Array:
-    """Near the log quantile of a gamma law at probability sigmoid(z).
-
-    Small shapes follow the generalized exponential law, whose cdf is (1 − e⁻ˣ)ᵃ, and large ones
-    a straight line.
-    """
-    share = concentration / (1 + concentration)
-    # The odds of sigmoid(z)^(1/share), by way of the log of its negative log.
-    log_x = log_softplus(-z) - jnp.log(share)
-    skewed = log_softplus(-log_box_cox(1.0, log_x))
-    spread = (1 - share**3) * skewed + share**3 * 0.55 * z
-    return jnp.log1p(concentration) + spread / jnp.sqrt(1 + concentration) - log_rate
 
 
 def _mirrored(standardizer: Standardizer, z: Array) -> Array:

@@ -1,21 +1,18 @@
 """The generalized inverse Gaussian law."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm.distributions.samplers import sample_log_gig
 from numpyro_crm.distributions.size_law import SizeLaw, resolve_log
-from numpyro_crm.numerics.arrays import Real, Shape, broadcast_floats, common_shape
+from numpyro_crm.numerics.arrays import Real, Shape, common_shape
 from numpyro_crm.numerics.bessel import asinh_of_exp, log_scaled_bessel_k
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.logspace import capped_exp, scaled_exp_excess, softplus
-from numpyro_crm.numerics.quadrature import local_scale
-from numpyro_crm.numerics.rejection import sample_log_concave
-from numpyro_crm.numerics.roots import without_gradient
 
 
 class GeneralizedInverseGaussian(SizeLaw):
@@ -90,14 +87,5 @@ class GeneralizedInverseGaussian(SizeLaw):
         return tilted + log_scale - growth - log_scaled_bessel_k(self.p, self._log_z)
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
-        p, log_z = without_gradient(broadcast_floats(self.p, self._log_z))
-        mode = jnp.sign(p) * asinh_of_exp(jnp.log(jnp.abs(p)) - log_z)
-        log_rising, log_falling = log_z - math.log(2) + mode, log_z - math.log(2) - mode
-
-        def log_ratio(offset: Array, logs: Any) -> Array:
-            return -scaled_exp_excess(logs[0], offset) - scaled_exp_excess(logs[1], -offset)
-
-        scale = local_scale(0.0, capped_exp(log_rising) + capped_exp(log_falling))
-        shape = self.shape(sample_shape)
-        offset = sample_log_concave(key, log_ratio, (log_rising, log_falling), scale, shape)
-        return self.with_pathwise_gradient(self._log_scale + mode + offset)
+        draws = sample_log_gig(key, self.p, self._log_z, self.shape(sample_shape))
+        return self.with_pathwise_gradient(draws + self._log_scale)

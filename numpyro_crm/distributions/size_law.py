@@ -15,7 +15,7 @@ from numpyro_crm.distributions.supports import from_logs
 from numpyro_crm.numerics.arrays import Real, Shape, as_float, common_shape, leading, precision
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.numerics.logspace import capped_exp, log1mexp
+from numpyro_crm.numerics.logspace import capped_exp, log1mexp, variance_from_log_moments
 from numpyro_crm.numerics.panels import adapt_panels, nodes_and_log_masses
 from numpyro_crm.numerics.roots import implicit
 from numpyro_crm.numerics.splines import increasing_spline
@@ -180,7 +180,5 @@ def _through_quantiles(quantiles: Array, log_range: Interval, z: Array) -> Array
 @staged
 def _moments(law: SizeLaw) -> tuple[Array, Array]:
     first, second = law.log_moment(leading(np.array([1.0, 2.0]), len(law.batch_shape)))
-    variance = jnp.where(
-        second == jnp.inf, jnp.inf, -jnp.exp(second) * jnp.expm1(2 * first - second)
-    )
+    variance = variance_from_log_moments(first, second)
     return jnp.broadcast_to(jnp.exp(first), law.shape()), jnp.broadcast_to(variance, law.shape())

@@ -6,7 +6,7 @@ from jax import Array
 from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
-from numpyro_crm.distributions.etgbfry import ETBFRY
+from numpyro_crm.distributions.bfry import ETBFRY
 from numpyro_crm.distributions.gamma import GammaSize
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer, Tilted, resolve_log
 from numpyro_crm.numerics.arrays import Real, Shape, common_shape
@@ -24,6 +24,25 @@ from numpyro_crm.numerics.logspace import (
 from numpyro_crm.numerics.uniforms import split
 
 
+def check_concentration(sigma: Real, c: Real) -> None:
+    require(lambda c, sigma: c + sigma > 0, "c must exceed -sigma", c=c, sigma=sigma)
+
+
+def log_levy_shape(sigma: Real, c: Real, log_w: Array) -> Array:
+    """log(w^(−σ) (1 − w)^(c+σ−1))."""
+    return log1mexp(log_w) * (c + sigma - 1) - sigma * log_w
+
+
+def log_levy_scale(sigma: Real, c: Real) -> Array:
+    """The log integral of that shape over (0, 1)."""
+    return log_beta(1 - sigma, c + sigma)
+
+
+def log_pareto_cdf(c: Real, log_x: Array) -> Array:
+    """log(1 − (1 + x)^(−c))."""
+    return log1mexp_of_log(jnp.log(c) + log_softplus(log_x))
+
+
 class BinomialPosterior(Tilted):
     """A stable-beta size after some trials.
 
@@ -31,13 +50,13 @@ class BinomialPosterior(Tilted):
     and sampler no longer apply, and the numerical ones take over.
     """
 
+    failures: Real
+
     def given_binomial(self, successes: Real, trials: Real) -> "BinomialPosterior":
         """The posterior after further trials."""
         successes, failures = _outcomes(successes, trials)
-        assert self.failures is not None
-        return BinomialPosterior(
-            self.prior, self.power + successes, failures=self.failures + failures
-        )
+        successes, failures = self.power + successes, self.failures + failures
+        return BinomialPosterior(self.prior, successes, failures=failures)
 
 
 class StableBetaSize(SizeLaw):
@@ -63,7 +82,7 @@ class StableBetaSize(SizeLaw):
         self.sigma = in_range("sigma", sigma, high=1.0)
         self.c = in_range("c", c, 0.0)
         self.log_t = resolve_log("t", t, log_t)
-        require(lambda c, s: c + s > 0, "c must exceed -sigma", c=self.c, sigma=self.sigma)
+        check_concentration(self.sigma, self.c)
         super().__init__(common_shape(self.sigma, self.c, self.log_t), validate_args=validate_args)
 
     def _numerator(self) -> SizeLaw:
@@ -83,8 +102,8 @@ class StableBetaSize(SizeLaw):
         return [-self.log_t - jnp.log(self.c), -jnp.log1p(self.c)]
 
     def _log_levy_factor(self, log_w: Array) -> Array:
-        sigma, c = self.sigma, self.c
-        return log1mexp(log_w) * (c + sigma - 1) - sigma * log_w - log_beta(1 - sigma, c + sigma)
+        """log(w ρ(w)), at α = 1."""
+        return log_levy_shape(self.sigma, self.c, log_w) - log_levy_scale(self.sigma, self.c)
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
         z_key, y_key = split(key)
@@ -141,8 +160,7 @@ class StableBetaSizeBefore(StableBetaSize):
         return ETBFRY(self.sigma, log_t=self._broadcast_log_t)
 
     def log_kernel(self, log_w: Array) -> Array:
-        arrived = log1mexp_of_log(jnp.log(self.c) + log_softplus(self.log_t + log_w))
-        return self._log_levy_factor(log_w) + arrived
+        return self._log_levy_factor(log_w) + log_pareto_cdf(self.c, log_w + self.log_t)
 
     def log_normalizer(self) -> Array:
         return jnp.log(self.c) + log_box_cox(self.sigma, log_softplus(self.log_t))

@@ -25,12 +25,8 @@ class WeightConstraint(constraints.interval):
     def __init__(
         self, log_range: Interval, *, logs: bool, event_dim: int = 0, ordered: bool = False
     ) -> None:
-        self.log_range, self.logs, self.event_dim, self.ordered = (
-            log_range,
-            logs,
-            event_dim,
-            ordered,
-        )
+        self.log_range, self.logs = log_range, logs
+        self.event_dim, self.ordered = event_dim, ordered
 
     def _bound(self, log_bound: Any, infinite: float) -> Any:
         log_bound = infinite if log_bound is None else log_bound

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments, like
-from numpyro_crm.mixture.rows import pick_row
+from numpyro_crm.mixture.data.rows import pick_row
 from numpyro_crm.numerics.uniforms import open_uniform
 
 _EMPTY = 0.01
@@ -98,9 +98,7 @@ def _best_merges(family: ConjugateFamily, moments: Moments, shares: Array) -> Ar
 
     def merge(forest: _Forest) -> _Forest:
         first, second = jnp.divmod(gains(forest).argmax(), len(index))
-        joined = family.combine(
-            *(jax.tree.map(lambda x, i=i: x[i], forest.moments) for i in (first, second))
-        )
+        joined = family.combine(forest.moments.take(first), forest.moments.take(second))
         moments = jax.tree.map(lambda x, new: x.at[first].set(new), forest.moments, joined)
         shares = forest.shares.at[first].add(forest.shares[second])
         root = jnp.where(forest.root == second, first, forest.root)

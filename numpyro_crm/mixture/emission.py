@@ -8,7 +8,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from numpyro_crm.mixture.components.family import Atoms, Family
-from numpyro_crm.mixture.data import Observations, Units
+from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.uniforms import split
 
@@ -56,28 +56,21 @@ class Emission(Distribution):
         shape = (*sample_shape, *self.batch_shape)
         labels = self.labels
         if labels is None:
-            labels = jax.random.choice(
-                label_key, len(self.log_weights), shape, p=jnp.exp(self.log_weights)
-            )
-        x = simulate(
-            value_key,
-            self.family,
-            self.atoms,
-            jnp.broadcast_to(labels, shape),
-            self.rows.covariates,
-        )
-        return x * self.units.scale + self.units.shift if self.family.rescales else x
+            weights = jnp.exp(self.log_weights)
+            labels = jax.random.choice(label_key, len(weights), shape, p=weights)
+        labels = jnp.broadcast_to(labels, shape)
+        x = simulate(value_key, self.family, self.atoms, labels, self.rows.covariates)
+        return self.units.from_standard(x) if self.family.rescales else x
 
     def log_prob(self, value: Array) -> Array:
         value = jnp.asarray(value, float)
         if value.ndim > self.event_dim + 1:
             return jax.vmap(self.log_prob)(value)
         x = jnp.broadcast_to(value, (self.rows.size, *self.event_shape))
-        rows = self.rows._replace(x=(x - self.units.shift) / self.units.scale)
+        rows = self.rows._replace(x=self.units.to_standard(x))
         if self.labels is None:
             standard = self.family.log_mixture(self.log_weights, self.atoms, rows)
         else:
-            standard = self.family.log_likelihood(self.atoms, rows)[
-                self.labels, jnp.arange(rows.size)
-            ]
+            by_atom = self.family.log_likelihood(self.atoms, rows)
+            standard = by_atom[self.labels, jnp.arange(rows.size)]
         return standard + self.units.log_jacobian(rows)

@@ -1,9 +1,9 @@
 """The normalized generalized gamma mixture, as a NumPyro model."""
 
-import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -11,20 +11,21 @@ from jax import Array
 
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.family import Family
-from numpyro_crm.mixture.data import Observations, Units, read_covariates
+from numpyro_crm.mixture.data.observations import Observations, Units
+from numpyro_crm.mixture.data.reading import read_covariates
+from numpyro_crm.mixture.data.sites import check_resolution, sites_in_units
 from numpyro_crm.mixture.emission import Emission
-from numpyro_crm.mixture.fit import MixtureFit
-from numpyro_crm.mixture.guide import guide
-from numpyro_crm.mixture.health import warn_if_untrustworthy
 from numpyro_crm.mixture.methods.gibbs import run_gibbs
 from numpyro_crm.mixture.methods.nuts import run_nuts
 from numpyro_crm.mixture.methods.run import Settings
 from numpyro_crm.mixture.methods.svi import run_svi
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.mixture.problem import Problem, default_family, prepare, sample_atoms
-from numpyro_crm.mixture.start import find_start
-from numpyro_crm.mixture.units import sites_in_units
-from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.mixture.results.fit import MixtureFit
+from numpyro_crm.mixture.results.health import warn_if_untrustworthy
+from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.variational.guide import guide
+from numpyro_crm.mixture.variational.start import Start, find_start
 from numpyro_crm.numerics.checks import is_concrete, one_of, whole_number
 
 # For each method: its function, and its default warm-up steps, draws and chains.
@@ -104,16 +105,15 @@ class NGGPMixture:
         """
         problem, units, observed = self._problem(x, covariates, m)
         log_weights = self.prior.sample_log_weights()
-        atoms = sample_atoms(
-            problem.family, len(log_weights), sites_in_units(problem.family.site_maps(units))
-        )
+        site = sites_in_units(problem.family.site_maps(units))
+        atoms = sample_atoms(problem.family, len(log_weights), site)
         rows = problem.data
         if not rows.size:
             return
         with numpyro.plate("observation", rows.size, subsample_size=batch_size) as chosen:
             if batch_size is not None:
                 rows = rows.take(chosen)
-                observed = None if observed is None else jax.numpy.asarray(observed)[chosen]
+                observed = None if observed is None else jnp.asarray(observed)[chosen]
             labels = None
             if self.labels == "enumerate":
                 law = dist.Categorical(logits=log_weights)
@@ -124,9 +124,9 @@ class NGGPMixture:
     def guide(self, x: Any, covariates: Any = None, *, batch_size: int | None = None) -> None:
         """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
         problem, units, _ = self._problem(x, covariates, None)
-        starts: list[Any] = []
+        starts: list[Start] = []
 
-        def get_start(key: Array) -> Any:
+        def get_start(key: Array) -> Start:
             if not starts:
                 starts.append(find_start(key, problem, self.prior.finite_n()))
             return starts[0]
@@ -212,14 +212,13 @@ class NGGPMixture:
         )
         settings.check_memory(self.n or 64, prepared.problem.atom_size())
         seed = int(jax.random.bits(key, dtype=np.uint32))
-        fit = MixtureFit(self, prepared, method, run(key, prepared.problem, settings), seed)
-        warn_if_untrustworthy(fit)
-        return fit
+        record = Record(prepared, method, run(key, prepared.problem, settings), seed)
+        warn_if_untrustworthy(record)
+        return MixtureFit(self, record)
 
     def __repr__(self) -> str:
-        given = self.prior.fixed | {
-            name: type(law).__name__ for name, law in self.prior.learned.items()
-        }
+        priors = {name: type(law).__name__ for name, law in self.prior.learned.items()}
+        given = self.prior.fixed | priors
         hyperparameters = ", ".join(f"{name}={given[name]}" for name in sorted(given))
         return f"NGGPMixture({self.components}, n={self.n}, {hyperparameters})"
 
@@ -228,20 +227,3 @@ def _choose_method(problem: Problem) -> str:
     if problem.is_conjugate or problem.prior.n is None:
         return "gibbs"
     return "svi" if problem.sharded or problem.data.size > _MOST_ROWS_FOR_AUTOMATIC_NUTS else "nuts"
-
-
-def check_resolution(units: Units) -> None:
-    """Sites in the data's units need the working precision to resolve the data's spread."""
-    if not is_concrete(units):
-        return
-    offset = max(
-        np.max(np.abs(units.shift) / units.scale),
-        np.max(np.abs(units.covariate_shift) / units.covariate_scale),
-    )
-    extreme = np.max(np.abs(np.log(units.scale))) > math.log(precision().max) / 2.5
-    if offset * precision().eps > 1e-3 or extreme:
-        raise ValueError(
-            f"float{precision().bits} cannot resolve data of centre {units.shift} and spread "
-            f"{units.scale}. Use model.fit, which standardises them in float64 first, or centre "
-            "and scale them yourself."
-        )

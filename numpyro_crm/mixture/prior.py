@@ -30,19 +30,14 @@ STANDARD_WEIGHTS = "log_weights_sizes"
 
 _RANGES = {"alpha": (0.0, np.inf), "sigma": (0.0, 1.0), "tau": (0.0, np.inf)}
 WEIGHT_SITES = ("weights", "log_weights", "residual_weight", STANDARD_WEIGHTS)
-RESERVED_SITES = (
-    *_RANGES,
-    *WEIGHT_SITES,
-    "x",
-    "labels",
-    "cluster_sizes",
-    "num_clusters",
-    "density",
-)
+_SUMMARIES = ("cluster_sizes", "num_clusters", "density")
+RESERVED_SITES = (*_RANGES, *WEIGHT_SITES, *_SUMMARIES, "x", "labels")
 Values = dict[str, Any]
 
 
 class WeightPrior(Pytree):
+    """Each hyperparameter is either `learned`, and holds its prior, or `fixed` at a number."""
+
     static_fields = ("n",)
 
     def __init__(self, n: int | None, arrival: Arrival | None, time: str, **given: Any) -> None:
@@ -54,20 +49,7 @@ class WeightPrior(Pytree):
             self._check()
 
     def _check(self) -> None:
-        highest = {}
-        for name, prior in self.learned.items():
-            low, high = _RANGES[name]
-            lower = getattr(prior.support, "lower_bound", -np.inf)
-            upper = highest[name] = getattr(prior.support, "upper_bound", np.inf)
-            if prior.shape() or prior.is_discrete:
-                raise ValueError(f"The prior of {name} must be scalar and continuous.")
-            rule = f"The prior of {name} must lie within ({low:g}, {high:g}); truncate it"
-            require(
-                lambda a, b, low=low, high=high: (a >= low) & (b <= high),
-                rule,
-                lower=lower,
-                upper=upper,
-            )
+        highest = {name: _checked_upper_bound(name, law) for name, law in self.learned.items()}
         # The largest σ that the prior allows is the one that the kernel may not suit.
         sigma = float(highest.get("sigma", 1.0)) * (1 - 1e-6) if is_concrete(highest) else 0.5
         probe = {"alpha": 1.0, "sigma": sigma, "tau": 1.0}
@@ -80,9 +62,8 @@ class WeightPrior(Pytree):
                     self.iid(probe)
 
     def process(self, values: Values) -> GeneralizedGammaProcess:
-        return GeneralizedGammaProcess(
-            **self.fixed, **{name: values[name] for name in self.learned}
-        )
+        learned = {name: values[name] for name in self.learned}
+        return GeneralizedGammaProcess(**self.fixed, **learned)
 
     def finite_n(self) -> int:
         if self.n is None:
@@ -129,9 +110,7 @@ class WeightPrior(Pytree):
         return {name: position(prior) for name, prior in self.learned.items()}
 
     def constrain(self, position: Values) -> Values:
-        return {
-            name: biject_to(prior.support)(position[name]) for name, prior in self.learned.items()
-        }
+        return {name: biject_to(law.support)(position[name]) for name, law in self.learned.items()}
 
     def num_clusters(self, m: int, n: int | None) -> np.ndarray:
         """The prior of K, for this n or for `None`; by Monte Carlo if anything is learned."""
@@ -146,3 +125,14 @@ class WeightPrior(Pytree):
         shares = np.asarray(Normalized(self.iid(values)).sample(jax.random.key(1)), float)
         sizes = np.random.default_rng(0).multinomial(m, shares / shares.sum(1, keepdims=True))
         return np.bincount((sizes > 0).sum(1), minlength=m + 1) / count
+
+
+def _checked_upper_bound(name: str, prior: Distribution) -> Any:
+    if prior.shape() or prior.is_discrete:
+        raise ValueError(f"The prior of {name} must be scalar and continuous.")
+    low, high = _RANGES[name]
+    lower = getattr(prior.support, "lower_bound", -np.inf)
+    upper = getattr(prior.support, "upper_bound", np.inf)
+    rule = f"The prior of {name} must lie within ({low:g}, {high:g}); truncate it"
+    require(lambda a, b: (a >= low) & (b <= high), rule, lower=lower, upper=upper)
+    return upper

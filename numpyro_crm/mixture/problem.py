@@ -14,9 +14,10 @@ from numpyro_crm.mixture.components.family import Atoms, Family, Site
 from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
 from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
 from numpyro_crm.mixture.components.regression import RegressionComponents
-from numpyro_crm.mixture.data import Dataset, Observations, Units, read_dataset
+from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
+from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.data.sharding import distribute, read_shards, row_sharding
 from numpyro_crm.mixture.prior import WeightPrior
-from numpyro_crm.mixture.sharding import distribute, read_shards, row_sharding
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.uniforms import random_words
 
@@ -77,9 +78,8 @@ class Problem(Pytree):
         """Ask for a full copy of a result on every device, so that every process can read it."""
         if self.sharding is None:
             return tree
-        return jax.lax.with_sharding_constraint(
-            tree, NamedSharding(self.sharding.mesh, PartitionSpec())
-        )
+        everywhere = NamedSharding(self.sharding.mesh, PartitionSpec())
+        return jax.lax.with_sharding_constraint(tree, everywhere)
 
 
 class Prepared(NamedTuple):
@@ -131,6 +131,5 @@ def prepare(
     units = family.units(dataset, summary)
     data = units.standardize(dataset.observations)
     data = data if sharding is None else distribute(data, sharding)
-    return Prepared(
-        Problem(prior, family.standardized(units, summary), data, sharding), dataset, summary, units
-    )
+    problem = Problem(prior, family.standardized(units, summary), data, sharding)
+    return Prepared(problem, dataset, summary, units)

@@ -2,9 +2,11 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from numpyro_crm.numerics.arrays import Real
@@ -14,6 +16,11 @@ MAX_VALUES = 100_000_000
 
 def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def array_module(*values: Any) -> Any:
+    """NumPy, which keeps float64, unless some value is traced."""
+    return np if is_concrete(*values) else jnp
 
 
 def as_parameter(name: str, value: Any) -> Real:
@@ -45,7 +52,7 @@ def in_range(
     return parameter
 
 
-def require(condition: Any, rule: str, **values: Real) -> None:
+def require(condition: Callable[..., Any], rule: str, **values: Real) -> None:
     """Raise a `ValueError` that states `rule` and the first values that fail `condition`."""
     if not is_concrete(values):
         return
@@ -69,6 +76,12 @@ def check_memory(what: str, values: int, remedy: str) -> None:
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def index_below(name: str, value: Any, size: int) -> int:
+    if whole_number(name, value, -size) >= size:
+        raise ValueError(f"{name} must be below {size}, got {value!r}.")
     return int(value)
 
 

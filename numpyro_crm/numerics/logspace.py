@@ -64,6 +64,18 @@ def log_or_minus_infinity(x: Real) -> Array:
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1.0, x)))
 
 
+def variance_from_log_moments(first: Array, second: Array) -> Array:
+    """E[X²] − E[X]², from their logs; infinite where the second moment is."""
+    variance = -jnp.exp(second) * jnp.expm1(2 * first - second)
+    return jnp.where(jnp.isinf(second), jnp.exp(second), variance)
+
+
+def log_add(x: Real, y: Real) -> Array:
+    """`logaddexp`, with a finite gradient when both terms are −inf."""
+    neither = (x == -math.inf) & (y == -math.inf)
+    return jnp.where(neither, -jnp.inf, jnp.logaddexp(jnp.where(neither, 0.0, x), y))
+
+
 def _horner(x: Array, coefficients: list[float]) -> Array:
     total = jnp.zeros_like(x)
     for coefficient in reversed(coefficients):

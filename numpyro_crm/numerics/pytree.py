@@ -78,9 +78,8 @@ def map_over_batch(function: Callable[[Any, Array], Array], tree: Batched, vecto
 
     def on_element(element: tuple[dict[int, Array], Array]) -> Array:
         chosen, vector = element
-        return function(
-            jax.tree.unflatten(treedef, [chosen.get(i, x) for i, x in enumerate(leaves)]), vector
-        )
+        single = jax.tree.unflatten(treedef, [chosen.get(i, x) for i, x in enumerate(leaves)])
+        return function(single, vector)
 
     rows = jnp.broadcast_to(vectors, (*shape, vectors.shape[-1])).reshape(-1, vectors.shape[-1])
     return jax.lax.map(on_element, (batched, rows)).reshape(shape)

@@ -79,9 +79,8 @@ def solve_increasing(
         moved = jnp.where(jnp.isnan(residual), jnp.nan, moved)
         done |= search.done | (residual == 0) | jnp.isnan(moved)
         last_step = jnp.where(bracketed, jnp.abs(moved - x), jnp.inf)
-        return _Search(
-            jnp.where(search.done, x, moved), low, high, last_step, done, search.steps + 1
-        )
+        x = jnp.where(search.done, x, moved)
+        return _Search(x, low, high, last_step, done, search.steps + 1)
 
     guess = stop_gradient(as_float(guess))
     low, high, last = (jnp.full_like(guess, stop_gradient(end)) for end in (*bracket, jnp.inf))
@@ -111,9 +110,8 @@ def implicit(x: Array, curve: Curve, parameters: Any, level: Real = 0.0) -> Arra
             value, slope = curve(x, parameters)
             return value - level, slope
 
-        _, change, slope = jax.jvp(
-            residual, ({i: leaves[i] for i in moving},), (moving,), has_aux=True
-        )
+        point = {i: leaves[i] for i in moving}
+        _, change, slope = jax.jvp(residual, (point,), (moving,), has_aux=True)
         return x, -change / slope
 
     root.defjvp(root_jvp, symbolic_zeros=True)

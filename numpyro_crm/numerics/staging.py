@@ -69,3 +69,8 @@ def double_precision() -> Iterator[None]:
     """Compute at once and in float64, in this thread and block only."""
     with jax.enable_x64(True), jax.core.eval_context():
         yield
+
+
+def widen(tree: Any) -> Any:
+    """Concrete JAX arrays as float64, so that no step falls back to float32."""
+    return jax.tree.map(lambda x: np.asarray(x, float) if isinstance(x, jax.Array) else x, tree)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from numpyro_crm.distributions.etgbfry import check_tilt
+from numpyro_crm.distributions.tilted_power_law import check_tilt
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.incomplete_gamma import log_upper_gamma

@@ -4,13 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm.distributions.stable_beta import (
+    check_concentration,
+    log_levy_scale,
+    log_levy_shape,
+)
 from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import in_range, require
+from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.logspace import (
-    log1mexp,
     log1mexp_of_log,
-    log_beta,
     log_box_cox,
     log_inverse_box_cox,
     log_softplus,
@@ -37,7 +40,7 @@ class StableBetaProcess(Process):
         self.alpha = in_range("alpha", alpha, 0.0)
         self.sigma = in_range("sigma", sigma, high=1.0)
         self.c = in_range("c", c)
-        require(lambda c, s: c + s > 0, "c must exceed -sigma", c=self.c, sigma=self.sigma)
+        check_concentration(self.sigma, self.c)
 
     @property
     def landmark(self) -> Array:
@@ -53,11 +56,10 @@ class StableBetaProcess(Process):
 
     @property
     def _log_zeta(self) -> Array:
-        return jnp.log(self.alpha) - log_beta(1 - self.sigma, self.c + self.sigma)
+        return jnp.log(self.alpha) - log_levy_scale(self.sigma, self.c)
 
     def log_density(self, log_w: Array) -> Array:
-        near_one = (self.c + self.sigma - 1) * log1mexp(log_w)
-        return self._log_zeta - (1 + self.sigma) * log_w + near_one
+        return self._log_zeta + log_levy_shape(self.sigma, self.c, log_w) - log_w
 
     def log_tail(self, log_w: Real) -> Array:
         logit_rest = -self.log_range.to_real(log_w)

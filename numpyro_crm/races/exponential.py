@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm.distributions.etgbfry import ETBFRY
+from numpyro_crm.distributions.bfry import ETBFRY
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.staging import staged

@@ -6,7 +6,7 @@ from scipy import stats
 
 import numpyro_crm as crm
 from numpyro_crm.diagnostics.truncation_report import report_from_weights
-from numpyro_crm.mixture.reweighting import log_weights_to_infinite
+from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from tests import exact
 from tests.checks import Z, assert_close
 from tests.definitions import GGP

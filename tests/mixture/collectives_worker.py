@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import numpyro_crm as crm
 from numpyro_crm.mixture.methods import gibbs, svi
 from numpyro_crm.mixture.problem import prepare
-from numpyro_crm.mixture.start import find_start
+from numpyro_crm.mixture.variational.start import find_start
 
 jax.config.update("jax_num_cpu_devices", 2)
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))

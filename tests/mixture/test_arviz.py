@@ -11,6 +11,8 @@ from scipy import stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.methods.run import Result
+from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.results.record import Record
 from tests.checks import assert_close
 from tests.mixture.families import COVARIATES, X
 
@@ -57,8 +59,13 @@ def test_relabelled_chains_look_the_same(fit):
     def mirrored(x):
         return np.stack([x[0], x[0, :, ::-1] if x.ndim == 3 else x[0]])
 
-    result = Result(jax.tree.map(mirrored, fit._result.draws), {}, mirrored(fit.cluster_sizes))
-    posterior = crm.MixtureFit(fit.model, fit._prepared, "gibbs", result, 0).to_arviz()["posterior"]
+    result = Result(
+        jax.tree.map(mirrored, fit._record.result.draws), {}, mirrored(fit.cluster_sizes)
+    )
+    record = Record(
+        prepare(fit.model.prior, fit.model.components, fit.data, None), "gibbs", result, 0
+    )
+    posterior = crm.MixtureFit(fit.model, record).to_arviz()["posterior"]
     for draws in posterior.data_vars.values():
         assert_close(draws[0], draws[1], 1e-6)
 

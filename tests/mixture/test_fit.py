@@ -1,5 +1,6 @@
 """`fit` on hard data, and what its result offers."""
 
+import copy
 import logging
 
 import jax
@@ -11,8 +12,8 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.health import warn_if_untrustworthy
 from numpyro_crm.mixture.methods.run import Result
+from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from tests.checks import assert_close
 
 KEY = jax.random.key(0)
@@ -105,9 +106,10 @@ def test_too_few_atoms_give_a_warning():
 
 def test_divergences_and_disagreeing_chains_give_warnings():
     fit = crm.NGGPMixture(n=20).fit(KEY, groups([-3, -1, 1, 3], 50, 0.2), **QUICK)
-    draws = fit._result.draws | {"alpha": fit._result.draws["alpha"] + [[0], [5]]}
+    spoiled = copy.copy(fit._record)
+    draws = spoiled.result.draws | {"alpha": fit.samples["alpha"] + [[0], [5]]}
     stats = {"diverging": np.arange(600).reshape(2, 300) < 3}
-    spoiled = crm.MixtureFit(fit.model, fit._prepared, "nuts", Result(draws, stats), 0)
+    spoiled.method, spoiled.result = "nuts", Result(draws, stats)
     with pytest.warns(UserWarning) as caught:
         warn_if_untrustworthy(spoiled)
     assert "3 of 600 NUTS transitions diverged" in str(caught[0].message)

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data import Observations, Units
+from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
 from numpyro_crm.mixture.gibbs.hyperparameters import (

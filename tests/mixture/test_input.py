@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data import read_dataset
+from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.problem import prepare
 
 PRIOR = crm.NGGPMixture().prior

@@ -24,9 +24,8 @@ def _normal(z: Array) -> Tails:
     """By `erfc` until it underflows, then by its series. `log_ndtr` is far slower."""
     size, switch = jnp.where(z < 0, -z, z), by_precision(10, 35)
     near, far = at_most(size, switch), at_least(size, switch)
-    series = (
-        jnp.polyval(jnp.array([-945.0, 105, -15, 3, -1, 1]), far**-2) * math.sqrt(2 / math.pi) / far
-    )
+    mills_ratio = jnp.polyval(jnp.array([-945.0, 105, -15, 3, -1, 1]), far**-2) / far
+    series = mills_ratio * math.sqrt(2 / math.pi)
     in_series = size > switch
     log_beyond = jnp.log(jnp.where(in_series, series, erfc(near / math.sqrt(2))))
     return _symmetric(z, log_beyond - jnp.where(in_series, far**2 / 2, 0.0))
@@ -45,9 +44,8 @@ def _symmetric(z: Array, log_beyond: Array) -> Tails:
 
 def _beta(law: Any, x: Array) -> Tails:
     a, b = law.concentration1, law.concentration0
-    return log_betainc(a, b, logit(x)) - log_beta(a, b), log_betainc(b, a, -logit(x)) - log_beta(
-        a, b
-    )
+    whole = log_beta(a, b)
+    return log_betainc(a, b, logit(x)) - whole, log_betainc(b, a, -logit(x)) - whole
 
 
 def _logistic(law: Any, x: Array) -> Tails:
@@ -98,11 +96,7 @@ def log_interval_probability(law: dist.Distribution, lower: Array, upper: Array)
     gap = jnp.where(one_sided, -1.0, jnp.where(on_right, above_upper, below_lower) - whole)
     # Where the two tails nearly cancel, the midpoint rule is the more accurate.
     narrow = gap > -(float(precision().eps) ** (1 / 3))
-    middle, width = (
-        jnp.where(one_sided, inside, (lower + upper) / 2),
-        jnp.where(one_sided, 1, upper - lower),
-    )
+    middle = jnp.where(one_sided, inside, (lower + upper) / 2)
+    midpoint_rule = law.log_prob(middle) + jnp.log(jnp.where(one_sided, 1, upper - lower))
     wide = whole + jnp.where(one_sided, 0.0, log1mexp(jnp.where(narrow, -1.0, gap)))
-    return jnp.where(
-        outside, -jnp.inf, jnp.where(narrow, law.log_prob(middle) + jnp.log(width), wide)
-    )
+    return jnp.where(outside, -jnp.inf, jnp.where(narrow, midpoint_rule, wide))

@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution
 
 from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.components.family import Atoms, Family
-from numpyro_crm.mixture.data import Observations
+from numpyro_crm.mixture.data.observations import Observations
 
 
 class Moments(NamedTuple):
@@ -21,6 +21,9 @@ class Moments(NamedTuple):
     count: Array  # type: ignore[assignment]
     mean: Array
     scatter: Array
+
+    def take(self, clusters: Any) -> "Moments":
+        return Moments(*(field[clusters] for field in self))
 
 
 def like(per_cluster: Array, array: Array) -> Array:
@@ -105,3 +108,9 @@ class ConjugateFamily(Family):
 
     def no_moments(self, features: Array, clusters: int) -> Moments:
         return self.single(jnp.ones((clusters, features.shape[1])), jnp.zeros(clusters))
+
+
+def as_conjugate(family: Family) -> ConjugateFamily:
+    if not isinstance(family, ConjugateFamily):
+        raise TypeError(f"{type(family).__name__} is not conjugate.")
+    return family

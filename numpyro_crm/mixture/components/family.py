@@ -13,10 +13,11 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from numpyro_crm.mixture.components.censoring import log_interval_probability
-from numpyro_crm.mixture.data import Dataset, Observations, Units
-from numpyro_crm.mixture.units import Affine
+from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
+from numpyro_crm.mixture.data.sites import Affine
+from numpyro_crm.mixture.data.tables import Table
 from numpyro_crm.numerics.arrays import Shape, precision
-from numpyro_crm.numerics.checks import in_range, is_concrete
+from numpyro_crm.numerics.checks import array_module, is_concrete
 from numpyro_crm.numerics.pytree import Pytree
 
 Atoms = dict[str, Any]
@@ -58,36 +59,16 @@ class Family(Pytree):
         if not is_concrete(summary):
             return summary if self.rescales else Units()
         if not self.rescales:
-            x = data.observations.x
-            lost = np.abs(x - x.astype(precision().dtype)) > 1e-3 * np.where(
-                summary.scale > 0, summary.scale, np.inf
-            )
-            problem = "a value too large for its spread (centre the data, or enable x64)"
-            data.table.refuse("x", lost, problem)
+            _refuse_rounded_values(data, summary)
             return Units()
-        complete = all(value is not None for value in vars(self).values())
-        if complete:
+        if all(argument is not None for argument in vars(self).values()):
             summary = summary._replace(scale=np.where(summary.scale > 0, summary.scale, 1.0))
-        for argument, table, spread, remedy in [
-            (
-                "x",
-                data.table,
-                summary.scale,
-                f"Drop it, or give every argument of {type(self).__name__}",
-            ),
-            (
-                "covariates",
-                data.covariate_table,
-                summary.covariate_scale,
-                "Drop it: the intercept is built in",
-            ),
-        ]:
-            for column in np.flatnonzero(np.asarray(spread) == 0)[:1]:
-                raise ValueError(
-                    f"Column {table.column_name(column)} of {argument} is constant over its "
-                    f"{len(table.values)} row(s), so the prior cannot be scaled to it. "
-                    f"{remedy}."
-                )
+        remedy = f"Drop it, or give every argument of {type(self).__name__}"
+        _refuse_constant_columns("x", data.table, summary.scale, remedy)
+        remedy = "Drop it: the intercept is built in"
+        _refuse_constant_columns(
+            "covariates", data.covariate_table, summary.covariate_scale, remedy
+        )
         return summary
 
     def standardized(self, units: Units, summary: Units) -> Self:
@@ -152,7 +133,7 @@ class Family(Pytree):
     def _with(self, **parameters: Any) -> Self:
         # Arrays are traced, so a new data set of the same shape does not compile again.
         other = copy.copy(self)
-        xp = np if is_concrete(parameters) else jnp
+        xp = array_module(parameters)
         vars(other).update({name: xp.asarray(value, float) for name, value in parameters.items()})
         return other
 
@@ -183,19 +164,17 @@ class Family(Pytree):
         )
 
 
-def optional(name: str, value: Any, low: float = -np.inf) -> Any:
-    """A checked argument in float64, or `None` if it was left out."""
-    if value is None:
-        return None
-    value = in_range(name, value, low)
-    return np.asarray(value, float) if is_concrete(value) else value
+def _refuse_rounded_values(data: Dataset, summary: Units) -> None:
+    x = data.observations.x
+    allowed = 1e-3 * np.where(summary.scale > 0, summary.scale, np.inf)
+    problem = "a value too large for its spread (centre the data, or enable x64)"
+    data.table.refuse("x", np.abs(x - x.astype(precision().dtype)) > allowed, problem)
 
 
-def check_positive_definite(name: str, matrix: Any) -> None:
-    if matrix is None or np.ndim(matrix) != 2 or not is_concrete(matrix):
-        return
-    square = matrix.shape[0] == matrix.shape[1] and np.all(np.diag(matrix) > 0)
-    spread = np.sqrt(np.abs(np.diag(matrix)))
-    unit = matrix / np.outer(spread, spread) if square else matrix
-    if not (square and np.allclose(unit, unit.T, atol=1e-6) and np.linalg.eigvalsh(unit)[0] > 0):
-        raise ValueError(f"{name} must be symmetric and positive definite, got {matrix.tolist()}.")
+def _refuse_constant_columns(argument: str, table: Table, spread: Any, remedy: str) -> None:
+    constant = np.flatnonzero(np.asarray(spread) == 0)
+    if len(constant):
+        raise ValueError(
+            f"Column {table.column_name(constant[0])} of {argument} is constant over its "
+            f"{len(table.values)} row(s), so the prior cannot be scaled to it. {remedy}."
+        )

@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 
 from numpyro_crm.mixture.components.family import Atoms, Family, Site
-from numpyro_crm.mixture.data import Dataset
+from numpyro_crm.mixture.data.observations import Dataset
 from numpyro_crm.mixture.prior import RESERVED_SITES
 from numpyro_crm.numerics.checks import is_concrete
 

@@ -8,21 +8,23 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
-from numpyro_crm.mixture.components.family import Atoms, Site, check_positive_definite, optional
-from numpyro_crm.mixture.components.normal import (
+from numpyro_crm.mixture.components.arguments import (
     DEFAULT_CONCENTRATION,
     DEFAULT_MEAN_PRECISION,
     DEFAULT_RATE,
+    check_positive_definite,
+    optional,
 )
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.family import Atoms, Site
 from numpyro_crm.mixture.components.triangular import (
     cholesky,
     half_log_det,
     invert_factor,
     squared_distances,
 )
-from numpyro_crm.mixture.data import Observations, Units
-from numpyro_crm.mixture.units import Affine
+from numpyro_crm.mixture.data.observations import Observations, Units
+from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
@@ -69,7 +71,7 @@ class MultivariateNormalComponents(ConjugateFamily):
         mean, matrix = self._given("mean", (), (d,)), self._given("scale_matrix", (d, d))
         default = 2 * DEFAULT_RATE * np.eye(d)
         return self._with(
-            mean=np.zeros(d) if mean is None else (mean - units.shift) / units.scale,
+            mean=np.zeros(d) if mean is None else units.to_standard(mean),
             mean_precision=self._or("mean_precision", DEFAULT_MEAN_PRECISION),
             df=in_range("df", self._or("df", d - 1 + 2 * DEFAULT_CONCENTRATION), d - 1),
             scale_matrix=default if matrix is None else matrix / units.scale / units.scale[:, None],
@@ -88,31 +90,25 @@ class MultivariateNormalComponents(ConjugateFamily):
         prior_factor = cholesky(self.scale_matrix)
         factor = site("scale_tril", dist.InverseWishartCholesky(self.df, scale_tril=prior_factor))
         spread = factor / jnp.sqrt(self.mean_precision)
-        loc = site(
-            "loc", dist.MultivariateNormal(self.mean, scale_tril=spread, validate_args=False)
-        )
-        return {"scale_tril": factor, "loc": loc}
+        prior = dist.MultivariateNormal(self.mean, scale_tril=spread, validate_args=False)
+        return {"scale_tril": factor, "loc": site("loc", prior)}
 
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
-        return dist.MultivariateNormal(
-            atoms["loc"], scale_tril=atoms["scale_tril"], validate_args=False
-        )
+        loc, factor = atoms["loc"], atoms["scale_tril"]
+        return dist.MultivariateNormal(loc, scale_tril=factor, validate_args=False)
 
     def log_density(self, atoms: Atoms, data: Observations) -> Array:
         factor = atoms["scale_tril"]
         constant = half_log_det(factor) + len(self.mean) / 2 * math.log(2 * math.pi)
-        return (
-            -0.5 * squared_distances(invert_factor(factor), atoms["loc"], data.x)
-            - constant[:, None]
-        )
+        distances = squared_distances(invert_factor(factor), atoms["loc"], data.x)
+        return -0.5 * distances - constant[:, None]
 
     def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
         """μ₀, λ, ν and the Cholesky factor of S after the observations."""
         precision = self.mean_precision + moments.count
         share = moments.count / precision
-        between = (self.mean_precision * share)[..., None, None] * self.divergence(
-            moments.mean, self.mean
-        )
+        offset = self.divergence(moments.mean, self.mean)
+        between = (self.mean_precision * share)[..., None, None] * offset
         mean = self.mean + share[..., None] * (moments.mean - self.mean)
         factor = cholesky(self.scale_matrix + moments.scatter + between)
         return mean, precision, self.df + moments.count, factor
@@ -132,9 +128,8 @@ class MultivariateNormalComponents(ConjugateFamily):
 
     def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
         mean, precision, df, factor = self._posterior(moments)
-        distances = squared_distances(invert_factor(factor), mean, features) / (
-            1 + 1 / precision[:, None]
-        )
+        inflation = 1 + 1 / precision[:, None]
+        distances = squared_distances(invert_factor(factor), mean, features) / inflation
         return -half_log_det(factor)[:, None] - (df[:, None] + 1) / 2 * jnp.log1p(distances)
 
     def sample_posterior(self, key: Array, moments: Moments) -> Atoms:

@@ -1,6 +1,5 @@
 """Normal components with a normal–inverse-gamma base measure, in one dimension or in many."""
 
-import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -8,20 +7,25 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from numpyro_crm.mixture.components.arguments import (
+    DEFAULT_CONCENTRATION,
+    DEFAULT_MEAN_PRECISION,
+    DEFAULT_RATE,
+    optional,
+)
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
-from numpyro_crm.mixture.components.family import Atoms, Site, optional
+from numpyro_crm.mixture.components.family import Atoms, Site
+from numpyro_crm.mixture.components.noise import (
+    log_noise_marginal,
+    log_student_constant,
+    log_student_kernel,
+    sample_variance_and_noise,
+    student,
+)
 from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
-from numpyro_crm.mixture.data import Observations, Units
-from numpyro_crm.mixture.units import Affine
+from numpyro_crm.mixture.data.observations import Observations, Units
+from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.gamma_draws import sample_log_gamma
-from numpyro_crm.numerics.logspace import log_gamma_ratio
-from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, split
-
-# In standard units: a component has 5% of the data's variance, and the means have all of it.
-DEFAULT_CONCENTRATION = 2.0
-DEFAULT_RATE = 0.05
-DEFAULT_MEAN_PRECISION = 0.05
 
 
 class NormalComponents(ConjugateFamily):
@@ -52,7 +56,7 @@ class NormalComponents(ConjugateFamily):
         shape = np.shape(units.scale)
         mean, rate = self._given("mean", (), shape), self._given("rate", (), shape)
         return self._with(
-            mean=np.zeros(shape) if mean is None else (mean - units.shift) / units.scale,
+            mean=np.zeros(shape) if mean is None else units.to_standard(mean),
             mean_precision=self._or("mean_precision", DEFAULT_MEAN_PRECISION),
             concentration=self._or("concentration", DEFAULT_CONCENTRATION),
             rate=np.full(shape, DEFAULT_RATE) if rate is None else rate / units.scale**2,
@@ -65,10 +69,8 @@ class NormalComponents(ConjugateFamily):
         ndim = self.mean.ndim
         variance = site("variance", dist.InverseGamma(self.concentration, self.rate).to_event(ndim))
         spread = jnp.sqrt(variance / self.mean_precision)
-        return {
-            "variance": variance,
-            "loc": site("loc", dist.Normal(self.mean, spread).to_event(ndim)),
-        }
+        loc = site("loc", dist.Normal(self.mean, spread).to_event(ndim))
+        return {"variance": variance, "loc": loc}
 
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
         return dist.Normal(atoms["loc"], jnp.sqrt(atoms["variance"])).to_event(self.mean.ndim)
@@ -90,12 +92,8 @@ class NormalComponents(ConjugateFamily):
         precision, offset = self.mean_precision + count, moments.mean - self.mean
         share = count / precision
         squares = jnp.maximum(moments.scatter, 0) + self.mean_precision * share * offset**2
-        return (
-            self.mean + share * offset,
-            precision,
-            self.concentration + count / 2,
-            self.rate + squares / 2,
-        )
+        mean = self.mean + share * offset
+        return mean, precision, self.concentration + count / 2, self.rate + squares / 2
 
     def log_marginal(self, moments: Moments) -> Array:
         _, precision, _, rate = self._posterior(moments)
@@ -107,9 +105,8 @@ class NormalComponents(ConjugateFamily):
 
     def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
         mean, precision, concentration, rate = (x[:, None] for x in self._posterior(moments))
-        return log_student_kernel(features - mean, concentration, rate * (1 + 1 / precision)).sum(
-            -1
-        )
+        inflated = rate * (1 + 1 / precision)
+        return log_student_kernel(features - mean, concentration, inflated).sum(-1)
 
     def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
         mean, precision, concentration, rate = self._posterior(moments)
@@ -132,33 +129,3 @@ class DiagonalNormalComponents(NormalComponents):
     @property
     def site_dims(self) -> dict[str, list[str]]:
         return {"loc": ["feature"], "variance": ["feature"]}
-
-
-def log_noise_marginal(concentration: Array, prior_rate: Array, count: Array, rate: Array) -> Array:
-    """What an inverse-gamma variance gives a normal marginal likelihood."""
-    powers = concentration * jnp.log(prior_rate / rate) - count / 2 * jnp.log(2 * math.pi * rate)
-    return log_gamma_ratio(concentration, count / 2) + powers
-
-
-def student(loc: Array, concentration: Array, rate: Array) -> dist.Distribution:
-    return dist.StudentT(2 * concentration, loc, jnp.sqrt(rate / concentration))
-
-
-def log_student_constant(concentration: Array) -> Array:
-    return log_gamma_ratio(concentration, 0.5) - 0.5 * math.log(2 * math.pi)
-
-
-def log_student_kernel(residual: Array, concentration: Array, rate: Array) -> Array:
-    """With its constant, the log density of N(0, v) for v ~ InverseGamma(concentration, rate)."""
-    return -0.5 * jnp.log(rate) - (concentration + 0.5) * jnp.log1p(residual**2 / (2 * rate))
-
-
-def sample_variance_and_noise(
-    key: Array, concentration: Array, rate: Array, noise_shape: tuple[int, ...]
-) -> tuple[Array, Array]:
-    gamma_key, normal_key = split(key)
-    log_variance = jnp.log(rate) - sample_log_gamma(gamma_key, concentration, rate.shape)
-    # A vague prior draws variances past any float; such atoms explain nothing either way.
-    return jnp.exp(jnp.minimum(log_variance, 40.0)), normal_from_uniform(
-        open_uniform(normal_key, noise_shape)
-    )

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from numpyro_crm.mixture.components.arguments import optional
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
-from numpyro_crm.mixture.components.family import Atoms, Site, optional
-from numpyro_crm.mixture.data import Dataset, Observations, Units
+from numpyro_crm.mixture.components.family import Atoms, Site
+from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
 from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.checks import is_concrete, require
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma

@@ -7,12 +7,16 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
-from numpyro_crm.mixture.components.family import Atoms, Site, check_positive_definite, optional
-from numpyro_crm.mixture.components.normal import (
+from numpyro_crm.mixture.components.arguments import (
     DEFAULT_CONCENTRATION,
     DEFAULT_MEAN_PRECISION,
     DEFAULT_RATE,
+    check_positive_definite,
+    optional,
+)
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.family import Atoms, Site
+from numpyro_crm.mixture.components.noise import (
     log_noise_marginal,
     log_student_constant,
     log_student_kernel,
@@ -25,10 +29,10 @@ from numpyro_crm.mixture.components.triangular import (
     invert_factor,
     squared_distances,
 )
-from numpyro_crm.mixture.data import Observations, Units
-from numpyro_crm.mixture.units import Affine
+from numpyro_crm.mixture.data.observations import Observations, Units
+from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import is_concrete
+from numpyro_crm.numerics.checks import array_module
 
 
 class RegressionComponents(ConjugateFamily):
@@ -58,9 +62,8 @@ class RegressionComponents(ConjugateFamily):
         rate: float | None = None,
     ) -> None:
         self.mean = optional("mean", mean)
-        self.precision = optional(
-            "precision", precision, -np.inf if np.asarray(precision).ndim == 2 else 0.0
-        )
+        is_matrix = precision is not None and np.ndim(precision) == 2
+        self.precision = optional("precision", precision, -np.inf if is_matrix else 0.0)
         self.concentration = optional("concentration", concentration, 0.0)
         self.rate = optional("rate", rate, 0.0)
         check_positive_definite("precision", self.precision)
@@ -82,7 +85,7 @@ class RegressionComponents(ConjugateFamily):
         )
 
     def site_maps(self, units: Units) -> dict[str, Affine]:
-        xp = np if is_concrete(units) else jnp
+        xp = array_module(units)
         identity = np.eye(len(units.covariate_scale) + 1)
         coefficients = Affine(
             scale=units.scale / xp.append(1.0, units.covariate_scale),
@@ -116,24 +119,15 @@ class RegressionComponents(ConjugateFamily):
 
     def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
         """μ₀, the inverse of the Cholesky factor of Λ, a and b after the observations."""
-        count, centre, response = (
-            moments.count,
-            _with_intercept(moments.mean[..., :-1]),
-            moments.mean[..., -1],
-        )
+        count = moments.count
+        centre, response = _with_intercept(moments.mean[..., :-1]), moments.mean[..., -1]
         scatter = jnp.pad(moments.scatter, [(0, 0)] * count.ndim + [(1, 0), (1, 0)])
-        gram = scatter[..., :-1, :-1] + count[..., None, None] * self.divergence(
-            centre, jnp.zeros(())
-        )
+        outer = self.divergence(centre, jnp.zeros(()))
+        gram = scatter[..., :-1, :-1] + count[..., None, None] * outer
         inverse = invert_factor(cholesky(self.precision + gram))
-        target = (
-            self.precision @ self.mean
-            + scatter[..., :-1, -1]
-            + (count * response)[..., None] * centre
-        )
-        mean = jnp.einsum(
-            "...ji,...j->...i", inverse, jnp.einsum("...jk,...k->...j", inverse, target)
-        )
+        cross = scatter[..., :-1, -1] + (count * response)[..., None] * centre
+        whitened = jnp.einsum("...jk,...k->...j", inverse, self.precision @ self.mean + cross)
+        mean = jnp.einsum("...ji,...j->...i", inverse, whitened)
 
         contrast = jnp.concatenate([-mean, jnp.ones_like(mean[..., :1])], -1)
         squares = jnp.maximum(_quadratic(scatter, contrast), 0)

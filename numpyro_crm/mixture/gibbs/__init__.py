@@ -1,1 +1,1 @@
-"""The Gibbs sampler: one move a file, a pure sweep, and the NumPyro kernel over it."""
+"""The Gibbs sampler: one move a file, and a pure sweep over them."""

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_crm.mixture.components.family import Atoms
-from numpyro_crm.mixture.data import Observations
+from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.rows import draw_categories, map_rows
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.rows import draw_categories, map_rows
 from numpyro_crm.numerics.uniforms import open_uniform, random_words, split
 
 
@@ -35,7 +35,6 @@ def blocked_update(
             logits = jnp.where(anchors[:, None] < rank, logits, -jnp.inf)
         return draw_categories(logits, uniform)
 
-    drawn = map_rows(
-        draw, (problem.data, rank, open_uniform(uniform_key, (m,))), sharded=problem.sharded
-    )
+    rows = problem.data, rank, open_uniform(uniform_key, (m,))
+    drawn = map_rows(draw, rows, sharded=problem.sharded)
     return jnp.where(anchors[labels] == rank, labels, drawn) if anchored else drawn

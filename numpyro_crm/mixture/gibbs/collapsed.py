@@ -6,8 +6,10 @@ from jax import Array
 
 from numpyro_crm.analysis.partitions import PartitionLaw
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
-from numpyro_crm.mixture.rows import draw_categories
+from numpyro_crm.mixture.data.rows import draw_categories
 from numpyro_crm.numerics.uniforms import open_uniform
+
+_State = tuple[Moments, Array]
 
 
 def collapsed_update(
@@ -31,22 +33,17 @@ def collapsed_update(
         feature, label, uniform = step
         moments = family.combine(moments, family.single(feature, -1.0 * (slots == label)))
         sizes = moments.count.astype(int)
-        prior = table.at[jnp.where(sizes > 0, sizes, m + (sizes > 0).sum())].get(
-            mode="promise_in_bounds"
-        )
-        label = draw_categories(
-            prior + family.log_predictive_kernel(moments, feature[None])[:, 0], uniform
-        )
+        entries = jnp.where(sizes > 0, sizes, m + (sizes > 0).sum())
+        prior = table.at[entries].get(mode="promise_in_bounds")
+        likelihood = family.log_predictive_kernel(moments, feature[None])[:, 0]
+        label = draw_categories(prior + likelihood, uniform)
         return family.combine(moments, family.single(feature, 1.0 * (slots == label))), label
 
-    def one_pass(
-        state: tuple[Moments, Array], uniforms: Array
-    ) -> tuple[tuple[Moments, Array], None]:
+    def one_pass(state: _State, uniforms: Array) -> tuple[_State, None]:
         return jax.lax.scan(visit, state[0], (features[rows], state[1], uniforms)), None
 
-    (_, visited), _ = jax.lax.scan(
-        one_pass, (moments, labels[rows]), uniforms[1:].reshape(passes, -1)
-    )
+    start = moments, labels[rows]
+    (_, visited), _ = jax.lax.scan(one_pass, start, uniforms[1:].reshape(passes, -1))
     return labels.at[rows].set(visited)
 
 
@@ -58,6 +55,5 @@ def _log_weight_table(
     log_cluster = law.log_cluster(sizes + 1, log_u)
     constant = family.log_predictive_constant(sizes)
     join = jnp.diff(log_cluster, prepend=0.0) + jnp.log1p(sizes) + constant
-    return jnp.concatenate(
-        [join, join[0] + jnp.diff(law.log_rest(clusters, log_u)) - jnp.log(slots - clusters[:-1])]
-    )
+    start = join[0] + jnp.diff(law.log_rest(clusters, log_u)) - jnp.log(slots - clusters[:-1])
+    return jnp.concatenate([join, start])

@@ -12,6 +12,7 @@ from numpyro_crm.numerics.uniforms import open_uniform
 
 _ROUNDS = 5
 _TARGET_ACCEPTANCE = 0.44
+_Pair = tuple[Array, Array]
 
 
 class Hyperparameters(NamedTuple):
@@ -28,9 +29,8 @@ class Hyperparameters(NamedTuple):
 def initial_hyperparameters(key: Array, prior: WeightPrior, clusters: Array) -> Hyperparameters:
     typical = prior.typical_position()
     position = jnp.stack([*(typical[name] for name in sorted(typical)), jnp.log(clusters)])
-    return Hyperparameters(
-        position + open_uniform(key, position.shape) - 0.5, jnp.zeros_like(position)
-    )
+    position = position + open_uniform(key, position.shape) - 0.5
+    return Hyperparameters(position, jnp.zeros_like(position))
 
 
 def unpack(prior: WeightPrior, position: Array) -> tuple[Values, Array]:
@@ -44,10 +44,8 @@ def _log_posterior(prior: WeightPrior, position: Array, sizes: Array) -> Array:
     # The slope of the Laplace exponent in log u is the expected number of singletons.
     total = position[-1] - prior.process(values).log_poisson(1.0, log_u)
     for x, name in zip(position, sorted(prior.learned), strict=False):
-        law = prior.learned[name]
-        total += law.log_prob(values[name]) + biject_to(law.support).log_abs_det_jacobian(
-            x, values[name]
-        )
+        law, value = prior.learned[name], values[name]
+        total += law.log_prob(value) + biject_to(law.support).log_abs_det_jacobian(x, value)
     total += prior.partition_law(values).log_joint(sizes, jnp.sign(sizes), log_u)
     return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
@@ -62,9 +60,7 @@ def update_hyperparameters(
     step_noise, accept_noise = open_uniform(key, (2, len(axes)))
     moves = axes * jnp.exp(state.log_step) * (4 * step_noise[:, None] - 2)
 
-    def metropolis(
-        current: tuple[Array, Array], noise: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], Array]:
+    def metropolis(current: _Pair, noise: _Pair) -> tuple[_Pair, Array]:
         (position, log_p), (move, log_uniform) = current, noise
         proposed = _log_posterior(prior, position + move, sizes)
         accept = log_uniform < proposed - log_p

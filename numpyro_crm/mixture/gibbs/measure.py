@@ -39,6 +39,5 @@ def _sample_infinite(
     spread = 1 - process.sigma
     rest = process.alpha * jnp.exp(process.sigma * log_rates[-1]) / spread
     shapes = jnp.append(jnp.maximum(sizes, 1) - process.sigma, rest)
-    return (
-        (sample_log_gamma(gamma_key, shapes, shapes.shape) - log_rates).at[-1].add(jnp.log(spread))
-    )
+    log_masses = sample_log_gamma(gamma_key, shapes, shapes.shape) - log_rates
+    return log_masses.at[-1].add(jnp.log(spread))

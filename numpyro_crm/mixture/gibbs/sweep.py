@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_crm.mixture.clustering import seed_labels
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily
+from numpyro_crm.mixture.components.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
 from numpyro_crm.mixture.gibbs.hyperparameters import (
@@ -36,9 +36,7 @@ class Chain(NamedTuple):
 
 def check_problem(problem: Problem) -> None:
     if not problem.is_conjugate:
-        cause = (
-            "censored data" if problem.data.bounds is not None else type(problem.family).__name__
-        )
+        cause = type(problem.family).__name__ if problem.data.bounds is None else "censored data"
         raise ValueError(
             f"Gibbs sampling needs conjugate components and exact data, got {cause}. Use "
             'method="nuts" or "svi", with a finite n.'
@@ -54,12 +52,10 @@ def is_large(problem: Problem) -> bool:
 
 def init(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> Chain:
     """A chain whose rows are divided among about that many clusters."""
-    assert isinstance(problem.family, ConjugateFamily)
     key, label_key, hyper_key = split(key, 3)
-    labels = seed_labels(label_key, problem.family.features(problem.data), clusters)
-    return Chain(
-        key, labels, initial_hyperparameters(hyper_key, problem.prior, clusters), num_warmup
-    )
+    labels = seed_labels(label_key, as_conjugate(problem.family).features(problem.data), clusters)
+    hyperparameters = initial_hyperparameters(hyper_key, problem.prior, clusters)
+    return Chain(key, labels, hyperparameters, num_warmup)
 
 
 def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
@@ -67,8 +63,7 @@ def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
 
     `slots` is n, or for the infinite model the most clusters that there is room for.
     """
-    prior, family, labels = problem.prior, problem.family, chain.labels
-    assert isinstance(family, ConjugateFamily)
+    prior, family, labels = problem.prior, as_conjugate(problem.family), chain.labels
     keys = split(chain.key, 6 + _SPLIT_MERGE_TRIES)
     features = family.features(problem.data)
     moments = family.moments_by_label(features, labels, slots)

@@ -27,26 +27,34 @@ def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
     clusters = np.resize([1, min(slots, _MOST_STARTING_CLUSTERS)], settings.num_chains)
     chains = _start(key, problem, clusters, np.asarray(settings.num_warmup))
     with settings.bar("gibbs", settings.steps) as bar:
-        while True:
-            chains, draws = _sample(problem, slots, chains, settings, bar)
-            if draws is not None:
-                if not np.isfinite(draws["weights"]).all() or any(
-                    np.isnan(x).any() for x in draws.values()
-                ):
-                    raise RuntimeError(
-                        "Gibbs sampling gave NaN. The prior may be too tight for float32: enable "
-                        "x64."
-                    )
-                draws = jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
-                return Result(draws, {}, draws.pop("cluster_sizes"))
-            slots *= 2
-            if slots > MAX_CLUSTERS:
-                raise RuntimeError(
-                    f"The chain needs room for over {MAX_CLUSTERS} clusters. Use a finite n, or a "
-                    "prior that expects fewer."
-                )
-            settings.check_memory(slots, problem.atom_size())
+        chains, draws = _sample(problem, slots, chains, settings, bar)
+        while draws is None:
+            slots = _more_room(problem, slots, settings)
             bar.reset()
+            chains, draws = _sample(problem, slots, chains, settings, bar)
+    _check_draws(draws, problem.data.size)
+    draws = jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
+    sizes = draws.pop("cluster_sizes")
+    return Result(draws, {}, sizes)
+
+
+def _more_room(problem: Problem, slots: int, settings: Settings) -> int:
+    if 2 * slots > MAX_CLUSTERS:
+        raise RuntimeError(
+            f"The chain needs room for over {MAX_CLUSTERS} clusters. Use a finite n, or a prior "
+            "that expects fewer."
+        )
+    settings.check_memory(2 * slots, problem.atom_size())
+    return 2 * slots
+
+
+def _check_draws(draws: dict[str, np.ndarray], m: int) -> None:
+    # A label that was drawn from NaN is in no cluster.
+    unlabelled = (draws["cluster_sizes"].sum(-1) != m).any()
+    if unlabelled or any(np.isnan(x).any() for x in draws.values()):
+        raise RuntimeError(
+            "Gibbs sampling gave NaN. The prior may be too tight for float32: enable x64."
+        )
 
 
 def _first_guess_at_room(problem: Problem) -> int:
@@ -70,20 +78,16 @@ def _sample(
     for index, (state, outputs, kept) in enumerate(kept_chunks(advance, chains, settings, bar)):
         chunks.append(kept)
         margin = slots // 4 if index * CHUNK < settings.num_warmup else slots // 16
-        if (
-            problem.prior.n is None
-            and (outputs["cluster_sizes"] > 0).sum(-1).max() > slots - margin
-        ):
+        most = (outputs["cluster_sizes"] > 0).sum(-1).max()
+        if problem.prior.n is None and most > slots - margin:
             return state._replace(warmup_left=chains.warmup_left), None
     return state, concatenate(chunks)
 
 
 @staged
 def _start(key: Array, problem: Problem, clusters: Any, num_warmup: Any) -> gibbs.Chain:
-    keys = split(key, len(clusters))
-    chains = jax.vmap(lambda key, count: gibbs.init(key, problem, count, num_warmup))(
-        keys, clusters
-    )
+    init = jax.vmap(lambda key, count: gibbs.init(key, problem, count, num_warmup))
+    chains = init(split(key, len(clusters)), clusters)
     return chains._replace(labels=jnp.asarray(chains.labels, int))
 
 

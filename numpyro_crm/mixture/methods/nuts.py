@@ -33,20 +33,16 @@ def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
         # The precision is a setting of each thread.
         with jax.enable_x64(double):
             advance = partial(_advance, problem, settings.num_warmup)
-            chunks = []
-            for *_, kept in kept_chunks(
-                advance, _valid_start(key, problem, settings), settings, bar
-            ):
+            start, chunks = _valid_start(key, problem, settings), []
+            for *_, kept in kept_chunks(advance, start, settings, bar):
                 chunks.append(kept)
                 if stop.is_set():
                     break
             return concatenate(chunks)
 
     workers = min(settings.num_chains, os.cpu_count() or 1)
-    with (
-        settings.bar("nuts", settings.steps * settings.num_chains) as bar,
-        ThreadPoolExecutor(workers) as pool,
-    ):
+    steps = settings.steps * settings.num_chains
+    with settings.bar("nuts", steps) as bar, ThreadPoolExecutor(workers) as pool:
         try:
             chains = list(pool.map(run_chain, jax.random.split(key, settings.num_chains)))
         finally:
@@ -57,9 +53,8 @@ def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
 def _valid_start(key: Array, problem: Problem, settings: Settings) -> Any:
     for attempt in range(_ATTEMPTS):
         state = _start(jax.random.fold_in(key, attempt), problem, settings.num_warmup)
-        if all(
-            np.isfinite(x).all() for x in jax.tree.leaves((state.potential_energy, state.z_grad))
-        ):
+        values = jax.tree.leaves((state.potential_energy, state.z_grad))
+        if all(np.isfinite(x).all() for x in values):
             return state
     raise RuntimeError(
         f"NUTS found no start with a finite density and gradient in {_ATTEMPTS} tries. Check that "
@@ -75,9 +70,8 @@ def _kernel(problem: Problem) -> NUTS:
 @staged
 def _start(key: Array, problem: Problem, num_warmup: int) -> Any:
     key, position_key = jax.random.split(key)
-    model = handlers.substitute(
-        handlers.seed(problem.model, position_key), substitute_fn=init_to_uniform
-    )
+    seeded = handlers.seed(problem.model, position_key)
+    model = handlers.substitute(seeded, substitute_fn=init_to_uniform)
     position = {
         name: biject_to(site["fn"].support).inv(site["value"])
         for name, site in handlers.trace(model).get_trace().items()
@@ -107,9 +101,7 @@ def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
             "step_size": state.adapt_state.step_size,
             "n_steps": state.num_steps,
         }
-        return state, (
-            constrain_fn(problem.model, (), {}, state.z, return_deterministic=True),
-            stats,
-        )
+        draw = constrain_fn(problem.model, (), {}, state.z, return_deterministic=True)
+        return state, (draw, stats)
 
     return jax.lax.scan(step, state, length=CHUNK)

@@ -24,6 +24,10 @@ class Settings(NamedTuple):
     def steps(self) -> int:
         return self.num_warmup + self.num_samples * self.thinning
 
+    def keeps(self, steps_done: np.ndarray) -> np.ndarray:
+        sampling = (steps_done > self.num_warmup) & (steps_done <= self.steps)
+        return sampling & ((steps_done - self.num_warmup) % self.thinning == 0)
+
     def check_memory(self, atoms: int, atom_size: int) -> None:
         values = self.num_chains * self.num_samples * atoms * (atom_size + 2)
         check_memory("The draws", values, "Lower num_samples and raise thinning, or lower n.")
@@ -51,12 +55,7 @@ def kept_chunks(
     for first in range(0, settings.steps, CHUNK):
         state, outputs = advance(state)
         outputs = jax.tree.map(np.asarray, outputs)
-        done = first + np.arange(1, CHUNK + 1) - settings.num_warmup
-        keep = (
-            (done > 0)
-            & (done % settings.thinning == 0)
-            & (done <= settings.num_samples * settings.thinning)
-        )
+        keep = settings.keeps(first + np.arange(1, CHUNK + 1))
         bar.update(min(CHUNK, settings.steps - first))
         yield state, outputs, jax.tree.map(lambda x, keep=keep: x[keep], outputs)
 

@@ -11,11 +11,11 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 from numpyro.optim import Adam
 
-from numpyro_crm.mixture.data import Observations
-from numpyro_crm.mixture.guide import guide, initial_parameters
+from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.start import Start, find_start
+from numpyro_crm.mixture.variational.guide import guide, initial_parameters
+from numpyro_crm.mixture.variational.start import Start, find_start
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import split
 
@@ -30,13 +30,11 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
     problem = problem.on_device()
     start_key, step_key, draw_key = split(key, 3)
     state = _first_state(find_start(start_key, problem, n))
-    rate, losses, averages = _FIRST_RATE, [], []
+    rate, losses, averages = np.asarray(_FIRST_RATE), [], []
     with settings.bar("svi", None) as bar:
         for window in range(_MAX_STEPS // _WINDOW):
             key = jax.random.fold_in(step_key, window)
-            state, loss, average = _advance(
-                key, problem, settings.batch_size, np.asarray(rate), state
-            )
+            state, loss, average = _advance(key, problem, settings.batch_size, rate, state)
             losses.append(np.asarray(loss))
             averages.append(jax.tree.map(np.asarray, average))
             bar.update(_WINDOW)
@@ -47,7 +45,7 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
             if len(averages) >= 3 and not _is_drifting(averages[-3:]):
                 if rate <= _LAST_RATE:
                     break
-                rate, averages = rate / 4, averages[-1:]
+                rate, averages = np.asarray(rate / 4), averages[-1:]
         else:
             warnings.warn(
                 f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.", stacklevel=4
@@ -67,11 +65,9 @@ def _is_drifting(averages: list[dict[str, np.ndarray]]) -> bool:
     first, second, third = averages
     for name in first:
         before, after = (second[name] - first[name]).ravel(), (third[name] - second[name]).ravel()
+        aligned = before @ after > 0.5 * np.linalg.norm(before) * np.linalg.norm(after)
         # The moves are in units of the posterior's spread.
-        if (
-            before @ after > 0.5 * np.linalg.norm(before) * np.linalg.norm(after)
-            and np.abs(after).max() > 0.3
-        ):
+        if aligned and np.abs(after).max() > 0.3:
             return True
     return False
 
@@ -122,12 +118,8 @@ def _advance(
 @staged
 def _draw(key: Array, problem: Problem, parameters: Any, count: int) -> dict[str, Array]:
     def draw(key: Array) -> dict[str, Array]:
-        with (
-            handlers.trace() as trace,
-            handlers.seed(rng_seed=key),
-            handlers.substitute(data=parameters),
-        ):
-            guide(problem, _no_start, centred=True)
+        seeded = handlers.seed(handlers.substitute(guide, parameters), key)
+        trace = handlers.trace(seeded).get_trace(problem, _no_start, centred=True)
         sites = {
             name: site["value"]
             for name, site in trace.items()

@@ -6,16 +6,15 @@ Gradient steps cannot join two components that share a cluster, so the guess mus
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from numpyro_crm.mixture.clustering import cluster, cluster_logits
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments, as_conjugate, like
 from numpyro_crm.mixture.components.family import Atoms
+from numpyro_crm.mixture.data.rows import draw_categories, map_rows
 from numpyro_crm.mixture.problem import Problem, sample_atoms
-from numpyro_crm.mixture.rows import draw_categories, map_rows
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import open_uniform, split
 
@@ -42,8 +41,7 @@ def find_start(key: Array, problem: Problem, n: int) -> Start:
 
 
 def _from_clusters(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
-    family = problem.family
-    assert isinstance(family, ConjugateFamily)
+    family = as_conjugate(problem.family)
     batch_key, seed_key, label_key, draw_key = split(key, 4)
     moments = cluster(seed_key, family, family.features(problem.batch(batch_key, _SUBSAMPLE)), n)
 
@@ -62,10 +60,8 @@ def _from_clusters(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
         moments = jax.lax.fori_loop(0, 2, full_pass, moments)
 
     order = jnp.repeat(jnp.argsort(-moments.count), _DRAWS)
-    draws = family.sample_posterior(draw_key, jax.tree.map(lambda x: x[order], moments))
-    by_atom = {
-        name: x.reshape(n, _DRAWS, *x.shape[1:]) for name, x in _unconstrain(problem, draws).items()
-    }
+    draws = family.sample_posterior(draw_key, moments.take(order))
+    by_atom = jax.tree.map(lambda x: x.reshape(n, -1, *x.shape[1:]), _unconstrain(problem, draws))
     counts = moments.count[order[::_DRAWS]]
     return counts, {name: _centre_and_spread(x) for name, x in by_atom.items()}
 
@@ -88,7 +84,7 @@ def _from_pool(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
     batch_key, pool_key = split(key)
     size = max(1000, 4 * n)
     with handlers.block(), handlers.seed(rng_seed=pool_key):
-        pool = sample_atoms(problem.family, size, numpyro.sample)
+        pool = sample_atoms(problem.family, size)
     table = problem.family.log_likelihood(pool, problem.batch(batch_key, 1024))
     table = jnp.nan_to_num(table, nan=-1e30, neginf=-1e30)
 
@@ -102,8 +98,6 @@ def _from_pool(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
     counts = counts[kept] * problem.data.size / table.shape[1]
     start = {}
     for name, x in _unconstrain(problem, pool).items():
-        spread = (
-            _centre_and_spread(x[None])[1] * (counts.reshape(-1, *[1] * (x.ndim - 1)) + 1) ** -0.5
-        )
-        start[name] = x[kept], spread
+        _, prior_spread = _centre_and_spread(x[None])
+        start[name] = x[kept], prior_spread * (like(counts, x) + 1) ** -0.5
     return counts, start

@@ -1,5 +1,6 @@
 """The Gibbs sampler as a NumPyro kernel."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,11 +11,11 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from numpyro_crm.mixture.data.sites import Affine, check_resolution, to_data_units
 from numpyro_crm.mixture.gibbs import sweep as gibbs
-from numpyro_crm.mixture.model import NGGPMixture, check_resolution
+from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, Values
-from numpyro_crm.mixture.problem import Prepared, Problem, prepare
-from numpyro_crm.mixture.units import Affine, to_data_units
+from numpyro_crm.mixture.problem import Problem, prepare
 from numpyro_crm.numerics.checks import require, whole_number
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import split
@@ -25,6 +26,9 @@ class GibbsState(NamedTuple):
     """The current draw, in the data's units."""
     rng_key: Array
     chain: gibbs.Chain
+
+
+Step = Callable[[GibbsState], GibbsState]
 
 
 class MixtureGibbs(MCMCKernel):
@@ -52,22 +56,17 @@ class MixtureGibbs(MCMCKernel):
         self.model, self.keep_labels = model, keep_labels
         self.slots = model.n or whole_number("max_clusters", max_clusters, 2)
 
-    def _prepare(self, x: Any, covariates: Any = None) -> Prepared:
-        prepared = prepare(self.model.prior, self.model.components, x, covariates)
-        gibbs.check_problem(prepared.problem)
-        check_resolution(prepared.units)
-        return prepared
-
-    def _stepper(self, model_args: Any, model_kwargs: Any) -> Any:
-        problem, _, _, units = self._prepare(*model_args, **model_kwargs)
-        return problem, partial(
-            _step, problem, problem.family.site_maps(units), self.slots, self.keep_labels
-        )
+    def _problem_and_step(self, x: Any, covariates: Any = None) -> tuple[Problem, Step]:
+        problem, _, _, units = prepare(self.model.prior, self.model.components, x, covariates)
+        gibbs.check_problem(problem)
+        check_resolution(units)
+        maps = problem.family.site_maps(units)
+        return problem, partial(_step, problem, maps, self.slots, self.keep_labels)
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> GibbsState:
-        problem, step = self._stepper(model_args, model_kwargs)
+        problem, step = self._problem_and_step(*model_args, **model_kwargs)
 
         def one_chain(key: Array, given: Any) -> GibbsState:
             key, size_key = split(key)
@@ -81,9 +80,8 @@ class MixtureGibbs(MCMCKernel):
 
         if init_params is not None:
             self._check_labels(init_params, problem.data.size)
-        return jax.jit(one_chain if is_prng_key(rng_key) else jax.vmap(one_chain))(
-            rng_key, init_params
-        )
+        start = one_chain if is_prng_key(rng_key) else jax.vmap(one_chain)
+        return jax.jit(start)(rng_key, init_params)
 
     def _check_labels(self, init_params: Any, m: int) -> None:
         if set(init_params) != {"labels"} or np.shape(init_params["labels"])[-1:] != (m,):
@@ -91,12 +89,10 @@ class MixtureGibbs(MCMCKernel):
                 f'init_params must be {{"labels": ...}}, with a label for each of {m} rows.'
             )
         rule = f"labels must be whole numbers below {self.slots}"
-        require(
-            lambda z: (z >= 0) & (z < self.slots) & (z % 1 == 0), rule, label=init_params["labels"]
-        )
+        require(lambda z: np.isin(z, range(self.slots)), rule, label=init_params["labels"])
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
-        _, step = self._stepper(model_args, model_kwargs)
+        _, step = self._problem_and_step(*model_args, **model_kwargs)
         state = (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
         if self.model.n is None:
             full = (state.z["num_clusters"] >= self.slots).any()

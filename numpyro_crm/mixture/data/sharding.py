@@ -7,7 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from numpyro_crm.mixture.data import Censored, Dataset, Observations, Units, read_dataset
+from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations, Units
+from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.checks import is_concrete
 
 T = TypeVar("T")
@@ -54,7 +56,7 @@ def read_shards(
 
 def distribute(data: Observations, sharding: NamedSharding) -> Observations:
     """Put this process's rows back on its devices."""
-    dtype = jax.numpy.result_type(float)
+    dtype = precision().dtype
     return jax.tree.map(
         lambda rows: jax.make_array_from_process_local_data(sharding, rows.astype(dtype)), data
     )

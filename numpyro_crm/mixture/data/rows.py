@@ -33,7 +33,10 @@ def pick_row(values: Array, chosen: Array) -> Array:
 
 
 def draw_categories(logits: Array, uniform: Array) -> Array:
-    """Categorical draws along the first axis by inversion, at one random number each."""
+    """Categorical draws along the first axis by inversion, at one random number each.
+
+    Where a logit is NaN the draw is one past the last category, so no count includes it.
+    """
     weights = jnp.exp(logits - logits.max(0))
     size = len(weights)
     # On a CPU a small triangular product is much faster than `cumsum`.
@@ -41,4 +44,4 @@ def draw_categories(logits: Array, uniform: Array) -> Array:
     # Rounding in the totals must never select a category of weight 0.
     reached = (totals >= uniform * totals[-1]) & (weights > 0)
     index = jnp.arange(size).reshape(-1, *[1] * uniform.ndim)
-    return jnp.where(reached, index, size - 1).min(0)
+    return jnp.where(reached, index, size - 1 + jnp.isnan(totals[-1])).min(0)

@@ -14,10 +14,14 @@ from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.mixture.components.family import Site
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS
 from numpyro_crm.mixture.problem import Problem, sample_atoms
-from numpyro_crm.mixture.start import Start
+from numpyro_crm.mixture.variational.start import Start
 from numpyro_crm.numerics.roots import with_slope
 
 GetStart = Callable[[Array], Start]
+
+
+def _guess(start: Start, name: str) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*start[name]))
 
 
 def _normal(name: str, get_start: GetStart, *, capped: bool = False) -> dist.Normal:
@@ -25,9 +29,7 @@ def _normal(name: str, get_start: GetStart, *, capped: bool = False) -> dist.Nor
 
     The guess is a parameter so that it is made only once; it gets no gradient.
     """
-    guess = numpyro.param(
-        f"{name}_guess", lambda key: jnp.stack(jnp.broadcast_arrays(*get_start(key)[name]))
-    )
+    guess = numpyro.param(f"{name}_guess", lambda key: _guess(get_start(key), name))
     centre, spread = jax.lax.stop_gradient(guess)
     shift, log_stretch = numpyro.param(f"{name}_change", jnp.zeros_like(guess))
     stretch = 2 * jax.nn.sigmoid(log_stretch) if capped else jnp.exp(log_stretch)
@@ -35,7 +37,7 @@ def _normal(name: str, get_start: GetStart, *, capped: bool = False) -> dist.Nor
 
 
 def initial_parameters(start: Start) -> dict[str, Array]:
-    guesses = {name: jnp.stack(jnp.broadcast_arrays(*pair)) for name, pair in start.items()}
+    guesses = {name: _guess(start, name) for name in start}
     changes = {f"{name}_change": jnp.zeros_like(guess) for name, guess in guesses.items()}
     return {f"{name}_guess": guess for name, guess in guesses.items()} | changes
 

@@ -20,10 +20,8 @@ def log_weights_to_infinite(prior: WeightPrior, values: Values, sizes: np.ndarra
     # A partition of m has under √(2m) distinct sizes, far fewer than it has atoms.
     distinct = [np.unique(row[row > 0], return_counts=True) for row in sizes]
     width = 4 * -(-max(len(found) for found, _ in distinct) // 4)
-    table = np.array(
-        [np.pad(pair, [(0, 0), (0, width - len(pair[0]))]) for pair in distinct], float
-    )
-    draws = (values, table)
+    padded = [np.pad(pair, [(0, 0), (0, width - len(pair[0]))]) for pair in distinct]
+    draws = values, np.array(padded, float)
     chunks = np.resize(np.arange(len(sizes)), (-(-len(sizes) // _CHUNK), _CHUNK))
     parts = [_log_ratios(prior, jax.tree.map(lambda x, i=i: x[i], draws)) for i in chunks]
     return np.concatenate(parts)[: len(sizes)].astype(np.float64)

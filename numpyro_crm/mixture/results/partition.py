@@ -5,13 +5,14 @@ table), with f(n) = n log n for the variation of information and n² − n for B
 observation on the unlisted atoms is alone in its cluster, and adds f(1) = 0.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 from scipy.special import xlogy
 
-from numpyro_crm.mixture.data import Observations
-from numpyro_crm.mixture.posterior import (
+from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.results.posterior import (
     Posterior,
     drawn_labels,
     likeliest_labels,
@@ -33,15 +34,13 @@ def best_partition(posterior: Posterior, data: Observations, loss: str) -> np.nd
     candidates = [_by_size(labels) for labels in found]
 
     stored = labels_in_all <= _MOST_LABELS_FOR_SEARCH
-    chunks = (
-        [posterior.stack(drawn_labels, data)] if stored else posterior.chunks(drawn_labels, data)
-    )
+    draws = [posterior.stack(drawn_labels, data)] if stored else []
     shared = np.zeros(len(candidates))
-    for chunk in chunks:
+    for chunk in draws or posterior.chunks(drawn_labels, data):
         shared += [cost(_tables(posterior, chunk, candidate)).sum() for candidate in candidates]
     own = np.array([cost(np.bincount(candidate)).sum() for candidate in candidates])
     best = candidates[np.argmin(own - 2 * shared / posterior.size)]
-    return _by_size(_search(posterior, chunk, best, cost)) if stored else best
+    return _by_size(_search(posterior, draws[0], best, cost)) if stored else best
 
 
 def _by_size(labels: np.ndarray) -> np.ndarray:
@@ -55,9 +54,8 @@ def _tables(
     """Counts with the axes (draw, listed atom, cluster)."""
     shape = len(draws), posterior.components, partition.max() + 1 + spare
     cells = (np.arange(shape[0])[:, None] * shape[1] + draws) * shape[2] + partition
-    return np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)[
-        :, : posterior.listed
-    ]
+    counts = np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
+    return counts[:, : posterior.listed]
 
 
 def _search(
@@ -77,9 +75,8 @@ def _search(
             tables[which, atoms, current] -= 1
             sizes[current] -= 1
             change = step[sizes] - 2 * step[tables[which, atoms]].sum(0) / len(draws)
-            choice = partition[row] = (
-                change.argmin() if change.min() < change[current] - 1e-9 else current
-            )
+            improves = change.min() < change[current] - 1e-9
+            choice = partition[row] = change.argmin() if improves else current
             tables[which, atoms, choice] += 1
             sizes[choice] += 1
         if np.array_equal(before, partition) and not _merge_best_pair(tables, sizes, partition, f):
@@ -97,12 +94,8 @@ def _merge_best_pair(
     for first in range(len(sizes) - 1):
         rest = slice(first + 1, None)
         shared = f[cells[:, [first]] + cells[:, rest]].sum(0) - alone[first] - alone[rest]
-        change = (
-            f[sizes[first] + sizes[rest]]
-            - f[sizes[first]]
-            - f[sizes[rest]]
-            - 2 * shared / len(tables)
-        )
+        own = f[sizes[first] + sizes[rest]] - f[sizes[first]] - f[sizes[rest]]
+        change = own - 2 * shared / len(tables)
         if change.min() < best:
             best, pair = change.min(), (first, first + 1 + change.argmin())
     if pair is not None:
@@ -117,14 +110,9 @@ def membership(
 
     In each draw a point picks an atom, and then the cluster of a random observation on that atom.
     """
-
-    def one_by_one(chunks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-        return (draw for chunk in chunks for draw in chunk)
-
-    tables = one_by_one(
-        _tables(posterior, chunk, partition) for chunk in posterior.chunks(drawn_labels, data)
-    )
-    shares = one_by_one(posterior.chunks(responsibilities, points, width=posterior.components))
+    labels = posterior.chunks(drawn_labels, data)
+    tables = chain.from_iterable(_tables(posterior, chunk, partition) for chunk in labels)
+    shares = chain.from_iterable(posterior.chunks(responsibilities, points, posterior.components))
     total = np.zeros((points.size, partition.max() + 1))
     for table, share in zip(tables, shares, strict=True):
         total += share[:, : posterior.listed] @ (table / np.maximum(table.sum(1, keepdims=True), 1))

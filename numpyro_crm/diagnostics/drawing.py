@@ -1,0 +1,75 @@
+"""Figures, and the marks that a fit's picture is made of."""
+
+from typing import Any
+
+import numpy as np
+
+BAND = (0.05, 0.95)
+_MOST_POINTS_SHOWN = 20_000
+
+
+def new_axes(ax: Any) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+
+
+def two_panels(axes: Any) -> Any:
+    import matplotlib.pyplot as plt
+
+    if axes is None:
+        return plt.subplots(1, 2, figsize=(9, 3.4), width_ratios=(5, 2), layout="constrained")[1]
+    if np.size(axes) != 2:
+        raise ValueError("axes must be two Matplotlib axes: one for the fit, one for the clusters.")
+    return axes
+
+
+def draw_histogram(ax: Any, x: np.ndarray, discrete: bool) -> None:
+    bins: Any = int(np.clip(4 * len(x) ** 0.5, 10, 80))
+    if discrete:
+        width = np.ceil((np.ptp(x) + 1) / 60)
+        bins = np.arange(x.min() - 0.5, x.max() + width, width)
+    ax.hist(x, bins, density=True, color="0.82", label="data")
+
+
+def draw_rug(ax: Any, x: np.ndarray, exact: np.ndarray) -> None:
+    kinds = [(x[exact], 0.02, "0.2", "exact"), (x[~exact], 0.06, "C3", "censored")]
+    for points, height, color, label in kinds:
+        heights = np.full(len(points), height)
+        ax.plot(points, heights, "|", color=color, label=label, transform=ax.get_xaxis_transform())
+
+
+def draw_density(ax: Any, grid: np.ndarray, draws: np.ndarray, discrete: bool) -> None:
+    step, style = ("mid", "steps-mid") if discrete else (None, "default")
+    band = np.quantile(draws, BAND, 0)
+    ax.fill_between(grid, *band, step=step, color="C0", alpha=0.3, lw=0, label="90% credible band")
+    ax.plot(grid, draws.mean(0), color="C0", drawstyle=style, label="posterior mean")
+    ax.set(ylabel="probability" if discrete else "density", ylim=(0, None))
+    ax.legend(frameon=False)
+
+
+def draw_clusters(
+    ax: Any, x: np.ndarray, y: np.ndarray, partition: np.ndarray, names: tuple[str, str]
+) -> None:
+    shown = slice(None, None, -(-len(x) // _MOST_POINTS_SHOWN))
+    colors = [f"C{label % 10}" for label in partition[shown]]
+    ax.scatter(x[shown], y[shown], c=colors, s=12 if len(x) < 2000 else 2, linewidths=0)
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if shown.step > 1:
+        ax.set_title(f"one point in {shown.step}", fontsize="small", loc="right")
+
+
+def draw_contours(ax: Any, x: np.ndarray, y: np.ndarray, density: np.ndarray) -> None:
+    """Outline the regions that hold 50, 80 and 95% of the mass on the grid."""
+    heights = np.sort(density.ravel())
+    outside = np.array([0.05, 0.2, 0.5]) * heights.sum()
+    levels = np.unique(heights[np.searchsorted(np.cumsum(heights), outside)])
+    ax.contour(x, y, density, levels, colors="0.3", linewidths=0.8)
+
+
+def draw_cluster_counts(ax: Any, clusters: np.ndarray) -> None:
+    values, counts = np.unique(clusters, return_counts=True)
+    ax.bar(values, counts / clusters.size, color="C0")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set(xlabel="number of clusters", ylabel="posterior probability")
+    ax.set_xlim(values[0] - 1.5, values[-1] + 1.5)

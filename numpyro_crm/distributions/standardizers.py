@@ -1,0 +1,52 @@
+"""Cheap maps from a logistic variable to nearly the log weight of a gamma or etgBFRY law."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from numpyro_crm.distributions.size_law import Standardizer
+from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.logspace import at_least, at_most, log_box_cox, log_softplus, softplus
+
+
+def gamma_standardizer(concentration: Real, log_rate: Real) -> Standardizer:
+    return Partial(_gamma_quantile, concentration, log_rate)
+
+
+def _gamma_quantile(concentration: Real, log_rate: Real, z: Array) -> Array:
+    """Near the log quantile of a gamma law at probability sigmoid(z).
+
+    Small shapes follow the generalized exponential law, whose cdf is (1 − e⁻ˣ)ᵃ, and large ones
+    a straight line.
+    """
+    share = concentration / (1 + concentration)
+    # The odds of sigmoid(z)^(1/share), by way of the log of its negative log.
+    log_x = log_softplus(-z) - jnp.log(share)
+    skewed = log_softplus(-log_box_cox(1.0, log_x))
+    spread = (1 - share**3) * skewed + share**3 * 0.55 * z
+    return jnp.log1p(concentration) + spread / jnp.sqrt(1 + concentration) - log_rate
+
+
+def etgbfry_standardizer(kappa: Real, sigma: Real, log_t: Real, log_tau: Real) -> Standardizer:
+    span = softplus(softplus(log_t - jnp.log(kappa) - log_tau))
+    # The map need not be exact, so it may step around the singularity at σ = 0.
+    sigma, rate = jnp.abs(sigma) + 0.01 / span, kappa - sigma
+    growth = jnp.expm1(sigma * span)
+    lower_edge = 1 / (1 + rate * growth / (sigma * (1 + growth)))
+    return Partial(_etgbfry_quantile, sigma, rate, growth, lower_edge, log_tau)
+
+
+def _etgbfry_quantile(
+    sigma: Real, rate: Real, growth: Real, lower_edge: Real, log_tau: Real, z: Array
+) -> Array:
+    """Near the log quantile at probability sigmoid(z).
+
+    Over the bulk w is 1/(S+τ) at the matching quantile of S, where ((S+τ)/τ)^σ − 1 is uniform up to
+    `growth`. Below it the density of log w falls at `rate`, and above it w is exponential.
+    """
+    inner = at_most(at_least(z, -25.0), 35.0)
+    odds = jnp.exp(inner)
+    bulk = -jnp.log1p(growth / (1 + odds)) / sigma
+    below = jnp.log1p(lower_edge * jnp.exp(-inner)) + jnp.where(z < inner, inner - z, 0.0)
+    above = jnp.log1p(odds * (sigma / growth)) + jnp.where(z > inner, z - inner, 0.0)
+    return bulk - below / rate + jnp.log1p(above) - log_tau

@@ -1,0 +1,1 @@
+"""Reading the data, their units, and passes over their rows."""

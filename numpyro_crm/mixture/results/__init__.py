@@ -1,0 +1,1 @@
+"""What becomes of the draws: summaries, warnings, pictures and saved fits."""

@@ -1,0 +1,84 @@
+"""What a saved fit keeps of its model, so that another model can be refused."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro.infer.util import log_density
+
+from numpyro_crm.mixture.components.family import Atoms, Family
+from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.prior import Values, WeightPrior
+from numpyro_crm.mixture.problem import sample_atoms
+from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.numerics.staging import staged
+from numpyro_crm.processes.generalized_gamma import GammaProcess
+from numpyro_crm.races.choice import race
+
+
+def structure(prior: WeightPrior, family: Family) -> dict[str, Any]:
+    arrival = race(GammaProcess(1.0), prior.arrival).arrival
+    parameters = ", ".join(f"{float(leaf):.6g}" for leaf in jax.tree.leaves(arrival))
+    return {
+        "components": type(family).__name__,
+        "n": prior.n,
+        "arrival": f"{type(arrival).__name__}({parameters})",
+        "time": prior.time,
+        **{name: f"{float(value):.6g}" for name, value in prior.fixed.items()},
+        **dict.fromkeys(prior.learned, "learned"),
+    }
+
+
+def check_structure(prior: WeightPrior, family: Family, stored: dict[str, Any]) -> None:
+    for part, given in structure(prior, family).items():
+        if given != stored[part]:
+            raise _mismatch(f"its {part} is {given}, but was {stored[part]}")
+
+
+def densities(record: Record) -> dict[str, Any]:
+    """The priors and the likelihood at one point of the first draw, with that point.
+
+    These tell two models apart even where they hold functions, and outlive changes in NumPyro.
+    """
+    draw = {name: x[0, 0] for name, x in record.result.draws.items()}
+    heaviest = np.argsort(-draw["weights"])[:3]
+    probe = {
+        "hyperparameters": {name: float(draw[name]) for name in record.prior.learned},
+        "atoms": {name: draw[name][heaviest].tolist() for name in record.posterior.measures.atoms},
+    }
+    return {"probe": probe, "values": _values_at(record, probe)}
+
+
+def check_densities(record: Record, stored: dict[str, Any]) -> None:
+    try:
+        found = _values_at(record, stored["probe"])
+    except (AssertionError, KeyError, TypeError, ValueError) as error:
+        raise _mismatch("its components have other sites") from error
+    for part, value in found.items():
+        if not np.allclose(value, stored["values"][part], rtol=1e-4, atol=1e-3):
+            raise _mismatch(f"its {part} is not the one that was fitted")
+
+
+def _mismatch(cause: str) -> ValueError:
+    return ValueError(f"The model does not match the fit: {cause}.")
+
+
+def _values_at(record: Record, probe: dict[str, Any]) -> dict[str, Any]:
+    values = {name: np.asarray(x) for name, x in probe["hyperparameters"].items()}
+    atoms = {name: np.asarray(x) for name, x in probe["atoms"].items()}
+    rows = jax.tree.map(lambda column: column[:16], record.rows)
+    found = _log_densities(record.prior, record.family, values, atoms, rows)
+    return {part: np.asarray(x, float).tolist() for part, x in found.items()}
+
+
+@staged
+def _log_densities(
+    prior: WeightPrior, family: Family, values: Values, atoms: Atoms, rows: Observations
+) -> dict[str, Array]:
+    count = len(next(iter(atoms.values())))
+    return {
+        **{f"prior of {name}": law.log_prob(values[name]) for name, law in prior.learned.items()},
+        "base measure": log_density(sample_atoms, (family, count), {}, atoms)[0],
+        "likelihood": family.log_likelihood(atoms, rows).max(0),
+    }

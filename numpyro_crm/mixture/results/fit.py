@@ -1,0 +1,167 @@
+"""The result of fitting a mixture, and its summaries."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
+from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.results import storage
+from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
+from numpyro_crm.mixture.results.pictures import plot_fit
+from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.numerics.checks import check_memory, one_of, whole_number
+
+if TYPE_CHECKING:
+    from numpyro_crm.mixture.model import NGGPMixture
+
+
+class MixtureFit:
+    """Posterior draws of an `NGGPMixture`. Make one with its `fit`, or with `from_arviz`.
+
+    Results are NumPy arrays in the data's units. Every summary uses all the draws, and none depends
+    on how the components are numbered. Those that need a pass over the data for each draw are
+    computed when they are first asked for.
+
+    Attributes:
+        model: The mixture that was fitted.
+        method: `"gibbs"`, `"nuts"` or `"svi"`.
+        stats: The sampler's statistics, each with the axes (chain, draw).
+        losses: The negative ELBO at each step of SVI, in standard units; otherwise `None`.
+    """
+
+    def __init__(self, model: "NGGPMixture", record: Record) -> None:
+        self.model, self.method, self._record = model, record.method, record
+        self.stats, self.losses = record.result.stats, record.result.losses
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """Each site's draws, with the axes (chain, draw, ...)."""
+        return self._record.samples
+
+    @property
+    def cluster_sizes(self) -> np.ndarray:
+        """(chain, draw, component): the observations on each atom, under drawn labels."""
+        return self._record.cluster_sizes
+
+    @property
+    def num_clusters(self) -> np.ndarray:
+        """(chain, draw): the number of occupied components."""
+        return self._record.num_clusters
+
+    @property
+    def data(self) -> Any:
+        """The observations, checked and in float64: an array, or `Censored`."""
+        observations = self._record.dataset.observations
+        return observations.x if observations.bounds is None else observations.bounds
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the data's columns, if they had any."""
+        return self._record.dataset.names
+
+    def _read(self, points: Any, covariates: Any) -> Observations:
+        dataset = read_dataset(points, covariates, like=self._record.dataset)
+        self._record.family.check(dataset)
+        return self._record.units.standardize(dataset.observations)
+
+    def density(self, points: Any, covariates: Any = None) -> np.ndarray:
+        """(chain, draw, point): the density under each draw of the random measure."""
+        rows = self._read(points, covariates)
+        size = self._record.posterior.size * rows.size
+        check_memory("The densities", size, "Use log_predictive, or fewer points.")
+        return np.exp(self._record.log_densities(rows))
+
+    def log_predictive(self, points: Any, covariates: Any = None) -> np.ndarray:
+        """(point,): the log of the posterior mean density."""
+        return self._record.log_predictive(self._read(points, covariates))
+
+    def simulate(self, count: int | None = None) -> np.ndarray:
+        """(replicate, observation, ...): a new data set from each draw, or from at most `count`."""
+        posterior = self._record.posterior
+        if count is not None:
+            posterior = posterior.subset(whole_number("count", count))
+        size = posterior.size * self._record.rows.x.size
+        check_memory("The replicates", size, "Give a smaller count.")
+        return self._record.replicates(posterior)
+
+    def partition(self, loss: str = "vi") -> np.ndarray:
+        """(observation,): the clustering of least posterior expected loss, largest cluster first.
+
+        Args:
+            loss: `"vi"`, the variation of information, or `"binder"`, which makes more small
+                clusters.
+        """
+        return self._record.partition(one_of("loss", loss, *LOSSES)).copy()
+
+    def predict_proba(self, points: Any, covariates: Any = None, *, loss: str = "vi") -> np.ndarray:
+        """(point, cluster): the chance of joining each cluster of `partition(loss)`.
+
+        What a row lacks of 1 is the chance that its point starts a new cluster.
+        """
+        rows, posterior = self._read(points, covariates), self._record.posterior
+        size = rows.size * posterior.components
+        check_memory("The probabilities", size, "Pass the points in parts.")
+        return membership(posterior, self._record.rows, self.partition(loss), rows)
+
+    def predict(self, points: Any, covariates: Any = None, *, loss: str = "vi") -> np.ndarray:
+        """(point,): the cluster of `partition(loss)` that each point is likeliest to join."""
+        return self.predict_proba(points, covariates, loss=loss).argmax(1)
+
+    def coclustering(self) -> np.ndarray:
+        """(observation, observation): the posterior probability of sharing a cluster."""
+        rows = self._record.rows
+        check_memory("The co-clustering matrix", rows.size**2, "Use partition, which needs none.")
+        return coclustering(self._record.posterior, rows)
+
+    def truncation_report(self) -> TruncationReport:
+        """Whether n was large enough, by reweighting the draws to the infinite model."""
+        log_weights, exact = self._record.log_weights_to_infinite, self.method != "svi"
+        return report_from_weights(log_weights, self.num_clusters, self.model.n, exact=exact)
+
+    def plot(self, axes: Any = None, *, columns: tuple[int, int] = (0, 1)) -> Any:
+        """Draw the data with the fit, and the posterior of the number of clusters.
+
+        Args:
+            axes: Two Matplotlib axes; by default a new figure's.
+            columns: Which two columns to show, for multivariate data. For a regression the first
+                picks the covariate.
+
+        Returns:
+            The two axes.
+        """
+        return plot_fit(self._record, axes, columns)
+
+    def to_arviz(self, *, pointwise: bool = True) -> Any:
+        """The fit as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
+
+        Args:
+            pointwise: Whether to include `log_likelihood` and `posterior_predictive`, which have a
+                value for each draw and observation. `from_arviz` needs neither.
+        """
+        return storage.export(self._record, pointwise)
+
+    @classmethod
+    def from_arviz(cls, model: "NGGPMixture", data: Any) -> Self:
+        """Restore a fit from the result of `to_arviz`, or from the path of its netCDF file.
+
+        Raises:
+            ValueError: If `model` is not the model that was fitted.
+        """
+        return cls(model, storage.restore(model.prior, model.components, data))
+
+    def __repr__(self) -> str:
+        record = self._record
+        (chains, draws), rows = record.shape, record.hyperparameters
+        if record.has_cluster_sizes:
+            rows["clusters"] = self.num_clusters
+        lines = [
+            f"MixtureFit: {type(record.family).__name__}, n={self.model.n}, "
+            f"{record.problem.data.size:,} observations",
+            f"  {self.method}, {chains} chain(s) of {draws:,} draws",
+        ]
+        for name, x in rows.items():
+            low, high = np.quantile(x, [0.05, 0.95])
+            lines.append(f"  {name:<9}{x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
+        return "\n".join(lines)

@@ -1,0 +1,140 @@
+"""A fit as ArviZ groups, and back. docs/arviz.md describes the format."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data, read_groups
+from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.data.observations import Censored, Units
+from numpyro_crm.mixture.methods.run import Result
+from numpyro_crm.mixture.prior import WeightPrior
+from numpyro_crm.mixture.problem import Prepared, prepare
+from numpyro_crm.mixture.results import fingerprint
+from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.numerics.checks import check_memory
+
+FORMAT_VERSION = 1
+_LOG_WEIGHT = "truncation_log_weight"
+_CONSTANT_DIMS = {
+    "lower": ["observation"],
+    "upper": ["observation"],
+    "covariates": ["observation", "covariate"],
+    "loss": ["step"],
+}
+
+_Groups = dict[str, dict[str, np.ndarray]]
+
+
+def export(record: Record, pointwise: bool) -> Any:
+    x = record.dataset.observations.x
+    row_dims = {"x": ["observation", "feature"][: x.ndim]}
+    # These come first, since they may be refused for their size.
+    large = _pointwise_groups(record, row_dims) if pointwise else {}
+    stats = record.result.stats | {_LOG_WEIGHT: record.log_weights_to_infinite}
+    groups = {
+        "posterior": Group(record.invariants(), {"density": ["point"]}),
+        "atoms": _atoms(record),
+        "sample_stats": Group(stats, {}),
+        "observed_data": Group({"x": x}, row_dims, sampled=False),
+        "constant_data": _constants(record),
+    }
+    attrs = {"numpyro_crm_format": FORMAT_VERSION, "numpyro_crm_fit": json.dumps(_header(record))}
+    return build_arviz_data(groups | large, _coordinates(record), attrs)
+
+
+def _pointwise_groups(record: Record, row_dims: dict[str, list[str]]) -> dict[str, Group]:
+    check_memory(
+        "The pointwise log-likelihood and the posterior predictive draws",
+        record.posterior.size * (record.rows.size + record.rows.x.size),
+        "Use to_arviz(pointwise=False), and log_predictive on held-out data to compare models.",
+    )
+    replicates = record.by_chain(record.replicates(record.posterior))
+    return {
+        "log_likelihood": Group({"x": record.log_densities(record.rows)}, {"x": ["observation"]}),
+        "posterior_predictive": Group({"x": replicates}, row_dims),
+    }
+
+
+def _atoms(record: Record) -> Group:
+    def dims(name: str, x: np.ndarray) -> list[str]:
+        unnamed = [f"{name}_dim_{i}" for i in range(x.ndim - 3)]
+        return ["component", *record.family.site_dims.get(name, unnamed)] if x.ndim > 2 else []
+
+    arrays = {name: x for name, x in record.samples.items() if name not in record.prior.learned}
+    arrays["cluster_sizes"] = record.cluster_sizes
+    return Group(arrays, {name: dims(name, x) for name, x in arrays.items()})
+
+
+def _constants(record: Record) -> Group:
+    _, covariates, bounds = record.dataset.observations
+    arrays = {} if bounds is None else bounds._asdict()
+    arrays |= {"covariates": covariates, "loss": record.result.losses}
+    present = {name: x for name, x in arrays.items() if x is not None}
+    return Group(present, _CONSTANT_DIMS, sampled=False)
+
+
+def _coordinates(record: Record) -> dict[str, Any]:
+    (x, covariates, _), names, covariate_names = record.dataset
+    univariate = x.ndim == 1 and covariates is None
+    coords: dict[str, Any] = {"point": x[record.probe_rows] if univariate else record.probe_rows}
+    if x.ndim == 2 and names:
+        coords |= {"feature": list(names), "factor": list(names)}
+    if covariates is not None:
+        listed = list(covariate_names or map(str, range(covariates.shape[1])))
+        coords |= {"covariate": listed, "coefficient": ["intercept", *listed]}
+    return coords
+
+
+def _header(record: Record) -> dict[str, Any]:
+    return {
+        "method": record.method,
+        "seed": record.seed,
+        "columns": record.dataset.names,
+        "covariate_columns": record.dataset.covariate_names,
+        "summary": [np.asarray(value).tolist() for value in record.summary],
+        "model": fingerprint.structure(record.prior, record.family),
+        "densities": fingerprint.densities(record),
+    }
+
+
+def restore(prior: WeightPrior, components: Family | None, data: Any) -> Record:
+    groups, attrs = read_groups(data)
+    version = attrs.get("numpyro_crm_format")
+    if version is None or not {"atoms", "observed_data", "sample_stats"} <= set(groups):
+        raise ValueError("These data do not hold a whole fit from MixtureFit.to_arviz.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The fit has format {version}, newer than {FORMAT_VERSION}. Upgrade numpyro_crm."
+        )
+    header = json.loads(attrs["numpyro_crm_fit"])
+    prepared = _prepare_again(prior, components, groups, header)
+
+    maps = prepared.problem.family.site_maps(prepared.units)
+    draws = groups["atoms"] | {name: groups["posterior"][name] for name in prior.learned}
+    draws = {name: maps[name].backward(x) if name in maps else x for name, x in draws.items()}
+    stats, losses = groups["sample_stats"], groups.get("constant_data", {}).get("loss")
+    log_weights, sizes = stats.pop(_LOG_WEIGHT), draws.pop("cluster_sizes")
+    record = Record(prepared, header["method"], Result(draws, stats, sizes, losses), header["seed"])
+    record.log_weights_to_infinite = log_weights
+    fingerprint.check_densities(record, header["densities"])
+    return record
+
+
+def _prepare_again(
+    prior: WeightPrior, components: Family | None, groups: _Groups, header: dict[str, Any]
+) -> Prepared:
+    if components is not None:
+        # Otherwise components of the wrong kind would complain of the data.
+        fingerprint.check_structure(prior, components, header["model"])
+    x, constants = groups["observed_data"]["x"], groups.get("constant_data", {})
+    data = Censored(constants["lower"], constants["upper"]) if "lower" in constants else x
+    summary = Units(*map(np.asarray, header["summary"]))
+    prepared = prepare(prior, components, data, constants.get("covariates"), summary)
+    fingerprint.check_structure(prior, prepared.problem.family, header["model"])
+    names, covariate_names = (
+        header[key] and tuple(header[key]) for key in ("columns", "covariate_columns")
+    )
+    dataset = prepared.dataset._replace(names=names, covariate_names=covariate_names)
+    return prepared._replace(dataset=dataset)

@@ -1,0 +1,1 @@
+"""The guide for variational inference, and the guess that it starts from."""
