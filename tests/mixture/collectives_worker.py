@@ -10,7 +10,6 @@ from jax.sharding import NamedSharding, PartitionSpec
 import numpyro_crm as crm
 from numpyro_crm.mixture.methods import gibbs, svi
 from numpyro_crm.mixture.problem import prepare
-from numpyro_crm.mixture.variational.start import find_start
 
 jax.config.update("jax_num_cpu_devices", 2)
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))
@@ -26,9 +25,7 @@ def sweeps(problem):
 
 
 def steps(problem):
-    return svi._advance(
-        key, problem, 1024, np.array(0.1), svi._first_state(find_start(key, problem, 6))
-    )
+    return svi._advance(problem, 1024, np.array(0.1), svi._first_state(key, problem, 6))
 
 
 largest = []

@@ -1,7 +1,7 @@
 """Stochastic variational inference on minibatches, run until it stops making progress."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from numpyro.optim import Adam
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.variational.guide import guide, initial_parameters
+from numpyro_crm.mixture.variational.guide import Seeded, guide, initial_parameters
 from numpyro_crm.mixture.variational.start import Start, find_start
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import split
@@ -25,16 +25,20 @@ _FIRST_RATE = 0.05
 _LAST_RATE = 0.004
 
 
+class _State(NamedTuple):
+    key: Array
+    adam: Any
+
+
 def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
     n = problem.prior.finite_n()
     problem = problem.on_device()
-    start_key, step_key, draw_key = split(key, 3)
-    state = _first_state(find_start(start_key, problem, n))
+    step_key, draw_key = split(key)
+    state = _first_state(step_key, problem, n)
     rate, losses, averages = np.asarray(_FIRST_RATE), [], []
     with settings.bar("svi", None) as bar:
-        for window in range(_MAX_STEPS // _WINDOW):
-            key = jax.random.fold_in(step_key, window)
-            state, loss, average = _advance(key, problem, settings.batch_size, rate, state)
+        for _ in range(_MAX_STEPS // _WINDOW):
+            state, loss, average = _advance(problem, settings.batch_size, rate, state)
             losses.append(np.asarray(loss))
             averages.append(jax.tree.map(np.asarray, average))
             bar.update(_WINDOW)
@@ -82,43 +86,45 @@ def _negative_elbo(key: Array, problem: Problem, batch: Observations, parameters
     `Trace_ELBO` adds up the sites in the order of a set, which differs between processes. They
     would then compile different programs, whose exchanges do not match.
     """
-    seeded = handlers.seed(guide, key)
+    seeded = Seeded(guide, key)
     log_q, trace = log_density(seeded, (problem, _no_start), {"centred": True}, parameters)
     log_p, _ = log_density(handlers.replay(problem.model, trace), (batch,), {"centred": True}, {})
     return log_q - log_p
 
 
 @staged
-def _first_state(start: Start) -> Any:
-    return Adam(_FIRST_RATE).init(initial_parameters(start))
+def _first_state(key: Array, problem: Problem, n: int) -> _State:
+    start_key, key = split(key)
+    parameters = initial_parameters(find_start(start_key, problem, n))
+    return problem.replicate(_State(key, Adam(_FIRST_RATE).init(parameters)))
 
 
 @staged
 def _advance(
-    key: Array, problem: Problem, batch_size: int, rate: Any, state: Any
-) -> tuple[Any, Array, Any]:
+    problem: Problem, batch_size: int, rate: Any, state: _State
+) -> tuple[_State, Array, Any]:
     optimizer = Adam(lambda step: rate)
 
-    def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], Array]:
+    def step(carry: tuple[_State, Any], _: None) -> tuple[tuple[_State, Any], Array]:
         state, total = carry
-        batch_key, elbo_key = split(key)
+        key, batch_key, elbo_key = split(state.key, 3)
         batch = problem.batch(batch_key, batch_size)
 
         def loss(parameters: Any) -> tuple[Array, None]:
             return _negative_elbo(elbo_key, problem, batch, parameters), None
 
-        (value, _), state = optimizer.eval_and_stable_update(loss, state)
-        return (state, jax.tree.map(jnp.add, total, optimizer.get_params(state))), value
+        (value, _), adam = optimizer.eval_and_stable_update(loss, state.adam)
+        return (_State(key, adam), jax.tree.map(jnp.add, total, optimizer.get_params(adam))), value
 
-    zeros = jax.tree.map(jnp.zeros_like, optimizer.get_params(state))
-    (state, total), losses = jax.lax.scan(step, (state, zeros), split(key, _WINDOW))
+    zeros = jax.tree.map(jnp.zeros_like, optimizer.get_params(state.adam))
+    (state, total), losses = jax.lax.scan(step, (state, zeros), length=_WINDOW)
     return problem.replicate((state, losses, jax.tree.map(lambda x: x / _WINDOW, total)))
 
 
 @staged
 def _draw(key: Array, problem: Problem, parameters: Any, count: int) -> dict[str, Array]:
     def draw(key: Array) -> dict[str, Array]:
-        seeded = handlers.seed(handlers.substitute(guide, parameters), key)
+        seeded = Seeded(handlers.substitute(guide, parameters), key)
         trace = handlers.trace(seeded).get_trace(problem, _no_start, centred=True)
         sites = {
             name: site["value"]

@@ -15,9 +15,29 @@ from numpyro_crm.mixture.components.family import Site
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS
 from numpyro_crm.mixture.problem import Problem, sample_atoms
 from numpyro_crm.mixture.variational.start import Start
+from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.roots import with_slope
+from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, split
 
 GetStart = Callable[[Array], Start]
+
+
+class _Factor(dist.Normal):
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        noise = normal_from_uniform(open_uniform(key, self.shape(sample_shape)))
+        return self.loc + self.scale * noise
+
+
+class Seeded(Messenger):
+    """NumPyro's `seed`, by the hash of `numerics.uniforms`, which is much quicker to compile."""
+
+    def __init__(self, fn: Callable[..., None], key: Array) -> None:
+        self.key = key
+        super().__init__(fn)
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample":
+            self.key, msg["kwargs"]["rng_key"] = split(self.key)
 
 
 def _guess(start: Start, name: str) -> Array:
@@ -33,7 +53,7 @@ def _normal(name: str, get_start: GetStart, *, capped: bool = False) -> dist.Nor
     centre, spread = jax.lax.stop_gradient(guess)
     shift, log_stretch = numpyro.param(f"{name}_change", jnp.zeros_like(guess))
     stretch = 2 * jax.nn.sigmoid(log_stretch) if capped else jnp.exp(log_stretch)
-    return dist.Normal(centre + spread * shift, spread * stretch, validate_args=False)
+    return _Factor(centre + spread * shift, spread * stretch, validate_args=False)
 
 
 def initial_parameters(start: Start) -> dict[str, Array]:
