@@ -1,16 +1,30 @@
-"""An MkDocs hook that turns TeX into MathML, so that the site needs no script from elsewhere."""
+"""A Markdown extension that turns TeX into MathML, so that the site loads no outside script."""
 
 import html
 import re
-from typing import Any
 
 from latex2mathml.converter import convert
+from markdown import Extension, Markdown
+from markdown.postprocessors import Postprocessor
 
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
-def on_page_content(content: str, **_: Any) -> str:
-    def render(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+def render(match: re.Match[str]) -> str:
+    mathml = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+    # The converter takes these operators for letters, and sets them without space.
+    mathml = mathml.replace("<mi>&#x0007E;</mi>", "<mo>&sim;</mo>")
+    return re.sub("<mi>(log|exp)</mi>", r'<mo lspace="0.15em" rspace="0.15em">\1</mo>', mathml)
 
-    return FORMULA.sub(render, content)
+
+class Formulas(Postprocessor):
+    def run(self, text: str) -> str:
+        return FORMULA.sub(render, text)
+
+
+class RenderFormulas(Extension):
+    def extendMarkdown(self, md: Markdown) -> None:
+        md.postprocessors.register(Formulas(md), "render_formulas", 0)
+
+
+makeExtension = RenderFormulas

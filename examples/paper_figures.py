@@ -33,9 +33,8 @@ def tail_sums(key: jax.Array, race: Any, length: int, series: int) -> jax.Array:
     time_key, size_key = jax.random.split(key)
     log_times = race.log_time(jnp.cumsum(jax.random.exponential(time_key, (length,)) + 1e-30))
     weights = race.size_at(log_times).sample(size_key, (series,))
-    return jnp.stack([part.sum(1) for part in jnp.split(weights, N, 1)], 1)[:, :0:-1].cumsum(1)[
-        :, ::-1
-    ]
+    between = jnp.stack([part.sum(1) for part in jnp.split(weights, N, 1)[1:]], 1)
+    return jax.lax.cumsum(between, 1, reverse=True)
 
 
 def simulate(
@@ -43,17 +42,12 @@ def simulate(
 ) -> np.ndarray:
     """Axes: time sequence, series, n. All curves share their Poisson points."""
     keys = jax.random.split(jax.random.key(0), TIME_SEQUENCES)
-    return np.array(
-        [tail_sums(key, crm.race(process, arrival), length, series) for key in keys], float
-    )
+    race = crm.race(process, arrival)
+    return np.array([tail_sums(key, race, length, series) for key in keys], float)
 
 
 def process_of(name: str, sigma: float) -> crm.Process:
-    return (
-        crm.StableProcess(2.0, sigma)
-        if name == "stable"
-        else crm.GeneralizedGammaProcess(2.0, sigma)
-    )
+    return (crm.StableProcess if name == "stable" else crm.GeneralizedGammaProcess)(2.0, sigma)
 
 
 @cache

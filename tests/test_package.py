@@ -82,6 +82,12 @@ def test_the_reference_has_every_public_name():
     assert public | set(crm.__all__) - set(modules) <= documented
 
 
+def test_the_site_and_the_readme_list_every_page():
+    pages = {path.name for path in (ROOT / "docs").glob("*.md")}
+    for index in (".zensical.toml", "README.md"):
+        assert pages <= set(re.findall(r"[\w-]+\.md", (ROOT / index).read_text(encoding="utf-8")))
+
+
 def test_the_data_sets_are_those_of_r():
     galaxies, faithful = crm.datasets.galaxies(), crm.datasets.faithful()
     assert (galaxies.shape, round(galaxies.mean(), 5), galaxies[77]) == ((82,), 20.82817, 26.69)

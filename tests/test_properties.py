@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import numpyro_crm as crm
+from numpyro_crm.races.race import Race
 from tests.checks import assert_close
 from tests.definitions import GGP, SBP
 
@@ -104,6 +105,19 @@ def programs(name):
     return jax.jit(draw), jax.jit(evaluate), jax.jit(gradient)
 
 
+@cache
+def pathwise_gradient(name):
+    return jax.jit(jax.grad(lambda parameters: programs(name)[0](parameters).sum()))
+
+
+@SLOW
+@pytest.mark.parametrize("name", SCALARS | VECTORS)
+@given(data=st.data())
+def test_draws_have_finite_gradients(name, data):
+    parameters = np.array(data.draw(st.tuples(*(SCALARS | VECTORS)[name][1:])))
+    assert np.isfinite(pathwise_gradient(name)(parameters)).all()
+
+
 @pytest.mark.parametrize("name", cases(SCALARS | VECTORS, ["ETGBFRY", "GIG", "IID-gamma"]))
 @given(data=st.data())
 def test_a_law_is_sound_at_its_own_draws(name, data):
@@ -127,6 +141,51 @@ def test_a_law_is_sound_at_its_own_draws(name, data):
     if name in SCALARS:
         assert (np.diff(exact_cdf) >= -1e-12).all() and exact_cdf[0] > 0 and exact_cdf[-1] < 1
         assert_close(cdf, exact_cdf, 1e-3 + rounding.max())
+
+
+@cache
+def simplex_programs(process):
+    def law(parameters):
+        return crm.Normalized(crm.IID(process(*parameters), 8))
+
+    def density(parameters, shares):
+        return law(parameters).log_prob(shares)
+
+    draw = jax.jit(lambda parameters: law(parameters).sample(jax.random.key(0)))
+    return draw, jax.jit(jax.value_and_grad(density))
+
+
+@SLOW
+@pytest.mark.parametrize("process", [GGP, SBP])
+@given(ALPHA, between(0.0, 0.99), scale(0.2, 99))
+def test_normalized_is_sound_at_its_own_draws(process, alpha, sigma, last):
+    parameters, (draw, evaluate) = np.array([alpha, sigma, last]), simplex_programs(process)
+    shares = np.asarray(draw(parameters), float)
+    assert (shares > 0).all() and abs(shares.sum() - 1) < 1e-6
+    density, slopes = evaluate(parameters, shares)
+    assert np.isfinite(slopes).all()
+    with jax.enable_x64(True):
+        assert_close(density, evaluate(parameters, shares)[0], 1e-3)
+
+
+@cache
+def count_and_rate(numerical):
+    def logs(parameters, log_t):
+        race = crm.race(GGP(*parameters))
+        race = Race(race.process, race.arrival) if numerical else race
+        return race.log_count(log_t), race.log_rate(log_t)
+
+    return jax.jit(logs)
+
+
+@given(ALPHA, between(0.0, 0.99), TAU, between(-20.0, 300.0))
+def test_the_numerical_race_has_its_stated_accuracy(alpha, sigma, tau, log_t):
+    arguments = np.array([alpha, sigma, tau]), log_t
+    single = count_and_rate(True)(*arguments)
+    with jax.enable_x64(True):
+        exact = count_and_rate(False)(*arguments)
+        assert_close(count_and_rate(True)(*arguments), exact, 1e-8)
+    assert_close(single, exact, 1e-3)
 
 
 RACES = {

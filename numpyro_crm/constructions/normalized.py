@@ -73,18 +73,20 @@ def _sample(iid: IID, key: Array, sample_shape: Shape) -> Array:
 def _log_prob(iid: IID, value: Array) -> Array:
     size, log_shares = iid.arrived_size, jnp.log(at_least(value, float(precision().tiny)))
     shape = jnp.broadcast_shapes(iid.batch_shape, value.shape[:-1])
+    # The integral is over the largest weight, whose density may be infinite at its upper end.
+    relative = log_shares - log_shares.max(-1, keepdims=True)
     low, high = size.log_range.low, size.log_range.high
-    low = None if low is None else (low - log_shares).max(-1)
-    high = None if high is None else (high - log_shares).min(-1)
+    low = None if low is None else (low - relative).max(-1)
+    high = None if high is None else (high - relative).min(-1)
     possible: Any = True
     if low is not None and high is not None:
         possible = low < high
         low = jnp.where(possible, low, high - 1)
 
-    def log_integrand(log_total: Array) -> Array:
-        return size.log_kernel(size.log_range.clip(log_total[..., None] + log_shares)).sum(-1)
+    def log_integrand(log_largest: Array) -> Array:
+        return size.log_kernel(size.log_range.clip(log_largest[..., None] + relative)).sum(-1)
 
-    typical = -iid.log_time - jnp.median(log_shares, -1)
+    typical = -iid.log_time - jnp.median(relative, -1)
     log_mass = Interval(low, high).log_integral(log_integrand, [typical], shape)
     # Quadrature that reports divergence has failed, and a sampler would stick there.
     log_mass = jnp.where(log_mass < jnp.inf, log_mass, jnp.nan)

@@ -2,6 +2,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 from numpyro.distributions import biject_to
@@ -9,7 +10,7 @@ from scipy import optimize, special, stats
 
 import numpyro_crm as crm
 from tests.checks import assert_close
-from tests.definitions import GGP, SBP
+from tests.definitions import GGP, SBP, levy_density
 
 pytestmark = pytest.mark.usefixtures("float64")
 W = np.array([0.9, 0.02, 0.3, 0.11, 0.005])
@@ -58,6 +59,23 @@ def test_normalized_truncated_weights_integrate_to_one(process):
     share = smallest + (0.5 - smallest) * (nodes + 1) / 2
     density = np.exp(law.log_prob(np.stack([share, 1 - share], -1)))
     assert_close((0.5 - smallest) * weights @ density, 1, 1e-6)
+
+
+def test_normalized_beta_weights_whose_density_is_infinite_at_one(bits):
+    process, shares = SBP(1.0, 0.1, 0.25), np.array([0.7, 0.29, 0.01])
+    law = crm.Normalized(crm.IID(process, 3))
+    t = np.exp(float(law.base_dist.log_time))
+
+    def integrand(root):
+        # The largest weight is 1 − root⁴, which removes the singularity.
+        total = (1 - root**4) / mp.mpf(0.7)
+        weights = [total * share for share in shares]
+        sizes = [levy_density(process, w) * (1 - (1 + t * w) ** -0.25) / 3 for w in weights]
+        return total**2 * mp.fprod(sizes) * 4 * root**3 / 0.7
+
+    with mp.workdps(60):
+        expected = mp.log(mp.quad(integrand, [1e-12, 0.5, 0.99, 1 - 1e-4, 1 - 1e-6, 1 - 1e-14]))
+    assert_close(law.log_prob(shares), float(expected), 1e-8 if bits == 64 else 1e-4)
 
 
 def log_peak_integral(log_f, low=-5000.0, high=5000.0):
@@ -128,6 +146,19 @@ def test_equal_weights_have_one_density_in_every_order(process, arrival):
         process, 200, arrival
     ).log_prob(w)
     assert np.abs(difference).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "construction, n, tolerance", [(crm.Exchangeable, 10_000, 1e-4), (crm.Sequential, 200, 1e-3)]
+)
+def test_float32_has_its_stated_accuracy_at_the_largest_n(construction, n, tolerance):
+    for process in (GGP(2.5, 0.0), SBP(2.5, 0.7, 1.5)):
+        law = crm.LogSpace(construction(process, n))
+        log_w = np.asarray(law.sample(KEY), np.float32)
+        exact = np.asarray(law.log_prob(log_w))
+        with jax.enable_x64(False):
+            assert_close(law.log_prob(log_w), exact, tolerance)
 
 
 def test_inverse_levy_densities_of_the_beta_process():
