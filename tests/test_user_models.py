@@ -7,7 +7,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.handlers import reparam
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from numpyro.infer.autoguide import AutoNormal
+from numpyro.optim import Adam
+from scipy import stats
 
 import numpyro_crm as crm
 
@@ -68,3 +71,29 @@ def test_normalized_stands_in_for_a_dirichlet(config):
         numpyro.sample("counts", dist.Multinomial(200, shares), obs=counts)
 
     assert np.abs(run(model)["w"].mean(0) - counts / 200).max() < 0.02
+
+
+def test_a_sparse_dirichlet_is_replaced_without_divergences():
+    counts = np.pad([40, 22, 10, 5, 3, 2, 1, 1], (0, 42))
+
+    @reparam(config=NON_CENTRED)
+    def model():
+        shares = numpyro.sample("w", crm.Normalized(crm.IID(crm.GammaProcess(0.5), 50)))
+        numpyro.sample("counts", dist.Multinomial(84, shares), obs=counts)
+
+    assert np.abs(run(model)["w"].mean(0) - counts / 84).max() < 0.02
+
+
+def test_an_autoguide_learns_alpha():
+    @reparam(config=NON_CENTRED)
+    def model():
+        alpha = numpyro.sample("alpha", dist.Gamma(2.0, 1.0))
+        w = numpyro.sample("w", crm.IID(crm.GammaProcess(alpha), 100))
+        numpyro.sample("y", dist.Poisson(w.sum()), obs=1)
+
+    guide = AutoNormal(model)
+    svi = SVI(model, guide, Adam(0.01), Trace_ELBO())
+    found = guide.median(svi.run(jax.random.key(0), 10_000, progress_bar=False).params)["alpha"]
+    # The count is negative binomial, so the posterior is Gamma(3, 1 + log 2).
+    low, high = stats.gamma.ppf([0.25, 0.75], 3, scale=1 / (1 + np.log(2)))
+    assert low < found < high

@@ -4,8 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.analysis.remainder import Functional, TruncationError, truncation_error
-from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.analysis.remainder import (
+    Functional,
+    TruncationError,
+    check_values,
+    truncation_error,
+)
+from numpyro_crm.arrivals.arrival import Arrival, check_arrival
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import array_module, in_range, whole_number
 from numpyro_crm.numerics.pytree import Pytree, check_single
@@ -25,6 +30,7 @@ def error_constant(arrival: Arrival, sigma: Real) -> Array:
         arrival: A kernel that depends on $w$ and $t$ through $wt$ alone.
         sigma: $0 < \sigma < 1$.
     """
+    check_arrival(arrival)
     sigma = in_range("sigma", sigma, 0.0, 1.0)
     return arrival.mellin(sigma - 1) * jnp.exp((1 / sigma - 1) * arrival.log_moment(-sigma))
 
@@ -47,8 +53,10 @@ def likelihood_error_bound(
         log_prob_zero: Maps $w$ to $\log \pi(w)$, the log probability of a count of 0. It is
             `lambda w: jnp.log1p(-w)` for Bernoulli counts and `lambda w: -w` for Poisson ones.
     """
-    m = whole_number("m", m)
-    used = truncation_error(process, n, arrival, functional=_UsedByAnyRow(log_prob_zero, m)).mean
+    used_by_any_row = _UsedByAnyRow(log_prob_zero, whole_number("m", m))
+    process = race(process, arrival).process
+    check_values("log_prob_zero", log_prob_zero, process, np.less_equal, "a log probability")
+    used = truncation_error(process, n, arrival, functional=used_by_any_row).mean
     return -array_module(used).expm1(-used)
 
 

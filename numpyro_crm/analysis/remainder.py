@@ -9,7 +9,7 @@ from jax import Array
 
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.numerics.arrays import Real, as_float, by_precision, common_shape, leading
-from numpyro_crm.numerics.checks import in_range, is_concrete, require, whole_number
+from numpyro_crm.numerics.checks import check_instance, in_range, is_concrete, require, whole_number
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import (
     at_least,
@@ -47,6 +47,9 @@ class TruncationError(Pytree):
         self.race, self.log_time, self.functional = race, log_time, functional
         # An array, so that a new n does not compile again.
         self.n = np.asarray(n, float)
+
+    def __repr__(self) -> str:
+        return f"TruncationError(mean={self.mean})"
 
     @property
     def mean(self) -> Real:
@@ -129,7 +132,20 @@ def truncation_error(
     for each in np.ravel(n).tolist():
         whole_number("n", each)
     log_time = None if log_time is None else in_range("log_time", log_time)
-    return TruncationError(race(process, arrival), n, log_time, functional)
+    contest = race(process, arrival)
+    if functional is not None:
+        check_values("functional", functional, process, np.greater_equal, "at least 0")
+    return TruncationError(contest, n, log_time, functional)
+
+
+def check_values(
+    name: str, function: Functional, process: Process, sign: np.ufunc, wanted: str
+) -> None:
+    """Try a function of the weight at a few points, where `sign(value, 0)` must hold."""
+    check_instance(name, function, Callable, "a function of the weight")
+    high = process.log_range.high
+    w = np.array([1e-6, 1e-3, 0.1, 0.9]) * (1.0 if high is None else jnp.exp(jnp.min(high)))
+    require(lambda w, value: sign(value, 0), f"{name}(w) must be {wanted}", w=w, value=function(w))
 
 
 def _log_waiting(race: Race, log_g: LogIntegrand, log_t: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.numerics.arrays import Real, as_float, leading, precision
-from numpyro_crm.numerics.checks import is_concrete
+from numpyro_crm.numerics.checks import check_instance, is_concrete
 from numpyro_crm.numerics.logspace import at_most, log1mexp
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.pytree import Batched, drop_inherited_closed_forms
@@ -102,3 +102,7 @@ class ScaleArrival(Arrival):
 
     def _log_moment(self, power: Array) -> Array:
         raise NotImplementedError
+
+
+def check_arrival(arrival: Any) -> None:
+    check_instance("arrival", arrival, Arrival, "an arrival kernel, such as GammaArrival(2.0)")

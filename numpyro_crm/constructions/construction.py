@@ -8,6 +8,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.constructions.underflow import mark_underflow
 from numpyro_crm.distributions.log_space import LogNative
 from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.checks import whole_number
@@ -65,7 +66,7 @@ class Construction(LogNative):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
-        return self.support_of(logs=False)
+        return mark_underflow(self.support_of(logs=False), self.race, self.n)
 
     def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
         """The log weights, and the log arrival times that they were drawn from."""

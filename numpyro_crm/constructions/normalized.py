@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
+from numpyro.distributions import Distribution, ExpandedDistribution, constraints
 
 from numpyro_crm.constructions.iid import IID
-from numpyro_crm.numerics.arrays import Real, Shape, as_float, precision
+from numpyro_crm.constructions.underflow import mark_underflow
+from numpyro_crm.distributions.log_space import validate_array
+from numpyro_crm.numerics.arrays import Shape, precision
+from numpyro_crm.numerics.checks import check_event_shape, check_instance
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import at_least
 from numpyro_crm.numerics.panels import log_integral
@@ -27,15 +29,12 @@ class Normalized(Distribution):
     """
 
     arg_constraints: dict[str, Any] = {}
-    support = constraints.simplex
     pytree_data_fields = ("base_dist",)
 
     def __init__(self, iid: IID, *, validate_args: bool | None = None) -> None:
-        if not isinstance(iid, IID):
-            raise ValueError(
-                f"Normalized takes an IID construction, got {type(iid).__name__}. For a batch, "
-                "expand the Normalized distribution or put it in a plate."
-            )
+        if isinstance(iid, ExpandedDistribution):
+            raise ValueError("Expand the Normalized distribution, and not the IID inside it.")
+        check_instance("iid", iid, IID, "an IID construction, such as IID(process, n)")
         self.base_dist = iid
         super().__init__(iid.batch_shape, iid.event_shape, validate_args=validate_args)
 
@@ -43,12 +42,16 @@ class Normalized(Distribution):
     def infer_shapes(cls, iid: Shape) -> tuple[Shape, Shape]:
         return iid[:-1], iid[-1:]
 
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return mark_underflow(constraints.simplex, self.base_dist.race, self.base_dist.n)
+
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return _sample(self.base_dist, key, tuple(map(int, sample_shape)))
 
-    @validate_sample
-    def log_prob(self, value: Real) -> Array:
-        return _log_prob(self.base_dist, as_float(value))
+    @validate_array
+    def log_prob(self, value: Array) -> Array:
+        return _log_prob(self.base_dist, value)
 
     @property
     def mean(self) -> Array:
@@ -71,6 +74,7 @@ def _sample(iid: IID, key: Array, sample_shape: Shape) -> Array:
 
 @staged
 def _log_prob(iid: IID, value: Array) -> Array:
+    check_event_shape(value, iid.event_shape)
     size, log_shares = iid.arrived_size, jnp.log(at_least(value, float(precision().tiny)))
     shape = jnp.broadcast_shapes(iid.batch_shape, value.shape[:-1])
     # The integral is over the largest weight, whose density may be infinite at its upper end.

@@ -19,12 +19,17 @@ from numpyro_crm.distributions.supports import from_logs
 class NonCenteredReparam(Reparam):
     """Samples a construction through variables whose law barely depends on the hyperparameters.
 
-    Use it with `numpyro.handlers.reparam` whenever α or σ is learned. The model is unchanged. The
+    Use it with `numpyro.handlers.reparam` for all inference. The model is unchanged. The
     site `name` becomes deterministic, and the latent sites are `name_sizes` and, for
     `Exchangeable` and `Sequential`, `name_times`. It applies to a construction, and to its
     `LogSpace` or `Normalized`. For several measures use a plate or `expand`: NumPyro does not pass
     a site's `sample_shape` to a reparameteriser.
     """
+
+    def __init__(self, *site: Any) -> None:
+        # NumPyro calls whatever the config holds with a site, so the bare class ends up here.
+        if site:
+            raise ValueError("The config needs an instance: write NonCenteredReparam().")
 
     def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[None, Array]:
         if obs is not None:

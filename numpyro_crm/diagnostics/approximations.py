@@ -13,7 +13,7 @@ from numpyro_crm.analysis.remainder import TruncationError
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.exchangeable import Exchangeable
 from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data
-from numpyro_crm.numerics.checks import check_memory, whole_number
+from numpyro_crm.numerics.checks import check_key, check_memory, whole_number
 from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.numerics.pytree import check_single
 from numpyro_crm.numerics.staging import double_precision, staged, widen
@@ -43,6 +43,7 @@ def compare_approximations(
     """
     import pandas
 
+    check_key(key)
     m, count = checked_observations(m), whole_number("num_samples", num_samples, 2)
     if not isinstance(constructions, Mapping) or not constructions:
         raise ValueError('constructions must be a dict such as {"iid": IID(process, 50)}.')

@@ -17,6 +17,7 @@ def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
         fit: A `MixtureFit` of at most 5,000 observations.
         ax: The Matplotlib axes to draw on; by default a new figure's. They are returned.
     """
+    _check_fit(fit)
     clusters, report = fit.num_clusters.ravel(), fit.truncation_report()
     m, n = int(fit.cluster_sizes[0, 0].sum()), fit.model.n
     infinite_prior = fit.model.prior.num_clusters(m, None)
@@ -46,6 +47,7 @@ def plot_goodness_of_fit(fit: Any, *, column: int = 0, ax: Any = None) -> Any:
         column: The column to check, for multivariate data.
         ax: The Matplotlib axes to draw on; by default a new figure's. They are returned.
     """
+    _check_fit(fit)
     if not isinstance(fit.data, np.ndarray):
         raise ValueError("Censored data have no empirical quantiles to compare; use arviz.loo.")
     m = len(fit.data)
@@ -62,3 +64,9 @@ def plot_goodness_of_fit(fit: Any, *, column: int = 0, ax: Any = None) -> Any:
     ax.set(xlabel=f"predicted quantile of {name}", ylabel=f"observed quantile of {name}")
     ax.legend(frameon=False)
     return ax
+
+
+def _check_fit(fit: Any) -> None:
+    # The mixture is built on this folder, so its class cannot be imported here.
+    if not hasattr(fit, "truncation_report"):
+        raise ValueError(f"fit must be the result of NGGPMixture.fit, got {type(fit).__name__}.")

@@ -1,5 +1,7 @@
 """Distributions that are computed in logs, and the view of them that stays there."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,8 +16,20 @@ from numpyro_crm.distributions.supports import (
     weight_support,
 )
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
+from numpyro_crm.numerics.checks import check_event_shape
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.staging import staged
+
+
+def validate_array(log_prob: Callable[..., Array]) -> Callable[..., Array]:
+    """NumPyro's `validate_sample`, for a value that may be a list or a pandas object."""
+    validated = validate_sample(log_prob)
+
+    @functools.wraps(log_prob)
+    def wrapper(self: Any, value: Real, *args: Any, **kwargs: Any) -> Array:
+        return validated(self, as_float(value), *args, **kwargs)
+
+    return wrapper
 
 
 class LogNative(KeepsBoundsVisible):
@@ -72,9 +86,9 @@ class LogNative(KeepsBoundsVisible):
     ) -> tuple[Array, list[Array]]:
         return _sample(self, key, tuple(map(int, sample_shape)), logs=False)
 
-    @validate_sample
-    def log_prob(self, value: Real, intermediates: Any = None) -> Array:
-        return _log_prob(self, as_float(value), logs=False)
+    @validate_array
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        return _log_prob(self, value, logs=False)
 
 
 @staged
@@ -85,10 +99,7 @@ def _sample(law: LogNative, key: Array, shape: Shape, *, logs: bool) -> tuple[Ar
 
 @staged
 def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
-    if law.event_shape and value.shape[-1:] != law.event_shape:
-        raise ValueError(
-            f"value needs a last axis of length n={law.event_shape[0]}, got shape {value.shape}."
-        )
+    check_event_shape(value, law.event_shape)
     log_w = value if logs else jnp.log(value)
     event_axes = tuple(range(-law.event_dim, 0))
     density = law.log_prob_log(law.log_range.clip(log_w))
@@ -142,9 +153,9 @@ class LogSpace(KeepsBoundsVisible):
     ) -> tuple[Array, list[Array]]:
         return _sample(self.base_dist, key, tuple(map(int, sample_shape)), logs=True)
 
-    @validate_sample
-    def log_prob(self, value: Real, intermediates: Any = None) -> Array:
-        return _log_prob(self.base_dist, as_float(value), logs=True)
+    @validate_array
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        return _log_prob(self.base_dist, value, logs=True)
 
     def _scalar_law(self) -> Any:
         law: Any = getattr(self.base_dist, "size", self.base_dist)

@@ -104,7 +104,7 @@ class WeightTransform(Transform):
 
 
 @biject_to.register(WeightConstraint)
-def _weight_transform(constraint: WeightConstraint) -> Transform:
+def weight_transform(constraint: WeightConstraint) -> Transform:
     inner = constraint.with_event_dim(int(constraint.ordered))
     outer_dims = constraint.event_dim - inner.event_dim
     transform = WeightTransform(inner)

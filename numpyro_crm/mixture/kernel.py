@@ -16,7 +16,7 @@ from numpyro_crm.mixture.gibbs import sweep as gibbs
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, Values
 from numpyro_crm.mixture.problem import Problem, prepare
-from numpyro_crm.numerics.checks import require, whole_number
+from numpyro_crm.numerics.checks import check_instance, require, whole_number
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import split
 
@@ -51,12 +51,13 @@ class MixtureGibbs(MCMCKernel):
     def __init__(
         self, model: NGGPMixture, *, max_clusters: int = 128, keep_labels: bool = False
     ) -> None:
-        if not isinstance(model, NGGPMixture):
-            raise ValueError(f"MixtureGibbs takes an NGGPMixture, got {model!r}.")
+        check_instance("model", model, NGGPMixture, "an NGGPMixture")
         self.model, self.keep_labels = model, keep_labels
         self.slots = model.n or whole_number("max_clusters", max_clusters, 2)
 
-    def _problem_and_step(self, x: Any, covariates: Any = None) -> tuple[Problem, Step]:
+    def _problem_and_step(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Step]:
+        if x is None:
+            raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
         problem, _, _, units = prepare(self.model.prior, self.model.components, x, covariates)
         gibbs.check_problem(problem)
         check_resolution(units)

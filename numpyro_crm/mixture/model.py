@@ -26,7 +26,7 @@ from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.variational.guide import guide
 from numpyro_crm.mixture.variational.start import Start, find_start
-from numpyro_crm.numerics.checks import is_concrete, one_of, whole_number
+from numpyro_crm.numerics.checks import check_instance, check_key, is_concrete, one_of, whole_number
 
 # For each method: its function, and its default warm-up steps, draws and chains.
 _METHODS = {
@@ -70,11 +70,8 @@ class NGGPMixture:
         time: str = "exact",
         labels: str = "marginal",
     ) -> None:
-        if not isinstance(components, Family | None):
-            raise ValueError(
-                "components must be an instance such as NormalComponents(), or None, got "
-                f"{components!r}."
-            )
+        wanted = "a family, such as NormalComponents(), or None"
+        check_instance("components", components, Family | None, wanted)
         self.components = components
         self.labels = one_of("labels", labels, "marginal", "enumerate")
         with jax.core.eval_context():
@@ -187,11 +184,7 @@ class NGGPMixture:
             batch_size: The size of SVI's minibatches.
             progress_bar: Whether to show one.
         """
-        if not numpyro.util.is_prng_key(key):
-            raise ValueError(
-                "key must be a JAX random key, such as jax.random.key(0), got "
-                f"{type(key).__name__}."
-            )
+        check_key(key)
         one_of("method", method, "auto", *_METHODS)
         if not is_concrete(key, x, covariates):
             raise ValueError(

@@ -20,7 +20,8 @@ from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.standardized import Standardized
-from numpyro_crm.numerics.checks import as_parameter, is_concrete, one_of, require, whole_number
+from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.checks import in_range, is_concrete, one_of, require, whole_number
 from numpyro_crm.numerics.pytree import Pytree, check_single
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.choice import race
@@ -44,7 +45,7 @@ class WeightPrior(Pytree):
         self.n = None if n is None else whole_number("n", n)
         self.arrival, self.time = arrival, one_of("time", time, "exact", "asymptotic")
         self.learned = {k: v for k, v in given.items() if isinstance(v, Distribution)}
-        self.fixed = {k: as_parameter(k, v) for k, v in given.items() if k not in self.learned}
+        self.fixed = {k: _checked_number(k, v) for k, v in given.items() if k not in self.learned}
         with jax.core.eval_context():
             self._check()
 
@@ -125,6 +126,13 @@ class WeightPrior(Pytree):
         shares = np.asarray(Normalized(self.iid(values)).sample(jax.random.key(1)), float)
         sizes = np.random.default_rng(0).multinomial(m, shares / shares.sum(1, keepdims=True))
         return np.bincount((sizes > 0).sum(1), minlength=m + 1) / count
+
+
+def _checked_number(name: str, value: Any) -> Real:
+    number = in_range(name, value, *_RANGES[name], include_low=name != "alpha")
+    if np.ndim(number):
+        raise ValueError(f"{name} must be one number or a NumPyro distribution, got {value!r}.")
+    return number
 
 
 def _checked_upper_bound(name: str, prior: Distribution) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.arrays import Real, Shape
 
 MAX_VALUES = 100_000_000
 
@@ -77,6 +77,30 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
     return int(value)
+
+
+def check_event_shape(value: jax.Array, event_shape: Shape) -> None:
+    if event_shape and value.shape[-1:] != event_shape:
+        raise ValueError(
+            f"value needs a last axis of length n={event_shape[0]}, got shape {value.shape}."
+        )
+
+
+def check_key(key: Any) -> None:
+    dtype = getattr(key, "dtype", np.dtype(object))
+    is_raw = dtype == np.uint32 and np.ndim(key) > 0
+    if not (is_raw or jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)):
+        found = type(key).__name__ if dtype == np.dtype(object) else f"an array of {dtype}"
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), got {found}.")
+
+
+def check_instance(name: str, value: Any, kind: Any, wanted: str) -> None:
+    """Refuse a value of the wrong type. `wanted` says in words what would be right."""
+    if isinstance(value, type):
+        raise ValueError(f"{name} must be {wanted}, got the class {value.__name__}; call it.")
+    if not isinstance(value, kind):
+        found = repr(value) if isinstance(value, str | numbers.Number) else type(value).__name__
+        raise ValueError(f"{name} must be {wanted}, got {found}.")
 
 
 def index_below(name: str, value: Any, size: int) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.numerics.arrays import Shape, precision
+from numpyro_crm.numerics.checks import check_key
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _IMPLEMENTATION = "threefry2x32"
@@ -46,6 +47,7 @@ def _hash(key: Array, index: Array, stream: Array | int) -> Array:
 
 def random_words(key: Array, shape: Shape, stream: Array | int = 0) -> Array:
     """Random 32-bit integers. Different streams of one key are independent."""
+    check_key(key)
     index = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return _hash(key, index, stream)
 

@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 
-from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.arrivals.arrival import Arrival, check_arrival
 from numpyro_crm.arrivals.deterministic import DeterministicArrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
 from numpyro_crm.arrivals.inverse_gamma import InverseGammaArrival
 from numpyro_crm.arrivals.pareto import ParetoArrival
 from numpyro_crm.arrivals.power import PowerArrival
 from numpyro_crm.numerics.arrays import leading
-from numpyro_crm.numerics.checks import is_concrete, require
+from numpyro_crm.numerics.checks import check_instance, is_concrete, require
 from numpyro_crm.numerics.staging import is_literal
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
@@ -44,12 +44,10 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
     Raises:
         ValueError: If the process has finitely many atoms, or infinitely many arrive at once.
     """
-    if not isinstance(process, Process):
-        raise ValueError(f"process must be a numpyro_crm.Process, got {process!r}.")
+    check_instance("process", process, Process, "a process, such as GammaProcess(1.0)")
     if arrival is None:
         arrival = ParetoArrival() if isinstance(process, StableBetaProcess) else GammaArrival(2.0)
-    if not isinstance(arrival, Arrival):
-        raise ValueError(f"arrival must be a numpyro_crm.Arrival or None, got {arrival!r}.")
+    check_arrival(arrival)
     arrival = arrival.bound_to(process)
     _check(process, arrival)
     return _race_type(process, arrival)(process, arrival)

@@ -213,7 +213,7 @@ def test_the_exact_time_solves_the_count():
         (lambda: crm.IID(GGP(1, 0.5), 5, time="rough"), "time must be one of"),
         (lambda: crm.IID(GGP(1, 0), 5, time="asymptotic"), "needs sigma > 0"),
         (lambda: crm.Sequential(GGP(1, 0.5), 201).log_prob(np.ones(201)), "up to n=200"),
-        (lambda: crm.Normalized(crm.Sequential(GGP(1, 0.5), 5)), "takes an IID"),
+        (lambda: crm.Normalized(crm.Sequential(GGP(1, 0.5), 5)), "must be an IID"),
         (lambda: crm.IID(GGP(1, 0.5), 5).log_prob(np.ones(4)), "a last axis of length n=5"),
         (lambda: GGP(-1, 0.5), "alpha must lie in"),
         (lambda: SBP(1, 0.2, -0.3), "c must exceed -sigma"),

@@ -45,8 +45,9 @@ class Family(Pytree):
         x, covariates, _ = data.observations
         name = type(self).__name__
         if self.has_covariates != (covariates is not None):
-            need = "needs covariates" if self.has_covariates else "takes no covariates"
-            raise ValueError(f"{name} {need}; RegressionComponents is the family that has them.")
+            if self.has_covariates:
+                raise ValueError(f"{name} needs covariates: pass them after x.")
+            raise ValueError(f"{name} takes no covariates; use RegressionComponents.")
         if self.data_ndim not in (None, x.ndim):
             wanted = "a vector" if self.data_ndim == 1 else "a matrix of two or more columns"
             raise ValueError(f"{name} needs x to be {wanted}, got shape {x.shape}.")
@@ -174,6 +175,8 @@ def _refuse_rounded_values(data: Dataset, summary: Units) -> None:
 def _refuse_constant_columns(argument: str, table: Table, spread: Any, remedy: str) -> None:
     constant = np.flatnonzero(np.asarray(spread) == 0)
     if len(constant):
+        if len(table.values) == 1 and len(constant) > 1:
+            remedy = "Each row is one observation: if this is a row vector, transpose it"
         raise ValueError(
             f"Column {table.column_name(constant[0])} of {argument} is constant over its "
             f"{len(table.values)} row(s), so the prior cannot be scaled to it. {remedy}."

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 from numpyro_crm.mixture.components.family import Atoms, Family, Site
 from numpyro_crm.mixture.data.observations import Dataset
 from numpyro_crm.mixture.prior import RESERVED_SITES
-from numpyro_crm.numerics.checks import is_concrete
+from numpyro_crm.numerics.checks import check_instance, is_concrete
 
 
 class Components(Family):
@@ -75,6 +75,7 @@ class Components(Family):
                     f"The mixture has a site {taken[0]!r} of its own; rename the atom's."
                 )
             law = self.likelihood(atom)
+            check_instance("The result of likelihood", law, Distribution, "a NumPyro Distribution")
             if law.batch_shape or law.event_shape != x.shape[1:]:
                 raise ValueError(
                     f"The likelihood of one atom has batch shape {law.batch_shape} and event shape "

@@ -127,7 +127,8 @@ def sites_in_units(maps: dict[str, Affine]) -> Callable[[str, Distribution], Arr
         if jnp.shape(value)[1:] != law.event_shape:
             raise ValueError(
                 f"The values given for {name!r} have shape {jnp.shape(value)}, which does not suit "
-                "these components. Pass the model the data that it was fitted to."
+                "these components. Pass the model the data that it was fitted to, and give "
+                "Predictive batch_ndims=2 if the draws have an axis for the chains."
             )
         return maps[name].backward(value)
 

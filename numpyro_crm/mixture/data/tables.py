@@ -41,9 +41,10 @@ def read_table(argument: str, data: Any, *, allow_infinite: bool = False) -> Tab
     except ValueError as error:
         raise ValueError(f"{argument} has rows of different lengths.") from error
     if values.ndim not in (1, 2):
+        found = f"shape {values.shape}" if values.ndim else f"a single {type(data).__name__}"
         raise ValueError(
-            f"{argument} must be a vector, or a matrix with a row for each observation, got shape "
-            f"{values.shape}."
+            f"{argument} must be a vector, or a matrix with a row for each observation, got "
+            f"{found}."
         )
     if values.size == 0:
         raise ValueError(f"{argument} is empty: it has shape {values.shape}.")

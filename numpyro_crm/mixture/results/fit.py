@@ -149,6 +149,11 @@ class MixtureFit:
         Raises:
             ValueError: If `model` is not the model that was fitted.
         """
+        if not hasattr(model, "prior") or not hasattr(model, "components"):
+            raise ValueError(
+                f"from_arviz takes the NGGPMixture and then the data, got {type(model).__name__} "
+                "first."
+            )
         return cls(model, storage.restore(model.prior, model.components, data))
 
     def __repr__(self) -> str:

@@ -1,0 +1,83 @@
+"""A warning for inference on weights that the positive scale cannot hold.
+
+Simulation does not suffer from them. So the warning waits in the support, until a sampler or a
+guide asks for its map from the real line.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import Transform, biject_to
+
+from numpyro_crm.distributions.supports import WeightConstraint, weight_transform
+from numpyro_crm.numerics.arrays import Real, leading, precision
+from numpyro_crm.numerics.checks import is_concrete
+from numpyro_crm.numerics.staging import staged
+from numpyro_crm.races.race import NumericalSize, Race
+
+_MOST_ATOMS_LOST = 0.01
+_DEPTHS = np.geomspace(0.1, 1e6, 100)
+
+
+def mark_underflow(support: constraints.Constraint, race: Race, n: int) -> constraints.Constraint:
+    """`support`, or an equal one that warns if the first n atoms are likely to underflow."""
+    if not is_concrete(race):
+        return support
+    with jax.core.eval_context():
+        if not _underflows(race, np.log(n)):
+            return support
+    # NumPyro must still see an interval, or it would not follow its moving bounds.
+    if isinstance(support, WeightConstraint):
+        return _UnderflowingWeights(**vars(support))
+    return _Underflowing(support)
+
+
+@staged
+def _underflows(race: Race, log_n: Real) -> Array:
+    """Counts the arrived atoms below the smallest normal number, by a rough sum in log w."""
+    arrived = NumericalSize(race, race.invert_log_count(log_n), before=True)
+    depths, widths = (leading(x, len(race.batch_shape)) for x in (_DEPTHS, np.gradient(_DEPTHS)))
+    intensity = jnp.exp(arrived.log_kernel(math.log(precision().tiny) - depths))
+    return (jnp.nansum(intensity * widths, 0) > _MOST_ATOMS_LOST).any()
+
+
+class _Underflowing(constraints.Constraint):
+    def __init__(self, support: constraints.Constraint) -> None:
+        self.support = support
+
+    @property
+    def event_dim(self) -> int:
+        return self.support.event_dim
+
+    def __call__(self, x: Array) -> Array:
+        return self.support(x)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return self.support.feasible_like(prototype)
+
+    def tree_flatten(self) -> Any:
+        return (self.support,), (("support",), {})
+
+
+class _UnderflowingWeights(WeightConstraint):
+    pass
+
+
+@biject_to.register(_Underflowing)
+@biject_to.register(_UnderflowingWeights)
+def _warn_and_map(marked: _Underflowing | _UnderflowingWeights) -> Transform:
+    warnings.warn(
+        f"Some of these weights lie below {precision().tiny:.0e}, which float{precision().bits} "
+        "cannot hold, so NUTS will diverge and SVI will be biased. Give the site "
+        "NonCenteredReparam: numpyro.handlers.reparam(model, {name: NonCenteredReparam()}).",
+        stacklevel=2,
+    )
+    if isinstance(marked, WeightConstraint):
+        return weight_transform(marked)
+    return biject_to(marked.support)
