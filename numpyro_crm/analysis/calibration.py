@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # Its subpackages load when first used, which keeps our import quick.
 
 from numpyro_crm.analysis.num_clusters import checked_observations, generalized_gamma_prior
 from numpyro_crm.numerics.checks import in_range
@@ -27,7 +27,7 @@ def calibrate_process(
     if (sigma is None) == (std is None):
         raise ValueError("Give exactly one of sigma and std.")
     # Even as α → 0 the normalised stable process is left, and its mean limits σ.
-    limit = optimize.brentq(lambda sigma: _stable_mean(sigma, m) - mean, 0, 1, xtol=1e-14)
+    limit = scipy.optimize.brentq(lambda sigma: _stable_mean(sigma, m) - mean, 0, 1, xtol=1e-14)
     with double_precision():
         if std is not None:
             sigma = _index_for(m, mean, float(in_range("std", std, 0.0)), limit)
@@ -42,7 +42,7 @@ def calibrate_process(
 
 
 def _stable_mean(sigma: float, m: int) -> float:
-    return math.exp(math.lgamma(m + sigma) - special.gammaln(1 + sigma) - math.lgamma(m))
+    return math.exp(math.lgamma(m + sigma) - scipy.special.gammaln(1 + sigma) - math.lgamma(m))
 
 
 def _mass_and_spread(m: int, mean: float, sigma: float) -> tuple[float, float]:
@@ -52,7 +52,7 @@ def _mass_and_spread(m: int, mean: float, sigma: float) -> tuple[float, float]:
     def probabilities(log_alpha: float) -> np.ndarray:
         return prior(GeneralizedGammaProcess(math.exp(log_alpha), sigma))
 
-    log_alpha = optimize.brentq(lambda x: probabilities(x) @ k - mean, -25, 25, xtol=1e-10)
+    log_alpha = scipy.optimize.brentq(lambda x: probabilities(x) @ k - mean, -25, 25, xtol=1e-10)
     return math.exp(log_alpha), math.sqrt(probabilities(log_alpha) @ (k - mean) ** 2)
 
 
@@ -64,6 +64,6 @@ def _index_for(m: int, mean: float, std: float, limit: float) -> float:
             f"With mean={mean:g} and m={m}, std must lie in [{low:.4g}, {high:.4g}], got "
             f"std={std:g}."
         )
-    return optimize.brentq(
+    return scipy.optimize.brentq(
         lambda sigma: _mass_and_spread(m, mean, sigma)[1] - std, *ends, xtol=1e-9
     )

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy  # Its subpackages load when first used, which keeps our import quick.
 from jax import Array
-from scipy import fft, integrate, special, stats
 
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
 from numpyro_crm.arrivals.arrival import Arrival
@@ -86,7 +86,8 @@ def generalized_gamma_prior(
         count, log_u, log_weight = _time_lattice(clock, m)
         log_weight = log_weight - count - m * np.logaddexp(0, log_tau - log_u) - math.lgamma(m)
         log_new = np.log(process.alpha) + sigma * np.logaddexp(log_tau, log_u)
-        return _checked(np.exp(log_sums + special.logsumexp(log_weight + k[:, None] * log_new, 1)))
+        log_integrals = scipy.special.logsumexp(log_weight + k[:, None] * log_new, 1)
+        return _checked(np.exp(log_sums + log_integrals))
 
     return prior
 
@@ -101,7 +102,7 @@ def _time_lattice(clock: Race, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     root = np.logaddexp(0, r)
     log_u = np.asarray(clock.log_time(root**2))
     log_slope = np.asarray(clock.log_rate(log_u)) + log_u
-    return root**2, log_u, np.log(2 * _STEP * root * special.expit(r)) - log_slope
+    return root**2, log_u, np.log(2 * _STEP * root * scipy.special.expit(r)) - log_slope
 
 
 def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np.ndarray:
@@ -114,17 +115,17 @@ def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np
             # A numerical law gives up at absurd times. The final sum shows if they mattered.
             return np.zeros(len(k))
         if n is None:
-            occupied, number = -log_silent, stats.poisson.pmf(k, -log_silent)
+            occupied, number = -log_silent, scipy.stats.poisson.pmf(k, -log_silent)
         else:
             occupied = -np.expm1(min(log_silent / n, -1e-300))
-            number = stats.binom.pmf(k, n, occupied)
-        pmf = np.exp(log_pmf - max(np.log(occupied), special.logsumexp(log_pmf)))
+            number = scipy.stats.binom.pmf(k, n, occupied)
+        pmf = np.exp(log_pmf - max(np.log(occupied), scipy.special.logsumexp(log_pmf)))
         return m * number * _chance_of_total(len(k), pmf) if number.any() else number
 
     # Times at which the process expects 4ʲ clusters, then later ones, since n atoms lag behind it.
     cuts = np.asarray(clock.log_time(4.0 ** np.arange(-17, math.log(m + 50, 4) + 2)))
     cuts = np.append(cuts, cuts[-1] + 2.0 ** np.arange(9))
-    total, _ = integrate.quad_vec(
+    total, _ = scipy.integrate.quad_vec(
         integrand, cuts[0], cuts[-1], points=cuts, epsabs=1e-9, norm="max"
     )
     return _checked(np.pad(total, (0, m - len(k))))
@@ -142,9 +143,9 @@ def _chance_of_total(most: int, pmf: np.ndarray) -> np.ndarray:
     and writing k = a·stride + b makes all the powers one matrix product.
     """
     m, stride = len(pmf), math.isqrt(most) + 1
-    length = 2 * fft.next_fast_len(2 * m + 2)
+    length = 2 * scipy.fft.next_fast_len(2 * m + 2)
     damping = 1e-3 ** (np.arange(m + 1) / m)
-    spectrum = fft.rfft(np.append(0, pmf) * damping, length)
+    spectrum = scipy.fft.rfft(np.append(0, pmf) * damping, length)
     picker = np.exp(2j * np.pi * m * np.arange(len(spectrum)) / length) * 2 / (length * damping[-1])
     picker[[0, -1]] /= 2
     small = np.vander(spectrum, stride + 1, increasing=True)

@@ -37,7 +37,9 @@ def best_partition(posterior: Posterior, data: Observations, loss: str) -> np.nd
     draws = [posterior.stack(drawn_labels, data)] if stored else []
     shared = np.zeros(len(candidates))
     for chunk in draws or posterior.chunks(drawn_labels, data):
-        shared += [cost(_tables(posterior, chunk, candidate)).sum() for candidate in candidates]
+        tables = (_tables(posterior, chunk, candidate) for candidate in candidates)
+        # Most cells hold 0 or 1, which cost nothing.
+        shared += [cost(table[table > 1]).sum() for table in tables]
     own = np.array([cost(np.bincount(candidate)).sum() for candidate in candidates])
     best = candidates[np.argmin(own - 2 * shared / posterior.size)]
     return _by_size(_search(posterior, draws[0], best, cost)) if stored else best
