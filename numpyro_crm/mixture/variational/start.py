@@ -21,7 +21,7 @@ from numpyro_crm.numerics.uniforms import open_uniform, split
 Start = dict[str, tuple[Array, Array]]
 """For each site, the centre and the spread of its value on the real line."""
 
-_SUBSAMPLE = 8192
+_SUBSAMPLE = 16_384
 _DRAWS = 32
 
 
