@@ -189,10 +189,10 @@ def test_minibatches_give_the_full_elbo_on_average():
     "call, message",
     [
         (lambda: crm.NGGPMixture(n=0), "n must be an integer"),
-        (lambda: crm.NGGPMixture(crm.NormalComponents), "must be an instance"),
+        (lambda: crm.NGGPMixture(crm.NormalComponents), "components must be a family"),
         (lambda: crm.NGGPMixture(sigma=1.0), "sigma must lie in"),
-        (lambda: crm.NGGPMixture(sigma=-0.1), "finitely many atoms"),
-        (lambda: crm.NGGPMixture(alpha=[1, 2]), "scalar parameters"),
+        (lambda: crm.NGGPMixture(sigma=-0.1), "sigma must lie in"),
+        (lambda: crm.NGGPMixture(alpha=[1, 2]), "must be one number"),
         (lambda: crm.NGGPMixture(sigma=dist.Normal()), r"prior of sigma must lie within \(0, 1\)"),
         (lambda: crm.NGGPMixture(alpha=dist.Poisson(2.0)), "scalar and continuous"),
         (lambda: crm.NGGPMixture(arrival=crm.GammaArrival(0.5)), "Psi diverges"),
