@@ -119,16 +119,28 @@ def test_divergences_and_disagreeing_chains_give_warnings():
         fit.density(np.zeros(200_000))
 
 
-@SLOW
-@pytest.mark.parametrize("method", ["nuts", "svi"])
-def test_censoring_is_undone(method):
+def censored_normal():
     values = groups([0], 300, 1.0)
     lower = np.where(values < -1, -np.inf, np.where(values > 0.5, 0.5, np.floor(values * 4) / 4))
     upper = np.where(values < -1, -1, np.where(values > 0.5, np.inf, lower + 0.25))
     lower[:50] = upper[:50] = values[:50]
-    fit = crm.NGGPMixture(n=6, alpha=0.3, sigma=0.1).fit(
-        KEY, crm.Censored(lower, upper), method=method, **QUICK
-    )
+    return crm.Censored(lower, upper)
+
+
+@SLOW
+def test_svi_takes_no_censoring_limit_for_a_group():
+    """NUTS finds 3.2 clusters here; a start that takes limits for points finds up to 13."""
+    model = crm.NGGPMixture(n=20, alpha=0.3, sigma=0.1)
+    for seed in range(4):
+        fit = model.fit(jax.random.key(seed), censored_normal(), method="svi", **QUICK)
+        assert (fit.cluster_sizes > 0).sum(-1).mean() < 2 * 3.2
+
+
+@SLOW
+@pytest.mark.parametrize("method", ["nuts", "svi"])
+def test_censoring_is_undone(method):
+    model = crm.NGGPMixture(n=20, alpha=0.3, sigma=0.1)
+    fit = model.fit(KEY, censored_normal(), method=method, **QUICK)
     tail = fit.density(crm.Censored([0.5, 1.5], [np.inf, np.inf])).reshape(-1, 2)
     assert (np.abs(tail.mean(0) - stats.norm.sf([0.5, 1.5])) < [0.08, 0.05]).all()
     assert fit.plot()[0].get_legend().get_texts()[1].get_text() == "censored"

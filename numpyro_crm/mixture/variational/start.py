@@ -5,7 +5,6 @@ Gradient steps cannot join two components that share a cluster, so the guess mus
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
@@ -15,6 +14,7 @@ from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments, a
 from numpyro_crm.mixture.components.family import Atoms
 from numpyro_crm.mixture.data.rows import draw_categories, map_rows
 from numpyro_crm.mixture.problem import Problem, sample_atoms
+from numpyro_crm.mixture.variational.pool import choose
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import open_uniform, split
 
@@ -27,8 +27,9 @@ _DRAWS = 32
 
 @staged
 def find_start(key: Array, problem: Problem, n: int) -> Start:
-    conjugate = isinstance(problem.family, ConjugateFamily)
-    counts, start = (_from_clusters if conjugate else _from_pool)(key, problem, n)
+    # Clustering takes a censored row for a point, and so the rows at one limit for a tight group.
+    can_cluster = isinstance(problem.family, ConjugateFamily) and problem.data.bounds is None
+    counts, start = (_from_clusters if can_cluster else _from_pool)(key, problem, n)
     position = problem.prior.typical_position()
     values = problem.prior.constrain(position)
     process = problem.prior.process(values)
@@ -41,6 +42,13 @@ def find_start(key: Array, problem: Problem, n: int) -> Start:
 
 
 def _from_clusters(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
+    counts, draws = _cluster_draws(key, problem, n)
+    by_atom = jax.tree.map(lambda x: x.reshape(n, -1, *x.shape[1:]), _unconstrain(problem, draws))
+    return counts, {name: _centre_and_spread(x) for name, x in by_atom.items()}
+
+
+def _cluster_draws(key: Array, problem: Problem, n: int) -> tuple[Array, Atoms]:
+    """The sizes of n clusters, largest first, and for each in turn some draws of its atom."""
     family = as_conjugate(problem.family)
     batch_key, seed_key, label_key, draw_key = split(key, 4)
     moments = cluster(seed_key, family, family.features(problem.batch(batch_key, _SUBSAMPLE)), n)
@@ -60,10 +68,7 @@ def _from_clusters(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
         moments = jax.lax.fori_loop(0, 2, full_pass, moments)
 
     order = jnp.repeat(jnp.argsort(-moments.count), _DRAWS)
-    draws = family.sample_posterior(draw_key, moments.take(order))
-    by_atom = jax.tree.map(lambda x: x.reshape(n, -1, *x.shape[1:]), _unconstrain(problem, draws))
-    counts = moments.count[order[::_DRAWS]]
-    return counts, {name: _centre_and_spread(x) for name, x in by_atom.items()}
+    return moments.count[order[::_DRAWS]], family.sample_posterior(draw_key, moments.take(order))
 
 
 def _centre_and_spread(draws: Array) -> tuple[Array, Array]:
@@ -80,24 +85,19 @@ def _unconstrain(problem: Problem, atoms: Atoms) -> Atoms:
 
 
 def _from_pool(key: Array, problem: Problem, n: int) -> tuple[Array, Start]:
-    """Without conjugacy: from many draws of the prior, keep those that the data use most."""
-    batch_key, pool_key = split(key)
+    """From many draws of the prior, keep those that the data use most."""
+    batch_key, pool_key, cluster_key = split(key, 3)
     size = max(1000, 4 * n)
     with handlers.block(), handlers.seed(rng_seed=pool_key):
         pool = sample_atoms(problem.family, size)
+    if isinstance(problem.family, ConjugateFamily):
+        # With many covariates no prior draw comes near the data, but these do.
+        _, draws = _cluster_draws(cluster_key, problem, n)
+        pool = {name: jnp.concatenate([x, draws[name]]) for name, x in pool.items()}
     table = problem.family.log_likelihood(pool, problem.batch(batch_key, 1024))
-    table = jnp.nan_to_num(table, nan=-1e30, neginf=-1e30)
-
-    def em_step(_: Array, counts: Array) -> Array:
-        # The digamma function starves components that others can stand in for.
-        logits = jax.scipy.special.digamma(counts + 1e-3)[:, None] + table
-        return jax.nn.softmax(logits, 0).sum(1)
-
-    counts = jax.lax.fori_loop(0, 200, em_step, np.full(size, 10.0))
-    kept = jnp.argsort(-counts)[:n]
-    counts = counts[kept] * problem.data.size / table.shape[1]
+    kept, counts = choose(table, n, problem.data.size)
     start = {}
     for name, x in _unconstrain(problem, pool).items():
-        _, prior_spread = _centre_and_spread(x[None])
+        _, prior_spread = _centre_and_spread(x[None, :size])
         start[name] = x[kept], prior_spread * (like(counts, x) + 1) ** -0.5
     return counts, start
