@@ -19,7 +19,7 @@ _REFIT_STEPS = 10
 class Choice(NamedTuple):
     """For each component, its place in the pool and the number of observations that it explains."""
 
-    index: Array
+    places: Array
     counts: Array
 
 
@@ -33,12 +33,12 @@ def choose(table: Array, n: int, data_size: int) -> Choice:
         return _shares(table, counts, floor=0.1).sum(1)
 
     counts = jax.lax.fori_loop(0, _FIRST_STEPS, em_step, np.full(pool_size, 10.0))
-    index = jnp.argsort(-counts)[:n]
+    places = jnp.argsort(-counts)[:n]
     # The evidence pays log(pool_size) for each component that it picks from the pool.
     price = math.log(pool_size) * rows / data_size
-    index, counts = _prune(table, Choice(index, counts[index]), price)
+    places, counts = _prune(table, Choice(places, counts[places]), price)
     order = jnp.argsort(-counts)
-    return Choice(index[order], counts[order] * data_size / rows)
+    return Choice(places[order], counts[order] * data_size / rows)
 
 
 def _shares(table: Array, counts: Array, floor: float) -> Array:
@@ -50,16 +50,16 @@ def _refit(table: Array, choice: Choice) -> Choice:
     """EM, in which a component moves to the draw that best explains its rows."""
 
     def step(_: Array, choice: Choice) -> Choice:
-        alive = jnp.where(choice.counts[:, None] > 0, table[choice.index], -jnp.inf)
+        alive = jnp.where(choice.counts[:, None] > 0, table[choice.places], -jnp.inf)
         shares = _shares(alive, choice.counts, floor=1e-3)
         counts = shares.sum(1)
-        return Choice(jnp.where(counts > 0, (shares @ table.T).argmax(1), choice.index), counts)
+        return Choice(jnp.where(counts > 0, (shares @ table.T).argmax(1), choice.places), counts)
 
     return jax.lax.fori_loop(0, _REFIT_STEPS, step, choice)
 
 
 def _log_terms(table: Array, choice: Choice) -> Array:
-    return jnp.log(choice.counts / choice.counts.sum())[:, None] + table[choice.index]
+    return jnp.log(choice.counts / choice.counts.sum())[:, None] + table[choice.places]
 
 
 def _without_least_needed(table: Array, choice: Choice) -> Choice:
