@@ -66,6 +66,13 @@ class _UsedByAnyRow(Pytree):
     def __init__(self, log_prob_zero: Functional, m: int) -> None:
         self.log_prob_zero, self.m = log_prob_zero, np.asarray(m, float)
 
+    @property
+    def has_user_code(self) -> bool:
+        return True
+
+    def run_user_code(self) -> Array:
+        return self(jnp.ones(2))
+
     def __call__(self, w: Array) -> Array:
         return -jnp.expm1(self.m * self.log_prob_zero(w))
 

@@ -20,7 +20,7 @@ from numpyro_crm.numerics.logspace import (
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.roots import without_gradient
-from numpyro_crm.numerics.staging import double_precision, staged, widen
+from numpyro_crm.numerics.staging import double_precision, staged, user_code_key, widen
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 from numpyro_crm.races.deterministic import DeterministicRace
@@ -47,6 +47,13 @@ class TruncationError(Pytree):
         self.race, self.log_time, self.functional = race, log_time, functional
         # An array, so that a new n does not compile again.
         self.n = np.asarray(n, float)
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.functional is not None
+
+    def run_user_code(self) -> Array:
+        return self._log_functional(jnp.zeros(2))
 
     def __repr__(self) -> str:
         return f"TruncationError(mean={self.mean})"
@@ -81,13 +88,19 @@ class TruncationError(Pytree):
         return self.race.arrival.mellin(sigma - 1) * jnp.exp(log_zeta + (sigma - 1) * log_time)
 
     def _log_functional(self, log_w: Array) -> Array:
-        """log f(w). Where w would underflow, f is continued as a power of w."""
+        """log f(w). Where w would underflow or f overflow, f is continued as a power of w."""
         if self.functional is None:
             return log_w
         floor = -by_precision(15, 60)
-        here, step = jnp.log(self.functional(jnp.exp(as_float(np.array([floor, floor + 1])))))
-        power = jnp.where(here == -jnp.inf, 0.0, step - here)
+        ends = as_float(np.array([floor, floor + 1]))
+        low, above_low = jnp.log(self.functional(jnp.exp(ends)))
+        # These may lie outside the support, where f is NaN.
+        high, below_high = without_gradient(jnp.log(self.functional(jnp.exp(-ends))))
         held = at_least(log_w, floor)
+        overflows = jnp.isinf(self.functional(capped_exp(held))) & jnp.isfinite(high) & (held > 0)
+        held = jnp.where(overflows, -floor, held)
+        power = jnp.where(low == -jnp.inf, 0.0, above_low - low)
+        power = jnp.where(overflows, high - below_high, power)
         return jnp.log(self.functional(capped_exp(held))) + power * (log_w - held)
 
     def _log_average(self, log_g: LogIntegrand, log_outer: LogIntegrand, *others: Real) -> Array:
@@ -163,7 +176,7 @@ def _log_waiting(race: Race, log_g: LogIntegrand, log_t: Array) -> Array:
 
 def _precisely(function: Callable[..., Array], *arguments: Any) -> Real:
     """Nested quadrature and a variance's cancellation want float64, where nothing is traced."""
-    if not is_concrete(arguments):
+    if not is_concrete(arguments) or user_code_key(arguments) is None:
         return function(*arguments)
     with double_precision():
         return np.asarray(function(*widen(arguments)))[()]

@@ -11,17 +11,19 @@ from numpyro_crm.numerics.arrays import Real, as_float, leading, precision
 from numpyro_crm.numerics.checks import check_instance, is_concrete
 from numpyro_crm.numerics.logspace import at_most, log1mexp
 from numpyro_crm.numerics.panels import log_integral
-from numpyro_crm.numerics.pytree import Batched, drop_inherited_closed_forms
+from numpyro_crm.numerics.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm.numerics.roots import with_slope
 from numpyro_crm.processes.process import Process
 
 
-class Arrival(Batched):
+class Arrival(Extensible):
     r"""The law $\Lambda_w$ of the time $T$ at which an atom of size $w$ arrives.
 
     For a kernel of your own, subclass this and write `log_cdf`. Larger atoms must tend to arrive
     sooner. Attributes that are numbers or arrays become the parameters, as in `Process`.
     """
+
+    _definition = "log_cdf"
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -30,6 +32,10 @@ class Arrival(Batched):
     def log_cdf(self, log_t: Array, log_w: Array) -> Array:
         r"""$\log \Lambda_w(t)$, the log probability of having arrived by time $t$."""
         raise NotImplementedError(f"{type(self).__name__} must define log_cdf(log_t, log_w).")
+
+    def _run_member(self, name: str) -> Any:
+        # A kernel is bound before anything is compiled.
+        return None if name == "bound_to" else super()._run_member(name)
 
     def log_survival(self, log_t: Array, log_w: Array) -> Array:
         """log(1 − Λ_w(t))."""

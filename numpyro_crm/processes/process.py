@@ -13,12 +13,12 @@ from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
 from numpyro_crm.numerics.logspace import log1mexp_of_log, log_gamma_density
-from numpyro_crm.numerics.pytree import Batched, drop_inherited_closed_forms
+from numpyro_crm.numerics.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.staging import staged
 
 
-class Process(Batched):
+class Process(Extensible):
     r"""The Lévy measure $\rho(dw)$ of a completely random measure.
 
     For a process of your own, subclass this, write `log_density`, and set `support` if it is not
@@ -30,6 +30,7 @@ class Process(Batched):
     """
 
     support: constraints.Constraint = constraints.positive
+    _definition = "log_density"
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -38,6 +39,11 @@ class Process(Batched):
     def log_density(self, log_w: Array) -> Array:
         r"""$\log \rho(w)$, the density with respect to $dw$, at $w$ = `exp(log_w)`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(log_w).")
+
+    def _run_member(self, name: str) -> Any:
+        if name == "log_integral":
+            return self.log_integral(jnp.negative, 0.0)
+        return self.log_range if name == "support" else super()._run_member(name)
 
     @property
     def log_range(self) -> Interval:

@@ -1,0 +1,179 @@
+"""Compiled programs follow what the user's code computes now, and do not pile up."""
+
+import gc
+import weakref
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import numpyro_crm as crm
+from numpyro_crm.numerics.pytree import Pytree
+from numpyro_crm.numerics.roots import implicit
+from numpyro_crm.numerics.staging import VERSIONS_KEPT, staged
+from tests.checks import assert_close
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+X = np.array([1.0, 3.0], np.float32)
+
+
+class Holder(Pytree):
+    has_user_code = True
+
+    def __init__(self, function):
+        self.function = function
+
+    def run_user_code(self):
+        return self.function(jnp.ones(2))
+
+
+@pytest.fixture
+def apply():
+    @staged
+    def inner(holder, x):
+        return holder.function(x)
+
+    @staged
+    def apply(holder, x):
+        apply.traces += 1
+        return inner(holder, x)
+
+    apply.traces = 0
+    return apply
+
+
+def in_a_loop(state, x):
+    return jax.lax.fori_loop(0, 1, lambda _, x: x * state["array"][-1], x)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda state, x: x * state["number"],
+        lambda state, x: x * jnp.asarray(state["array"]).max(),
+        lambda state, x: x * state["operation"](1.5, 1.0),
+        lambda state, x: x ** int(state["number"]),
+        lambda state, x: jax.jit(lambda x: (x[:, None] * state["array"]).sum(1))(x),
+        lambda state, x: x * jax.random.key_data(state["key"])[1],
+        in_a_loop,
+    ],
+    ids=["number", "array", "operation", "setting", "nested", "key", "loop"],
+)
+def test_a_change_in_what_a_function_reads_is_seen(apply, function):
+    state = {"number": 3.0, "array": np.ones(2000, np.float32), "operation": jnp.add}
+    state["key"] = jax.random.key(1)
+    holder = Holder(lambda x: function(state, x))
+    before = apply(holder, X)
+    state["array"][-1] = 7
+    state.update(number=4.0, operation=jnp.subtract, key=jax.random.key(2))
+    assert_close(apply(holder, X), function(state, X), 1e-6)
+    assert (apply(holder, X) != before).any() and apply.traces == 2
+
+
+def test_a_new_function_that_computes_the_same_is_neither_compiled_nor_kept(apply):
+    for _ in range(3):
+        holder = Holder(lambda x: jnp.logaddexp(x, np.array([0.1, 0.2])))
+        assert_close(apply(holder, X), np.logaddexp(X, [0.1, 0.2]), 1e-6)
+    last = weakref.ref(holder.function)
+    del holder
+    gc.collect()
+    assert apply.traces == 1 and last() is None
+
+
+def test_a_derivative_never_comes_from_an_earlier_function_that_has_changed_since():
+    @staged
+    def root(holder, level):
+        return implicit(level, lambda x, holder: (x, holder.function(x)), holder, level)
+
+    slopes = [3.0]
+    root(Holder(lambda x: slopes[0] + 0 * x), X)
+    slopes[0] = 5.0
+    gradient = jax.grad(lambda x: root(Holder(lambda x: 3.0 + 0 * x), x).sum())(X)
+    assert_close(gradient, 1 / 3, 1e-6)
+
+
+def test_old_programs_are_freed(apply):
+    def programs_after(factors):
+        for factor in factors:
+            apply(Holder(lambda x, factor=factor: x * (factor + 0.5)), X)
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    full = programs_after(range(VERSIONS_KEPT))
+    assert programs_after(range(VERSIONS_KEPT, VERSIONS_KEPT + 4)) <= full
+    assert apply.traces == VERSIONS_KEPT + 4
+
+
+def test_a_function_may_close_over_a_tracer(apply):
+    gradient = jax.grad(lambda a: apply(Holder(lambda x: a**2 * x), X).sum())
+    assert_close([gradient(1.5), gradient(2.5)], [12, 20], 1e-6)
+
+
+def test_a_process_and_a_kernel_of_ones_own_follow_their_globals():
+    state = {"alpha": 3.0, "speed": 1.0}
+
+    class Stable(crm.Process):
+        def __init__(self, mass):
+            self.mass = mass
+
+        def log_density(self, log_w):
+            return -1.5 * log_w
+
+        # A closed form that the density does not reveal.
+        def log_tail(self, log_w):
+            return jnp.log(self.mass()) - log_w / 2
+
+    class Exponential(crm.Arrival):
+        def log_cdf(self, log_t, log_w):
+            return jnp.log(-jnp.expm1(-state["speed"] * jnp.exp(log_t + log_w)))
+
+    @staged
+    def survival(race):
+        return race.arrival.log_survival(0.0, 0.0)
+
+    ordered = crm.race(Stable(lambda: state["alpha"]), crm.DeterministicArrival())
+    timed = crm.race(crm.GammaProcess(1.0), Exponential())
+    for state["alpha"], state["speed"] in [(3.0, 1.0), (5.0, 0.5)]:
+        assert_close(ordered.log_count(0.0), np.log(state["alpha"]), 1e-6)
+        assert_close(survival(timed), -state["speed"], 1e-6)
+    Stable.log_tail = lambda self, log_w: 7 - log_w
+    assert ordered.log_count(0.0) == 7
+
+
+def test_a_functional_follows_its_globals():
+    """For the gamma process, ∫ w^p exp(−tw) ρ(dw) is α Γ(p) / (1 + t)^p."""
+    process, arrival, powers = crm.GammaProcess(3.0), crm.ExponentialArrival(), [1.0]
+
+    def mean(functional):
+        return crm.truncation_error(process, 5, arrival, log_time=0.0, functional=functional).mean
+
+    def functional(w):
+        return w ** powers[0]
+
+    assert_close(mean(functional), 3 / 2, 1e-8)
+    powers[0] = 3.0
+    assert_close(mean(functional), 3 * 2 / 8, 1e-8)
+
+
+@pytest.mark.slow
+def test_the_likelihood_bound_follows_its_globals():
+    """For this race B = α E log(1 + rate/(1 + T)), and α log(1 + T) ~ Exp."""
+    from scipy import integrate
+
+    rates = [0.0]
+
+    def log_prob_zero(w):
+        return -rates[0] * w
+
+    def bound(function):
+        process, arrival = crm.GammaProcess(3.0), crm.ExponentialArrival()
+        return crm.likelihood_error_bound(process, 1, arrival, m=1, log_prob_zero=function)
+
+    for rates[0] in (0.03, 3.0):
+        b = integrate.quad(lambda x: 3 * np.log1p(rates[0] * np.exp(-x / 3)) * np.exp(-x), 0, 50)[0]
+        assert_close(bound(log_prob_zero), -np.expm1(-b), 1e-7)
+    # A rate that is itself traced.
+    expected = integrate.quad(lambda x: 3 * np.exp(-x) / (np.exp(x / 3) + 3), 0, 50)[0] * np.exp(-b)
+    assert_close(jax.jit(jax.grad(lambda rate: bound(lambda w: -rate * w)))(3.0), expected, 1e-3)
