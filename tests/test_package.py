@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 # Each may import only from itself and from those before it.
 LAYERS = """
     numerics distributions processes arrivals races constructions analysis diagnostics
-    mixture.data mixture.prior mixture.components mixture.emission mixture.problem
+    mixture.data mixture.given mixture.prior mixture.components mixture.emission mixture.problem
     mixture.clustering mixture.variational mixture.gibbs mixture.methods mixture.results
     mixture.model mixture.kernel datasets
 """.split()  # noqa: SIM905

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Poisson, constraints
 
+from numpyro_crm.mixture.components.counts import Counts
 from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.numerics.arrays import Shape
@@ -16,7 +17,8 @@ from numpyro_crm.numerics.uniforms import split
 def simulate(key: Array, family: Family, atoms: Atoms, labels: Array, covariates: Any) -> Array:
     """An observation for each label, in standard units."""
     chosen = jax.tree.map(lambda x: jnp.asarray(x)[labels], atoms)
-    return family.likelihood(chosen, covariates).sample(key)
+    law = family.likelihood(chosen, covariates)
+    return (Counts(law.rate) if type(law) is Poisson else law).sample(key)
 
 
 class Emission(Distribution):

@@ -13,7 +13,7 @@ from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.family import Family
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.reading import read_covariates
-from numpyro_crm.mixture.data.sites import check_resolution, sites_in_units
+from numpyro_crm.mixture.data.sites import sites_in_units
 from numpyro_crm.mixture.emission import Emission
 from numpyro_crm.mixture.methods.gibbs import run_gibbs
 from numpyro_crm.mixture.methods.nuts import run_nuts
@@ -27,6 +27,7 @@ from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.variational.guide import guide
 from numpyro_crm.mixture.variational.start import Start, find_start
 from numpyro_crm.numerics.checks import check_instance, check_key, is_concrete, one_of, whole_number
+from numpyro_crm.numerics.uniforms import seed_from
 
 # For each method: its function, and its default warm-up steps, draws and chains.
 _METHODS = {
@@ -121,6 +122,7 @@ class NGGPMixture:
     def guide(self, x: Any, covariates: Any = None, *, batch_size: int | None = None) -> None:
         """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
         problem, units, _ = self._problem(x, covariates, None)
+        problem.family.check_gradients()
         starts: list[Start] = []
 
         def get_start(key: Array) -> Start:
@@ -134,8 +136,9 @@ class NGGPMixture:
         if x is not None:
             if m is not None:
                 raise ValueError("Give the data x, or the number m to simulate, but not both.")
-            problem, dataset, _, units = prepare(self.prior, self.components, x, covariates)
-            check_resolution(units)
+            problem, dataset, _, units = prepare(
+                self.prior, self.components, x, covariates, any_rows=True
+            )
             return problem, units, dataset.observations.x
         family = self.components or default_family((), covariates is not None)
         summary, design = family.unit_summary(), None
@@ -194,6 +197,7 @@ class NGGPMixture:
         method = _choose_method(prepared.problem) if method == "auto" else method
         if method != "gibbs":
             self.prior.finite_n()
+            prepared.problem.family.check_gradients()
         run, warmup, samples, chains = _METHODS[method]
         settings = Settings(
             whole_number("num_warmup", warmup if num_warmup is None else num_warmup, 0),
@@ -204,7 +208,7 @@ class NGGPMixture:
             progress_bar,
         )
         settings.check_memory(self.n or 64, prepared.problem.atom_size())
-        seed = int(jax.random.bits(key, dtype=np.uint32))
+        seed = seed_from(key)
         record = Record(prepared, method, run(key, prepared.problem, settings), seed)
         warn_if_untrustworthy(record)
         return MixtureFit(self, record)

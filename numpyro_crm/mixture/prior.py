@@ -10,7 +10,6 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to
-from numpyro.infer import Predictive
 
 from numpyro_crm.analysis.num_clusters import num_clusters_prior
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
@@ -20,8 +19,10 @@ from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.standardized import Standardized
-from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.mixture.given import first_given
+from numpyro_crm.numerics.arrays import Real, as_float
 from numpyro_crm.numerics.checks import in_range, is_concrete, one_of, require, whole_number
+from numpyro_crm.numerics.logspace import log_or_minus_infinity
 from numpyro_crm.numerics.pytree import Pytree, check_single
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.choice import race
@@ -86,13 +87,33 @@ class WeightPrior(Pytree):
         return {name: numpyro.sample(name, prior) for name, prior in self.learned.items()}
 
     def sample_log_weights(self, *, centred: bool = False) -> Array:
-        """Declare the sites of the weights, and return the log weights, normalised."""
-        law = LogSpace(self.iid(self.sample_hyperparameters()))
-        config = {} if centred else {"log_weights": NonCenteredReparam()}
+        """Declare the sites of the weights, and return the log weights, normalised.
+
+        The site that the caller gives a value for is the random one, and the others follow from it.
+        """
+        iid = self.iid(self.sample_hyperparameters())
+        given = first_given((iid.n,), STANDARD_WEIGHTS, "log_weights", "weights")
+        if given and np.shape(given.value) != (iid.n,):
+            raise ValueError(
+                f"The values given for {given.name!r} have shape {np.shape(given.value)}, but the "
+                f"mixture has n={iid.n} atoms. Give Predictive batch_ndims=2 if the draws have an "
+                "axis for the chains."
+            )
+        random = given.name if given and not given.is_intervention else STANDARD_WEIGHTS
+        if random == "weights":
+            log_weights = _logs_of_shares(numpyro.sample("weights", Normalized(iid)))
+            return numpyro.deterministic("log_weights", log_weights)
+        config = {} if centred or random == "log_weights" else {"log_weights": NonCenteredReparam()}
         with handlers.reparam(config=config):
-            log_weights = jax.nn.log_softmax(numpyro.sample("log_weights", law))
-        numpyro.deterministic("weights", jnp.exp(log_weights))
-        return log_weights
+            log_weights = numpyro.sample("log_weights", LogSpace(iid))
+        if given and given.is_intervention and given.name == "log_weights":
+            log_weights = as_float(given.value)
+        log_weights = jax.nn.log_softmax(log_weights)
+        own = jnp.exp(log_weights)
+        weights = numpyro.deterministic("weights", own)
+        if given and given.is_intervention and given.name == "weights":
+            weights = given.value
+        return log_weights if weights is own else _logs_of_shares(weights)
 
     def standard_weights(self, draw: Values) -> Array:
         """The latent site's value for a draw that has `log_weights`."""
@@ -118,14 +139,22 @@ class WeightPrior(Pytree):
         if not self.learned:
             return num_clusters_prior(self.process({}), m, n, self.arrival, time=self.time)
         count = int(np.clip(40_000 // m, 50, 500)) if n is None else min(20_000, 10**7 // n)
-        draws = Predictive(self.sample_hyperparameters, num_samples=count)
-        values = {name: np.asarray(x, float) for name, x in draws(jax.random.key(0)).items()}
+        keys = dict(zip(self.learned, jax.random.split(jax.random.key(0), 3), strict=False))
+        draws = {name: law.sample(keys[name], (count,)) for name, law in self.learned.items()}
+        values = {name: np.asarray(x, float) for name, x in draws.items()}
         if n is None:
             each = (self.process({name: x[i] for name, x in values.items()}) for i in range(count))
             return np.mean([num_clusters_prior(process, m) for process in each], 0)
         shares = np.asarray(Normalized(self.iid(values)).sample(jax.random.key(1)), float)
         sizes = np.random.default_rng(0).multinomial(m, shares / shares.sum(1, keepdims=True))
         return np.bincount((sizes > 0).sum(1), minlength=m + 1) / count
+
+
+def _logs_of_shares(weights: Any) -> Array:
+    if is_concrete(weights):
+        require(lambda least: least >= 0, "weights must be at least 0", least=np.min(weights))
+        require(lambda sum: abs(sum - 1) < 1e-3, "weights must add up to 1", sum=np.sum(weights))
+    return log_or_minus_infinity(as_float(weights))
 
 
 def _checked_number(name: str, value: Any) -> Real:

@@ -17,6 +17,7 @@ from numpyro_crm.mixture.components.regression import RegressionComponents
 from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
 from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.data.sharding import distribute, read_shards, row_sharding
+from numpyro_crm.mixture.data.sites import check_resolution
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.uniforms import random_words
@@ -112,8 +113,14 @@ def prepare(
     x: Any,
     covariates: Any,
     summary: Units | None = None,
+    *,
+    any_rows: bool = False,
 ) -> Prepared:
-    """Check the data, and centre and scale them in float64."""
+    """Check the data, and centre and scale them in float64.
+
+    With `any_rows`, components that owe nothing to the data take their units from their prior, so
+    that the same parameters mean the same with other rows.
+    """
 
     def choose(dataset: Dataset) -> Family:
         data = dataset.observations
@@ -129,6 +136,9 @@ def prepare(
     else:
         dataset, family, summary = read_shards(x, covariates, sharding, choose)
     units = family.units(dataset, summary)
+    if any_rows:
+        check_resolution(units)
+        units = family.own_units(units) if family.rescales and family.is_complete else units
     data = units.standardize(dataset.observations)
     data = data if sharding is None else distribute(data, sharding)
     problem = Problem(prior, family.standardized(units, summary), data, sharding)

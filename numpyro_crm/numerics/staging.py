@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import operator
+import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -17,6 +19,8 @@ R = TypeVar("R")
 
 VERSIONS_KEPT = 12
 """How many versions of the user's code keep their compiled programs."""
+
+_HANDLERS = threading.RLock()
 
 
 def is_literal(value: Any, number: float) -> bool:
@@ -68,19 +72,43 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
     """
     compiled = _compile(function)
 
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+    @exclusive
+    def dispatch(use: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         nodes: list[Any] = []
         dynamic, skeleton = split_static((args, kwargs), nodes.append)
         holders = [node for node in nodes if has_user_code(node)]
         if not holders:
-            return compiled(dynamic, skeleton)
+            return use(compiled, dynamic, skeleton)
         # An enclosing call has already looked at this code.
         version = _enclosing.get()
         if version is None:
             version, skeleton = _look_up(holders, dynamic, skeleton)
         with version.entered():
-            return version.program(function)(dynamic, skeleton)
+            return use(version.program(function), dynamic, skeleton)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        return dispatch(operator.call, args, kwargs)
+
+    wrapper.dispatch = dispatch  # type: ignore[attr-defined]
+    return wrapper
+
+
+def precompiled(function: Callable[..., R], *args: Any) -> Callable[..., R]:
+    """A `staged` function, compiled now for arguments like these. Any thread may then run it."""
+    program = function.dispatch(  # type: ignore[attr-defined]
+        lambda jitted, *arguments: jitted.lower(*arguments).compile(), args, {}
+    )
+    return lambda *args: program(split_static((args, {}))[0])
+
+
+def exclusive(function: Callable[P, R]) -> Callable[P, R]:
+    """Run in one thread at a time, since NumPyro has one stack of handlers for all threads."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with _HANDLERS:
+            return function(*args, **kwargs)
 
     return wrapper
 
@@ -88,7 +116,9 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
 def _compile(function: Callable[..., R]) -> Callable[[list[Any], Skeleton], R]:
     def call(dynamic: list[Any], skeleton: Skeleton) -> R:
         args, kwargs = skeleton.fill(dynamic)
-        return function(*args, **kwargs)
+        # This reaches the products inside NumPyro too.
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
 
     call.__name__ = function.__name__
     return jax.jit(call, static_argnums=1)

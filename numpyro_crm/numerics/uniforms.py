@@ -52,6 +52,15 @@ def random_words(key: Array, shape: Shape, stream: Array | int = 0) -> Array:
     return _hash(key, index, stream)
 
 
+def seed_from(key: Array) -> int:
+    """A 32-bit seed for random numbers outside JAX. It compiles nothing."""
+    check_key(key)
+    words = np.asarray(jax.random.key_data(key))
+    if words.ndim != 1:
+        raise ValueError(f"key must be one JAX random key, got {words.shape[:-1]} of them.")
+    return int(np.random.SeedSequence(words).generate_state(1)[0])
+
+
 def split(key: Array, count: int = 2) -> Array:
     return jax.random.wrap_key_data(random_words(key, (count, 2)), impl=_IMPLEMENTATION)
 

@@ -46,6 +46,10 @@ def test_four_groups_are_found_from_every_seed(method):
 
 
 def test_a_second_fit_compiles_nothing_and_units_do_not_matter(caplog):
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        jax.jit(lambda x: x + 1)(1.0)
+    assert "Compiling" in caplog.text
+    caplog.clear()
     x = groups([-3, -1, 1, 3], 50, 0.2)
     first = crm.NGGPMixture(n=20).fit(KEY, x, **QUICK)
     for shift, scale in [(1e9, 1.0), (0.0, 1e-9)]:
@@ -114,6 +118,9 @@ def test_divergences_and_disagreeing_chains_give_warnings():
         warn_if_untrustworthy(spoiled)
     assert "3 of 600 NUTS transitions diverged" in str(caught[0].message)
     assert "R-hat exceeds 1.05 for alpha" in str(caught[1].message)
+    spoiled.result = Result(draws | {"alpha": np.repeat([[1.0], [2.0]], 300, 1)}, {})
+    with pytest.warns(UserWarning, match=r"for alpha \(over 100\)"):
+        warn_if_untrustworthy(spoiled)
     assert "gibbs, 2 chain(s) of 300 draws" in repr(fit)
     with pytest.raises(ValueError, match="Use log_predictive"):
         fit.density(np.zeros(200_000))

@@ -12,6 +12,11 @@ DEFAULT_RATE = 0.05
 DEFAULT_MEAN_PRECISION = 0.05
 
 
+def suited_spread(concentration: Any, rate: Any) -> Any:
+    """The spread of data for which an inverse-gamma variance would be about the default one."""
+    return (rate / concentration * DEFAULT_CONCENTRATION / DEFAULT_RATE) ** 0.5
+
+
 def optional(name: str, value: Any, low: float = -np.inf) -> Any:
     """A checked argument in float64, or `None` if it was left out."""
     if value is None:

@@ -19,6 +19,7 @@ from numpyro_crm.mixture.data.tables import Table
 from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import array_module, is_concrete
 from numpyro_crm.numerics.pytree import Pytree
+from numpyro_crm.numerics.staging import exclusive
 
 Atoms = dict[str, Any]
 """Each parameter of the components by name, with the components along the first axis."""
@@ -55,6 +56,18 @@ class Family(Pytree):
     def check_fittable(self, data: Dataset) -> None:
         """Refuse data of density 0, which as new points would be harmless."""
 
+    def check_gradients(self) -> None:
+        """Refuse components whose posterior gradients cannot find."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the user gave every argument, so that the prior owes nothing to the data."""
+        return all(argument is not None for argument in vars(self).values())
+
+    def own_units(self, summary: Units) -> Units:
+        """For a complete family: the centre and spread of data that its prior would suit."""
+        return summary
+
     def units(self, data: Dataset, summary: Units) -> Units:
         """The units to work in, given the centre and the spread of the data."""
         if not is_concrete(summary):
@@ -62,7 +75,7 @@ class Family(Pytree):
         if not self.rescales:
             _refuse_rounded_values(data, summary)
             return Units()
-        if all(argument is not None for argument in vars(self).values()):
+        if self.is_complete:
             summary = summary._replace(scale=np.where(summary.scale > 0, summary.scale, 1.0))
         remedy = f"Drop it, or give every argument of {type(self).__name__}"
         _refuse_constant_columns("x", data.table, summary.scale, remedy)
@@ -93,6 +106,7 @@ class Family(Pytree):
         """Declare one atom's sites. The caller provides the plate."""
         raise NotImplementedError
 
+    @exclusive
     def feasible_atom(self) -> Atoms:
         """One atom in the support of the base measure."""
 

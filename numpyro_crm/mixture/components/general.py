@@ -6,13 +6,39 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpyro import handlers
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints
+from numpyro.infer.util import log_density
+from numpyro.primitives import Messenger
 
 from numpyro_crm.mixture.components.family import Atoms, Family, Site
 from numpyro_crm.mixture.data.observations import Dataset
 from numpyro_crm.mixture.prior import RESERVED_SITES
+from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.checks import check_instance, is_concrete
+from numpyro_crm.numerics.staging import exclusive
+from numpyro_crm.numerics.upstream import eagerly
+
+_PROBES = 8
+
+
+class _LatentValues(Messenger):
+    """Collects the latent sites under their own names, before a `scope` outside changes them."""
+
+    def __enter__(self) -> Atoms:
+        self.atoms: Atoms = {}
+        self.names: dict[int, str] = {}
+        super().__enter__()
+        return self.atoms
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and not msg["is_observed"]:
+            self.names[id(msg)] = msg["name"]
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if id(msg) in self.names:
+            self.atoms[self.names.pop(id(msg))] = msg["value"]
 
 
 class Components(Family):
@@ -46,14 +72,27 @@ class Components(Family):
         self.prior = dict(prior) if isinstance(prior, Mapping) else prior
         self.kernel = likelihood
 
+    @property
+    def has_user_code(self) -> bool:
+        return True
+
+    def run_user_code(self) -> Any:
+        atom = self.feasible_atom()
+        with handlers.block():
+            log_prior, trace = log_density(self.sample_atoms, (numpyro.sample,), {}, atom)
+        law = self.likelihood(atom)
+        value = law.support.feasible_like(jnp.zeros(law.shape()))
+        sites = {name: (site["value"], site.get("fn")) for name, site in trace.items()}
+        return log_prior, sites, law, law.log_prob(value.astype(int) if law.is_discrete else value)
+
     def sample_atoms(self, site: Site) -> Atoms:
         if isinstance(self.prior, Distribution):
             return {"atom": site("atom", self.prior.to_event())}
         if isinstance(self.prior, dict):
             return {name: site(name, law.to_event()) for name, law in self.prior.items()}
-        with handlers.trace() as trace:
+        with _LatentValues() as atoms:
             self.prior()
-        return {name: node["value"] for name, node in trace.items() if node["type"] == "sample"}
+        return atoms
 
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> Distribution:
         if isinstance(self.prior, Distribution):
@@ -64,11 +103,12 @@ class Components(Family):
             atom = handlers.block(handlers.substitute(self.prior, atoms))()
         return self.kernel(**atom) if isinstance(atom, Mapping) else self.kernel(atom)
 
+    @exclusive
     def check_fittable(self, data: Dataset) -> None:
-        x, _, bounds = data.observations
+        x = data.observations.x
         if not is_concrete(self, x):
             return
-        with jax.core.eval_context():
+        with eagerly():
             atom = self.feasible_atom()
             if taken := sorted(set(atom) & set(RESERVED_SITES)):
                 raise ValueError(
@@ -82,9 +122,52 @@ class Components(Family):
                     f"{law.event_shape}, but one observation has shape {x.shape[1:]}. Use "
                     ".to_event() for vectors."
                 )
-            # Bounds that are arrays come from the atom, and say nothing about the data.
-            if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(law.support)):
-                outside = ~np.asarray(law.support(jnp.asarray(x)))
-                exact = True if bounds is None else bounds.lower == bounds.upper
-                problem = f"a value outside the support of {type(law).__name__}"
-                data.table.refuse("x", outside & exact, problem)
+            if not self._support_moves(atom):
+                self._check_support(data, law)
+
+    @exclusive
+    def check_gradients(self) -> None:
+        if not is_concrete(self):
+            return
+        with eagerly():
+            if self._support_moves(self.feasible_atom()):
+                raise ValueError(
+                    "The likelihood's support moves with the atom. Gradients do not see its edge, "
+                    "so NUTS and SVI would give a wrong density. Use a kernel with a fixed support "
+                    "and a steep smooth edge."
+                )
+
+    def _support_moves(self, atom: Atoms) -> bool:
+        def bounds(atom: Atoms) -> list[Any]:
+            return jax.tree.leaves(self.likelihood(atom).support)
+
+        if not any(isinstance(leaf, jax.Array) for leaf in bounds(atom)):
+            return False
+        others = map(bounds, self._probes())
+        return any(not all(map(np.array_equal, bounds(atom), other)) for other in others)
+
+    def _probes(self) -> list[Atoms]:
+        with handlers.block(), handlers.seed(rng_seed=0):
+            return [self.sample_atoms(numpyro.sample) for _ in range(_PROBES)]
+
+    def _check_support(self, data: Dataset, law: Distribution) -> None:
+        x, _, bounds = data.observations
+        exact, name = True if bounds is None else bounds.lower == bounds.upper, type(law).__name__
+        outside = ~np.asarray(law.support(jnp.asarray(x)))
+        data.table.refuse("x", outside & exact, f"a value outside the support of {name}")
+        if law.is_discrete:
+            vast = np.abs(x) > np.iinfo(jnp.result_type(int)).max
+            data.table.refuse("x", vast, "a count too large for int32 (enable x64)")
+            return
+        support = getattr(law.support, "base_constraint", law.support)
+        ends = [getattr(support, end, np.nan) for end in ("lower_bound", "upper_bound")]
+        held = x.astype(precision().dtype)
+        on_edge = np.array((held == ends[0]) | (held == ends[1])) & exact
+        if support is constraints.simplex:
+            on_edge = held == 0
+        rows = np.flatnonzero(on_edge.reshape(len(x), -1).any(1))
+        if len(rows):
+            densities = [self.likelihood(atom).log_prob(held[rows]) for atom in self._probes()]
+            on_edge[rows[np.isfinite(densities).all(0)]] = False
+            problem = f"a value on the edge of the support, where {name} has density 0 or infinity,"
+            data.table.refuse("x", on_edge, problem)

@@ -14,6 +14,7 @@ from numpyro_crm.mixture.components.arguments import (
     DEFAULT_RATE,
     check_positive_definite,
     optional,
+    suited_spread,
 )
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
 from numpyro_crm.mixture.components.family import Atoms, Site
@@ -66,6 +67,12 @@ class MultivariateNormalComponents(ConjugateFamily):
     def unit_summary(self) -> Units:
         return self._unit_columns(self.mean, self.scale_matrix)
 
+    def own_units(self, summary: Units) -> Units:
+        d = len(summary.scale)
+        mean, matrix = self._given("mean", (), (d,)), self._given("scale_matrix", (d, d))
+        freedom = in_range("df", self._given("df", ()), d - 1) - d + 1
+        return Units(mean + np.zeros(d), suited_spread(freedom, matrix.diagonal()))
+
     def standardized(self, units: Units, summary: Units) -> Self:
         d = len(units.scale)
         mean, matrix = self._given("mean", (), (d,)), self._given("scale_matrix", (d, d))
@@ -78,7 +85,7 @@ class MultivariateNormalComponents(ConjugateFamily):
         )
 
     def site_maps(self, units: Units) -> dict[str, Affine]:
-        log_det = jnp.log(units.scale) @ np.arange(1, len(units.scale) + 1)
+        log_det = (jnp.log(units.scale) * np.arange(1, len(units.scale) + 1)).sum()
         factor = Affine(units.scale[:, None], log_det=log_det)
         return {"loc": Affine(units.scale, units.shift), "scale_tril": factor}
 

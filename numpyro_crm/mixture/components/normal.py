@@ -12,6 +12,7 @@ from numpyro_crm.mixture.components.arguments import (
     DEFAULT_MEAN_PRECISION,
     DEFAULT_RATE,
     optional,
+    suited_spread,
 )
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
 from numpyro_crm.mixture.components.family import Atoms, Site
@@ -51,6 +52,12 @@ class NormalComponents(ConjugateFamily):
         self.mean_precision = optional("mean_precision", mean_precision, 0.0)
         self.concentration = optional("concentration", concentration, 0.0)
         self.rate = optional("rate", rate, 0.0)
+
+    def own_units(self, summary: Units) -> Units:
+        shape = np.shape(summary.scale)
+        mean, rate = self._given("mean", (), shape), self._given("rate", (), shape)
+        spread = suited_spread(self._given("concentration", ()), rate)
+        return Units(mean + np.zeros(shape), spread + np.zeros(shape))
 
     def standardized(self, units: Units, summary: Units) -> Self:
         shape = np.shape(units.scale)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm.numerics.products import matmul
+
 
 def log_normal_mixture(log_weights: Array, loc: Array, variance: Array, x: Array) -> Array:
     """log Σₖ wₖ N(xᵢ; locₖ, varianceₖ), for each i."""
@@ -21,7 +23,7 @@ def _terms(height: Array, loc: Array, sharpness: Array, x: Array) -> tuple[Array
         logits = height[:, None] - sharpness[:, None] * (x - loc[:, None]) ** 2
         top = jax.lax.stop_gradient(find_top(logits))
         terms = jnp.exp(logits - top)
-        return terms, jnp.ones_like(height) @ terms, top
+        return terms, matmul(jnp.ones_like(height), terms), top
 
     # One bound for all the points saves a pass, unless some point is far from every component.
     quick = relative_to(lambda _: jnp.full(x.shape, height.max()))
@@ -42,6 +44,7 @@ def _log_sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     (_, loc, sharpness, x), (d_height, d_loc, d_sharpness, d_x) = primals, tangents
     terms, total, top = _terms(*primals)
     weighted = terms * (x - loc[:, None])
-    constant, slope = jnp.stack([2 * sharpness * d_loc + loc * d_sharpness, d_sharpness]) @ weighted
-    change = d_height @ terms + constant - x * slope - 2 * d_x * (sharpness @ weighted)
+    factors = jnp.stack([2 * sharpness * d_loc + loc * d_sharpness, d_sharpness])
+    constant, slope = matmul(factors, weighted)
+    change = matmul(d_height, terms) + constant - x * slope - 2 * d_x * matmul(sharpness, weighted)
     return jnp.log(total) + top, change / total

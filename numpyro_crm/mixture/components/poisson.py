@@ -3,11 +3,13 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from numpyro_crm.mixture.components.arguments import optional
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.counts import Counts
 from numpyro_crm.mixture.components.family import Atoms, Site
 from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
 from numpyro_crm.numerics.arrays import precision
@@ -27,6 +29,8 @@ class PoissonComponents(ConjugateFamily):
     """
 
     rescales = False
+    vast = False
+    """Whether simulated counts may pass the largest integer."""
 
     def __init__(self, concentration: float | None = None, rate: float | None = None) -> None:
         self.concentration = optional("concentration", concentration, 0.0)
@@ -50,13 +54,17 @@ class PoissonComponents(ConjugateFamily):
             rule = "Every count is 0, so the prior cannot be scaled to them: give rate"
             require(lambda mean: mean > 0, rule, mean=summary.shift)
             rate = concentration / summary.shift
-        return self._with(concentration=concentration, rate=rate)
+        family = self._with(concentration=concentration, rate=rate)
+        if is_concrete(family, summary):
+            reach = max((concentration + 30) / rate, summary.shift + 30 * summary.scale)
+            family.vast = bool(reach > np.iinfo(jnp.result_type(int)).max)
+        return family
 
     def sample_atoms(self, site: Site) -> Atoms:
         return {"rate": site("rate", dist.Gamma(self.concentration, self.rate))}
 
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
-        return dist.Poisson(atoms["rate"])
+        return Counts(atoms["rate"], vast=self.vast)
 
     def log_density(self, atoms: Atoms, data: Observations) -> Array:
         return _log_saturated(data.x) - _deviance(data.x, atoms["rate"][:, None])

@@ -13,6 +13,7 @@ from numpyro_crm.mixture.components.arguments import (
     DEFAULT_RATE,
     check_positive_definite,
     optional,
+    suited_spread,
 )
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
 from numpyro_crm.mixture.components.family import Atoms, Site
@@ -33,6 +34,7 @@ from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import array_module
+from numpyro_crm.numerics.products import matmul
 
 
 class RegressionComponents(ConjugateFamily):
@@ -68,15 +70,28 @@ class RegressionComponents(ConjugateFamily):
         self.rate = optional("rate", rate, 0.0)
         check_positive_definite("precision", self.precision)
 
+    def own_units(self, summary: Units) -> Units:
+        size, xp = len(summary.covariate_scale) + 1, array_module(self)
+        mean = self._given("mean", (), (size,)) + np.zeros(size)
+        precision = self._precision_matrix(size)
+        # The precision is that of imagined rows, whose covariates have these moments.
+        centre = precision[0, 1:] / precision[0, 0]
+        spread = xp.sqrt(precision.diagonal()[1:] / precision[0, 0] - centre**2)
+        scale = suited_spread(self._given("concentration", ()), self._given("rate", ()))
+        return Units(mean[0] + (mean[1:] * centre).sum(), scale, centre, spread)
+
+    def _precision_matrix(self, size: int) -> Any:
+        precision = self._given("precision", (), (size,), (size, size))
+        return precision if precision is None or precision.ndim == 2 else precision * np.eye(size)
+
     def standardized(self, units: Units, summary: Units) -> Self:
         size = len(units.covariate_scale) + 1
         mean, rate = self._given("mean", (), (size,)), self._given("rate", ())
-        precision = self._given("precision", (), (size,), (size, size))
+        precision = self._precision_matrix(size)
         change = self.site_maps(units)["coefficients"]
         if precision is not None:
             linear = change.matrix * change.scale / units.scale
-            precision = precision if np.ndim(precision) == 2 else precision * np.eye(size)
-            precision = linear.T @ precision @ linear
+            precision = matmul(matmul(linear.T, precision), linear)
         return self._with(
             mean=np.zeros(size) if mean is None else change.backward(mean),
             precision=DEFAULT_MEAN_PRECISION * np.eye(size) if precision is None else precision,

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from numpyro_crm.numerics.products import einsum
+
 _LARGEST_WRITTEN_OUT = 3
 _MOST_COLUMNS_WRITTEN_OUT = 16
 
@@ -55,8 +57,8 @@ def squared_distances(inverse: Array, loc: Array, x: Array) -> Array:
 
 
 def _by_product(inverse: Array, loc: Array, x: Array) -> Array:
-    centres = jnp.einsum("kij,kj->ki", inverse, loc)
-    return ((jnp.einsum("kij,mj->kim", inverse, x) - centres[..., None]) ** 2).sum(1)
+    centres = einsum("kij,kj->ki", inverse, loc)
+    return ((einsum("kij,mj->kim", inverse, x) - centres[..., None]) ** 2).sum(1)
 
 
 @jax.custom_jvp

@@ -14,6 +14,7 @@ from numpyro.distributions.transforms import ComposeTransform, Transform, biject
 from numpyro_crm.mixture.data.observations import Units
 from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import array_module, is_concrete
+from numpyro_crm.numerics.products import matmul
 
 
 class Affine(NamedTuple):
@@ -28,12 +29,12 @@ class Affine(NamedTuple):
 
     def forward(self, value: Any) -> Any:
         value = value * self.scale
-        return (value if self.matrix is None else value @ self.matrix.T) + self.shift
+        return (value if self.matrix is None else matmul(value, self.matrix.T)) + self.shift
 
     def backward(self, value: Any) -> Any:
         value = value - self.shift
         if self.matrix is not None:
-            value = value @ array_module(self).linalg.inv(self.matrix).T
+            value = matmul(value, array_module(self).linalg.inv(self.matrix).T)
         return value / self.scale
 
 

@@ -31,6 +31,13 @@ class Table(NamedTuple):
         more = f" ({others} more like it)" if others else ""
         raise ValueError(f"{argument} has {problem} in {where}: {shown}{more}.")
 
+    def refuse_rows(self, argument: str, bad: np.ndarray, problem: str) -> None:
+        """Like `refuse`, where the fault lies with whole rows."""
+        if np.any(bad):
+            rows = np.empty(len(self.values), object)
+            rows[:] = self.values.tolist()
+            Table(rows, None).refuse(argument, bad, problem)
+
 
 def read_table(argument: str, data: Any, *, allow_infinite: bool = False) -> Table:
     """Read an array, a list, or a pandas, polars or xarray object. One column becomes a vector."""

@@ -17,7 +17,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro_crm.mixture.methods.run import CHUNK, Result, Settings, concatenate, kept_chunks
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.arrays import precision
-from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.staging import precompiled, staged
 
 _TARGET_ACCEPTANCE = 0.9
 _ATTEMPTS = 20
@@ -28,12 +28,16 @@ def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
         raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
     problem = problem.on_device()
     double, stop = precision().bits == 64, threading.Event()
+    starts = [
+        _valid_start(each, problem, settings) for each in jax.random.split(key, settings.num_chains)
+    ]
+    # The workers only run this program. They have none of the caller's settings to trace it with.
+    program = precompiled(_advance, problem, settings.num_warmup, starts[0])
+    advance = partial(program, problem, settings.num_warmup)
 
-    def run_chain(key: Array) -> Any:
-        # The precision is a setting of each thread.
+    def run_chain(start: Any) -> Any:
         with jax.enable_x64(double):
-            advance = partial(_advance, problem, settings.num_warmup)
-            start, chunks = _valid_start(key, problem, settings), []
+            chunks = []
             for *_, kept in kept_chunks(advance, start, settings, bar):
                 chunks.append(kept)
                 if stop.is_set():
@@ -44,7 +48,7 @@ def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
     steps = settings.steps * settings.num_chains
     with settings.bar("nuts", steps) as bar, ThreadPoolExecutor(workers) as pool:
         try:
-            chains = list(pool.map(run_chain, jax.random.split(key, settings.num_chains)))
+            chains = list(pool.map(run_chain, starts))
         finally:
             stop.set()
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))

@@ -3,15 +3,18 @@
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from jax import Array
 
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.data.tables import Table
 from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.checks import check_memory, one_of, whole_number
+from numpyro_crm.numerics.uniforms import seed_from
 
 if TYPE_CHECKING:
     from numpyro_crm.mixture.model import NGGPMixture
@@ -77,9 +80,16 @@ class MixtureFit:
         """(point,): the log of the posterior mean density."""
         return self._record.log_predictive(self._read(points, covariates))
 
-    def simulate(self, count: int | None = None) -> np.ndarray:
-        """(replicate, observation, ...): a new data set from each draw, or from at most `count`."""
+    def simulate(self, count: int | None = None, *, key: Array | None = None) -> np.ndarray:
+        """(replicate, observation, ...): a new data set from each draw, or from at most `count`.
+
+        Args:
+            count: The most replicates to make.
+            key: A JAX random key. Without one, every call gives the replicates of `to_arviz`.
+        """
         posterior = self._record.posterior
+        if key is not None:
+            posterior = posterior.reseeded(seed_from(key))
         if count is not None:
             posterior = posterior.subset(whole_number("count", count))
         size = posterior.size * self._record.rows.x.size
@@ -103,6 +113,11 @@ class MixtureFit:
         rows, posterior = self._read(points, covariates), self._record.posterior
         size = rows.size * posterior.components
         check_memory("The probabilities", size, "Pass the points in parts.")
+        impossible = ~np.isfinite(self._record.log_predictive(rows))
+        problem = "a value of density 0 or infinity under every component, so with no cluster,"
+        Table(self._record.units.from_standard(rows.x), self.columns).refuse_rows(
+            "points", impossible, problem
+        )
         return membership(posterior, self._record.rows, self.partition(loss), rows)
 
     def predict(self, points: Any, covariates: Any = None, *, loss: str = "vi") -> np.ndarray:

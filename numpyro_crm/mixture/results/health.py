@@ -34,10 +34,14 @@ def _poor_mixing(record: Record) -> str | None:
         return None
     with np.errstate(all="ignore"):
         rhats = {
-            name: np.max(np.nan_to_num(split_gelman_rubin(x), nan=1.0))
+            name: np.max(np.nan_to_num(split_gelman_rubin(x), nan=1.0, posinf=np.inf))
             for name, x in record.invariants().items()
         }
-    poor = ", ".join(f"{name} ({rhat:.2f})" for name, rhat in rhats.items() if rhat > _WORST_RHAT)
+    poor = ", ".join(
+        f"{name} ({rhat:.2f})" if rhat < 100 else f"{name} (over 100)"
+        for name, rhat in rhats.items()
+        if rhat > _WORST_RHAT
+    )
     if not poor:
         return None
     return (

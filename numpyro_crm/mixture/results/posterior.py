@@ -111,6 +111,10 @@ class Posterior:
         chosen = np.unique(np.linspace(0, self.size - 1, count).astype(int))
         return Posterior(self.family, jax.tree.map(lambda x: x[chosen], self.measures))
 
+    def reseeded(self, seed: int) -> "Posterior":
+        seeds = np.column_stack([np.full(self.size, seed, np.uint32), self.measures.seed[:, 1]])
+        return Posterior(self.family, Measure(self.measures.weights, self.measures.atoms, seeds))
+
     def chunks(self, summary: Summary, data: Observations, width: int = 1) -> Iterator[np.ndarray]:
         """A summary for each draw. `width` is the number of values that it gives for each row."""
         length = int(np.clip(_VALUES_PER_CHUNK // (data.size * width), 1, _MOST_DRAWS_PER_CHUNK))

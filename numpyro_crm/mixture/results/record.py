@@ -89,7 +89,9 @@ class Record:
         return total - math.log(self.posterior.size) + self.units.log_jacobian(rows)
 
     def replicates(self, posterior: passes.Posterior) -> np.ndarray:
-        x = posterior.stack(passes.replicates, self.rows)
+        # Counts may need 64 bits.
+        with jax.enable_x64(True):
+            x = posterior.stack(passes.replicates, self.rows)
         return self.units.from_standard(x.astype(np.float64)) if self.family.rescales else x
 
     def partition(self, loss: str = "vi") -> np.ndarray:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from numpyro_crm.distributions.standardized import Standardized
@@ -76,11 +77,16 @@ class _MeanField(Messenger):
             msg["fn"] = dist.TransformedDistribution(normal, transform, validate_args=False)
 
 
+def _is_not_latent(msg: dict[str, Any]) -> bool:
+    return msg["type"] == "deterministic" or (msg["type"] == "sample" and msg["is_observed"])
+
+
 def guide(
     problem: Problem, get_start: GetStart, site: Site = numpyro.sample, *, centred: bool = False
 ) -> None:
     """The factors are on the log weights, which the data pin down, whichever form the model has."""
-    with _MeanField(get_start):
+    # A factor in the user's prior belongs to the model alone. Here it would cancel itself.
+    with handlers.block(hide_fn=_is_not_latent), _MeanField(get_start):
         iid = problem.prior.iid(problem.prior.sample_hyperparameters())
         sample_atoms(problem.family, iid.n, site)
     # An empty atom's log weight has a long left tail and a wall on the right. A normal as wide as
