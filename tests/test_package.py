@@ -13,7 +13,7 @@ LAYERS = """
     numerics distributions processes arrivals races constructions analysis diagnostics
     mixture.data mixture.given mixture.prior mixture.components mixture.emission mixture.problem
     mixture.clustering mixture.variational mixture.gibbs mixture.methods mixture.results
-    mixture.model mixture.kernel datasets
+    mixture.model mixture.listed mixture.kernel datasets
 """.split()  # noqa: SIM905
 
 

@@ -1,16 +1,27 @@
-"""A quick soft clustering: cover the data with many components, then alternate EM with merges."""
+"""A quick soft clustering: cover the data with many components, then alternate EM with merges.
 
-from typing import NamedTuple
+Each process works on its own rows, and only sums over them pass between processes.
+"""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from collections.abc import Callable
+from typing import Any
 
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments, like
-from numpyro_crm.mixture.data.rows import pick_row
-from numpyro_crm.numerics.uniforms import open_uniform
+import numpy as np
+from numpy.random import Generator
+from scipy.special import gammaln, softmax
 
+from numpyro_crm.mixture.components.batches import (
+    log_marginals,
+    log_predictives,
+    no_statistics,
+    weighted_statistics,
+)
+from numpyro_crm.mixture.components.conjugate import Floats, Formulas, as_conjugate
+from numpyro_crm.mixture.problem import Problem
+
+Total = Callable[[np.ndarray], np.ndarray]
+
+_SUBSAMPLE = 16_384
 _EMPTY = 0.01
 _ROUNDS = 4
 _EM_STEPS = 5
@@ -18,97 +29,107 @@ _EM_STEPS = 5
 _BENEFIT_OF_THE_DOUBT = 2.0
 
 
-def seed_labels(key: Array, features: Array, count: int | Array) -> Array:
+def seed_labels(
+    rng: Generator, features: Floats, count: int, gather: Callable[[Any], Any] = np.atleast_2d
+) -> np.ndarray:
     """Each row's nearest of `count` spread-out seeds, in the manner of k-means++."""
-    rows = jnp.arange(len(features))
-
-    def add_seed(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        distance, labels = state
+    distance, labels = np.full(len(features), np.inf), np.zeros(len(features), int)
+    for index, own in enumerate(rng.spawn(count)):
         # Every other seed goes almost to the farthest row, so that small clusters get one.
-        power = jnp.where(index % 2 == 0, 1.0, 4.0)
-        noise = -jnp.log(-jnp.log(open_uniform(key, rows.shape, index)))
-        score = jnp.where(index == 0, 0.0, power * jnp.log(distance + 1e-30)) + noise
-        first = jnp.where(score == score.max(), rows, len(rows)).min()
-        to_seed = ((features - pick_row(features, rows == first)) ** 2).sum(1)
-        return jnp.minimum(distance, to_seed), jnp.where(to_seed < distance, index, labels)
-
-    start = jnp.full(rows.shape, jnp.inf), jnp.zeros_like(rows)
-    return jax.lax.fori_loop(0, count, add_seed, start)[1]
-
-
-def cluster_logits(family: ConjugateFamily, moments: Moments, features: Array) -> Array:
-    log_sizes = jnp.where(moments.count > _EMPTY, jnp.log(moments.count), -1e30)
-    return log_sizes[:, None] + family.log_predictive(moments, features)
+        score = own.gumbel(size=len(features))
+        if index:
+            score += (1.0, 4.0)[index % 2] * np.log(distance + 1e-30)
+        offers = gather(np.append(score.max(), features[score.argmax()]))
+        to_seed = ((features - offers[offers[:, 0].argmax(), 1:]) ** 2).sum(1)
+        labels[to_seed < distance] = index
+        distance = np.minimum(distance, to_seed)
+    return labels
 
 
-def cluster(key: Array, family: ConjugateFamily, features: Array, n: int) -> Moments:
-    """The moments of at most n clusters, near a maximum of the variational bound."""
-
-    def em_step(_: Array, shares: Array) -> Array:
-        moments = family.moments_by_share(features, shares)
-        return jax.nn.softmax(cluster_logits(family, moments, features), 0)
-
-    def one_round(_: Array, state: tuple[Moments, Array]) -> tuple[Moments, Array]:
-        shares = jax.lax.fori_loop(0, _EM_STEPS, em_step, state[1])
-        moments = family.moments_by_share(features, shares)
-        groups = jax.nn.one_hot(_best_merges(family, moments, shares), n, axis=0)
-        return moments, groups @ shares
-
-    shares = jax.nn.one_hot(seed_labels(key, features, n), n, axis=0)
-    return jax.lax.fori_loop(0, _ROUNDS, one_round, (family.no_moments(features, n), shares))[0]
+def seed_statistics(rng: Generator, problem: Problem, features: Floats, count: int) -> Floats:
+    """The statistics of the clusters of `seed_labels`, over the rows of every process."""
+    formulas = as_conjugate(problem.family).formulas()
+    labels = seed_labels(rng, features, count, problem.gather)
+    stats = no_statistics(formulas, count)
+    for k in range(count):
+        members = features[labels == k]
+        stats[k] = weighted_statistics(formulas, members, np.ones((1, len(members))))[0]
+    return problem.total(stats)
 
 
-class _Forest(NamedTuple):
-    """Trees of merged components. Each is known by one of its members, its root."""
+def cluster(rng: Generator, problem: Problem, n: int) -> Floats:
+    """The statistics of n clusters, largest first, near a maximum of the variational bound."""
+    family = as_conjugate(problem.family)
+    formulas, everything = family.formulas(), family.native_rows(problem.local_data())
+    size = -(-len(everything) * _SUBSAMPLE // problem.data.size)
+    features = everything[rng.spawn(1)[0].permutation(len(everything))[:size]]
 
-    moments: Moments
-    shares: Array
-    root: Array
-    """For each component, its tree."""
-    group: Array
-    """For each component, its group in the best cut of its tree."""
-    best: Array
-    """For each tree, the bound at that cut."""
-    merged: Array
-    """For each two trees, the bound if they were one cluster; on the diagonal, for one tree."""
+    def em_step(stats: Floats, features: Floats) -> Floats:
+        parts = np.array_split(features, -(-len(features) // _SUBSAMPLE))
+        sums = (weighted_statistics(formulas, x, _shares(formulas, stats, x)) for x in parts)
+        return problem.total(np.asarray(sum(sums)))
+
+    stats = seed_statistics(rng, problem, features, n)
+    for _ in range(_ROUNDS):
+        for _ in range(_EM_STEPS):
+            stats = em_step(stats, features)
+        stats = stats[stats[:, 0, 0] > _EMPTY]
+        shares = _shares(formulas, stats, features)
+        stats = problem.total(weighted_statistics(formulas, features, shares))
+        groups = _best_merges(formulas, stats, shares, problem.total)
+        stats = np.array([stats[groups == group].sum(0) for group in np.unique(groups)])
+    for _ in range(2):
+        stats = em_step(stats, everything)
+    return np.concatenate(
+        [stats[np.argsort(-stats[:, 0, 0])], no_statistics(formulas, n - len(stats))]
+    )
 
 
-def _best_merges(family: ConjugateFamily, moments: Moments, shares: Array) -> Array:
+def _shares(formulas: Formulas, stats: Floats, features: Floats) -> Floats:
+    sizes = stats[:, 0, 0]
+    log_sizes = np.where(sizes > _EMPTY, np.log(np.maximum(sizes, _EMPTY)), -np.inf)
+    return softmax(log_sizes[:, None] + log_predictives(formulas, stats, features), 0)
+
+
+def _best_merges(formulas: Formulas, stats: Floats, shares: Floats, total: Total) -> np.ndarray:
     """Each component's group, from the best cut of a tree that merges them all.
 
     A cluster that lies in many pieces loses by any one merge and gains only from all of them, so
     the merging must go on through the losses. The bound is a sum over groups, so the cut is exact.
+    Each tree is known by one of its members, its root.
     """
-    index = jnp.arange(len(shares))
+    stats, shares, index = stats.copy(), shares.astype(np.float32), np.arange(len(stats))
 
-    def bounds_with(tree: Array, moments: Moments, shares: Array) -> Array:
-        others = (index != tree)[:, None]
-        own = jax.tree.map(lambda x: jnp.where(like(others[:, 0], x), x[tree], 0), moments)
-        pairs, joint = family.combine(moments, own), shares + others * shares[tree]
-        size = jnp.maximum(pairs.count, 1.0)
-        weight = gammaln(size) + _BENEFIT_OF_THE_DOUBT * jnp.minimum((size - 1) / 3, 1)
-        return family.log_marginal(pairs) + weight - xlogy(joint, joint).sum(1)
+    def bounds_with(tree: int, others: np.ndarray) -> Floats:
+        """The bound if it were one cluster with each of the others; with itself, as it is."""
+        apart = others != tree
+        pairs = stats[tree] + apart[:, None, None] * stats[others]
+        rows = np.flatnonzero(shares[tree] > 1e-6)
+        own, theirs = shares[tree, rows], shares[others[:, None], rows] * apart[:, None]
+        overlap = _entropy(own + theirs) - _entropy(theirs)
+        size = np.maximum(pairs[:, 0, 0], 1.0)
+        weight = gammaln(size) + _BENEFIT_OF_THE_DOUBT * np.minimum((size - 1) / 3, 1)
+        return log_marginals(formulas, pairs) + weight + total(overlap + apart * entropy[others])
 
-    def gains(forest: _Forest) -> Array:
-        """For each two trees, the change in the bound for each row of the smaller."""
-        alone, count = jnp.diag(forest.merged), forest.moments.count
-        alive = (forest.root == index) & (count > _EMPTY)
-        change = (forest.merged - alone - alone[:, None]) / jnp.minimum(count, count[:, None])
-        return jnp.where(alive & alive[:, None] & (index > index[:, None]), change, -jnp.inf)
+    entropy = _entropy(shares)
+    merged = np.array([bounds_with(tree, index) for tree in index])
+    root, group, best = index.copy(), index.copy(), np.diag(merged).copy()
+    for _ in index[1:]:
+        alone, size, alive = np.diag(merged), np.maximum(stats[:, 0, 0], _EMPTY), root == index
+        # The change in the bound, for each row of the smaller tree.
+        gains = (merged - alone - alone[:, None]) / np.minimum(size, size[:, None])
+        gains[~(alive & alive[:, None] & (index > index[:, None]))] = -np.inf
+        first, second = divmod(int(gains.argmax()), len(index))
+        whole, apart = merged[first, second], best[first] + best[second]
+        stats[first] += stats[second]
+        shares[first] += shares[second]
+        entropy[first], root[root == second] = _entropy(shares[first]), first
+        if whole > apart:
+            group[root == first] = first
+        best[first], roots = max(whole, apart), np.unique(root)
+        merged[first, roots] = merged[roots, first] = bounds_with(first, roots)
+    return group
 
-    def merge(forest: _Forest) -> _Forest:
-        first, second = jnp.divmod(gains(forest).argmax(), len(index))
-        joined = family.combine(forest.moments.take(first), forest.moments.take(second))
-        moments = jax.tree.map(lambda x, new: x.at[first].set(new), forest.moments, joined)
-        shares = forest.shares.at[first].add(forest.shares[second])
-        root = jnp.where(forest.root == second, first, forest.root)
-        whole, apart = forest.merged[first, second], forest.best[first] + forest.best[second]
-        group = jnp.where((root == first) & (whole > apart), first, forest.group)
-        row = bounds_with(first, moments, shares)
-        merged = forest.merged.at[first].set(row).at[:, first].set(row)
-        best = forest.best.at[first].set(jnp.maximum(whole, apart))
-        return _Forest(moments, shares, root, group, best, merged)
 
-    merged = jax.lax.map(lambda tree: bounds_with(tree, moments, shares), index)
-    start = _Forest(moments, shares, index, index, jnp.diag(merged), merged)
-    return jax.lax.while_loop(lambda forest: gains(forest).max() > -jnp.inf, merge, start).group
+def _entropy(shares: Floats) -> Floats:
+    return -(shares * np.log(shares + 1e-30)).sum(-1, dtype=float)

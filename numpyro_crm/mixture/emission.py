@@ -70,9 +70,9 @@ class Emission(Distribution):
             return jax.vmap(self.log_prob)(value)
         x = jnp.broadcast_to(value, (self.rows.size, *self.event_shape))
         rows = self.rows._replace(x=self.units.to_standard(x))
+        return self.log_standard(rows) + self.units.log_jacobian(rows)
+
+    def log_standard(self, rows: Observations) -> Array:
         if self.labels is None:
-            standard = self.family.log_mixture(self.log_weights, self.atoms, rows)
-        else:
-            by_atom = self.family.log_likelihood(self.atoms, rows)
-            standard = by_atom[self.labels, jnp.arange(rows.size)]
-        return standard + self.units.log_jacobian(rows)
+            return self.family.log_mixture(self.log_weights, self.atoms, rows)
+        return self.family.log_likelihood(self.atoms, rows)[self.labels, jnp.arange(rows.size)]

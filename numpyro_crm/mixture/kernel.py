@@ -1,6 +1,5 @@
 """The Gibbs sampler as a NumPyro kernel."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,26 +8,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
 
-from numpyro_crm.mixture.data.sites import Affine, check_resolution, to_data_units
-from numpyro_crm.mixture.gibbs import sweep as gibbs
+from numpyro_crm.mixture.clustering import seed_labels
+from numpyro_crm.mixture.components.conjugate import as_conjugate
+from numpyro_crm.mixture.data.sites import check_resolution, to_data_units
+from numpyro_crm.mixture.gibbs.chain import (
+    Chain,
+    Schedule,
+    adaptation_rate,
+    check_problem,
+    join,
+    mixing_order,
+)
+from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters, initial_hyperparameters
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.measure import cluster_sizes, draw_measures
+from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
+from numpyro_crm.mixture.listed import ListedMixture
 from numpyro_crm.mixture.model import NGGPMixture
-from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, Values
+from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, Values, WeightPrior
 from numpyro_crm.mixture.problem import Problem, prepare
-from numpyro_crm.numerics.checks import check_instance, require, whole_number
-from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.uniforms import split
+from numpyro_crm.numerics.checks import check_instance, is_concrete, require, whole_number
+from numpyro_crm.numerics.host import on_host, shaped
+from numpyro_crm.numerics.upstream import is_prng_key
+
+
+class _Position(NamedTuple):
+    """All that a `Chain` carries from one sweep to the next."""
+
+    labels: Any
+    hyperparameters: Hyperparameters
 
 
 class GibbsState(NamedTuple):
     z: Values
     """The current draw, in the data's units."""
     rng_key: Array
-    chain: gibbs.Chain
-
-
-Step = Callable[[GibbsState], GibbsState]
+    position: _Position
+    warmup_left: Array
 
 
 class MixtureGibbs(MCMCKernel):
@@ -38,6 +55,9 @@ class MixtureGibbs(MCMCKernel):
     Its draws have the model's sites, `cluster_sizes` and `num_clusters`; with `n=None` also
     `residual_weight`, the share of all the atoms not listed. To start from given labels, pass
     `init_params={"labels": ...}` to `MCMC.run`.
+
+    Each step calls back to the sampler of `NGGPMixture.fit`, which on small data is several times
+    faster when it runs alone.
 
     Args:
         model: The mixture.
@@ -52,37 +72,49 @@ class MixtureGibbs(MCMCKernel):
         self, model: NGGPMixture, *, max_clusters: int = 128, keep_labels: bool = False
     ) -> None:
         check_instance("model", model, NGGPMixture, "an NGGPMixture")
-        self.model, self.keep_labels = model, keep_labels
         self.slots = model.n or whole_number("max_clusters", max_clusters, 2)
+        self.model = model if model.n else ListedMixture(model, self.slots)
+        self.keep_labels = keep_labels
+        self._tables = tabulate_hyperpriors(model.prior) if is_concrete(model.prior) else None
 
-    def _problem_and_step(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Step]:
+    def _prepare(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Any]:
         if x is None:
             raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
         problem, _, _, units = prepare(self.model.prior, self.model.components, x, covariates)
-        gibbs.check_problem(problem)
+        check_problem(problem)
         check_resolution(units)
-        maps = problem.family.site_maps(units)
-        return problem, partial(_step, problem, maps, self.slots, self.keep_labels)
+        # The callback runs on one device.
+        problem = Problem(problem.prior, problem.family, problem.data)
+        return problem, problem.family.site_maps(units)
+
+    def _hyperpriors(self, prior: WeightPrior) -> Hyperpriors:
+        return tabulate_hyperpriors(prior) if self._tables is None else self._tables
+
+    def _shapes(self, problem: Problem) -> tuple[_Position, Values]:
+        slots, labels = self.slots, shaped(problem.data.size, dtype=np.int32)
+        draw = {name: shaped() for name in problem.prior.learned}
+        draw |= {name: shaped(slots, *shape) for name, shape in problem.atom_shapes().items()}
+        draw |= {"log_weights": shaped(slots), "weights": shaped(slots)}
+        draw |= {STANDARD_WEIGHTS: shaped(slots)} if self.model.n else {"residual_weight": shaped()}
+        draw |= {"cluster_sizes": shaped(slots, dtype=np.int32), "num_clusters": shaped(dtype=int)}
+        draw |= {"labels": labels} if self.keep_labels else {}
+        return _Position(labels, Hyperparameters(shaped(4), shaped(4))), draw
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> GibbsState:
-        problem, step = self._problem_and_step(*model_args, **model_kwargs)
-
-        def one_chain(key: Array, given: Any) -> GibbsState:
-            key, size_key = split(key)
-            clusters = jax.random.randint(size_key, (), 1, min(self.slots, 32) // 2 + 1)
-            chain = gibbs.init(key, problem, clusters, jnp.asarray(num_warmup))
-            if given is not None:
-                chain = chain._replace(labels=jnp.asarray(given["labels"], chain.labels.dtype))
-            state = GibbsState({}, chain.key, chain)
-            shapes = jax.eval_shape(step, state).z
-            return state._replace(z=jax.tree.map(jnp.zeros_like, shapes))
-
+        problem, _ = self._prepare(*model_args, **model_kwargs)
         if init_params is not None:
             self._check_labels(init_params, problem.data.size)
-        start = one_chain if is_prng_key(rng_key) else jax.vmap(one_chain)
-        return jax.jit(start)(rng_key, init_params)
+        shapes, draw = self._shapes(problem)
+
+        def one_chain(key: Array, given: Any) -> GibbsState:
+            key, words = _next(key)
+            position = on_host(self._start, shapes, words, problem, given and given["labels"])
+            zeros = jax.tree.map(jnp.zeros_like, draw)
+            return GibbsState(zeros, key, position, jnp.asarray(num_warmup, jnp.int32))
+
+        return (one_chain if is_prng_key(rng_key) else jax.vmap(one_chain))(rng_key, init_params)
 
     def _check_labels(self, init_params: Any, m: int) -> None:
         if set(init_params) != {"labels"} or np.shape(init_params["labels"])[-1:] != (m,):
@@ -92,32 +124,57 @@ class MixtureGibbs(MCMCKernel):
         rule = f"labels must be whole numbers below {self.slots}"
         require(lambda z: np.isin(z, range(self.slots)), rule, label=init_params["labels"])
 
-    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
-        _, step = self._problem_and_step(*model_args, **model_kwargs)
-        state = (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
-        if self.model.n is None:
-            full = (state.z["num_clusters"] >= self.slots).any()
-            jax.lax.cond(full, lambda: jax.debug.callback(self._refuse), lambda: None)
-        return state
+    def _start(self, words: Any, problem: Problem, labels: Any) -> _Position:
+        rng = np.random.default_rng(np.asarray(words))
+        if labels is None:
+            features = as_conjugate(problem.family).native_rows(problem.data)
+            labels = seed_labels(rng, features, 1 + rng.integers(max(min(self.slots, 32) // 2, 1)))
+        # Under a transformation, only now can they be read.
+        self._check_labels({"labels": labels}, problem.data.size)
+        priors, clusters = self._hyperpriors(problem.prior), len(np.unique(labels))
+        return _Position(labels, initial_hyperparameters(rng, priors, clusters))
 
-    def _refuse(self) -> None:
-        raise RuntimeError(
-            f"All {self.slots} clusters are in use, which would bias the draws. Give MixtureGibbs "
-            "a larger max_clusters, or use NGGPMixture.fit."
+    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
+        problem, maps = self._prepare(*model_args, **model_kwargs)
+        order = mixing_order(problem.data.size)
+        sweep = partial(on_host, partial(self._sweep, order), self._shapes(problem))
+
+        def one_chain(state: GibbsState) -> GibbsState:
+            key, words = _next(state.rng_key)
+            position, draw = sweep(words, problem, state.position, state.warmup_left)
+            warmup_left = jnp.maximum(state.warmup_left - 1, 0)
+            return GibbsState(to_data_units(draw, maps), key, position, warmup_left)
+
+        return (one_chain if is_prng_key(state.rng_key) else jax.vmap(one_chain))(state)
+
+    def _sweep(
+        self, order: np.ndarray, words: Any, problem: Problem, position: _Position, warmup_left: Any
+    ) -> tuple[_Position, Values]:
+        rng, labels = np.random.default_rng(np.asarray(words)), np.array(position.labels)
+        features = as_conjugate(problem.family).native_rows(problem.data)[order]
+        state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
+        priors = self._hyperpriors(problem.prior)
+        chain = Chain(rng, problem, priors, state, features, labels[order], self.slots)
+        trace = join(
+            chain.advance(Schedule(adaptation_rate(np.full(1, warmup_left)), np.ones(1, bool)))
         )
+        if chain.is_full:
+            raise RuntimeError(
+                f"All {self.slots} clusters are in use, which would bias the draws. Give "
+                "MixtureGibbs a larger max_clusters, or use NGGPMixture.fit."
+            )
+        labels[order] = chain.rows.labels
+        draws = draw_measures(rng, problem, trace, self.slots)
+        draws |= {"cluster_sizes": cluster_sizes(trace, self.slots), "num_clusters": trace.counts}
+        draws |= {STANDARD_WEIGHTS: standard_weights(problem.prior, draws)} if self.model.n else {}
+        draws |= {"labels": labels[None]} if self.keep_labels else {}
+        return _Position(labels, state), {name: x[0] for name, x in draws.items()}
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
         return f"{state.z['num_clusters']} clusters"
 
 
-@staged
-def _step(
-    problem: Problem, maps: dict[str, Affine], slots: int, keep_labels: bool, state: GibbsState
-) -> GibbsState:
-    chain, draw = gibbs.sweep(problem, slots, state.chain._replace(key=state.rng_key))
-    draw["num_clusters"] = (draw["cluster_sizes"] > 0).sum()
-    if problem.prior.n is not None:
-        draw[STANDARD_WEIGHTS] = problem.prior.standard_weights(draw)
-    if keep_labels:
-        draw["labels"] = state.chain.labels
-    return GibbsState(to_data_units(draw, maps), chain.key, chain)
+def _next(key: Array) -> tuple[Array, Array]:
+    """The next key, of the kind given, and the seed of one sweep."""
+    key, used = jax.random.split(key)
+    return key, jax.random.key_data(used)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -28,6 +27,7 @@ from numpyro_crm.mixture.variational.guide import guide
 from numpyro_crm.mixture.variational.start import Start, find_start
 from numpyro_crm.numerics.checks import check_instance, check_key, is_concrete, one_of, whole_number
 from numpyro_crm.numerics.uniforms import seed_from
+from numpyro_crm.numerics.upstream import eagerly
 
 # For each method: its function, and its default warm-up steps, draws and chains.
 _METHODS = {
@@ -75,7 +75,7 @@ class NGGPMixture:
         check_instance("components", components, Family | None, wanted)
         self.components = components
         self.labels = one_of("labels", labels, "marginal", "enumerate")
-        with jax.core.eval_context():
+        with eagerly():
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
             sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
         self.prior = WeightPrior(n, arrival, time, alpha=alpha, sigma=sigma, tau=tau)
@@ -127,7 +127,7 @@ class NGGPMixture:
 
         def get_start(key: Array) -> Start:
             if not starts:
-                starts.append(find_start(key, problem, self.prior.finite_n()))
+                starts.append(find_start(key, problem))
             return starts[0]
 
         guide(problem, get_start, sites_in_units(problem.family.site_maps(units)))

@@ -1,5 +1,6 @@
 """The prior of the mixing weights: the hyperparameters, the process and its truncation."""
 
+import copy
 import warnings
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro_crm.analysis.num_clusters import num_clusters_prior
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
 from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
@@ -24,12 +26,14 @@ from numpyro_crm.numerics.arrays import Real, as_float
 from numpyro_crm.numerics.checks import in_range, is_concrete, one_of, require, whole_number
 from numpyro_crm.numerics.logspace import log_or_minus_infinity
 from numpyro_crm.numerics.pytree import Pytree, check_single
+from numpyro_crm.numerics.upstream import eagerly
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.choice import race
 
 STANDARD_WEIGHTS = "log_weights_sizes"
 """The latent site that `NonCenteredReparam` puts behind `log_weights`."""
 
+HYPERPARAMETERS = ("alpha", "sigma", "tau")
 _RANGES = {"alpha": (0.0, np.inf), "sigma": (0.0, 1.0), "tau": (0.0, np.inf)}
 WEIGHT_SITES = ("weights", "log_weights", "residual_weight", STANDARD_WEIGHTS)
 _SUMMARIES = ("cluster_sizes", "num_clusters", "density")
@@ -47,7 +51,7 @@ class WeightPrior(Pytree):
         self.arrival, self.time = arrival, one_of("time", time, "exact", "asymptotic")
         self.learned = {k: v for k, v in given.items() if isinstance(v, Distribution)}
         self.fixed = {k: _checked_number(k, v) for k, v in given.items() if k not in self.learned}
-        with jax.core.eval_context():
+        with eagerly():
             self._check()
 
     def _check(self) -> None:
@@ -66,6 +70,24 @@ class WeightPrior(Pytree):
     def process(self, values: Values) -> GeneralizedGammaProcess:
         learned = {name: values[name] for name in self.learned}
         return GeneralizedGammaProcess(**self.fixed, **learned)
+
+    @property
+    def kappa(self) -> float | None:
+        """The shape of the arrival times, or `None` if they are not gamma."""
+        if self.arrival is None:
+            return 2.0
+        is_gamma = type(self.arrival) in (GammaArrival, ExponentialArrival)
+        return float(self.arrival.kappa) if is_gamma else None  # type: ignore[attr-defined]
+
+    def untruncated(self) -> "WeightPrior":
+        other = copy.copy(self)
+        other.n = None
+        return other
+
+    def points(self, values: Values, count: int) -> np.ndarray:
+        """α, σ and τ as the columns of a matrix, for `count` draws of the learned ones."""
+        columns = [np.broadcast_to((values | self.fixed)[name], count) for name in HYPERPARAMETERS]
+        return np.array(np.column_stack(columns), float, order="C")
 
     def finite_n(self) -> int:
         if self.n is None:

@@ -1,5 +1,6 @@
 """A model and its data in standard units: what every inference method starts from."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,17 @@ from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, Norm
 from numpyro_crm.mixture.components.regression import RegressionComponents
 from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.data.sharding import distribute, read_shards, row_sharding
+from numpyro_crm.mixture.data.sharding import (
+    add_up,
+    distribute,
+    gather,
+    local_rows,
+    read_shards,
+    row_sharding,
+)
 from numpyro_crm.mixture.data.sites import check_resolution
 from numpyro_crm.mixture.prior import WeightPrior
+from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.uniforms import random_words
 
@@ -71,9 +80,26 @@ class Problem(Pytree):
         """Convert the data once, where each compiled call would otherwise do it again."""
         return Problem(self.prior, self.family, jax.tree.map(jnp.asarray, self.data), self.sharding)
 
+    def atom_shapes(self) -> dict[str, Shape]:
+        if isinstance(self.family, ConjugateFamily):
+            return self.family.atom_shapes
+        return {name: x.shape for name, x in jax.eval_shape(self.family.feasible_atom).items()}
+
     def atom_size(self) -> int:
         """How many numbers one atom holds."""
-        return sum(x.size for x in jax.tree.leaves(jax.eval_shape(self.family.feasible_atom)))
+        return sum(map(math.prod, self.atom_shapes().values()))
+
+    def local_data(self) -> Observations:
+        """The rows that this process holds."""
+        return jax.tree.map(local_rows if self.sharded else np.asarray, self.data)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Every process's values, along a new first axis."""
+        return values[None] if self.sharding is None else gather(values, self.sharding)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """A sum over all the rows, from this process's sum over its own."""
+        return values if self.sharding is None else add_up(values, self.data.x, self.sharding)
 
     def replicate(self, tree: Any) -> Any:
         """Ask for a full copy of a result on every device, so that every process can read it."""

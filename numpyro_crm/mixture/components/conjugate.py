@@ -1,113 +1,109 @@
-"""The interface of a conjugate family, and the sufficient statistics that all of them share."""
+"""What a family must add for its atoms to be integrated out."""
 
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.random import Generator
 from numpyro.distributions import Distribution
 
-from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.components.family import Atoms, Family
+from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.numerics.arrays import Shape
+from numpyro_crm.numerics.checks import array_module
+
+Floats = np.ndarray
+
+BLOCK = 128
+"""How many rows `log_densities` takes at once."""
 
 
-class Moments(NamedTuple):
-    """For each cluster: its size, its features' mean, and their total divergence from that mean.
+class Formulas(Protocol):
+    """A family's mathematics in native code: a `NamedTuple` of arrays, with `native_methods`.
 
-    Unlike raw sums of squares, these keep their float32 digits for a tight cluster far from 0.
+    `rows` has the `features` of each observation. `stats`, `cache` and `atoms` each hold a matrix
+    for each cluster `k`, laid out as the family likes. Statistics are sums over the cluster's
+    rows, and the first is their number. Densities leave out the family's `log_carrier`.
     """
 
-    count: Array  # type: ignore[assignment]
-    mean: Array
-    scatter: Array
+    @property
+    def shapes(self) -> tuple[tuple[int, int], ...]:
+        """Those of one cluster's statistics, cache and atom."""
 
-    def take(self, clusters: Any) -> "Moments":
-        return Moments(*(field[clusters] for field in self))
+    def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
+        """A weight of −1 removes the row."""
 
+    def log_marginal(self, stats: Floats, k: int) -> float:
+        """The log density of the cluster's rows."""
 
-def like(per_cluster: Array, array: Array) -> Array:
-    """Append axes to `per_cluster` until it broadcasts against `array`."""
-    return per_cluster.reshape(per_cluster.shape + (1,) * (array.ndim - per_cluster.ndim))
+    def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
+        """Compute what the next two methods need."""
+
+    def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        """What `log_marginal` would gain from one more row."""
+
+    def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        """What it gains from a row that it has, among others."""
+
+    def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
+        """Draw from the posterior of cluster `k`."""
+
+    def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
+        """Of a `BLOCK` of rows, given as one array for each feature."""
+
+    def draw_row(
+        self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
+    ) -> None:
+        """A new observation, with the covariates of this row."""
 
 
 class ConjugateFamily(Family):
-    """A family whose atoms can be integrated out. A subclass writes the first six methods."""
+    """A family with `Formulas`, which Gibbs sampling and the summaries of a fit run on."""
 
-    def features(self, data: Observations) -> Array:
-        """A row of numbers for each observation."""
-        return data.x.reshape(data.size, -1)
+    second_moments = "full"
+    """Which products of the features the statistics need: `"full"` or `"diagonal"`."""
+    is_discrete = False
 
-    def divergence(self, features: Array, mean: Array) -> Array:
-        """A Bregman divergence; by default the outer product of the difference with itself."""
-        difference = features - mean
-        return difference[..., :, None] * difference[..., None, :]
-
-    def log_marginal(self, moments: Moments) -> Array:
-        """The log density of each cluster's observations. Counts may be fractional."""
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        """The shape of each site, for one atom."""
         raise NotImplementedError
 
-    def log_predictive_constant(self, count: Array) -> Array:
-        """The part of `log_predictive` that depends on the count alone, and can be tabulated."""
-        return jnp.zeros_like(count)
-
-    def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
-        """The rest of `log_predictive`."""
+    def formulas(self) -> Formulas:
+        """A new instance, whose work arrays no other thread shares."""
         raise NotImplementedError
 
-    def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
+    def features(self, data: Observations) -> Any:
+        """A row of numbers for each observation: its covariates, and then its values."""
+        x = data.x if data.x.ndim == 2 else data.x[:, None]
+        return x if data.covariates is None else array_module(data).hstack([data.covariates, x])
+
+    def native_rows(self, data: Observations) -> Floats:
+        return np.array(self.features(Observations(*map(_on_host, data[:2]))), float, order="C")
+
+    def log_carrier(self, data: Observations) -> Any:
+        """The part of each row's log density that no atom affects."""
+        return 0.0
+
+    def statistics(self, moments: Moments) -> Floats:
+        """The statistics of clusters whose features have these moments."""
         raise NotImplementedError
 
-    def log_predictive(self, moments: Moments, features: Array) -> Array:
-        """The log density of one more observation, for each (cluster, row of features)."""
-        constant = self.log_predictive_constant(moments.count)
-        return constant[:, None] + self.log_predictive_kernel(moments, features)
+    def pack(self, atoms: Atoms) -> Floats:
+        """The sites as the matrices of `Formulas`. They may have any leading axes."""
+        raise NotImplementedError
 
-    def moments_by_label(self, features: Array, labels: Array, clusters: int) -> Moments:
-        count = jax.ops.segment_sum(jnp.ones(len(labels)), labels, clusters)
-        mean = jnp.zeros((clusters, features.shape[1]))
-        # The second pass removes the rounding of a long running sum.
-        for _ in range(1 if len(labels) < 1000 else 2):
-            total = jax.ops.segment_sum(features - mean[labels], labels, clusters)
-            mean += total / jnp.maximum(count, 1)[:, None]
-        scatter = jax.ops.segment_sum(self.divergence(features, mean[labels]), labels, clusters)
-        return Moments(count, mean, scatter)
+    def unpack(self, atoms: Floats) -> Atoms:
+        raise NotImplementedError
 
-    def moments_by_share(self, features: Array, shares: Array) -> Moments:
-        """The moments under a weight for each (cluster, observation)."""
-        count = shares.sum(1)
-        mean = shares @ features / jnp.maximum(count, 1e-20)[:, None]
-        divergence = self.divergence(features, mean[:, None])
-        return Moments(count, mean, (like(shares, divergence) * divergence).sum(1))
-
-    def single(self, features: Array, count: Array) -> Moments:
-        """The moments of `count` copies of one observation; a count of −1 removes it."""
-        return Moments(count, features, jnp.zeros_like(self.divergence(features, features)))
-
-    def combine(self, first: Moments, second: Moments) -> Moments:
-        count = first.count + second.count
-        share = jnp.where(count > 0, second.count / jnp.where(count > 0, count, 1), 0)
-        mean = first.mean + share[..., None] * (second.mean - first.mean)
-        scatter = first.scatter + second.scatter
-        for part in (first, second):
-            divergence = self.divergence(part.mean, mean)
-            scatter = scatter + like(part.count, divergence) * divergence
-        return Moments(count, mean, jnp.where(like(count > 0, scatter), scatter, 0))
-
-    def log_prior_predictive(self, data: Observations) -> Array:
-        features = self.features(data)
-        density = self.log_predictive(self.no_moments(features, 1), features)[0]
-        if data.bounds is None:
-            return density
-        interval = log_interval_probability(self.prior_predictive(data.covariates), *data.bounds)
-        return jnp.where(data.bounds.lower == data.bounds.upper, density, interval)
-
-    def prior_predictive(self, covariates: Any) -> Distribution:
+    def prior_predictive(self, covariates: Array | None) -> Distribution:
         """The law of one observation, for the families that can be censored."""
         raise NotImplementedError
 
-    def no_moments(self, features: Array, clusters: int) -> Moments:
-        return self.single(jnp.ones((clusters, features.shape[1])), jnp.zeros(clusters))
+
+def _on_host(values: Any) -> Any:
+    return None if values is None else np.asarray(values)
 
 
 def as_conjugate(family: Family) -> ConjugateFamily:

@@ -102,6 +102,10 @@ class Family(Pytree):
         """The names of each site's axes, after that of the components."""
         return {}
 
+    @property
+    def is_discrete(self) -> bool:
+        return self.likelihood(self.feasible_atom()).is_discrete
+
     def sample_atoms(self, site: Site) -> Atoms:
         """Declare one atom's sites. The caller provides the plate."""
         raise NotImplementedError

@@ -16,21 +16,20 @@ from numpyro_crm.mixture.components.arguments import (
     optional,
     suited_spread,
 )
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.family import Atoms, Site
+from numpyro_crm.mixture.components.gaussian import gaussian_formulas, gaussian_statistics
 from numpyro_crm.mixture.components.triangular import (
     cholesky,
     half_log_det,
     invert_factor,
     squared_distances,
 )
+from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.sites import Affine
-from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.checks import in_range
-from numpyro_crm.numerics.gamma_draws import sample_log_gamma
-from numpyro_crm.numerics.logspace import log_gamma_ratio
-from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, split
 
 
 class MultivariateNormalComponents(ConjugateFamily):
@@ -110,44 +109,19 @@ class MultivariateNormalComponents(ConjugateFamily):
         distances = squared_distances(invert_factor(factor), atoms["loc"], data.x)
         return -0.5 * distances - constant[:, None]
 
-    def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
-        """μ₀, λ, ν and the Cholesky factor of S after the observations."""
-        precision = self.mean_precision + moments.count
-        share = moments.count / precision
-        offset = self.divergence(moments.mean, self.mean)
-        between = (self.mean_precision * share)[..., None, None] * offset
-        mean = self.mean + share[..., None] * (moments.mean - self.mean)
-        factor = cholesky(self.scale_matrix + moments.scatter + between)
-        return mean, precision, self.df + moments.count, factor
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {"scale_tril": self.scale_matrix.shape, "loc": self.mean.shape}
 
-    def log_marginal(self, moments: Moments) -> Array:
-        _, precision, df, factor = self._posterior(moments)
-        d, half_count = len(self.mean), moments.count / 2
-        gammas = log_gamma_ratio((self.df - np.arange(d)) / 2, half_count[..., None]).sum(-1)
-        prior = self.df * half_log_det(cholesky(self.scale_matrix))
-        constants = 0.5 * jnp.log(self.mean_precision / precision) - half_count * math.log(math.pi)
-        return gammas + prior - df * half_log_det(factor) + d * constants
+    def formulas(self) -> Formulas:
+        precision = np.full((1, 1), self.mean_precision)
+        return gaussian_formulas(self.mean[None], precision, self.df, self.scale_matrix)
 
-    def log_predictive_constant(self, count: Array) -> Array:
-        d, inflation = len(self.mean), 1 + 1 / (self.mean_precision + count)
-        gammas = log_gamma_ratio((self.df + count + 1 - d) / 2, d / 2)
-        return gammas - d / 2 * jnp.log(math.pi * inflation)
+    def statistics(self, moments: Moments) -> Floats:
+        return gaussian_statistics(moments)
 
-    def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
-        mean, precision, df, factor = self._posterior(moments)
-        inflation = 1 + 1 / precision[:, None]
-        distances = squared_distances(invert_factor(factor), mean, features) / inflation
-        return -half_log_det(factor)[:, None] - (df[:, None] + 1) / 2 * jnp.log1p(distances)
+    def pack(self, atoms: Atoms) -> Floats:
+        return np.concatenate([atoms["loc"][..., None, :], atoms["scale_tril"]], -2)
 
-    def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
-        mean, precision, df, factor = self._posterior(moments)
-        gamma_key, normal_key = split(key)
-        count, d = mean.shape
-        # Bartlett's decomposition, in the order that makes the result lower triangular.
-        log_gamma = sample_log_gamma(gamma_key, (df[:, None] - np.arange(d)[::-1]) / 2, mean.shape)
-        normal = normal_from_uniform(open_uniform(normal_key, (count, d + 1, d)))
-        diagonal = jnp.sqrt(2 * jnp.exp(jnp.maximum(log_gamma, -30.0)))
-        bartlett = jnp.tril(normal[:, :d], -1) + diagonal[..., None] * np.eye(d)
-        scale_tril = jnp.tril(factor @ invert_factor(bartlett))
-        noise = jnp.einsum("kij,kj->ki", scale_tril, normal[:, d]) / jnp.sqrt(precision)[:, None]
-        return {"scale_tril": scale_tril, "loc": mean + noise}
+    def unpack(self, atoms: Floats) -> Atoms:
+        return {"scale_tril": atoms[..., 1:, :], "loc": atoms[..., 0, :]}

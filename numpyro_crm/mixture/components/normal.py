@@ -1,11 +1,13 @@
 """Normal components with a normal–inverse-gamma base measure, in one dimension or in many."""
 
-from typing import Any, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpy.random import Generator
 
 from numpyro_crm.mixture.components.arguments import (
     DEFAULT_CONCENTRATION,
@@ -14,19 +16,14 @@ from numpyro_crm.mixture.components.arguments import (
     optional,
     suited_spread,
 )
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.conjugate import BLOCK, ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.family import Atoms, Site
-from numpyro_crm.mixture.components.noise import (
-    log_noise_marginal,
-    log_student_constant,
-    log_student_kernel,
-    sample_variance_and_noise,
-    student,
-)
 from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
+from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.sites import Affine
-from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.arrays import Real, Shape
+from numpyro_crm.numerics.native import native_methods
 
 
 class NormalComponents(ConjugateFamily):
@@ -40,6 +37,8 @@ class NormalComponents(ConjugateFamily):
         concentration: $a$; by default 2.
         rate: $b$; by default 0.05 times the data's variance.
     """
+
+    second_moments = "diagonal"
 
     def __init__(
         self,
@@ -88,38 +87,31 @@ class NormalComponents(ConjugateFamily):
         return log_normal_mixture(log_weights, atoms["loc"], atoms["variance"], data.x)
 
     def prior_predictive(self, covariates: Any) -> dist.Distribution:
-        return student(self.mean, self.concentration, self.rate * (1 + 1 / self.mean_precision))
+        variance = self.rate / self.concentration * (1 + 1 / self.mean_precision)
+        return dist.StudentT(2 * self.concentration, self.mean, jnp.sqrt(variance))
 
-    def divergence(self, features: Array, mean: Array) -> Array:
-        return (features - mean) ** 2
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {"variance": self.mean.shape, "loc": self.mean.shape}
 
-    def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
-        """μ₀, λ, a and b after the observations, with a last axis for the dimensions."""
-        count = moments.count[..., None]
-        precision, offset = self.mean_precision + count, moments.mean - self.mean
-        share = count / precision
-        squares = jnp.maximum(moments.scatter, 0) + self.mean_precision * share * offset**2
-        mean = self.mean + share * offset
-        return mean, precision, self.concentration + count / 2, self.rate + squares / 2
+    def formulas(self) -> Formulas:
+        columns = np.array([self.mean, self.rate], float).reshape(2, -1)
+        return NormalFormulas(*columns, float(self.mean_precision), float(self.concentration))
 
-    def log_marginal(self, moments: Moments) -> Array:
-        _, precision, _, rate = self._posterior(moments)
-        noise = log_noise_marginal(self.concentration, self.rate, moments.count[..., None], rate)
-        return (noise + 0.5 * jnp.log(self.mean_precision / precision)).sum(-1)
+    def statistics(self, moments: Moments) -> Floats:
+        size, centre, first, second = moments
+        total = first + size[:, None] * centre
+        squares = second + centre * (first + total)
+        return np.stack([np.broadcast_to(size[:, None], total.shape), total, squares], 1)
 
-    def log_predictive_constant(self, count: Array) -> Array:
-        return self.mean.size * log_student_constant(self.concentration + count / 2)
+    def pack(self, atoms: Atoms) -> Floats:
+        pair = atoms["loc"], atoms["variance"]
+        return np.stack([x if self.mean.ndim else x[..., None] for x in pair], -2)
 
-    def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
-        mean, precision, concentration, rate = (x[:, None] for x in self._posterior(moments))
-        inflated = rate * (1 + 1 / precision)
-        return log_student_kernel(features - mean, concentration, inflated).sum(-1)
-
-    def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
-        mean, precision, concentration, rate = self._posterior(moments)
-        variance, noise = sample_variance_and_noise(key, concentration, rate, mean.shape)
-        atoms = {"variance": variance, "loc": mean + jnp.sqrt(variance / precision) * noise}
-        return {name: x.reshape(len(x), *self.mean.shape) for name, x in atoms.items()}
+    def unpack(self, atoms: Floats) -> Atoms:
+        atoms = atoms if self.mean.ndim else atoms[..., 0]
+        loc, variance = np.moveaxis(atoms, -1 - self.mean.ndim, 0)
+        return {"variance": variance, "loc": loc}
 
 
 class DiagonalNormalComponents(NormalComponents):
@@ -136,3 +128,108 @@ class DiagonalNormalComponents(NormalComponents):
     @property
     def site_dims(self) -> dict[str, list[str]]:
         return {"loc": ["feature"], "variance": ["feature"]}
+
+
+_LOG_2_PI = math.log(2 * math.pi)
+
+
+@native_methods
+class NormalFormulas(NamedTuple):
+    """Each matrix has a column for each of the data's. Statistics are the count, the sum and the
+    sum of squares. A cache has the centre, the sharpness for `log_join` and for `log_stay`, and
+    then their powers and constants. An atom is the mean and the variance.
+    """
+
+    mean: Floats
+    rate: Floats
+    mean_precision: float
+    concentration: float
+
+    @property
+    def shapes(self) -> tuple[tuple[int, int], ...]:
+        d = len(self.mean)
+        return (3, d), (7, d), (2, d)
+
+    def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
+        stats[k, 0, 0] += weight
+        for j in range(rows.shape[1]):
+            stats[k, 1, j] += weight * rows[row, j]
+            stats[k, 2, j] += weight * rows[row, j] * rows[row, j]
+
+    def column_posterior(self, stats: Floats, k: int, j: int) -> tuple[float, float]:
+        """μ₀ and b after the cluster's rows."""
+        count, mean = stats[k, 0, 0], self.mean[j]
+        if count <= 0:
+            return mean, self.rate[j]
+        average, share = stats[k, 1, j] / count, count / (self.mean_precision + count)
+        squares = max(stats[k, 2, j] - average * stats[k, 1, j], 0.0)
+        squares += self.mean_precision * share * (average - mean) ** 2
+        return mean + share * (average - mean), self.rate[j] + squares / 2
+
+    def log_marginal(self, stats: Floats, k: int) -> float:
+        count, before = stats[k, 0, 0], self.concentration
+        after = before + count / 2
+        total = math.lgamma(after) - math.lgamma(before) - count / 2 * _LOG_2_PI
+        total = len(self.mean) * (total - math.log1p(count / self.mean_precision) / 2)
+        for j in range(len(self.mean)):
+            rate = self.column_posterior(stats, k, j)[1]
+            total += before * math.log(self.rate[j]) - after * math.log(rate)
+        return total
+
+    def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
+        d, precision = len(self.mean), self.mean_precision + stats[k, 0, 0]
+        power = self.concentration + stats[k, 0, 0] / 2
+        joining, leaving = precision / (precision + 1), precision / (precision - 1)
+        constant = -d / 2 * _LOG_2_PI
+        for j in range(d):
+            cache[k, 0, j], rate = self.column_posterior(stats, k, j)
+            cache[k, 1, j], cache[k, 2, j] = joining / (2 * rate), leaving / (2 * rate)
+            constant -= math.log(rate) / 2
+        # Γ(a)/Γ(a − ½) follows from Γ(a + ½)/Γ(a).
+        gammas = math.lgamma(power + 0.5) - math.lgamma(power)
+        cache[k, 3, 0], cache[k, 4, 0] = power + 0.5, power - 0.5
+        cache[k, 5, 0] = constant + d * (gammas + math.log(joining) / 2)
+        cache[k, 6, 0] = constant + d * (math.log((power - 0.5) ** 2 / leaving) / 2 - gammas)
+
+    def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        # One logarithm serves many columns.
+        total, product = 0.0, 1.0
+        for j in range(rows.shape[1]):
+            product *= 1 + cache[k, 1, j] * (rows[row, j] - cache[k, 0, j]) ** 2
+            if product > 1e100:
+                total, product = total + math.log(product), 1.0
+        return cache[k, 5, 0] - cache[k, 3, 0] * (total + math.log(product))
+
+    def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        total, product = 0.0, 1.0
+        for j in range(rows.shape[1]):
+            product *= max(1 - cache[k, 2, j] * (rows[row, j] - cache[k, 0, j]) ** 2, 1e-100)
+            if product < 1e-100:
+                total, product = total + math.log(product), 1.0
+        return cache[k, 6, 0] + cache[k, 4, 0] * (total + math.log(product))
+
+    def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
+        count = stats[k, 0, 0]
+        for j in range(len(self.mean)):
+            mean, rate = self.column_posterior(stats, k, j)
+            # A vague prior draws variances past any float; such atoms explain nothing either way.
+            variance = min(rate / rng.standard_gamma(self.concentration + count / 2), 1e17)
+            spread = math.sqrt(variance / (self.mean_precision + count))
+            atoms[slot, 0, j], atoms[slot, 1, j] = mean + spread * rng.standard_normal(), variance
+
+    def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
+        constant = 0.0
+        for j in range(len(self.mean)):
+            constant -= (math.log(atoms[k, 1, j]) + _LOG_2_PI) / 2
+        for r in range(BLOCK):
+            out[r] = constant
+        for j in range(len(self.mean)):
+            loc, sharpness = atoms[k, 0, j], 0.5 / atoms[k, 1, j]
+            for r in range(BLOCK):
+                out[r] -= sharpness * (columns[j, r] - loc) * (columns[j, r] - loc)
+
+    def draw_row(
+        self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
+    ) -> None:
+        for j in range(len(self.mean)):
+            out[j] = atoms[k, 0, j] + math.sqrt(atoms[k, 1, j]) * rng.standard_normal()

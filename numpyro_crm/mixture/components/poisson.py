@@ -1,21 +1,25 @@
 """Poisson components with a gamma base measure."""
 
-from typing import Any, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpy.random import Generator
+from scipy.special import gammaln
 
 from numpyro_crm.mixture.components.arguments import optional
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.conjugate import BLOCK, ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.counts import Counts
 from numpyro_crm.mixture.components.family import Atoms, Site
+from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
-from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import is_concrete, require
-from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
+from numpyro_crm.numerics.native import native, native_methods
 
 
 class PoissonComponents(ConjugateFamily):
@@ -29,6 +33,8 @@ class PoissonComponents(ConjugateFamily):
     """
 
     rescales = False
+    is_discrete = True
+    second_moments = "diagonal"
     vast = False
     """Whether simulated counts may pass the largest integer."""
 
@@ -69,33 +75,79 @@ class PoissonComponents(ConjugateFamily):
     def log_density(self, atoms: Atoms, data: Observations) -> Array:
         return _log_saturated(data.x) - _deviance(data.x, atoms["rate"][:, None])
 
-    def features(self, data: Observations) -> Array:
-        return jnp.column_stack([data.x, _log_saturated(data.x)])
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {"rate": ()}
 
-    def divergence(self, features: Array, mean: Array) -> Array:
-        return _deviance(features[..., 0], mean[..., 0])
+    def formulas(self) -> Formulas:
+        return PoissonFormulas(float(self.concentration), float(self.rate))
 
-    def _posterior(self, moments: Moments) -> tuple[Array, Array]:
-        total = moments.count * jnp.maximum(moments.mean[..., 0], 0)
-        return self.concentration + total, self.rate + moments.count
+    def log_carrier(self, data: Observations) -> Any:
+        return -gammaln(data.x + 1)
 
-    def log_marginal(self, moments: Moments) -> Array:
-        mean, saturated = moments.mean[..., 0], moments.mean[..., 1]
-        evidence = _log_evidence(self.concentration, self.rate, moments.count, mean)
-        return moments.count * saturated - moments.scatter + evidence
+    def statistics(self, moments: Moments) -> Floats:
+        size, centre, first, _ = moments
+        return np.column_stack([size, first + size[:, None] * centre])[:, None]
 
-    def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
-        concentration, rate = (x[:, None] for x in self._posterior(moments))
-        return features[:, 1] + _log_evidence(concentration, rate, jnp.ones(()), features[:, 0])
+    def pack(self, atoms: Atoms) -> Floats:
+        return atoms["rate"][..., None, None]
 
-    def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
-        concentration, rate = self._posterior(moments)
-        draws = jnp.exp(sample_log_gamma(key, concentration, rate.shape)) / rate
-        return {"rate": jnp.maximum(draws, 1e-30)}
+    def unpack(self, atoms: Floats) -> Atoms:
+        return {"rate": atoms[..., 0, 0]}
 
 
-# A log probability is split as saturated − deviance. Neither part grows with the counts, where
-# x log λ and log x! would cancel all of float32's digits.
+@native_methods
+class PoissonFormulas(NamedTuple):
+    """Statistics are the number of rows and their sum. A cache is a and b after them."""
+
+    concentration: float
+    rate: float
+
+    @property
+    def shapes(self) -> tuple[tuple[int, int], ...]:
+        return (1, 2), (1, 2), (1, 1)
+
+    def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
+        stats[k, 0, 0] += weight
+        stats[k, 0, 1] += weight * rows[row, 0]
+
+    def log_marginal(self, stats: Floats, k: int) -> float:
+        return _log_gain(self.concentration, self.rate, stats[k, 0, 0], stats[k, 0, 1])
+
+    def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
+        cache[k, 0, 0] = self.concentration + stats[k, 0, 1]
+        cache[k, 0, 1] = self.rate + stats[k, 0, 0]
+
+    def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        return _log_gain(cache[k, 0, 0], cache[k, 0, 1], 1.0, rows[row, 0])
+
+    def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        return _log_gain(cache[k, 0, 0] - rows[row, 0], cache[k, 0, 1] - 1, 1.0, rows[row, 0])
+
+    def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
+        draw = rng.standard_gamma(self.concentration + stats[k, 0, 1])
+        atoms[slot, 0, 0] = max(draw / (self.rate + stats[k, 0, 0]), 1e-30)
+
+    def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
+        rate, log_rate = atoms[k, 0, 0], math.log(atoms[k, 0, 0])
+        for r in range(BLOCK):
+            out[r] = columns[0, r] * log_rate - rate
+
+    def draw_row(
+        self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
+    ) -> None:
+        out[0] = rng.poisson(atoms[k, 0, 0])
+
+
+@native
+def _log_gain(concentration: float, rate: float, count: float, total: float) -> float:
+    """log E[λ^total exp(−count λ)] under a gamma law."""
+    gammas = math.lgamma(concentration + total) - math.lgamma(concentration)
+    return gammas - concentration * math.log1p(count / rate) - total * math.log(rate + count)
+
+
+# In JAX a log probability is split as saturated − deviance. Neither part grows with the counts,
+# where x log λ and log x! would cancel all of float32's digits.
 
 
 def _log_saturated(x: Array) -> Array:
@@ -110,11 +162,3 @@ def _deviance(x: Array, rate: Array) -> Array:
     safe = jnp.where(positive, x, 1.0)
     log_ratio = jnp.log(jnp.maximum(rate / safe, float(precision().tiny)))
     return jnp.where(positive, safe * scaled_exp_excess(0.0, log_ratio), rate)
-
-
-def _log_evidence(concentration: Array, rate: Array, count: Array, mean: Array) -> Array:
-    """log E[exp(−count · deviance(mean, λ))] under a gamma law, by Bayes' rule at one λ."""
-    after = concentration + count * jnp.maximum(mean, 0)
-    point = after / (rate + count)
-    prior = log_gamma_density(concentration, jnp.log(rate * point))
-    return prior - count * _deviance(mean, point) - log_gamma_density(after, jnp.log(after))

@@ -15,24 +15,16 @@ from numpyro_crm.mixture.components.arguments import (
     optional,
     suited_spread,
 )
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.family import Atoms, Site
-from numpyro_crm.mixture.components.noise import (
-    log_noise_marginal,
-    log_student_constant,
-    log_student_kernel,
-    sample_variance_and_noise,
-    student,
-)
+from numpyro_crm.mixture.components.gaussian import gaussian_formulas, gaussian_statistics
 from numpyro_crm.mixture.components.triangular import (
     cholesky,
-    half_log_det,
-    invert_factor,
-    squared_distances,
 )
-from numpyro_crm.mixture.data.observations import Observations, Units
+from numpyro_crm.mixture.data.moments import Moments
+from numpyro_crm.mixture.data.observations import Units
 from numpyro_crm.mixture.data.sites import Affine
-from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.checks import array_module
 from numpyro_crm.numerics.products import matmul
 
@@ -126,55 +118,28 @@ class RegressionComponents(ConjugateFamily):
 
     def prior_predictive(self, covariates: Any) -> dist.Distribution:
         design = _with_intercept(covariates)
-        leverage = _quadratic(jnp.linalg.inv(self.precision), design)
-        return student(design @ self.mean, self.concentration, self.rate * (1 + leverage))
+        leverage = (matmul(design, jnp.linalg.inv(self.precision)) * design).sum(-1)
+        spread = jnp.sqrt(self.rate / self.concentration * (1 + leverage))
+        return dist.StudentT(2 * self.concentration, matmul(design, self.mean), spread)
 
-    def features(self, data: Observations) -> Array:
-        return jnp.column_stack([data.covariates, data.x])
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {"variance": (), "coefficients": self.mean.shape}
 
-    def _posterior(self, moments: Moments) -> tuple[Array, Array, Array, Array]:
-        """μ₀, the inverse of the Cholesky factor of Λ, a and b after the observations."""
-        count = moments.count
-        centre, response = _with_intercept(moments.mean[..., :-1]), moments.mean[..., -1]
-        scatter = jnp.pad(moments.scatter, [(0, 0)] * count.ndim + [(1, 0), (1, 0)])
-        outer = self.divergence(centre, jnp.zeros(()))
-        gram = scatter[..., :-1, :-1] + count[..., None, None] * outer
-        inverse = invert_factor(cholesky(self.precision + gram))
-        cross = scatter[..., :-1, -1] + (count * response)[..., None] * centre
-        whitened = jnp.einsum("...jk,...k->...j", inverse, self.precision @ self.mean + cross)
-        mean = jnp.einsum("...ji,...j->...i", inverse, whitened)
+    def formulas(self) -> Formulas:
+        scale = np.full((1, 1), 2 * self.rate)
+        return gaussian_formulas(self.mean[:, None], self.precision, 2 * self.concentration, scale)
 
-        contrast = jnp.concatenate([-mean, jnp.ones_like(mean[..., :1])], -1)
-        squares = jnp.maximum(_quadratic(scatter, contrast), 0)
-        squares += count * (response - (mean * centre).sum(-1)) ** 2
-        squares += _quadratic(self.precision, mean - self.mean)
-        return mean, inverse, self.concentration + count / 2, self.rate + squares / 2
+    def statistics(self, moments: Moments) -> Floats:
+        return gaussian_statistics(moments)
 
-    def log_marginal(self, moments: Moments) -> Array:
-        _, inverse, _, rate = self._posterior(moments)
-        volume = half_log_det(cholesky(self.precision)) + half_log_det(inverse)
-        return volume + log_noise_marginal(self.concentration, self.rate, moments.count, rate)
+    def pack(self, atoms: Atoms) -> Floats:
+        spread = np.sqrt(atoms["variance"])[..., None]
+        return np.concatenate([atoms["coefficients"], spread], -1)[..., None]
 
-    def log_predictive_constant(self, count: Array) -> Array:
-        return log_student_constant(self.concentration + count / 2)
-
-    def log_predictive_kernel(self, moments: Moments, features: Array) -> Array:
-        mean, inverse, concentration, rate = self._posterior(moments)
-        design = _with_intercept(features[:, :-1])
-        leverage = squared_distances(inverse, jnp.zeros_like(mean), design)
-        residual = features[:, -1] - mean @ design.T
-        return log_student_kernel(residual, concentration[:, None], rate[:, None] * (1 + leverage))
-
-    def sample_posterior(self, key: Array, moments: Moments) -> Atoms:
-        mean, inverse, concentration, rate = self._posterior(moments)
-        variance, noise = sample_variance_and_noise(key, concentration, rate, mean.shape)
-        deviation = jnp.sqrt(variance)[:, None] * jnp.einsum("kji,kj->ki", inverse, noise)
-        return {"variance": variance, "coefficients": mean + deviation}
+    def unpack(self, atoms: Floats) -> Atoms:
+        return {"variance": atoms[..., -1, 0] ** 2, "coefficients": atoms[..., :-1, 0]}
 
 
 def _with_intercept(covariates: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(covariates[..., :1]), covariates], -1)
-
-
-def _quadratic(matrix: Array, vector: Array) -> Array:
-    return (vector[..., :, None] * matrix * vector[..., None, :]).sum((-2, -1))

@@ -10,13 +10,10 @@ from jax import Array
 _CHUNK = 1024
 
 
-def map_rows(function: Callable[[Any], Array], rows: Any, *, sharded: bool = False) -> Array:
-    """Apply a function, which keeps the first axis, to a pytree of rows a chunk at a time.
-
-    Sharded rows go all at once, since cutting them anew would move them between devices.
-    """
+def map_rows(function: Callable[[Any], Array], rows: Any) -> Array:
+    """Apply a function, which keeps the first axis, to a pytree of rows a chunk at a time."""
     size = len(jax.tree.leaves(rows)[0])
-    if sharded or size <= 2 * _CHUNK:
+    if size <= 2 * _CHUNK:
         return function(rows)
 
     def in_chunks(column: Array) -> Array:
@@ -25,11 +22,6 @@ def map_rows(function: Callable[[Any], Array], rows: Any, *, sharded: bool = Fal
 
     result = jax.lax.map(function, jax.tree.map(in_chunks, rows))
     return result.reshape(-1, *result.shape[2:])[:size]
-
-
-def pick_row(values: Array, chosen: Array) -> Array:
-    """The row where `chosen` holds, as a sum, which is all that sharded rows need exchange."""
-    return jnp.where(chosen.reshape(-1, *[1] * (values.ndim - 1)), values, 0).sum(0)
 
 
 def draw_categories(logits: Array, uniform: Array) -> Array:

@@ -33,22 +33,22 @@ def read_shards(
     """This process's rows, the result of checking them, and the summary of all the rows."""
     failure = None
     try:
-        x, covariates = jax.tree.map(lambda array: _local_rows(array, sharding), (x, covariates))
+        x, covariates = jax.tree.map(lambda array: _checked_rows(array, sharding), (x, covariates))
         dataset = read_dataset(x, covariates)
         checked = check(dataset)
     except ValueError as error:
         failure = error
     # Every process must learn of a failure, or the others would wait for it for ever.
-    failed = np.flatnonzero(_gather(np.array([failure is not None], float), sharding))
+    failed = np.flatnonzero(gather(np.array([failure is not None], float), sharding))
     if failure is not None:
         raise failure
     if len(failed):
         raise ValueError(f"The rows held by process {failed[0]} are invalid; its error says why.")
 
-    sizes = _gather(np.array(float(dataset.observations.size)), sharding)
+    sizes = gather(np.array(float(dataset.observations.size)), sharding)
     local, pooled = dataset.summary(), []
     for mean, spread in (local[:2], local[2:]):
-        means, spreads = _gather(np.asarray(mean), sharding), _gather(np.asarray(spread), sharding)
+        means, spreads = gather(np.asarray(mean), sharding), gather(np.asarray(spread), sharding)
         centre = means[0] + np.average(means - means[0], 0, sizes)
         pooled += [centre, np.sqrt(np.average(spreads**2 + (means - centre) ** 2, 0, sizes))]
     return dataset, checked, Units(*pooled)
@@ -62,14 +62,26 @@ def distribute(data: Observations, sharding: NamedSharding) -> Observations:
     )
 
 
-def _local_rows(array: Any, sharding: NamedSharding) -> np.ndarray:
+def _checked_rows(array: Any, sharding: NamedSharding) -> np.ndarray:
     if row_sharding(array) != sharding:
         raise ValueError("x and covariates must be JAX arrays whose rows are sharded alike.")
+    return local_rows(array)
+
+
+def local_rows(array: Any) -> np.ndarray:
     shards = {shard.index[0].start or 0: shard.data for shard in array.addressable_shards}
     return np.concatenate([np.asarray(shards[start]) for start in sorted(shards)])
 
 
-def _gather(values: np.ndarray, sharding: NamedSharding) -> np.ndarray:
+def add_up(values: np.ndarray, rows: Any, sharding: NamedSharding) -> np.ndarray:
+    """The sum of every process's values. Processes that hold the same `rows` count once."""
+    first_row = min(shard.index[0].start or 0 for shard in rows.addressable_shards)
+    found = gather(np.append(first_row, values).astype(float), sharding)
+    distinct = np.unique(found[:, 0], return_index=True)[1]
+    return found[distinct, 1:].sum(0).reshape(values.shape).astype(values.dtype)
+
+
+def gather(values: np.ndarray, sharding: NamedSharding) -> np.ndarray:
     """Float64 values from every process, sent as bits so that JAX does not round them."""
     if sharding.is_fully_addressable:
         return values[None]

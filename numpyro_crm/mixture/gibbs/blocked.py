@@ -1,40 +1,72 @@
-"""An update of all labels at once, given the weights and atoms."""
+"""An update of all labels at once, given the occupied atoms and their weights."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import math
 
-from numpyro_crm.mixture.components.family import Atoms
-from numpyro_crm.mixture.data.observations import Observations
-from numpyro_crm.mixture.data.rows import draw_categories, map_rows
-from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.numerics.uniforms import open_uniform, random_words, split
+from numpy.random import Generator
+
+from numpyro_crm.mixture.components.blocks import accumulate, invert, load_block
+from numpyro_crm.mixture.components.conjugate import BLOCK, Formulas
+from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
+from numpyro_crm.mixture.gibbs.law import SIGMA, Law, log_atom
+from numpyro_crm.numerics.native import native
+from numpyro_crm.numerics.scalars import draw_index, draw_log_gamma
 
 
+@native
 def blocked_update(
-    key: Array, problem: Problem, labels: Array, log_weights: Array, atoms: Atoms
-) -> Array:
-    """With a finite n, any label may go to any atom.
+    rng: Generator, formulas: Formulas, law: Law, clusters: Clusters, rows: Rows
+) -> None:
+    """The rows are taken from a random one on, and the first of each cluster is held fixed. Given
+    those anchors the other labels are independent, each among the clusters whose anchor comes
+    before it, so the move is exact and needs no empty atoms.
 
-    The infinite model has too many atoms for that. There the rows are put in a random order, and
-    the first row of each cluster is held fixed. Given those anchors the other labels are
-    independent, each among the clusters whose anchor comes before it, so the move is exact.
+    The weights are the infinite model's. For a finite n a Metropolis test corrects for that.
     """
-    m = len(labels)
-    order_key, uniform_key = split(key)
-    anchored = problem.prior.n is None
-    # An odd multiplier permutes the 32-bit integers; any order that ignores the labels will do.
-    multiplier, offset = random_words(order_key, (2,))
-    rank = (multiplier | 1) * jnp.arange(m, dtype=jnp.uint32) + offset
-    anchors = jax.ops.segment_min(rank, labels, len(log_weights))
+    m, count, table = len(rows.labels), clusters.used[0], rows.table
+    start, anchors = draw_index(rng, m), clusters.row_sums
+    for place in range(count):
+        k = clusters.slots[place]
+        formulas.draw_atom(rng, clusters.stats, k, clusters.atoms, k)
+        clusters.weights[k] = draw_log_gamma(rng, clusters.sizes[k] - law.point[SIGMA])
+    for position in range(m - 1, -1, -1):
+        anchors[rows.labels[_wrap(start + position, m)]] = position
 
-    def draw(rows: tuple[Observations, Array, Array]) -> Array:
-        data, rank, uniform = rows
-        logits = log_weights[:, None] + problem.family.log_density(atoms, data)
-        if anchored:
-            logits = jnp.where(anchors[:, None] < rank, logits, -jnp.inf)
-        return draw_categories(logits, uniform)
+    for first in range(0, m, BLOCK):
+        load_block(rows.features, _wrap(start + first, m), rows.columns)
+        for place in range(count):
+            k, logits = clusters.slots[place], table[place]
+            formulas.log_densities(clusters.atoms, k, rows.columns, logits)
+            log_weight, anchor = clusters.weights[k], anchors[k] - first
+            for r in range(BLOCK):
+                logits[r] = logits[r] + log_weight if r > anchor else -1e300
+        accumulate(table, count)
+        for r in range(min(BLOCK, m - first)):
+            table[-2, r] = rng.random()
+        invert(table, count)
+        for r in range(min(BLOCK, m - first)):
+            row = _wrap(start + first + r, m)
+            old = rows.proposed[row] = rows.labels[row]
+            if anchors[old] != first + r:
+                rows.labels[row] = clusters.slots[int(table[-2, r])]
 
-    rows = problem.data, rank, open_uniform(uniform_key, (m,))
-    drawn = map_rows(draw, rows, sharded=problem.sharded)
-    return jnp.where(anchors[labels] == rank, labels, drawn) if anchored else drawn
+    before = _log_correction(law, clusters)
+    recount(formulas, clusters, rows)
+    if not math.log(rng.random()) < _log_correction(law, clusters) - before:
+        for row in range(m):
+            rows.labels[row] = rows.proposed[row]
+        recount(formulas, clusters, rows)
+
+
+@native
+def _wrap(row: int, m: int) -> int:
+    return row if row < m else row - m
+
+
+@native
+def _log_correction(law: Law, clusters: Clusters) -> float:
+    """The partition law over the infinite model's, up to a constant."""
+    total = 0.0
+    for place in range(clusters.used[0] if law.n else 0):
+        size = clusters.sizes[clusters.slots[place]]
+        total += log_atom(law, size) - math.lgamma(size - law.point[SIGMA])
+    return total

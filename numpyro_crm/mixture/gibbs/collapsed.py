@@ -1,59 +1,133 @@
 """Updates of one label at a time, with the weights and atoms integrated out."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import math
 
-from numpyro_crm.analysis.partitions import PartitionLaw
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Moments
-from numpyro_crm.mixture.data.rows import draw_categories
-from numpyro_crm.numerics.uniforms import open_uniform
+from numpy.random import Generator
 
-_State = tuple[Moments, Array]
+from numpyro_crm.mixture.components.conjugate import Formulas
+from numpyro_crm.mixture.gibbs.clusters import (
+    EMPTY,
+    Clusters,
+    Rows,
+    close_slot,
+    open_slot,
+    refresh,
+)
+from numpyro_crm.mixture.gibbs.law import Law, log_atom, log_opening
+from numpyro_crm.numerics.native import native
+from numpyro_crm.numerics.scalars import draw_index
 
 
+@native
 def collapsed_update(
-    key: Array,
-    family: ConjugateFamily,
-    features: Array,
-    labels: Array,
-    moments: Moments,
-    law: PartitionLaw,
-    log_u: Array,
+    rng: Generator,
+    formulas: Formulas,
+    law: Law,
+    clusters: Clusters,
+    rows: Rows,
     visits: int,
-) -> Array:
-    """Update `visits` labels: evenly spaced ones if the data have more, and repeatedly if fewer."""
-    m, slots = len(labels), jnp.arange(len(moments.count))
-    table = _log_weight_table(family, law, log_u, m, len(slots))
-    count, passes = min(visits, m), max(visits // m, 1)
-    uniforms = open_uniform(key, (passes * count + 1,))
-    rows = ((uniforms[0] * m).astype(int) + jnp.arange(count) * (m // count)) % m
+    jumps: int,
+) -> None:
+    """Gibbs updates of `visits` rows in turn, then `jumps` births or deaths of a cluster of one.
 
-    def visit(moments: Moments, step: tuple[Array, Array, Array]) -> tuple[Moments, Array]:
-        feature, label, uniform = step
-        moments = family.combine(moments, family.single(feature, -1.0 * (slots == label)))
-        sizes = moments.count.astype(int)
-        entries = jnp.where(sizes > 0, sizes, m + (sizes > 0).sum())
-        prior = table.at[entries].get(mode="promise_in_bounds")
-        likelihood = family.log_predictive_kernel(moments, feature[None])[:, 0]
-        label = draw_categories(prior + likelihood, uniform)
-        return family.combine(moments, family.single(feature, 1.0 * (slots == label))), label
+    Among many rows a visit seldom meets a cluster of one. A jump goes straight to it, or proposes
+    to make one, and so moves the number of clusters at a cost that does not grow with the data.
+    """
+    m, weights = len(rows.labels), clusters.weights
+    formulas.refresh(clusters.stats, clusters.cache, EMPTY)
+    for place in range(clusters.used[0]):
+        refresh(formulas, law, clusters, clusters.slots[place])
+    row = draw_index(rng, m)
+    for turn in range(visits + jumps):
+        is_jump, is_death, singles = turn >= visits, False, 0
+        if is_jump:
+            is_death = rng.random() < 0.5
+            row, singles = _pick_single(rng, clusters)
+            row = row if is_death else draw_index(rng, m)
+            if row < 0 or is_death != (clusters.sizes[rows.labels[row]] == 1):
+                continue
+        else:
+            row = row + 1 if row + 1 < m else 0
+        count = clusters.used[0]
+        joining = _weigh(formulas, law, clusters, rows, row)
+        if is_jump:
+            odds = weights[count] / joining * m / (singles + 1 - is_death)
+            if not rng.random() < (1 / odds if is_death else odds):
+                continue
+            level = rng.random() * joining if is_death else math.inf
+        else:
+            level = rng.random() * (joining + weights[count])
+        place = 0
+        while place < count and weights[place] <= level:
+            place += 1
+        _move(formulas, law, clusters, rows, row, place)
 
-    def one_pass(state: _State, uniforms: Array) -> tuple[_State, None]:
-        return jax.lax.scan(visit, state[0], (features[rows], state[1], uniforms)), None
 
-    start = moments, labels[rows]
-    (_, visited), _ = jax.lax.scan(one_pass, start, uniforms[1:].reshape(passes, -1))
-    return labels.at[rows].set(visited)
+@native
+def _pick_single(rng: Generator, clusters: Clusters) -> tuple[int, int]:
+    """The row of a random cluster of one, or −1, and the number of such clusters."""
+    row, singles = -1, 0
+    for place in range(clusters.used[0]):
+        k = clusters.slots[place]
+        if clusters.sizes[k] == 1:
+            singles += 1
+            if rng.random() * singles < 1:
+                row = clusters.row_sums[k]
+    return row, singles
 
 
-def _log_weight_table(
-    family: ConjugateFamily, law: PartitionLaw, log_u: Array, m: int, slots: int
-) -> Array:
-    """Entry j < m weighs a cluster of size j, and entry m + K an empty slot beside K clusters."""
-    sizes, clusters = jnp.arange(float(m)), jnp.arange(slots + 1.0)
-    log_cluster = law.log_cluster(sizes + 1, log_u)
-    constant = family.log_predictive_constant(sizes)
-    join = jnp.diff(log_cluster, prepend=0.0) + jnp.log1p(sizes) + constant
-    start = join[0] + jnp.diff(law.log_rest(clusters, log_u)) - jnp.log(slots - clusters[:-1])
-    return jnp.concatenate([join, start])
+@native
+def _weigh(formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: int) -> float:
+    """Set the running total of the row's chances over the clusters, and after them its chance of
+    being alone. Returns that total.
+    """
+    weights, count, own = clusters.weights, clusters.used[0], rows.labels[row]
+    others = count - (clusters.sizes[own] == 1)
+    top = -math.inf
+    if others < len(clusters.slots):
+        top = log_opening(law, others) + log_atom(law, 1)
+        top += formulas.log_join(rows.features, row, clusters.cache, EMPTY)
+    alone = top
+    for place in range(count):
+        k = clusters.slots[place]
+        if k != own:
+            value = clusters.log_pulls[k, 0] + formulas.log_join(
+                rows.features, row, clusters.cache, k
+            )
+        elif others == count:
+            value = clusters.log_pulls[k, 1] + formulas.log_stay(
+                rows.features, row, clusters.cache, k
+            )
+        else:
+            value = -math.inf
+        weights[place], top = value, max(top, value)
+    total = 0.0
+    for place in range(count):
+        total += math.exp(weights[place] - top)
+        weights[place] = total
+    weights[count] = math.exp(alone - top)
+    if not total + weights[count] > 0:
+        raise FloatingPointError("Gibbs sampling met a row whose chances are not finite.")
+    return total
+
+
+@native
+def _move(
+    formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: int, place: int
+) -> None:
+    own = rows.labels[row]
+    if place < clusters.used[0]:
+        target = clusters.slots[place]
+    else:
+        target = own if clusters.sizes[own] == 1 else open_slot(clusters)
+    if target == own:
+        return
+    rows.labels[row] = target
+    for k, change in ((target, 1), (own, -1)):
+        clusters.sizes[k] += change
+        clusters.row_sums[k] += change * row
+        if clusters.sizes[k]:
+            formulas.add_row(rows.features, row, float(change), clusters.stats, k)
+            refresh(formulas, law, clusters, k)
+        else:
+            close_slot(clusters, k)

@@ -1,72 +1,85 @@
 """Updates of α, σ, τ and the latent time u, with the weights and atoms integrated out."""
 
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from numpyro.distributions import biject_to
+import numpy as np
+from numpy.random import Generator
 
-from numpyro_crm.mixture.prior import Values, WeightPrior
-from numpyro_crm.numerics.uniforms import open_uniform
+from numpyro_crm.mixture.gibbs.clusters import Clusters
+from numpyro_crm.mixture.gibbs.hyperpriors import (
+    CENTRE,
+    SPREAD,
+    Hyperpriors,
+    is_learned,
+    log_hyperprior,
+    value_at,
+)
+from numpyro_crm.mixture.gibbs.law import LOG_RATE, Law, log_joint, log_u_at, move_to
+from numpyro_crm.numerics.native import native
 
-_ROUNDS = 5
+_ROUNDS = 2
 _TARGET_ACCEPTANCE = 0.44
-_Pair = tuple[Array, Array]
 
 
 class Hyperparameters(NamedTuple):
-    """A point on the real line for each learned hyperparameter and, last, for u.
+    """A point on the real line for each of α, σ, τ and u, and the size of its steps.
 
     u is held as the log of its Laplace exponent. That is close to log K whatever α and σ are, so
     they move almost as freely as if u were integrated out.
     """
 
-    position: Array
-    log_step: Array
+    position: np.ndarray
+    step: np.ndarray
 
 
-def initial_hyperparameters(key: Array, prior: WeightPrior, clusters: Array) -> Hyperparameters:
-    typical = prior.typical_position()
-    position = jnp.stack([*(typical[name] for name in sorted(typical)), jnp.log(clusters)])
-    position = position + open_uniform(key, position.shape) - 0.5
-    return Hyperparameters(position, jnp.zeros_like(position))
+def initial_hyperparameters(rng: Generator, priors: Hyperpriors, clusters: int) -> Hyperparameters:
+    centre = np.append(priors.frames[:, CENTRE], math.log(clusters))
+    step = np.append(priors.frames[:, SPREAD], 1.0)
+    return Hyperparameters(centre + step * rng.uniform(-0.5, 0.5, 4), step)
 
 
-def unpack(prior: WeightPrior, position: Array) -> tuple[Values, Array]:
-    """The learned hyperparameters, and log u."""
-    values = prior.constrain(dict(zip(sorted(prior.learned), position, strict=False)))
-    return values, prior.process(values).log_inverse_laplace_exponent(position[-1])
+@native
+def log_posterior(law: Law, priors: Hyperpriors, position: np.ndarray, clusters: Clusters) -> float:
+    """It leaves `law` at this position."""
+    total = position[3]
+    for row in range(3):
+        if is_learned(priors, row):
+            total += log_hyperprior(priors, row, position[row])
+    if not total > -math.inf:
+        return -math.inf
+    alpha, sigma = value_at(priors, 0, position[0]), value_at(priors, 1, position[1])
+    tau = value_at(priors, 2, position[2])
+    log_u = log_u_at(alpha, sigma, tau, position[3])
+    move_to(law, alpha, sigma, tau, log_u)
+    total -= math.log(alpha) + log_u + (sigma - 1) * law.point[LOG_RATE]
+    total += log_joint(law, clusters.sizes, clusters.slots, clusters.used[0])
+    return total if abs(total) < math.inf else -math.inf
 
 
-def _log_posterior(prior: WeightPrior, position: Array, sizes: Array) -> Array:
-    values, log_u = unpack(prior, position)
-    # The slope of the Laplace exponent in log u is the expected number of singletons.
-    total = position[-1] - prior.process(values).log_poisson(1.0, log_u)
-    for x, name in zip(position, sorted(prior.learned), strict=False):
-        law, value = prior.learned[name], values[name]
-        total += law.log_prob(value) + biject_to(law.support).log_abs_det_jacobian(x, value)
-    total += prior.partition_law(values).log_joint(sizes, jnp.sign(sizes), log_u)
-    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
-
-
+@native
 def update_hyperparameters(
-    key: Array, prior: WeightPrior, state: Hyperparameters, sizes: Array, adaptation_rate: Array
-) -> Hyperparameters:
-    """Random-walk Metropolis on one coordinate at a time. Steps adapt only during warm-up."""
-    size = len(state.position)
-    # The first move stays put, so that the density is compiled once and not twice.
-    axes = jnp.concatenate([jnp.zeros((1, size)), jnp.tile(jnp.eye(size), (_ROUNDS, 1))])
-    step_noise, accept_noise = open_uniform(key, (2, len(axes)))
-    moves = axes * jnp.exp(state.log_step) * (4 * step_noise[:, None] - 2)
-
-    def metropolis(current: _Pair, noise: _Pair) -> tuple[_Pair, Array]:
-        (position, log_p), (move, log_uniform) = current, noise
-        proposed = _log_posterior(prior, position + move, sizes)
-        accept = log_uniform < proposed - log_p
-        return (position + accept * move, jnp.where(accept, proposed, log_p)), accept
-
-    start = state.position, jnp.full((), -jnp.inf)
-    (position, _), accepted = jax.lax.scan(metropolis, start, (moves, jnp.log(accept_noise)))
-    excess = accepted[1:].reshape(_ROUNDS, size).mean(0) - _TARGET_ACCEPTANCE
-    return Hyperparameters(position, state.log_step + adaptation_rate * excess)
+    rng: Generator,
+    law: Law,
+    priors: Hyperpriors,
+    state: Hyperparameters,
+    clusters: Clusters,
+    adaptation: float,
+) -> float:
+    """Random-walk Metropolis on one coordinate at a time. Returns the log density at the end."""
+    position = state.position
+    current = log_posterior(law, priors, position, clusters)
+    for turn in range(4 * _ROUNDS):
+        row = turn % 4
+        if row < 3 and not is_learned(priors, row):
+            continue
+        before = position[row]
+        position[row] += state.step[row] * (4 * rng.random() - 2)
+        proposed = log_posterior(law, priors, position, clusters)
+        accepted = math.log(rng.random()) < proposed - current
+        if accepted:
+            current = proposed
+        else:
+            position[row] = before
+        state.step[row] *= math.exp(adaptation * (accepted - _TARGET_ACCEPTANCE))
+    return log_posterior(law, priors, position, clusters)

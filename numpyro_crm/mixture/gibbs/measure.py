@@ -1,43 +1,123 @@
-"""Draws of the random measure's weights, given the partition and the latent time u."""
+"""Draws of the random measure, given the clusters' statistics and the latent time u."""
+
+import math
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.random import Generator
+from scipy.special import softmax
 
-from numpyro_crm.mixture.prior import Values, WeightPrior
-from numpyro_crm.numerics.gamma_draws import sample_log_gamma
-from numpyro_crm.numerics.uniforms import open_uniform, split
-from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
+from numpyro_crm.mixture.components.batches import draw_atoms, no_statistics
+from numpyro_crm.mixture.components.conjugate import as_conjugate
+from numpyro_crm.mixture.gibbs.kernels import BoundLaw
+from numpyro_crm.mixture.gibbs.law import (
+    ALPHA,
+    LOG_RATE,
+    LOG_TIME,
+    SIGMA,
+    Law,
+    log_time_at,
+    move_to,
+)
+from numpyro_crm.mixture.gibbs.sweep import Trace
+from numpyro_crm.mixture.prior import HYPERPARAMETERS, Values, WeightPrior
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.native import entry, native
+from numpyro_crm.numerics.scalars import (
+    draw_log_gamma,
+    invert_log_betainc,
+    log_betainc,
+    softplus,
+)
+from numpyro_crm.numerics.staging import double_precision, staged, widen
+from numpyro_crm.numerics.uniforms import split
 
 
-def sample_weights(
-    key: Array, prior: WeightPrior, values: Values, sizes: Array, log_u: Array
-) -> Values:
-    """The sites `log_weights` and `weights` and, for the infinite model, `residual_weight`."""
-    if prior.n is not None:
-        log_weights = prior.iid(values).size.tilted(sizes, log_u).sample_log(key)
-        return {"log_weights": log_weights, "weights": jax.nn.softmax(log_weights)}
-    log_masses = _sample_infinite(key, prior.process(values), sizes, log_u)
-    shares = jax.nn.softmax(log_masses)
-    return {"log_weights": log_masses[:-1], "weights": shares[:-1], "residual_weight": shares[-1]}
+def cluster_sizes(trace: Trace, slots: int) -> np.ndarray:
+    """(draw, slot)."""
+    return _by_slot(trace, slots, trace.stats[:, 0, 0].round(), 0).astype(np.int32)
 
 
-def _sample_infinite(
-    key: Array, process: GeneralizedGammaProcess, sizes: Array, log_u: Array
-) -> Array:
+def _by_slot(trace: Trace, slots: int, values: np.ndarray, empty: int) -> np.ndarray:
+    table = np.full((len(trace.counts), slots), empty)
+    table[np.repeat(np.arange(len(table)), trace.counts), trace.slots] = values
+    return table
+
+
+def draw_measures(rng: Generator, problem: Problem, trace: Trace, slots: int) -> Values:
+    """Every site, in standard units, for each state of the trace, with `slots` atoms."""
+    prior, family = problem.prior, as_conjugate(problem.family)
+    formulas, sizes = family.formulas(), cluster_sizes(trace, slots)
+    stats = np.concatenate([trace.stats, no_statistics(formulas, 1)])
+    clusters = _by_slot(trace, slots, np.arange(len(trace.slots)), len(trace.slots))
+    atoms = family.unpack(draw_atoms(rng, formulas, stats, clusters))
+    values = {name: trace.points[:, HYPERPARAMETERS.index(name)] for name in prior.learned}
+
+    if prior.n is not None and prior.kappa is None:
+        words = rng.integers(2**32, size=2, dtype=np.uint32)
+        with double_precision():
+            logs = np.asarray(_tilted_draws(words, widen(prior), values, sizes, trace.points[:, 3]))
+    else:
+        logs = np.empty((len(sizes), slots + (prior.n is None)))
+        _draw_weights(rng, BoundLaw(prior, problem.data.size).law, trace.points, sizes, logs)
+    shares = softmax(logs, 1)
+    weights = {"log_weights": logs[:, :slots], "weights": shares[:, :slots]}
+    residual = {"residual_weight": shares[:, -1]} if prior.n is None else {}
+    return values | weights | residual | atoms
+
+
+@staged
+def _tilted_draws(key: Real, prior: WeightPrior, values: Values, sizes: Real, log_u: Real) -> Array:
+    def draw(state: tuple[Array, Values, Array, Array]) -> Array:
+        key, values, sizes, log_u = state
+        return prior.iid(values).size.tilted(sizes.astype(float), log_u).sample_log(key)
+
+    keys = split(jax.random.wrap_key_data(key, impl="threefry2x32"), len(sizes))
+    return jax.lax.map(draw, (keys, values, sizes, log_u))
+
+
+@entry
+def _draw_weights(
+    rng: Generator, law: Law, points: np.ndarray, sizes: np.ndarray, out: np.ndarray
+) -> None:
+    for draw in range(len(points)):
+        move_to(law, points[draw, 0], points[draw, 1], points[draw, 2], points[draw, 3])
+        if law.n:
+            _finite_weights(rng, law, sizes[draw], out[draw])
+        else:
+            _infinite_weights(rng, law, sizes[draw], out[draw])
+
+
+@native
+def _finite_weights(rng: Generator, law: Law, sizes: np.ndarray, out: np.ndarray) -> None:
+    """Each is etgBFRY: gamma, at the rate r + S, where S/(r + S) has a truncated beta law."""
+    kappa, log_rate = law.kappa, law.point[LOG_RATE]
+    end = law.point[LOG_TIME] - log_rate
+    for k in range(len(sizes)):
+        shape = sizes[k] - law.point[SIGMA]
+        target = log_betainc(kappa, shape, end) + math.log1p(-rng.random())
+        guess = math.log(kappa / shape) if shape > 0 else log_time_at(-shape, target)
+        logit = invert_log_betainc(kappa, shape, target, min(guess, end))
+        out[k] = draw_log_gamma(rng, kappa + shape) - log_rate - softplus(logit)
+
+
+@native
+def _infinite_weights(rng: Generator, law: Law, sizes: np.ndarray, out: np.ndarray) -> None:
     """The occupied atoms, the next to arrive after u in the empty slots, and last all the rest.
 
     The rest is a gamma variable with the right mean and variance, which is exact at σ = 0. It only
     enters reported densities, never the chain.
     """
-    time_key, gamma_key = split(key)
-    empty = sizes == 0
-    waits = jnp.cumsum(-jnp.log(open_uniform(time_key, sizes.shape)) * empty)
-    waits = jnp.append(waits * empty, waits[-1])
-    log_counts = jnp.logaddexp(process.log_laplace_exponent(log_u), jnp.log(waits))
-    log_rates = jnp.logaddexp(process.log_tau, process.log_inverse_laplace_exponent(log_counts))
-    spread = 1 - process.sigma
-    rest = process.alpha * jnp.exp(process.sigma * log_rates[-1]) / spread
-    shapes = jnp.append(jnp.maximum(sizes, 1) - process.sigma, rest)
-    log_masses = sample_log_gamma(gamma_key, shapes, shapes.shape) - log_rates
-    return log_masses.at[-1].add(jnp.log(spread))
+    sigma, log_rate = law.point[SIGMA], law.point[LOG_RATE]
+    mass, wait, later = law.point[ALPHA] * math.exp(sigma * log_rate), 0.0, 0.0
+    for k in range(len(sizes)):
+        if sizes[k]:
+            out[k] = draw_log_gamma(rng, sizes[k] - sigma) - log_rate
+        else:
+            wait -= math.log1p(-rng.random()) / mass
+            later = math.log1p(sigma * wait) / sigma if sigma > 0 else wait
+            out[k] = draw_log_gamma(rng, 1 - sigma) - log_rate - later
+    shape = mass * (1 + sigma * wait) / (1 - sigma)
+    out[-1] = draw_log_gamma(rng, shape) + math.log(1 - sigma) - log_rate - later

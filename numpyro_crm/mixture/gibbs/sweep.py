@@ -1,96 +1,110 @@
-"""The Gibbs sampler as two pure functions, `init` and `sweep`."""
+"""The Gibbs sweep, and the record of the states that are kept."""
 
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from numpy.random import Generator
 
-from numpyro_crm.mixture.clustering import seed_labels
-from numpyro_crm.mixture.components.conjugate import as_conjugate
+from numpyro_crm.mixture.components.conjugate import Formulas
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
+from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
 from numpyro_crm.mixture.gibbs.hyperparameters import (
     Hyperparameters,
-    initial_hyperparameters,
-    unpack,
+    log_posterior,
     update_hyperparameters,
 )
-from numpyro_crm.mixture.gibbs.measure import sample_weights
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
+from numpyro_crm.mixture.gibbs.law import Law
 from numpyro_crm.mixture.gibbs.split_merge import split_merge
-from numpyro_crm.mixture.prior import Values
-from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.numerics.uniforms import split
+from numpyro_crm.numerics.native import entry, native
 
-_MOST_ROWS_ALL_COLLAPSED = 512
-_VISITS = 192
-_SPLIT_MERGE_TRIES = 4
+_MOST_ROWS_ALL_COLLAPSED = 1000
 
 
-class Chain(NamedTuple):
-    key: Array
-    labels: Array
-    hyperparameters: Hyperparameters
-    warmup_left: Array
+class Plan(NamedTuple):
+    """How often one sweep makes each move."""
+
+    hyperparameters: int = 0
+    blocked: int = 0
+    visits: int = 0
+    jumps: int = 0
+    split_merges: int = 0
 
 
-def check_problem(problem: Problem) -> None:
-    if not problem.is_conjugate:
-        cause = type(problem.family).__name__ if problem.data.bounds is None else "censored data"
-        raise ValueError(
-            f"Gibbs sampling needs conjugate components and exact data, got {cause}. Use "
-            'method="nuts" or "svi", with a finite n.'
-        )
-    if problem.sharded and problem.prior.n is None:
-        raise ValueError("Sharded data need a finite n, since n=None updates rows one at a time.")
+def plan_for(m: int) -> Plan:
+    if m <= _MOST_ROWS_ALL_COLLAPSED:
+        return Plan(hyperparameters=1, visits=m, split_merges=1)
+    return Plan(hyperparameters=1, blocked=1, visits=m // 64, jumps=32, split_merges=8)
 
 
-def is_large(problem: Problem) -> bool:
-    """Whether labels are updated all at once, and not only one at a time."""
-    return problem.data.size > _MOST_ROWS_ALL_COLLAPSED or problem.sharded
+class Trace(NamedTuple):
+    """A row for each kept sweep, and one for each of their clusters in turn."""
+
+    points: np.ndarray
+    """α, σ, τ and log u."""
+    counts: np.ndarray
+    slots: np.ndarray
+    stats: np.ndarray
 
 
-def init(key: Array, problem: Problem, clusters: Array, num_warmup: Array) -> Chain:
-    """A chain whose rows are divided among about that many clusters."""
-    key, label_key, hyper_key = split(key, 3)
-    labels = seed_labels(label_key, as_conjugate(problem.family).features(problem.data), clusters)
-    hyperparameters = initial_hyperparameters(hyper_key, problem.prior, clusters)
-    return Chain(key, labels, hyperparameters, num_warmup)
+def empty_trace(formulas: Formulas, draws: int, clusters: int) -> Trace:
+    stats = np.empty((clusters, *formulas.shapes[0]))
+    return Trace(
+        np.empty((draws, 4)), np.empty(draws, np.int64), np.empty(clusters, np.int64), stats
+    )
 
 
-def sweep(problem: Problem, slots: int, chain: Chain) -> tuple[Chain, Values]:
-    """The next state, and a posterior draw, in standard units, that goes with `chain.labels`.
+@entry
+def sweep(
+    rng: Generator,
+    formulas: Formulas,
+    law: Law,
+    priors: Hyperpriors,
+    state: Hyperparameters,
+    clusters: Clusters,
+    rows: Rows,
+    plan: Plan,
+    adaptation: np.ndarray,
+    keep: np.ndarray,
+    trace: Trace,
+) -> int:
+    """A sweep for each entry of `keep`, or as many as `trace` has room for. Returns how many.
 
-    `slots` is n, or for the infinite model the most clusters that there is room for.
+    The label step reads the rows and leaves each cluster's statistics, and the other steps read
+    those alone. Without rows, the caller takes the label step.
     """
-    prior, family, labels = problem.prior, as_conjugate(problem.family), chain.labels
-    keys = split(chain.key, 6 + _SPLIT_MERGE_TRIES)
-    features = family.features(problem.data)
-    moments = family.moments_by_label(features, labels, slots)
+    draws = listed = 0
+    log_posterior(law, priors, state.position, clusters)
+    for step in range(len(keep)):
+        if listed + len(clusters.slots) > len(trace.slots):
+            return step
+        if len(rows.labels):
+            if step == 0 or not plan.blocked:
+                recount(formulas, clusters, rows)
+            for _ in range(plan.blocked):
+                blocked_update(rng, formulas, law, clusters, rows)
+            collapsed_update(rng, formulas, law, clusters, rows, plan.visits, plan.jumps)
+            for _ in range(plan.split_merges):
+                split_merge(rng, formulas, law, clusters, rows)
+        for _ in range(plan.hyperparameters):
+            found = update_hyperparameters(rng, law, priors, state, clusters, adaptation[step])
+            if found == -math.inf:
+                raise FloatingPointError("Gibbs sampling found no α and σ with a finite density.")
+        if keep[step]:
+            _record(law, clusters, trace, draws, listed)
+            draws, listed = draws + 1, listed + clusters.used[0]
+    return len(keep)
 
-    rate = jnp.where(chain.warmup_left > 0, jnp.minimum(chain.warmup_left / 500, 0.3), 0.0)
-    hyperparameters = update_hyperparameters(
-        keys[1], prior, chain.hyperparameters, moments.count, rate
-    )
-    values, log_u = unpack(prior, hyperparameters.position)
-    law = prior.partition_law(values)
-    weights = sample_weights(keys[2], prior, values, moments.count, log_u)
-    atoms = family.sample_posterior(keys[3], moments)
-    draw = values | weights | atoms | {"cluster_sizes": moments.count.astype(jnp.int32)}
 
-    large = is_large(problem)
-    if large:
-        labels = blocked_update(keys[4], problem, labels, weights["log_weights"], atoms)
-        moments = family.moments_by_label(features, labels, slots)
-    # The anchored move keeps K fixed, so the infinite model always needs some collapsed visits.
-    if not large or prior.n is None:
-        visits = _VISITS if large else max(_VISITS, problem.data.size)
-        labels = collapsed_update(keys[5], family, features, labels, moments, law, log_u, visits)
-    # Large clusters part and join through this move alone. Across devices each try costs latency.
-    tries = _SPLIT_MERGE_TRIES if large and not problem.sharded else 1
-    labels, _ = jax.lax.scan(
-        lambda labels, key: (split_merge(key, problem, labels, slots, law, log_u), None),
-        labels,
-        keys[6 : 6 + tries],
-    )
-    return Chain(keys[0], labels, hyperparameters, jnp.maximum(chain.warmup_left - 1, 0)), draw
+@native
+def _record(law: Law, clusters: Clusters, trace: Trace, draw: int, listed: int) -> None:
+    for i in range(4):
+        trace.points[draw, i] = law.point[i]
+    trace.counts[draw] = clusters.used[0]
+    for place in range(clusters.used[0]):
+        k = trace.slots[listed + place] = clusters.slots[place]
+        for i in range(trace.stats.shape[1]):
+            for j in range(trace.stats.shape[2]):
+                trace.stats[listed + place, i, j] = clusters.stats[k, i, j]

@@ -1,8 +1,6 @@
 """NUTS, with the chains in threads so that they use all cores without any JAX configuration."""
 
-import os
-import threading
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -14,43 +12,38 @@ from numpyro.distributions import biject_to
 from numpyro.infer import NUTS, init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from numpyro_crm.mixture.methods.run import CHUNK, Result, Settings, concatenate, kept_chunks
+from numpyro_crm.mixture.methods.run import Result, Settings, side_by_side
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.staging import precompiled, staged
 
 _TARGET_ACCEPTANCE = 0.9
 _ATTEMPTS = 20
+# Chunks of one length let a compiled program serve any number of steps.
+_CHUNK = 50
 
 
 def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
     if problem.sharded:
         raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
     problem = problem.on_device()
-    double, stop = precision().bits == 64, threading.Event()
+    double = precision().bits == 64
     starts = [
         _valid_start(each, problem, settings) for each in jax.random.split(key, settings.num_chains)
     ]
     # The workers only run this program. They have none of the caller's settings to trace it with.
     program = precompiled(_advance, problem, settings.num_warmup, starts[0])
-    advance = partial(program, problem, settings.num_warmup)
 
-    def run_chain(start: Any) -> Any:
-        with jax.enable_x64(double):
-            chunks = []
-            for *_, kept in kept_chunks(advance, start, settings, bar):
-                chunks.append(kept)
-                if stop.is_set():
-                    break
-            return concatenate(chunks)
+    def run(state: Any) -> Iterator[tuple[int, Any]]:
+        for first in range(0, settings.steps, _CHUNK):
+            with jax.enable_x64(double):
+                state, outputs = program(problem, settings.num_warmup, state)
+            keep = settings.keeps(first + np.arange(1, _CHUNK + 1))
+            kept = jax.tree.map(lambda x, keep=keep: np.asarray(x)[keep], outputs)
+            yield min(_CHUNK, settings.steps - first), kept
 
-    workers = min(settings.num_chains, os.cpu_count() or 1)
-    steps = settings.steps * settings.num_chains
-    with settings.bar("nuts", steps) as bar, ThreadPoolExecutor(workers) as pool:
-        try:
-            chains = list(pool.map(run_chain, starts))
-        finally:
-            stop.set()
+    chunks = side_by_side("nuts", run, starts, settings)
+    chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in chunks]
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
 
 
@@ -108,4 +101,4 @@ def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
         draw = constrain_fn(problem.model, (), {}, state.z, return_deterministic=True)
         return state, (draw, stats)
 
-    return jax.lax.scan(step, state, length=CHUNK)
+    return jax.lax.scan(step, state, length=_CHUNK)

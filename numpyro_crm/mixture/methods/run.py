@@ -1,15 +1,18 @@
-"""What the methods share: their settings, their result, and a chain run in compiled chunks."""
+"""What the methods share: their settings, their result, and chains run side by side."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 from tqdm.auto import tqdm
 
 from numpyro_crm.numerics.checks import check_memory
 
-CHUNK = 50
+S = TypeVar("S")
+T = TypeVar("T")
 
 
 class Settings(NamedTuple):
@@ -45,20 +48,39 @@ class Result(NamedTuple):
     losses: np.ndarray | None = None
 
 
-def kept_chunks(
-    advance: Callable[[Any], tuple[Any, Any]], state: Any, settings: Settings, bar: tqdm
-) -> Iterator[tuple[Any, Any, Any]]:
-    """Run `CHUNK` steps at a time; yield the state, all the outputs, and those that are kept.
+def side_by_side(
+    name: str,
+    run: Callable[[S], Iterator[tuple[int, T]]],
+    chains: Sequence[S],
+    settings: Settings,
+    *,
+    in_turn: bool = False,
+) -> list[list[T]]:
+    """Run each chain in a thread. `run` yields, now and then, the steps taken and what they gave.
 
-    Chunks of one length let a compiled program serve any number of steps.
+    An error in one chain, or Ctrl-C, stops them all at their next yield.
     """
-    for first in range(0, settings.steps, CHUNK):
-        state, outputs = advance(state)
-        outputs = jax.tree.map(np.asarray, outputs)
-        keep = settings.keeps(first + np.arange(1, CHUNK + 1))
-        bar.update(min(CHUNK, settings.steps - first))
-        yield state, outputs, jax.tree.map(lambda x, keep=keep: x[keep], outputs)
+    stop, counting = threading.Event(), threading.Lock()
 
+    def collect(chain: S) -> list[T]:
+        parts, chunks = [], run(chain)
+        while not stop.is_set() and (chunk := next(chunks, None)) is not None:
+            parts.append(chunk[1])
+            with counting:
+                bar.update(chunk[0])
+        return parts
 
-def concatenate(chunks: list[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with settings.bar(name, settings.steps * len(chains)) as bar:
+        if in_turn:
+            return list(map(collect, chains))
+        with ThreadPoolExecutor(min(len(chains), cores or 1)) as pool:
+            try:
+                futures = [pool.submit(collect, chain) for chain in chains]
+                # On Windows a wait without a timeout does not see Ctrl-C.
+                while (found := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                    for future in found.done:
+                        future.result()
+            finally:
+                stop.set()
+    return [future.result() for future in futures]

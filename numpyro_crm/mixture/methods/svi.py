@@ -31,10 +31,9 @@ class _State(NamedTuple):
 
 
 def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
-    n = problem.prior.finite_n()
-    problem = problem.on_device()
-    step_key, draw_key = split(key)
-    state = _first_state(step_key, problem, n)
+    start_key, step_key, draw_key = split(key, 3)
+    start, problem = find_start(start_key, problem), problem.on_device()
+    state = _first_state(step_key, problem, start)
     rate, losses, averages = np.asarray(_FIRST_RATE), [], []
     with settings.bar("svi", None) as bar:
         for _ in range(_MAX_STEPS // _WINDOW):
@@ -93,9 +92,8 @@ def _negative_elbo(key: Array, problem: Problem, batch: Observations, parameters
 
 
 @staged
-def _first_state(key: Array, problem: Problem, n: int) -> _State:
-    start_key, key = split(key)
-    parameters = initial_parameters(find_start(start_key, problem, n))
+def _first_state(key: Array, problem: Problem, start: Start) -> _State:
+    parameters = initial_parameters(start)
     return problem.replicate(_State(key, Adam(_FIRST_RATE).init(parameters)))
 
 

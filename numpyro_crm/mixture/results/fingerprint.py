@@ -45,7 +45,7 @@ def densities(record: Record) -> dict[str, Any]:
     heaviest = np.argsort(-draw["weights"])[:3]
     probe = {
         "hyperparameters": {name: float(draw[name]) for name in record.prior.learned},
-        "atoms": {name: draw[name][heaviest].tolist() for name in record.posterior.measures.atoms},
+        "atoms": {name: draw[name][heaviest].tolist() for name in record.posterior.atoms},
     }
     return {"probe": probe, "values": _values_at(record, probe)}
 

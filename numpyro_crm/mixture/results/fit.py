@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 class MixtureFit:
     """Posterior draws of an `NGGPMixture`. Make one with its `fit`, or with `from_arviz`.
 
-    Results are NumPy arrays in the data's units. Every summary uses all the draws, and none depends
-    on how the components are numbered. Those that need a pass over the data for each draw are
+    Results are NumPy arrays in the data's units. No summary depends on how the components are
+    numbered. Those that need a pass over the data for each draw are
     computed when they are first asked for.
 
     Attributes:
@@ -88,13 +88,11 @@ class MixtureFit:
             key: A JAX random key. Without one, every call gives the replicates of `to_arviz`.
         """
         posterior = self._record.posterior
-        if key is not None:
-            posterior = posterior.reseeded(seed_from(key))
         if count is not None:
             posterior = posterior.subset(whole_number("count", count))
         size = posterior.size * self._record.rows.x.size
         check_memory("The replicates", size, "Give a smaller count.")
-        return self._record.replicates(posterior)
+        return self._record.replicates(posterior, None if key is None else seed_from(key))
 
     def partition(self, loss: str = "vi") -> np.ndarray:
         """(observation,): the clustering of least posterior expected loss, largest cluster first.

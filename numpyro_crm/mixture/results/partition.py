@@ -12,37 +12,56 @@ import numpy as np
 from scipy.special import xlogy
 
 from numpyro_crm.mixture.data.observations import Observations
-from numpyro_crm.mixture.results.posterior import (
-    Posterior,
-    drawn_labels,
-    likeliest_labels,
-    responsibilities,
-)
+from numpyro_crm.mixture.results.posterior import Posterior
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LIKELIEST_LABEL, SHARES
+from numpyro_crm.numerics.native import entry
 
 Cost = Callable[[np.ndarray], np.ndarray]
 LOSSES: dict[str, Cost] = {"vi": lambda n: xlogy(n, n), "binder": lambda n: n * (n - 1.0)}
 
-_MOST_LABELS_FOR_SEARCH = 20_000_000
-_SCORING_BUDGET = 200_000_000
+_MOST_LABELS = 4_000_000
+_LEAST_DRAWS, _MOST_DRAWS = 32, 2000
+_SCORING_BUDGET = 100_000_000
+
+
+def _draws_to_use(posterior: Posterior, data: Observations) -> Posterior:
+    """With many rows a few draws settle the loss, which is a sum over the rows."""
+    return posterior.subset(int(np.clip(_MOST_LABELS // data.size, _LEAST_DRAWS, _MOST_DRAWS)))
 
 
 def best_partition(posterior: Posterior, data: Observations, loss: str) -> np.ndarray:
-    """The best of some draws' partitions, improved by local search if all labels fit in memory."""
-    cost, labels_in_all = LOSSES[loss], posterior.size * data.size
-    some = posterior.subset(int(np.clip(_SCORING_BUDGET // labels_in_all // 2, 4, 64)))
-    found = np.concatenate([some.stack(kind, data) for kind in (likeliest_labels, drawn_labels)])
-    candidates = [_by_size(labels) for labels in found]
+    """The best of one cluster and some draws' partitions, improved by local search."""
+    posterior = _draws_to_use(posterior, data)
+    draws, f = posterior.stack(DRAWN_LABEL, data), LOSSES[loss](np.arange(data.size + 2.0))
+    some = np.linspace(
+        0, len(draws) - 1, np.clip(_SCORING_BUDGET // draws.size // 2, 4, 64), dtype=int
+    )
+    likeliest = posterior.take(some).stack(LIKELIEST_LABEL, data)
+    candidates = [_by_size(x) for x in (np.zeros(data.size, int), *likeliest, *draws[some])]
 
-    stored = labels_in_all <= _MOST_LABELS_FOR_SEARCH
-    draws = [posterior.stack(drawn_labels, data)] if stored else []
-    shared = np.zeros(len(candidates))
-    for chunk in draws or posterior.chunks(drawn_labels, data):
-        tables = (_tables(posterior, chunk, candidate) for candidate in candidates)
-        # Most cells hold 0 or 1, which cost nothing.
-        shared += [cost(table[table > 1]).sum() for table in tables]
-    own = np.array([cost(np.bincount(candidate)).sum() for candidate in candidates])
-    best = candidates[np.argmin(own - 2 * shared / posterior.size)]
-    return _by_size(_search(posterior, draws[0], best, cost)) if stored else best
+    def expected_loss(candidate: np.ndarray) -> float:
+        table = np.zeros((posterior.listed, candidate.max() + 1), np.int64)
+        shared = _shared_cost(draws, candidate, f, table)
+        return f[np.bincount(candidate)].sum() - 2 * shared / len(draws)
+
+    return _by_size(_search(posterior, draws, min(candidates, key=expected_loss), f))
+
+
+@entry
+def _shared_cost(
+    draws: np.ndarray, partition: np.ndarray, f: np.ndarray, table: np.ndarray
+) -> float:
+    """Σ f(cell), over the tables of all the draws."""
+    total = 0.0
+    for draw in range(len(draws)):
+        for row in range(len(partition)):
+            if draws[draw, row] < len(table):
+                table[draws[draw, row], partition[row]] += 1
+        for row in range(len(partition)):
+            if draws[draw, row] < len(table):
+                total += f[table[draws[draw, row], partition[row]]]
+                table[draws[draw, row], partition[row]] = 0
+    return total
 
 
 def _by_size(labels: np.ndarray) -> np.ndarray:
@@ -61,29 +80,51 @@ def _tables(
 
 
 def _search(
-    posterior: Posterior, draws: np.ndarray, partition: np.ndarray, cost: Cost
+    posterior: Posterior, draws: np.ndarray, partition: np.ndarray, f: np.ndarray
 ) -> np.ndarray:
     """Move single observations and merge clusters for as long as the expected loss falls."""
-    f = cost(np.arange(len(partition) + 2.0))
     step, by_row = np.diff(f), np.ascontiguousarray(draws.T)
     for _ in range(50):
         partition = _by_size(partition)
-        before = partition.copy()
-        tables = _tables(posterior, draws, partition, spare=4)
+        tables = np.ascontiguousarray(_tables(posterior, draws, partition, spare=4))
         sizes = np.bincount(partition, minlength=tables.shape[2])
-        for row, labels in enumerate(by_row):
-            (which,) = np.nonzero(labels < posterior.listed)
-            atoms, current = labels[which], partition[row]
-            tables[which, atoms, current] -= 1
-            sizes[current] -= 1
-            change = step[sizes] - 2 * step[tables[which, atoms]].sum(0) / len(draws)
-            improves = change.min() < change[current] - 1e-9
-            choice = partition[row] = change.argmin() if improves else current
-            tables[which, atoms, choice] += 1
-            sizes[choice] += 1
-        if np.array_equal(before, partition) and not _merge_best_pair(tables, sizes, partition, f):
+        moved = _move_rows(by_row, partition, tables, sizes, step, np.empty(len(sizes)))
+        if not moved and not _merge_best_pair(tables, sizes, partition, f):
             break
     return partition
+
+
+@entry
+def _move_rows(
+    by_row: np.ndarray,
+    partition: np.ndarray,
+    tables: np.ndarray,
+    sizes: np.ndarray,
+    step: np.ndarray,
+    change: np.ndarray,
+) -> bool:
+    """Move each row in turn to the cluster where it costs least. Returns whether any moved."""
+    moved, (draws, listed, clusters) = False, tables.shape
+    for row in range(len(partition)):
+        current = best = partition[row]
+        for cluster in range(clusters):
+            change[cluster] = step[sizes[cluster] - (cluster == current)] * draws / 2
+        for draw in range(draws):
+            if by_row[row, draw] < listed:
+                cells = tables[draw, by_row[row, draw]]
+                for cluster in range(clusters):
+                    change[cluster] -= step[cells[cluster] - (cluster == current)]
+        for cluster in range(clusters):
+            best = cluster if change[cluster] < change[best] - 1e-9 * draws else best
+        if best != current:
+            moved, partition[row] = True, best
+            sizes[current] -= 1
+            sizes[best] += 1
+            for draw in range(draws):
+                if by_row[row, draw] < listed:
+                    tables[draw, by_row[row, draw], current] -= 1
+                    tables[draw, by_row[row, draw], best] += 1
+    return moved
 
 
 def _merge_best_pair(
@@ -112,9 +153,10 @@ def membership(
 
     In each draw a point picks an atom, and then the cluster of a random observation on that atom.
     """
-    labels = posterior.chunks(drawn_labels, data)
+    posterior = _draws_to_use(posterior, data)
+    labels = posterior.chunks(DRAWN_LABEL, data)
     tables = chain.from_iterable(_tables(posterior, chunk, partition) for chunk in labels)
-    shares = chain.from_iterable(posterior.chunks(responsibilities, points, posterior.components))
+    shares = chain.from_iterable(posterior.chunks(SHARES, points))
     total = np.zeros((points.size, partition.max() + 1))
     for table, share in zip(tables, shares, strict=True):
         total += share[:, : posterior.listed] @ (table / np.maximum(table.sum(1, keepdims=True), 1))
@@ -123,7 +165,8 @@ def membership(
 
 def coclustering(posterior: Posterior, data: Observations) -> np.ndarray:
     together = np.zeros((data.size, data.size))
-    for chunk in posterior.chunks(drawn_labels, data, width=posterior.components):
+    for part in posterior.parts(data.size * posterior.components // 4):
+        chunk = part.stack(DRAWN_LABEL, data)
         members = (chunk.T[:, :, None] == np.arange(posterior.listed)).reshape(data.size, -1)
         members = members[:, members.any(0)].astype(np.float32)
         together += members @ members.T

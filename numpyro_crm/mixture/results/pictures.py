@@ -44,7 +44,7 @@ def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
 
 def _one_column(ax: Any, record: Record) -> None:
     (x, _, bounds), names, _ = record.dataset
-    discrete = record.family.likelihood(record.family.feasible_atom()).is_discrete
+    discrete = record.family.is_discrete
     grid = np.unique(np.round(_grid(record, x, 300))) if discrete else _grid(record, x, 300)
     draws = np.exp(record.log_densities(record.units.standardize(Observations(grid))))
     if bounds is None:

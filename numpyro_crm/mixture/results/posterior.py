@@ -1,7 +1,7 @@
-"""Passes over draws and observations, in standard units and in chunks of bounded memory."""
+"""The draws of the mixing measure, and passes over them in standard units and bounded memory."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,135 +9,144 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.mixture.components.conjugate import as_conjugate
-from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.components.batches import log_predictives, no_statistics
+from numpyro_crm.mixture.components.censoring import log_interval_probability
+from numpyro_crm.mixture.components.conjugate import BLOCK, ConjugateFamily, as_conjugate
+from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data.observations import Observations
-from numpyro_crm.mixture.data.rows import draw_categories, map_rows
-from numpyro_crm.mixture.emission import simulate
-from numpyro_crm.mixture.prior import Values
-from numpyro_crm.numerics.pytree import Pytree
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY, SHARES, Tabulated, scan
 from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.uniforms import open_uniform, split
 
-_VALUES_PER_CHUNK = 2**22
-_MOST_DRAWS_PER_CHUNK = 256
+_VALUES_PER_CHUNK = 2**21
+# JAX sees blocks of one shape, so that it compiles once for all the summaries.
+_JAX_DRAWS, _JAX_ROWS = 64, 256
 
 
-class Measure(Pytree):
-    """One draw of the mixing measure, or a stack of them.
+@dataclass(frozen=True)
+class Posterior:
+    """Chains and draws lie along one axis.
 
     A draw of the infinite model has one more weight than atoms. It is that of all the atoms too
     small to list, whose mixture is the prior predictive law.
     """
 
-    def __init__(self, weights: Any, atoms: Values, seed: Any) -> None:
-        self.weights, self.atoms, self.seed = weights, atoms, seed
+    family: Family
+    weights: np.ndarray
+    atoms: Atoms
+    seed: int
+    numbers: np.ndarray
+    """Each draw has its own random numbers, so every summary sees the same labels."""
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    @property
+    def components(self) -> int:
+        return self.weights.shape[1]
 
     @property
     def listed(self) -> int:
-        return len(next(iter(self.atoms.values())))
+        return next(iter(self.atoms.values())).shape[1]
 
-    @property
-    def key(self) -> Array:
-        """Each draw has its own key, so every summary sees the same labels."""
-        return jax.random.wrap_key_data(self.seed, impl="threefry2x32")
-
-    def logits(self, family: Family, rows: Observations) -> Array:
-        table = family.log_likelihood(self.atoms, rows)
-        if len(self.weights) > self.listed:
-            table = jnp.concatenate([table, as_conjugate(family).log_prior_predictive(rows)[None]])
-        return jnp.log(self.weights)[:, None] + table
-
-
-Summary = Callable[[Measure, Family, Observations], Array]
-
-
-def log_densities(measure: Measure, family: Family, data: Observations) -> Array:
-    return map_rows(lambda rows: jax.nn.logsumexp(measure.logits(family, rows), 0), data)
-
-
-def drawn_labels(
-    measure: Measure, family: Family, data: Observations, *, sharded: bool = False
-) -> Array:
-    uniforms = open_uniform(measure.key, (data.size,))
-    return map_rows(
-        lambda rows: draw_categories(measure.logits(family, rows[0]), rows[1]),
-        (data, uniforms),
-        sharded=sharded,
-    )
-
-
-def likeliest_labels(measure: Measure, family: Family, data: Observations) -> Array:
-    return map_rows(lambda rows: measure.logits(family, rows)[: measure.listed].argmax(0), data)
-
-
-def cluster_sizes(
-    measure: Measure, family: Family, data: Observations, *, sharded: bool = False
-) -> Array:
-    labels = drawn_labels(measure, family, data, sharded=sharded)
-    return jnp.zeros(len(measure.weights), jnp.int32).at[labels].add(1)
-
-
-sharded_cluster_sizes = partial(cluster_sizes, sharded=True)
-
-
-def responsibilities(measure: Measure, family: Family, data: Observations) -> Array:
-    return map_rows(lambda rows: jax.nn.softmax(measure.logits(family, rows), 0).T, data)
-
-
-def replicates(measure: Measure, family: Family, data: Observations) -> Array:
-    label_key, atom_key, value_key = split(jax.random.fold_in(measure.key, 1), 3)
-    labels = jax.random.choice(label_key, len(measure.weights), (data.size,), p=measure.weights)
-    atoms = measure.atoms
-    if len(measure.weights) > measure.listed:
-        family = as_conjugate(family)
-        empty = family.no_moments(family.features(data), data.size)
-        fresh = family.sample_posterior(atom_key, empty)
-        atoms = jax.tree.map(lambda *parts: jnp.concatenate(parts), atoms, fresh)
-        labels = jnp.where(labels == measure.listed, measure.listed + jnp.arange(data.size), labels)
-    return simulate(value_key, family, atoms, labels, data.covariates)
-
-
-class Posterior:
-    """All the draws of the mixing measure, with chains and draws along one axis."""
-
-    def __init__(self, family: Family, measures: Measure) -> None:
-        self.family, self.measures = family, measures
-        self.size, self.components = measures.weights.shape
-        self.listed = next(iter(measures.atoms.values())).shape[1]
+    def take(self, draws: Any) -> "Posterior":
+        weights, atoms, numbers = jax.tree.map(
+            lambda x: x[draws], (self.weights, self.atoms, self.numbers)
+        )
+        return replace(self, weights=weights, atoms=atoms, numbers=numbers)
 
     def subset(self, count: int) -> "Posterior":
         """At most `count` evenly spaced draws."""
-        chosen = np.unique(np.linspace(0, self.size - 1, count).astype(int))
-        return Posterior(self.family, jax.tree.map(lambda x: x[chosen], self.measures))
+        if count >= self.size:
+            return self
+        return self.take(np.unique(np.linspace(0, self.size - 1, count).astype(int)))
 
-    def reseeded(self, seed: int) -> "Posterior":
-        seeds = np.column_stack([np.full(self.size, seed, np.uint32), self.measures.seed[:, 1]])
-        return Posterior(self.family, Measure(self.measures.weights, self.measures.atoms, seeds))
+    def parts(self, values_per_draw: int) -> Iterator["Posterior"]:
+        of_atoms = sum(x[0].size for x in self.atoms.values())
+        length = max(_VALUES_PER_CHUNK // (values_per_draw + of_atoms), 1)
+        return (self.take(slice(i, i + length)) for i in range(0, self.size, length))
 
-    def chunks(self, summary: Summary, data: Observations, width: int = 1) -> Iterator[np.ndarray]:
-        """A summary for each draw. `width` is the number of values that it gives for each row."""
-        length = int(np.clip(_VALUES_PER_CHUNK // (data.size * width), 1, _MOST_DRAWS_PER_CHUNK))
-        data = jax.tree.map(jnp.asarray, data)
-        for first in range(0, self.size, length):
-            # A last short chunk is padded, so that it does not compile again.
-            index = np.minimum(first + np.arange(length), self.size - 1)
-            measures = jax.tree.map(lambda x, index=index: x[index], self.measures)
-            count = min(length, self.size - first)
-            chunk = _for_each(summary, measures, np.asarray(count), self.family, data)
-            yield np.asarray(chunk)[:count]
+    def packed_atoms(self) -> np.ndarray:
+        atoms = np.ascontiguousarray(as_conjugate(self.family).pack(self.atoms), float)
+        return np.require(atoms.reshape(-1, *atoms.shape[2:]), requirements="W")
 
-    def stack(self, summary: Summary, data: Observations) -> np.ndarray:
+    def chunks(self, summary: int, data: Observations) -> Iterator[np.ndarray]:
+        """A summary of `scan` for each draw and row, some draws at a time."""
+        width = self.components if summary == SHARES else 1
+        is_native = isinstance(self.family, ConjugateFamily) and data.bounds is None
+        features = as_conjugate(self.family).native_rows(data) if is_native else None
+        for part in self.parts(data.size * width):
+            out = np.empty((part.size, data.size, width))
+            if summary == DRAWN_LABEL:
+                part._fill_with_uniforms(out)
+            if features is None:
+                part._scan_by_jax(summary, data, out)
+            else:
+                part._scan_natively(summary, features, out)
+                out += np.reshape(as_conjugate(self.family).log_carrier(data), (-1, 1)) * (
+                    summary == LOG_DENSITY
+                )
+            if summary == SHARES:
+                yield out
+            else:
+                yield out[..., 0] if summary == LOG_DENSITY else out[..., 0].astype(np.int32)
+
+    def stack(self, summary: int, data: Observations) -> np.ndarray:
         return np.concatenate(list(self.chunks(summary, data)))
+
+    def _fill_with_uniforms(self, out: np.ndarray) -> None:
+        bits, position = np.random.PCG64(self.seed), 0
+        rng = np.random.Generator(bits)
+        for number, values in zip(self.numbers.tolist(), out, strict=True):
+            bits.advance(number * values.size - position)
+            rng.random(out=values)
+            position = (number + 1) * values.size
+
+    def _scan(
+        self, formulas: Any, atoms: Any, rest: Any, features: Any, summary: int, out: np.ndarray
+    ) -> None:
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(np.ascontiguousarray(self.weights, float))
+        work = np.zeros((features.shape[1], BLOCK)), np.zeros((self.components + 2, BLOCK))
+        scan(formulas, atoms, log_weights, rest, features, summary, *work, out)
+
+    def _scan_natively(self, summary: int, features: np.ndarray, out: np.ndarray) -> None:
+        formulas, rest = as_conjugate(self.family).formulas(), np.empty((0, 0))
+        if self.components > self.listed:
+            rest = log_predictives(formulas, no_statistics(formulas, 1), features)
+            rest = np.repeat(rest, self.size, 0)
+        self._scan(formulas, self.packed_atoms(), rest, features, summary, out)
+
+    def _scan_by_jax(self, summary: int, data: Observations, out: np.ndarray) -> None:
+        has_rest = self.components > self.listed
+        for draws in _blocks(self.size, _JAX_DRAWS):
+            part = self.take(draws)
+            for rows in _blocks(data.size, _JAX_ROWS):
+                block = jax.tree.map(lambda x, rows=rows: x[rows], data)
+                table = np.array(_log_likelihoods(self.family, part.atoms, block, has_rest), float)
+                index, cells = np.arange(float(_JAX_ROWS))[:, None], np.ix_(draws, rows)
+                found, table = np.ascontiguousarray(out[cells]), table.reshape(-1, 1, _JAX_ROWS)
+                part._scan(Tabulated(), table, np.empty((0, 0)), index, summary, found)
+                out[cells] = found
+
+
+def _blocks(size: int, length: int) -> Iterator[np.ndarray]:
+    """Indices in blocks of one length; the last is filled up with its last index."""
+    return (np.minimum(first + np.arange(length), size - 1) for first in range(0, size, length))
 
 
 @staged
-def _for_each(
-    summary: Summary, measures: Measure, count: Any, family: Family, data: Observations
-) -> Array:
-    def one(index: Any) -> Array:
-        return summary(jax.tree.map(lambda x: x[index], measures), family, data)
+def _log_likelihoods(family: Family, atoms: Atoms, data: Observations, has_rest: bool) -> Array:
+    def one_draw(atoms: Atoms) -> Array:
+        table = family.log_likelihood(atoms, data)
+        if not has_rest:
+            return table
+        assert data.bounds is not None
+        law = as_conjugate(family).prior_predictive(data.covariates)
+        exact, interval = (
+            data.bounds.lower == data.bounds.upper,
+            log_interval_probability(law, *data.bounds),
+        )
+        return jnp.vstack([table, jnp.where(exact, law.log_prob(data.x), interval)])
 
-    example = jax.eval_shape(one, 0)
-    results = jnp.zeros((len(measures.weights), *example.shape), example.dtype)
-    return jax.lax.fori_loop(0, count, lambda i, results: results.at[i].set(one(i)), results)
+    return jax.lax.map(one_draw, atoms)

@@ -9,13 +9,15 @@ from scipy.special import logsumexp
 
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.sites import to_data_units
+from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.methods.run import Result
-from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
+from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES
 from numpyro_crm.mixture.problem import Prepared
-from numpyro_crm.mixture.results import posterior as passes
 from numpyro_crm.mixture.results.partition import best_partition
+from numpyro_crm.mixture.results.posterior import Posterior
+from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
-from numpyro_crm.numerics.staging import staged
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
 
 
 class Record:
@@ -42,21 +44,19 @@ class Record:
     def samples(self) -> dict[str, np.ndarray]:
         draws = dict(self.result.draws)
         if self.prior.n is not None and STANDARD_WEIGHTS not in draws:
-            needed = self.hyperparameters | {"log_weights": draws["log_weights"]}
-            draws[STANDARD_WEIGHTS] = np.asarray(_standard_weights(self.prior, needed))
+            draws[STANDARD_WEIGHTS] = standard_weights(self.prior, draws)
         draws = {name: x.astype(np.float64) for name, x in draws.items()}
         return to_data_units(draws, self.family.site_maps(self.units))
 
     @cached_property
-    def posterior(self) -> passes.Posterior:
+    def posterior(self) -> Posterior:
         flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in self.result.draws.items()}
         weights = flat["weights"]
         if "residual_weight" in flat:
             weights = np.column_stack([weights, flat["residual_weight"]])
         others = (*WEIGHT_SITES, *self.prior.learned)
         atoms = {name: x for name, x in flat.items() if name not in others}
-        seeds = np.array([(self.seed, index) for index in range(len(weights))], np.uint32)
-        return passes.Posterior(self.family, passes.Measure(weights, atoms, seeds))
+        return Posterior(self.family, weights, atoms, self.seed, np.arange(len(weights)))
 
     @property
     def has_cluster_sizes(self) -> bool:
@@ -73,26 +73,26 @@ class Record:
     def num_clusters(self) -> np.ndarray:
         return (self.cluster_sizes > 0).sum(-1)
 
-    def sizes_under(self, posterior: passes.Posterior) -> np.ndarray:
+    def sizes_under(self, posterior: Posterior) -> np.ndarray:
         """The cluster sizes over all the rows, other processes' too, for some of the draws."""
-        count = passes.sharded_cluster_sizes if self.problem.sharded else passes.cluster_sizes
-        return posterior.stack(count, self.problem.data)
+        sizes = []
+        for labels in posterior.chunks(DRAWN_LABEL, self.rows):
+            sizes += [np.bincount(row, minlength=posterior.components) for row in labels]
+        return self.problem.total(np.array(sizes, np.int32))
 
     def log_densities(self, rows: Observations) -> np.ndarray:
-        standard = self.posterior.stack(passes.log_densities, rows)
-        return self.by_chain(standard.astype(np.float64) + self.units.log_jacobian(rows))
+        standard = self.posterior.stack(LOG_DENSITY, rows)
+        return self.by_chain(standard + self.units.log_jacobian(rows))
 
     def log_predictive(self, rows: Observations) -> np.ndarray:
         total = np.full(rows.size, -np.inf)
-        for chunk in self.posterior.chunks(passes.log_densities, rows):
-            total = np.logaddexp(total, logsumexp(chunk.astype(np.float64), 0))
+        for chunk in self.posterior.chunks(LOG_DENSITY, rows):
+            total = np.logaddexp(total, logsumexp(chunk, 0))
         return total - math.log(self.posterior.size) + self.units.log_jacobian(rows)
 
-    def replicates(self, posterior: passes.Posterior) -> np.ndarray:
-        # Counts may need 64 bits.
-        with jax.enable_x64(True):
-            x = posterior.stack(passes.replicates, self.rows)
-        return self.units.from_standard(x.astype(np.float64)) if self.family.rescales else x
+    def replicates(self, posterior: Posterior, seed: int | None = None) -> np.ndarray:
+        x = replicates(self.seed if seed is None else seed, posterior, self.rows)
+        return self.units.from_standard(x) if self.family.rescales else x
 
     def partition(self, loss: str = "vi") -> np.ndarray:
         if loss not in self._partitions:
@@ -105,7 +105,12 @@ class Record:
             return np.zeros(self.shape)
         values = {name: x.ravel() for name, x in self.hyperparameters.items()}
         sizes = self.cluster_sizes.reshape(self.posterior.size, -1)
-        return self.by_chain(log_weights_to_infinite(self.prior, values, sizes))
+        # Given the weights, u is gamma at the rate of their sum.
+        gammas = np.random.default_rng([self.seed, 2]).gamma(
+            self.problem.data.size, size=len(sizes)
+        )
+        log_u = np.log(gammas) - logsumexp(self.result.draws["log_weights"], -1).ravel()
+        return self.by_chain(log_weights_to_infinite(self.prior, values, log_u, sizes))
 
     @cached_property
     def probe_rows(self) -> np.ndarray:
@@ -120,8 +125,3 @@ class Record:
         probes = jax.tree.map(lambda x: x[self.probe_rows], self.rows._replace(bounds=None))
         density = np.exp(self.log_densities(probes))
         return self.hyperparameters | {"num_clusters": self.num_clusters, "density": density}
-
-
-@staged
-def _standard_weights(prior: WeightPrior, draws: Values) -> jax.Array:
-    return jax.vmap(jax.vmap(prior.standard_weights))(draws)

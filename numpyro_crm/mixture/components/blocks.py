@@ -1,0 +1,63 @@
+"""Steps on a table of log weights, with a row for each atom and a column for each of a block of
+observations. The loops run along the block, so they use vector instructions.
+"""
+
+import math
+
+import numpy as np
+
+from numpyro_crm.mixture.components.conjugate import BLOCK
+from numpyro_crm.numerics.native import native
+from numpyro_crm.numerics.scalars import relative_exp
+
+
+@native
+def load_block(features: np.ndarray, first: int, columns: np.ndarray) -> None:
+    """The features of the rows from `first` on, going round past the last."""
+    row = first
+    for r in range(BLOCK):
+        for j in range(features.shape[1]):
+            columns[j, r] = features[row, j]
+        row = row + 1 if row + 1 < len(features) else 0
+
+
+@native
+def accumulate(table: np.ndarray, count: int) -> None:
+    """Turn the first `count` rows into running totals, relative to the largest log weight, which
+    is left in the last row of the table.
+    """
+    top = table[-1]
+    for r in range(BLOCK):
+        top[r] = -1e300
+    for k in range(count):
+        row = table[k]
+        for r in range(BLOCK):
+            top[r] = row[r] if row[r] > top[r] else top[r]
+    for k in range(count):
+        row = table[k]
+        for r in range(BLOCK):
+            row[r] = relative_exp(row[r] - top[r])
+    for k in range(1, count):
+        row, before = table[k], table[k - 1]
+        for r in range(BLOCK):
+            row[r] += before[r]
+
+
+@native
+def log_total(table: np.ndarray, count: int, r: int) -> float:
+    return table[-1, r] + math.log(table[count - 1, r])
+
+
+@native
+def invert(table: np.ndarray, count: int) -> None:
+    """After `accumulate`, replace the uniform draws in the last row but one by atoms. The last row
+    is lost.
+    """
+    level, chosen = table[-1], table[-2]
+    for r in range(BLOCK):
+        level[r] = chosen[r] * table[count - 1, r]
+        chosen[r] = 0.0
+    for k in range(count - 1):
+        row = table[k]
+        for r in range(BLOCK):
+            chosen[r] += 1.0 if row[r] <= level[r] else 0.0

@@ -1,0 +1,115 @@
+"""The state of the partition, which every move reads and keeps up to date."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_crm.mixture.components.conjugate import BLOCK, Formulas
+from numpyro_crm.mixture.gibbs.law import Law, log_atom
+from numpyro_crm.numerics.native import native
+
+EMPTY, FIRST, SECOND, MERGED = range(-4, 0)
+"""Slots after the clusters': one for the prior, and three for a proposed split."""
+
+
+class Clusters(NamedTuple):
+    """Arrays with an entry for each slot that a cluster can take."""
+
+    slots: np.ndarray
+    """All of them, with the occupied ones first."""
+    used: np.ndarray
+    """How many are occupied, and the most that ever were."""
+    sizes: np.ndarray
+    row_sums: np.ndarray
+    """The sum of the rows' indices, which names the row of a cluster of one."""
+    stats: np.ndarray
+    cache: np.ndarray
+    log_pulls: np.ndarray
+    """What the partition law gains from one more row, and from the last one."""
+    atoms: np.ndarray
+    weights: np.ndarray
+    """For a move's own use."""
+
+
+class Rows(NamedTuple):
+    features: np.ndarray
+    labels: np.ndarray
+    """The slot of each row."""
+    proposed: np.ndarray
+    members: np.ndarray
+    columns: np.ndarray
+    table: np.ndarray
+
+
+def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
+    """Memory that is never touched costs nothing, so the capacity may be generous."""
+    size = capacity - EMPTY
+    stats, cache, atoms = (np.zeros((size, *shape)) for shape in formulas.shapes)
+    slots, counts = np.arange(capacity, dtype=np.int64), np.zeros((2, size), np.int64)
+    pulls, weights = np.zeros((size, 2)), np.zeros(size)
+    return Clusters(slots, np.zeros(2, np.int64), *counts, stats, cache, pulls, atoms, weights)
+
+
+def no_labels(features: np.ndarray, capacity: int) -> Rows:
+    columns, table = np.zeros((features.shape[1], BLOCK)), np.zeros((capacity + 2, BLOCK))
+    return Rows(features, *np.zeros((3, len(features)), np.int64), columns, table)
+
+
+def occupy(clusters: Clusters, sizes: np.ndarray) -> None:
+    """Take the first slots to have these sizes, and the others to be empty."""
+    clusters.sizes[:] = 0
+    clusters.sizes[: len(sizes)] = sizes
+    clusters.slots[:] = np.argsort(clusters.sizes[:EMPTY] == 0, kind="stable")
+    clusters.used[:] = np.count_nonzero(sizes)
+
+
+@native
+def blend(stats: np.ndarray, k: int, first: int, second: int) -> None:
+    """Give slot `k` the statistics of two others together; of `EMPTY` twice, to clear it."""
+    for i in range(stats.shape[1]):
+        for j in range(stats.shape[2]):
+            stats[k, i, j] = stats[first, i, j] + stats[second, i, j]
+
+
+@native
+def open_slot(clusters: Clusters) -> int:
+    k = clusters.slots[clusters.used[0]]
+    clusters.used[0] += 1
+    clusters.used[1] = max(clusters.used[0], clusters.used[1])
+    clusters.sizes[k] = clusters.row_sums[k] = 0
+    blend(clusters.stats, k, EMPTY, EMPTY)
+    return k
+
+
+@native
+def close_slot(clusters: Clusters, k: int) -> None:
+    clusters.used[0] -= 1
+    clusters.sizes[k] = 0
+    for place in range(clusters.used[0]):
+        if clusters.slots[place] == k:
+            clusters.slots[place] = clusters.slots[clusters.used[0]]
+    clusters.slots[clusters.used[0]] = k
+
+
+@native
+def refresh(formulas: Formulas, law: Law, clusters: Clusters, k: int) -> None:
+    formulas.refresh(clusters.stats, clusters.cache, k)
+    size = clusters.sizes[k]
+    own = log_atom(law, size)
+    clusters.log_pulls[k, 0] = log_atom(law, size + 1) - own
+    clusters.log_pulls[k, 1] = own - log_atom(law, size - 1) if size > 1 else -math.inf
+
+
+@native
+def recount(formulas: Formulas, clusters: Clusters, rows: Rows) -> None:
+    """The statistics afresh from the labels, so that no rounding builds up."""
+    for place in range(clusters.used[0]):
+        k = clusters.slots[place]
+        clusters.sizes[k] = clusters.row_sums[k] = 0
+        blend(clusters.stats, k, EMPTY, EMPTY)
+    for row in range(len(rows.labels)):
+        k = rows.labels[row]
+        formulas.add_row(rows.features, row, 1.0, clusters.stats, k)
+        clusters.sizes[k] += 1
+        clusters.row_sums[k] += row

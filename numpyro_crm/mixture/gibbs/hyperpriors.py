@@ -1,0 +1,89 @@
+"""Any NumPyro prior on α, σ or τ, as a table that native code can read."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+from scipy.special import expit, log_expit
+
+from numpyro_crm.mixture.prior import HYPERPARAMETERS, WeightPrior
+from numpyro_crm.numerics.native import native
+from numpyro_crm.numerics.staging import double_precision, staged, widen
+
+# Between these nodes a straight line is within 1e-6 of a smooth log density, near its mode.
+_NODES = 16_384
+_REACH = 700.0
+LOWER, UPPER, CENTRE, SPREAD = range(4)
+
+
+class Hyperpriors(NamedTuple):
+    """A row for each of α, σ and τ. A learned one is a point y of the real line, mapped onto its
+    support, and its log density is tabulated evenly in asinh((y − centre)/spread).
+    """
+
+    frames: np.ndarray
+    """The ends of the support, the centre and the spread. A fixed value is both ends."""
+    tables: np.ndarray
+
+
+def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
+    frames, tables = np.tile([0.0, 0.0, 0.0, 1.0], (3, 1)), np.zeros((3, _NODES))
+    rows = {name: row for row, name in enumerate(HYPERPARAMETERS) if name in prior.learned}
+    for name, value in prior.fixed.items():
+        frames[HYPERPARAMETERS.index(name), :2] = value
+    for name, row in rows.items():
+        support = prior.learned[name].support
+        frames[row, :2] = support.lower_bound, getattr(support, "upper_bound", np.inf)
+    # The first pass finds the mode and its width, and the second resolves them.
+    for last in (False, True) if rows else ():
+        nodes = {name: _nodes(frames[row]) for name, row in rows.items()}
+        with double_precision():
+            found = _log_probs(widen(prior.learned), {name: x[1] for name, x in nodes.items()})
+        for name, row in rows.items():
+            y, values, log_jacobian = nodes[name]
+            table = np.asarray(found[name]) + log_jacobian
+            inside = (values > frames[row, LOWER]) & (values < frames[row, UPPER])
+            tables[row] = np.where(inside & np.isfinite(table), table, -np.inf)
+            if not np.isfinite(tables[row]).any():
+                raise ValueError(f"The prior of {name} has no finite log density on its support.")
+            if not last:
+                width = np.gradient(y)[tables[row] >= tables[row].max() - 0.5].sum()
+                frames[row, 2:] = y[tables[row].argmax()], min(width / 2, 1.0)
+    return Hyperpriors(frames, tables)
+
+
+def _nodes(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points y, the values there, and the log slope of the map between them."""
+    lower, upper, centre, spread = frame
+    y = centre + spread * np.sinh(np.linspace(-1, 1, _NODES) * math.asinh(_REACH / spread))
+    if upper == np.inf:
+        return y, lower + np.exp(np.minimum(y, _REACH)), y
+    return y, lower + (upper - lower) * expit(y), log_expit(y) + log_expit(-y)
+
+
+@staged
+def _log_probs(laws: dict[str, Distribution], values: dict[str, np.ndarray]) -> dict[str, Array]:
+    return {name: law.log_prob(values[name]) for name, law in laws.items()}
+
+
+@native
+def is_learned(priors: Hyperpriors, row: int) -> bool:
+    return priors.frames[row, LOWER] < priors.frames[row, UPPER]
+
+
+@native
+def value_at(priors: Hyperpriors, row: int, y: float) -> float:
+    lower, upper = priors.frames[row, LOWER], priors.frames[row, UPPER]
+    return lower + (math.exp(y) if upper == math.inf else (upper - lower) / (1 + math.exp(-y)))
+
+
+@native
+def log_hyperprior(priors: Hyperpriors, row: int, y: float) -> float:
+    centre, spread = priors.frames[row, CENTRE], priors.frames[row, SPREAD]
+    place = (math.asinh((y - centre) / spread) / math.asinh(_REACH / spread) + 1) * (_NODES - 1) / 2
+    if not 0 <= place < _NODES - 1:
+        return -math.inf
+    node, table = int(place), priors.tables
+    return (node + 1 - place) * table[row, node] + (place - node) * table[row, node + 1]

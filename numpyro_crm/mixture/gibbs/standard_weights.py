@@ -1,0 +1,76 @@
+"""The latent site behind drawn log weights, so that `Predictive` can replay them.
+
+For gamma arrivals this is `distributions.standardizers.etgbfry_standardizer` in native code, which
+saves a compilation in each process.
+"""
+
+import math
+
+import jax
+import numpy as np
+
+from numpyro_crm.mixture.gibbs.kernels import BoundLaw
+from numpyro_crm.mixture.gibbs.law import LOG_TIME, Law, move_to
+from numpyro_crm.mixture.prior import Values, WeightPrior
+from numpyro_crm.numerics.native import entry, native
+from numpyro_crm.numerics.scalars import softplus
+from numpyro_crm.numerics.staging import double_precision, staged, widen
+
+
+def standard_weights(prior: WeightPrior, draws: Values) -> np.ndarray:
+    """For draws with any leading axes."""
+    shape = draws["log_weights"].shape
+    log_weights = np.array(draws["log_weights"], float, order="C").reshape(-1, shape[-1])
+    values = {name: np.ravel(draws[name]).astype(float) for name in prior.learned}
+    if prior.kappa is None:
+        with double_precision():
+            found = _by_jax(widen(prior), values | {"log_weights": log_weights})
+        return np.asarray(found).reshape(shape)
+    _invert(BoundLaw(prior, 1).law, prior.points(values, len(log_weights)), log_weights)
+    return log_weights.reshape(shape)
+
+
+@staged
+def _by_jax(prior: WeightPrior, draws: Values) -> jax.Array:
+    return jax.lax.map(prior.standard_weights, draws, batch_size=256)
+
+
+@entry
+def _invert(law: Law, points: np.ndarray, values: np.ndarray) -> None:
+    for draw in range(len(points)):
+        sigma, tau = points[draw, 1], points[draw, 2]
+        move_to(law, points[draw, 0], sigma, tau, 0.0)
+        log_tau = math.log(tau) if tau > 0 else law.point[LOG_TIME] - 20 / sigma
+        span = softplus(softplus(law.point[LOG_TIME] - math.log(law.kappa) - log_tau))
+        power, rate = sigma + 0.01 / span, law.kappa - sigma
+        for k in range(values.shape[1]):
+            values[draw, k] = _root(
+                power, rate, math.expm1(power * span), values[draw, k] + log_tau
+            )
+
+
+@native
+def _root(power: float, rate: float, growth: float, target: float) -> float:
+    """Newton's method, held inside a bracket."""
+    edge = 1 / (1 + rate * growth / (power * (1 + growth)))
+    z, low, high = 0.0, -math.inf, math.inf
+    for _ in range(200):
+        inner = min(max(z, -25.0), 35.0)
+        odds = math.exp(inner)
+        tail = odds * power / growth
+        above = math.log1p(tail) + max(z - inner, 0.0)
+        below = math.log1p(edge / odds) + max(inner - z, 0.0)
+        excess = math.log1p(above) - math.log1p(growth / (1 + odds)) / power - below / rate - target
+        slope = 1 / rate if z < inner else 1 / (1 + above)
+        if z == inner:
+            slope = slope * tail / (1 + tail) + edge / (odds + edge) / rate
+            slope += growth * odds / (power * (1 + odds) * (1 + odds + growth))
+        low, high = (z, high) if excess < 0 else (low, z)
+        step = excess / slope
+        if abs(step) < 1e-6:
+            return z - step
+        reach = 4 + 4 * abs(z)
+        z -= min(max(step, -reach), reach)
+        if not low < z < high:
+            z = (low + high) / 2
+    return math.nan

@@ -1,0 +1,60 @@
+"""New data sets from the draws of a fit, in standard units."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+
+from numpyro_crm.mixture.components.batches import draw_atoms, no_statistics
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
+from numpyro_crm.mixture.components.family import Atoms, Family
+from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.emission import simulate
+from numpyro_crm.mixture.results.posterior import Posterior
+from numpyro_crm.mixture.results.scan import draw_rows
+from numpyro_crm.numerics.staging import double_precision, staged, widen
+
+
+def replicates(seed: int, posterior: Posterior, data: Observations) -> np.ndarray:
+    """(draw, row, ...), with the covariates of these data."""
+    rng = np.random.default_rng([seed, 1])
+    draw = _natively if isinstance(posterior.family, ConjugateFamily) else _by_jax
+    parts = posterior.parts(data.x.size)
+    return np.concatenate([draw(rng, part, _labels(rng, part, data.size), data) for part in parts])
+
+
+def _labels(rng: Generator, posterior: Posterior, m: int) -> np.ndarray:
+    """(draw, row). The draws' cumulative weights are laid end to end, so one search serves all."""
+    totals, draw = np.cumsum(posterior.weights, 1, dtype=float), np.arange(posterior.size)[:, None]
+    edges = (totals / totals[:, -1:] + draw).ravel()
+    found = np.searchsorted(edges, rng.random((posterior.size, m)) + draw, "right")
+    return np.minimum(found - draw * posterior.components, posterior.components - 1)
+
+
+def _natively(
+    rng: Generator, part: Posterior, labels: np.ndarray, data: Observations
+) -> np.ndarray:
+    family = as_conjugate(part.family)
+    formulas, atoms, unlisted = family.formulas(), part.packed_atoms(), labels == part.listed
+    labels = labels + part.listed * np.arange(part.size)[:, None]
+    labels[unlisted] = len(atoms) + np.arange(unlisted.sum())
+    fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(unlisted.sum(), int))
+    out = np.empty((*labels.shape, data.x.size // data.size))
+    draw_rows(rng, formulas, np.concatenate([atoms, fresh]), labels, family.native_rows(data), out)
+    return out.reshape(part.size, *data.x.shape).astype(int if family.is_discrete else float)
+
+
+def _by_jax(rng: Generator, part: Posterior, labels: np.ndarray, data: Observations) -> np.ndarray:
+    keys = rng.integers(2**32, size=(part.size, 2), dtype=np.uint32)
+    # Counts may need 64 bits.
+    with double_precision():
+        atoms = {name: x.astype(float) for name, x in part.atoms.items()}
+        return np.asarray(_simulate(widen(part.family), keys, atoms, labels))
+
+
+@staged
+def _simulate(family: Family, keys: Any, atoms: Atoms, labels: Any) -> Array:
+    keys = jax.random.wrap_key_data(keys, impl="threefry2x32")
+    return jax.lax.map(lambda x: simulate(x[0], family, x[1], x[2], None), (keys, atoms, labels))

@@ -1,0 +1,71 @@
+"""Hands the functions that `native.py` took note of to Numba. Nothing else imports Numba."""
+
+import functools
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import extending, types
+
+# Sums may be reordered, which lets them use vector instructions. Infinities and NaN are kept.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+_OVERLOAD = {"jit_options": _OPTIONS | {"_nrt": False}, "strict": False}
+
+
+class WithMethods(types.NamedTuple):
+    """A type of its own, so that our methods hide no field of another library's tuples."""
+
+
+extending.register_model(WithMethods)(extending.models.TupleModel)
+
+
+@functools.cache
+def register_function(function: Callable[..., Any]) -> None:
+    # Numba asks a function of the same arguments for the one to compile.
+    extending.overload(function, **_OVERLOAD)(functools.wraps(function)(lambda *_: function))
+
+
+@functools.cache
+def register_class(cls: type, methods: tuple[str, ...]) -> None:
+    extending.typeof_impl.register(cls)(lambda value, _: WithMethods(map(numba.typeof, value), cls))
+    for name in set(methods) - _method_names:
+        _method_names.add(name)
+
+        @extending.overload_method(WithMethods, name, **_OVERLOAD)
+        @functools.wraps(getattr(cls, name))
+        def choose(self: WithMethods, *_: Any, name: str = name) -> Any:
+            return getattr(self.instance_class, name)
+
+
+_method_names: set[str] = set()
+
+
+@functools.cache
+def register_call_back(stub: Callable[[int], None]) -> None:
+    @extending.intrinsic
+    def call(context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pointer = ir.FunctionType(ir.VoidType(), []).as_pointer()
+            builder.call(builder.inttoptr(arguments[0], pointer), [])
+            return context.get_dummy_value()
+
+        return types.void(types.intp), generate
+
+    extending.overload(stub, **_OVERLOAD)(lambda address: lambda address: call(address))
+
+
+def signature_of(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(numba.typeof, args))
+
+
+def compile_as(name: str, function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    """The files of Numba's cache are named after the function, which here takes the given name."""
+    named = FunctionType(function.__code__, function.__globals__, function.__name__)
+    named.__qualname__ = name
+    try:
+        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(named)
+    except (RuntimeError, OSError):
+        # Neither the package's folder nor the user's cache can be written to.
+        return numba.njit(signature, nogil=True, **_OPTIONS)(named)

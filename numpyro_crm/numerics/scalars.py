@@ -1,0 +1,129 @@
+"""Special functions of one float64, for native code. Numba cannot cache a call to SciPy's."""
+
+import math
+
+from numpy.random import Generator
+
+from numpyro_crm.numerics.native import native
+
+_MAX_TERMS = 2000
+_MAX_NEWTON_STEPS = 100
+
+
+@native
+def softplus(x: float) -> float:
+    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+
+
+@native
+def log_add(x: float, y: float) -> float:
+    """log(eˣ + eʸ). One of them may be −inf."""
+    return max(x, y) + math.log1p(math.exp(-abs(x - y)))
+
+
+@native
+def log_exprel(x: float) -> float:
+    """log((eˣ − 1)/x)."""
+    return 0.0 if x == 0 else max(x, 0.0) + math.log(-math.expm1(-abs(x)) / abs(x))
+
+
+@native
+def relative_exp(x: float) -> float:
+    """eˣ for x ≤ 0, to 1e-13, and 0 below e⁻⁶⁴. Unlike `math.exp` it runs on vectors."""
+    y = x / 256
+    value = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
+    value += y**5 * (1 / 39916800)
+    value = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * value)))))
+    for _ in range(8):
+        value *= value
+    return 0.0 if x < -64 else value
+
+
+@native
+def draw_log_gamma(rng: Generator, shape: float) -> float:
+    """log G for G ~ Gamma(shape, 1). It does not underflow at a small shape."""
+    if shape > 1:
+        return math.log(rng.standard_gamma(shape))
+    return math.log(rng.standard_gamma(shape + 1)) + math.log1p(-rng.random()) / shape
+
+
+@native
+def draw_index(rng: Generator, size: int) -> int:
+    return int(rng.random() * size)
+
+
+@native
+def _continued_fraction(a: float, b: float, x: float) -> float:
+    """a B_x(a, b) / (xᵃ (1 − x)ᵇ), by Lentz's method (DLMF 8.17.22)."""
+    c, d = 1.0, 1 / (1 - (a + b) * x / (a + 1))
+    value = d
+    for k in range(1, _MAX_TERMS):
+        even = k * (b - k) * x / ((a + 2 * k - 1) * (a + 2 * k))
+        if even == 0:
+            return value
+        c, d = 1 + even / c, 1 / (1 + even * d)
+        value *= c * d
+        odd = -(a + k) * (a + b + k) * x / ((a + 2 * k) * (a + 2 * k + 1))
+        c, d = 1 + odd / c, 1 / (1 + odd * d)
+        value *= c * d
+        if abs(c * d - 1) < 1e-15:
+            return value
+    return math.nan
+
+
+@native
+def log_beta(a: float, b: float) -> float:
+    if a == 2:
+        return -math.log(b * (b + 1))
+    return math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+
+
+@native
+def log_betainc(a: float, b: float, logit_x: float) -> float:
+    """log B_x(a, b), unregularised, for a > 0 and b > −1."""
+    log_rest = -softplus(logit_x)
+    log_x, rest = logit_x + log_rest, math.exp(log_rest)
+    log_front = a * log_x + b * log_rest
+    if b >= 1 and rest < (b + 1) / (a + b + 2):
+        whole = log_beta(a, b)
+        beyond = math.exp(log_front - whole) / b
+        return (
+            whole
+            if beyond < 1e-20
+            else whole + math.log1p(-beyond * _continued_fraction(b, a, rest))
+        )
+    knee = min(0.5, 1 / a)
+    if b >= 1 or rest >= knee:
+        return log_front + math.log(_continued_fraction(a, b, math.exp(log_x)) / a)
+    # From 1 − x up to the knee, a binomial series in 1 − x. For a of 1 or 2 it covers all.
+    start = 0.0
+    if a == 1 or a == 2:
+        knee = 1.0
+    else:
+        start = (1 - knee) ** a * knee**b * _continued_fraction(a, b, 1 - knee) / a
+    span = math.log(knee) - log_rest
+    log_first = b * math.log(knee) + math.log(span) + log_exprel(-b * span)
+    coefficient = knee**b
+    for k in range(1, _MAX_TERMS):
+        coefficient *= (k - a) * knee / k
+        if abs(coefficient) < 1e-18 * knee**b:
+            break
+        start -= coefficient * math.expm1(-(b + k) * span) / (b + k)
+    return log_first + math.log1p(start * math.exp(-log_first))
+
+
+@native
+def invert_log_betainc(a: float, b: float, target: float, logit_x: float) -> float:
+    """The logit at which `log_betainc` is `target`, from a first guess.
+
+    The function is concave in the logit, so Newton's method passes the root at most once.
+    """
+    for _ in range(_MAX_NEWTON_STEPS):
+        value = log_betainc(a, b, logit_x)
+        log_slope = a * logit_x - (a + b) * softplus(logit_x) - value
+        step = (target - value) * math.exp(min(-log_slope, 600.0))
+        # The function lies below its left asymptote, so the root is not left of the asymptote's.
+        logit_x = max(logit_x + step, (target + math.log(a)) / a)
+        if abs(step) < 1e-7 * (1 + abs(logit_x)) or abs(target - value) < 1e-14:
+            return logit_x
+    return math.nan
