@@ -32,6 +32,12 @@ def native(function: F) -> F:
     return function
 
 
+def inlined(function: F) -> F:
+    """For what runs once for each row. A call passes every array apart, at the cost of a `log`."""
+    function.is_inlined = True  # type: ignore[attr-defined]
+    return function
+
+
 def native_methods(cls: C) -> C:
     """Let an entry that is given this `NamedTuple` call its methods."""
     _classes.append(cls)
@@ -96,5 +102,7 @@ def _digest(*context: str) -> str:
         constants = [
             x for x in (*code.co_consts, *used) if isinstance(x, int | float | str | tuple)
         ]
-        parts.append(repr((code.co_qualname, code.co_code, code.co_names, constants)))
+        parts.append(
+            repr((code.co_qualname, code.co_code, code.co_names, constants, vars(function)))
+        )
     return hashlib.blake2b("".join(sorted(parts)).encode(), digest_size=8).hexdigest()

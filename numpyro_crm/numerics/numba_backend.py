@@ -11,7 +11,11 @@ from numba import extending, types
 
 # Sums may be reordered, which lets them use vector instructions. Infinities and NaN are kept.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
-_OVERLOAD = {"jit_options": _OPTIONS | {"_nrt": False}, "strict": False}
+
+
+def _overload_options(function: Callable[..., Any]) -> dict[str, Any]:
+    inner = {"_nrt": False, "forceinline": getattr(function, "is_inlined", False)}
+    return {"jit_options": _OPTIONS | inner, "strict": False}
 
 
 class WithMethods(types.NamedTuple):
@@ -24,7 +28,9 @@ extending.register_model(WithMethods)(extending.models.TupleModel)
 @functools.cache
 def register_function(function: Callable[..., Any]) -> None:
     # Numba asks a function of the same arguments for the one to compile.
-    extending.overload(function, **_OVERLOAD)(functools.wraps(function)(lambda *_: function))
+    extending.overload(function, **_overload_options(function))(
+        functools.wraps(function)(lambda *_: function)
+    )
 
 
 @functools.cache
@@ -33,7 +39,7 @@ def register_class(cls: type, methods: tuple[str, ...]) -> None:
     for name in set(methods) - _method_names:
         _method_names.add(name)
 
-        @extending.overload_method(WithMethods, name, **_OVERLOAD)
+        @extending.overload_method(WithMethods, name, **_overload_options(getattr(cls, name)))
         @functools.wraps(getattr(cls, name))
         def choose(self: WithMethods, *_: Any, name: str = name) -> Any:
             return getattr(self.instance_class, name)
@@ -53,7 +59,9 @@ def register_call_back(stub: Callable[[int], None]) -> None:
 
         return types.void(types.intp), generate
 
-    extending.overload(stub, **_OVERLOAD)(lambda address: lambda address: call(address))
+    extending.overload(stub, **_overload_options(stub))(
+        lambda address: lambda address: call(address)
+    )
 
 
 def signature_of(args: tuple[Any, ...]) -> tuple[Any, ...]:

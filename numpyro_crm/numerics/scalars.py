@@ -4,7 +4,7 @@ import math
 
 from numpy.random import Generator
 
-from numpyro_crm.numerics.native import native
+from numpyro_crm.numerics.native import inlined, native
 
 _MAX_TERMS = 2000
 _MAX_NEWTON_STEPS = 100
@@ -28,6 +28,7 @@ def log_exprel(x: float) -> float:
 
 
 @native
+@inlined
 def relative_exp(x: float) -> float:
     """eˣ for x ≤ 0, to 1e-13, and 0 below e⁻⁶⁴. Unlike `math.exp` it runs on vectors."""
     y = x / 256
@@ -48,6 +49,7 @@ def draw_log_gamma(rng: Generator, shape: float) -> float:
 
 
 @native
+@inlined
 def draw_index(rng: Generator, size: int) -> int:
     return int(rng.random() * size)
 

@@ -3,12 +3,24 @@ observations. The loops run along the block, so they use vector instructions.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_crm.mixture.components.conjugate import BLOCK
 from numpyro_crm.numerics.native import native
 from numpyro_crm.numerics.scalars import relative_exp
+
+
+class Block(NamedTuple):
+    columns: np.ndarray
+    """The observations' features."""
+    table: np.ndarray
+    """It has two more rows than there are atoms."""
+
+
+def empty_block(features: np.ndarray, atoms: int) -> Block:
+    return Block(np.zeros((features.shape[1], BLOCK)), np.zeros((atoms + 2, BLOCK)))
 
 
 @native

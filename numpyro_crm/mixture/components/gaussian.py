@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from numpyro_crm.mixture.components.conjugate import BLOCK, Floats
 from numpyro_crm.mixture.data.moments import Moments
-from numpyro_crm.numerics.native import native, native_methods
+from numpyro_crm.numerics.native import inlined, native, native_methods
 
 _LOG_PI, _LOG_2_PI = math.log(math.pi), math.log(2 * math.pi)
 
@@ -68,6 +68,7 @@ class GaussianFormulas(NamedTuple):
         size = self.p + self.d
         return (size, size), (size + 1, max(size, 3)), (size, self.d)
 
+    @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
         stats[k, 0, 0] += weight
         for i in range(rows.shape[1]):
@@ -103,6 +104,7 @@ class GaussianFormulas(NamedTuple):
         cache[k, size, 1] = constant + math.lgamma((df + 1) / 2) - math.lgamma((df + 1 - d) / 2)
         cache[k, size, 2] = constant + math.lgamma(df / 2) - math.lgamma((df - d) / 2)
 
+    @inlined
     def distances(self, rows: Floats, row: int, cache: Floats, k: int) -> tuple[float, float]:
         """The row's leverage, and the squared Mahalanobis length of its residual."""
         solved = self.work[0]
@@ -119,12 +121,14 @@ class GaussianFormulas(NamedTuple):
                 residual += value * value
         return leverage, residual
 
+    @inlined
     def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
         leverage, residual = self.distances(rows, row, cache, k)
         last, inflation = self.p + self.d, 1 + leverage
         tail = (cache[k, last, 0] + 1) * math.log(1 + residual / inflation)
         return cache[k, last, 1] - (self.d * math.log(inflation) + tail) / 2
 
+    @inlined
     def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
         leverage, residual = self.distances(rows, row, cache, k)
         last, deflation = self.p + self.d, max(1 - leverage, 1e-300)
@@ -188,6 +192,7 @@ class GaussianFormulas(NamedTuple):
 
 
 @native
+@inlined
 def _subtract(target: Floats, factor: float, values: Floats) -> None:
     for r in range(BLOCK):
         target[r] -= factor * values[r]

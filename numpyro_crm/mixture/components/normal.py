@@ -23,7 +23,7 @@ from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real, Shape
-from numpyro_crm.numerics.native import native_methods
+from numpyro_crm.numerics.native import inlined, native_methods
 
 
 class NormalComponents(ConjugateFamily):
@@ -150,12 +150,14 @@ class NormalFormulas(NamedTuple):
         d = len(self.mean)
         return (3, d), (7, d), (2, d)
 
+    @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
         stats[k, 0, 0] += weight
         for j in range(rows.shape[1]):
             stats[k, 1, j] += weight * rows[row, j]
             stats[k, 2, j] += weight * rows[row, j] * rows[row, j]
 
+    @inlined
     def column_posterior(self, stats: Floats, k: int, j: int) -> tuple[float, float]:
         """μ₀ and b after the cluster's rows."""
         count, mean = stats[k, 0, 0], self.mean[j]
@@ -191,6 +193,7 @@ class NormalFormulas(NamedTuple):
         cache[k, 5, 0] = constant + d * (gammas + math.log(joining) / 2)
         cache[k, 6, 0] = constant + d * (math.log((power - 0.5) ** 2 / leaving) / 2 - gammas)
 
+    @inlined
     def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
         # One logarithm serves many columns.
         total, product = 0.0, 1.0
@@ -200,6 +203,7 @@ class NormalFormulas(NamedTuple):
                 total, product = total + math.log(product), 1.0
         return cache[k, 5, 0] - cache[k, 3, 0] * (total + math.log(product))
 
+    @inlined
     def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
         total, product = 0.0, 1.0
         for j in range(rows.shape[1]):

@@ -19,7 +19,7 @@ from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
 from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import is_concrete, require
 from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
-from numpyro_crm.numerics.native import native, native_methods
+from numpyro_crm.numerics.native import inlined, native, native_methods
 
 
 class PoissonComponents(ConjugateFamily):
@@ -107,6 +107,7 @@ class PoissonFormulas(NamedTuple):
     def shapes(self) -> tuple[tuple[int, int], ...]:
         return (1, 2), (1, 2), (1, 1)
 
+    @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
         stats[k, 0, 0] += weight
         stats[k, 0, 1] += weight * rows[row, 0]
@@ -118,9 +119,11 @@ class PoissonFormulas(NamedTuple):
         cache[k, 0, 0] = self.concentration + stats[k, 0, 1]
         cache[k, 0, 1] = self.rate + stats[k, 0, 0]
 
+    @inlined
     def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
         return _log_gain(cache[k, 0, 0], cache[k, 0, 1], 1.0, rows[row, 0])
 
+    @inlined
     def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
         return _log_gain(cache[k, 0, 0] - rows[row, 0], cache[k, 0, 1] - 1, 1.0, rows[row, 0])
 

@@ -4,7 +4,7 @@ import math
 
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.blocks import accumulate, invert, load_block
+from numpyro_crm.mixture.components.blocks import Block, accumulate, invert, load_block
 from numpyro_crm.mixture.components.conjugate import BLOCK, Formulas
 from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
 from numpyro_crm.mixture.gibbs.law import SIGMA, Law, log_atom
@@ -14,7 +14,7 @@ from numpyro_crm.numerics.scalars import draw_index, draw_log_gamma
 
 @native
 def blocked_update(
-    rng: Generator, formulas: Formulas, law: Law, clusters: Clusters, rows: Rows
+    rng: Generator, formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, block: Block
 ) -> None:
     """The rows are taken from a random one on, and the first of each cluster is held fixed. Given
     those anchors the other labels are independent, each among the clusters whose anchor comes
@@ -22,7 +22,7 @@ def blocked_update(
 
     The weights are the infinite model's. For a finite n a Metropolis test corrects for that.
     """
-    m, count, table = len(rows.labels), clusters.used[0], rows.table
+    m, count, table = len(rows.labels), clusters.used[0], block.table
     start, anchors = draw_index(rng, m), clusters.row_sums
     for place in range(count):
         k = clusters.slots[place]
@@ -32,10 +32,10 @@ def blocked_update(
         anchors[rows.labels[_wrap(start + position, m)]] = position
 
     for first in range(0, m, BLOCK):
-        load_block(rows.features, _wrap(start + first, m), rows.columns)
+        load_block(rows.features, _wrap(start + first, m), block.columns)
         for place in range(count):
             k, logits = clusters.slots[place], table[place]
-            formulas.log_densities(clusters.atoms, k, rows.columns, logits)
+            formulas.log_densities(clusters.atoms, k, block.columns, logits)
             log_weight, anchor = clusters.weights[k], anchors[k] - first
             for r in range(BLOCK):
                 logits[r] = logits[r] + log_weight if r > anchor else -1e300

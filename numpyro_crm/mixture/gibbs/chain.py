@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_crm.mixture.components.blocks import empty_block
 from numpyro_crm.mixture.components.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.clusters import no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
@@ -61,7 +62,8 @@ class Chain:
         self.formulas, self.plan = self.family.formulas(), plan_for(len(features))
         self.bound = BoundLaw(problem.prior, problem.data.size)
         self.clusters = no_clusters(self.formulas, capacity)
-        self.rows = no_labels(features, capacity)
+        self.rows = no_labels(features)
+        self.block = empty_block(features, capacity) if self.plan.blocked else None
         self.rows.labels[:] = labels
         occupy(self.clusters, np.bincount(labels))
 
@@ -81,7 +83,7 @@ class Chain:
             trace = empty_trace(self.formulas, keep.sum(), room)
             state = self.formulas, self.bound.law, self.priors, self.state, self.clusters, self.rows
             try:
-                steps = sweep(self.rng, *state, self.plan, adaptation, keep, trace)
+                steps = sweep(self.rng, *state, self.block, self.plan, adaptation, keep, trace)
             finally:
                 self.bound.check()
             counts = trace.counts[: keep[:steps].sum()]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_crm.mixture.components.conjugate import BLOCK, Formulas
+from numpyro_crm.mixture.components.conjugate import Formulas
 from numpyro_crm.mixture.gibbs.law import Law, log_atom
 from numpyro_crm.numerics.native import native
 
@@ -38,8 +38,6 @@ class Rows(NamedTuple):
     """The slot of each row."""
     proposed: np.ndarray
     members: np.ndarray
-    columns: np.ndarray
-    table: np.ndarray
 
 
 def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
@@ -51,9 +49,8 @@ def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
     return Clusters(slots, np.zeros(2, np.int64), *counts, stats, cache, pulls, atoms, weights)
 
 
-def no_labels(features: np.ndarray, capacity: int) -> Rows:
-    columns, table = np.zeros((features.shape[1], BLOCK)), np.zeros((capacity + 2, BLOCK))
-    return Rows(features, *np.zeros((3, len(features)), np.int64), columns, table)
+def no_labels(features: np.ndarray) -> Rows:
+    return Rows(features, *np.zeros((3, len(features)), np.int64))
 
 
 def occupy(clusters: Clusters, sizes: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from numpyro_crm.mixture.gibbs.clusters import (
     refresh,
 )
 from numpyro_crm.mixture.gibbs.law import Law, log_atom, log_opening
-from numpyro_crm.numerics.native import native
+from numpyro_crm.numerics.native import inlined, native
 from numpyro_crm.numerics.scalars import draw_index
 
 
@@ -77,6 +77,7 @@ def _pick_single(rng: Generator, clusters: Clusters) -> tuple[int, int]:
 
 
 @native
+@inlined
 def _weigh(formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: int) -> float:
     """Set the running total of the row's chances over the clusters, and after them its chance of
     being alone. Returns that total.
@@ -103,7 +104,7 @@ def _weigh(formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: in
         weights[place], top = value, max(top, value)
     total = 0.0
     for place in range(count):
-        total += math.exp(weights[place] - top)
+        total += math.exp(weights[place] - top) if not weights[place] < top - 40 else 0.0
         weights[place] = total
     weights[count] = math.exp(alone - top)
     if not total + weights[count] > 0:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_crm.numerics.native import call_back, native
+from numpyro_crm.numerics.native import call_back, inlined, native
 from numpyro_crm.numerics.scalars import (
     invert_log_betainc,
     log_add,
@@ -86,26 +86,33 @@ def log_u_at(alpha: float, sigma: float, tau: float, log_exponent: float) -> flo
 
 
 @native
+@inlined
 def log_atom(law: Law, size: int) -> float:
     """log(r^size M_size(u)), with the moment under ρ, or for a finite n under one weight's law."""
-    point, row = law.point, size % MEMO_SIZE
-    if law.memo[row, 0] != point[STAMP] or law.memo[row, 1] != size:
-        if law.callback:
-            point[WANTED] = size
-            call_back(law.callback)
-            return law.memo[row, 2]
-        shape = size - point[SIGMA]
-        if law.n:
-            logit = point[LOG_TIME] - point[LOG_RATE]
-            value = math.lgamma(law.kappa + shape) + log_betainc(law.kappa, shape, logit)
-        else:
-            value = math.lgamma(shape)
-        law.memo[row, 0], law.memo[row, 1] = point[STAMP], size
-        law.memo[row, 2] = point[LOG_SCALE] + value
+    row = size & (MEMO_SIZE - 1)
+    if law.memo[row, 0] != law.point[STAMP] or law.memo[row, 1] != size:
+        _remember(law, size)
     return law.memo[row, 2]
 
 
 @native
+def _remember(law: Law, size: int) -> None:
+    point, row, shape = law.point, size % MEMO_SIZE, size - law.point[SIGMA]
+    if law.callback:
+        point[WANTED] = size
+        call_back(law.callback)
+        return
+    if law.n:
+        logit = point[LOG_TIME] - point[LOG_RATE]
+        value = math.lgamma(law.kappa + shape) + log_betainc(law.kappa, shape, logit)
+    else:
+        value = math.lgamma(shape)
+    law.memo[row, 0], law.memo[row, 1] = point[STAMP], size
+    law.memo[row, 2] = point[LOG_SCALE] + value
+
+
+@native
+@inlined
 def log_opening(law: Law, clusters: int) -> float:
     """What rest(K) gains from one more cluster."""
     return math.log(law.n - clusters) - log_atom(law, 0) if law.n else 0.0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_crm.mixture.components.blocks import Block
 from numpyro_crm.mixture.components.conjugate import Formulas
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
@@ -65,6 +66,7 @@ def sweep(
     state: Hyperparameters,
     clusters: Clusters,
     rows: Rows,
+    block: Block | None,
     plan: Plan,
     adaptation: np.ndarray,
     keep: np.ndarray,
@@ -83,8 +85,10 @@ def sweep(
         if len(rows.labels):
             if step == 0 or not plan.blocked:
                 recount(formulas, clusters, rows)
-            for _ in range(plan.blocked):
-                blocked_update(rng, formulas, law, clusters, rows)
+            # Without a block the blocked move is not even compiled.
+            if block is not None:
+                for _ in range(plan.blocked):
+                    blocked_update(rng, formulas, law, clusters, rows, block)
             collapsed_update(rng, formulas, law, clusters, rows, plan.visits, plan.jumps)
             for _ in range(plan.split_merges):
                 split_merge(rng, formulas, law, clusters, rows)

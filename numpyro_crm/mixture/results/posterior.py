@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.mixture.components.batches import log_predictives, no_statistics
+from numpyro_crm.mixture.components.blocks import empty_block
 from numpyro_crm.mixture.components.censoring import log_interval_probability
-from numpyro_crm.mixture.components.conjugate import BLOCK, ConjugateFamily, as_conjugate
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY, SHARES, Tabulated, scan
@@ -107,8 +108,8 @@ class Posterior:
     ) -> None:
         with np.errstate(divide="ignore"):
             log_weights = np.log(np.ascontiguousarray(self.weights, float))
-        work = np.zeros((features.shape[1], BLOCK)), np.zeros((self.components + 2, BLOCK))
-        scan(formulas, atoms, log_weights, rest, features, summary, *work, out)
+        block = empty_block(features, self.components)
+        scan(formulas, atoms, log_weights, rest, features, summary, block, out)
 
     def _scan_natively(self, summary: int, features: np.ndarray, out: np.ndarray) -> None:
         formulas, rest = as_conjugate(self.family).formulas(), np.empty((0, 0))

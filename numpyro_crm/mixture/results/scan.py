@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.blocks import accumulate, invert, load_block, log_total
+from numpyro_crm.mixture.components.blocks import Block, accumulate, invert, load_block, log_total
 from numpyro_crm.mixture.components.conjugate import BLOCK, Floats, Formulas
 from numpyro_crm.numerics.native import entry, native, native_methods
 
@@ -32,8 +32,7 @@ def scan(
     rest: Floats,
     features: Floats,
     summary: int,
-    columns: Floats,
-    table: Floats,
+    block: Block,
     out: Floats,
 ) -> None:
     """Fill `out`, whose axes are (draw, row, value). For drawn labels it holds uniform draws.
@@ -41,7 +40,7 @@ def scan(
     `atoms` has those of each draw in turn. If there is one more weight than atoms, `rest` is the
     log density that goes with it, for each (draw, row).
     """
-    draws, count = log_weights.shape
+    (draws, count), (columns, table) = log_weights.shape, block
     listed = len(atoms) // draws
     for first in range(0, len(features), BLOCK):
         load_block(features, first, columns)
