@@ -20,8 +20,8 @@ def partitions(items):
             yield [*smaller[:i], (items[0], *block), *smaller[i + 1 :]]
 
 
-def partition_law(m, alpha, sigma, n):
-    """The probability of a partition from its sizes; τ = 1, and κ = 2 for a finite n."""
+def log_joint_with_u(m, alpha, sigma, n):
+    """The log density of a partition, from its sizes, and of `LOG_U`; τ = 1, and κ = 2."""
     u, w = np.exp(LOG_U), np.exp(LOG_W)
     if n is None:
         log_rest = -alpha * (special.boxcox1p(u, sigma))
@@ -40,14 +40,21 @@ def partition_law(m, alpha, sigma, n):
             np.log(scaled[j] + 1e-300) + special.gammaln(j + 1) - j * LOG_U for j in range(m + 1)
         ]
 
+    def log_joint(sizes):
+        k = len(sizes)
+        rest = log_rest if n is None else np.log(special.perm(n, k)) + (n - k) * log_moments[0]
+        return m * LOG_U - special.gammaln(m) + rest + sum(log_moments[j] for j in sizes)
+
+    return log_joint
+
+
+def partition_law(m, alpha, sigma, n):
+    """The probability of a partition from its sizes."""
+    log_joint = log_joint_with_u(m, alpha, sigma, n)
+
     @cache
     def probability(sizes):
-        k = len(sizes)
-        if n is not None and k > n:
-            return 0.0
-        rest = log_rest if n is None else np.log(special.perm(n, k)) + (n - k) * log_moments[0]
-        log_f = m * LOG_U - special.gammaln(m) + rest + sum(log_moments[j] for j in sizes)
-        return np.exp(log_f).sum() * STEP_U
+        return np.exp(log_joint(sizes)).sum() * STEP_U if len(sizes) <= (n or m) else 0.0
 
     return lambda sizes: probability(tuple(sorted(sizes)))
 

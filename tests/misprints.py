@@ -86,28 +86,34 @@ MISPRINTS = {
         "return type(self)(self.sigma - successes, self.c + trials, log_t=self.log_t)",
         "tests/distributions -k binomial_update",
     ),
-    "a collapsed step that forgets the empty slots": (
+    "a collapsed step that forgets the atoms in use": (
+        "numpyro_crm/mixture/gibbs/law.py",
+        "math.log(law.n - clusters)",
+        "math.log(law.n - clusters + 1)",
+        "tests/mixture/test_gibbs_moves.py -m slow -k collapsed",
+    ),
+    "a birth that forgets the other clusters of one": (
         "numpyro_crm/mixture/gibbs/collapsed.py",
-        "jnp.log(slots - clusters[:-1])",
-        "jnp.log(slots - clusters[:-1] + 1)",
-        "tests/mixture/test_gibbs_moves.py -k collapsed",
+        "(singles + 1 - is_death)",
+        "(singles + 1)",
+        "tests/mixture/test_gibbs_moves.py -k jumps",
     ),
     "a blocked step that ignores the order of the anchors": (
         "numpyro_crm/mixture/gibbs/blocked.py",
-        "anchors[:, None] < rank",
-        "anchors[:, None] < jnp.full_like(rank, 2**32 - 1)",
+        "if r > anchor else",
+        "if r > anchor - m else",
         "tests/mixture/test_gibbs_moves.py -k blocked",
     ),
-    "a split without its size factor": (
+    "a split without the chance of its pick": (
         "numpyro_crm/mixture/gibbs/split_merge.py",
-        " + jnp.log(sizes)",
-        "",
+        "(merged_count + 1) / a",
+        "(merged_count + 1) / (a + b)",
         "tests/mixture/test_gibbs_moves.py -k split_merge",
     ),
     "hyperparameters without the Jacobian of u": (
         "numpyro_crm/mixture/gibbs/hyperparameters.py",
-        "position[-1] - prior.process(values).log_poisson(1.0, log_u)",
-        "0.0",
+        "total = position[3]",
+        "total = 0.0",
         "tests/mixture/test_gibbs_moves.py -k hyperparameters",
     ),
 }

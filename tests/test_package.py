@@ -65,7 +65,7 @@ def test_importing_is_light_and_changes_nothing():
         "assert before == (dict(jax.config.values), dict(os.environ))\n"
         # This raises once a backend has started, as `jax.distributed.initialize` would.
         "jax.config.update('jax_num_cpu_devices', 2)\n"
-        "heavy = {'arviz', 'matplotlib', 'pandas', 'scipy.optimize', 'scipy.stats', 'xarray'}\n"
+        "heavy = {'arviz', 'matplotlib', 'numba', 'pandas', 'scipy.optimize', 'scipy.stats', 'xarray'}\n"
         "print(sorted(heavy & set(sys.modules)))"
     )
     assert output.stdout.strip() == "[]" and "Compiling" not in output.stderr

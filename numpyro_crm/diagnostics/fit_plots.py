@@ -11,7 +11,7 @@ from numpyro_crm.numerics.checks import index_below
 def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
     """Plot the prior and the posterior of the number of clusters, finite beside infinite.
 
-    The infinite posterior of a finite fit is the reweighted one, and is marked if it is unreliable.
+    The infinite posterior of a finite fit is that of its report, and is marked if it is unreliable.
 
     Args:
         fit: A `MixtureFit` of at most 5,000 observations.
@@ -23,16 +23,26 @@ def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
     infinite_prior = fit.model.prior.num_clusters(m, None)
     ax = new_axes(ax)
 
-    def draw(name: str, color: str, prior: np.ndarray, weights: np.ndarray, note: str = "") -> None:
-        k, posterior = np.arange(m + 1), np.bincount(clusters, weights, m + 1)
+    def draw(
+        name: str, color: str, prior: np.ndarray, posterior: np.ndarray, note: str = ""
+    ) -> None:
+        k = np.arange(m + 1)
         ax.step(k, prior, "--", where="mid", color=color, linewidth=1, label=f"prior, {name}")
         ax.step(k, posterior, where="mid", color=color, label=f"posterior, {name}{note}")
 
+    def shares(draws: np.ndarray) -> np.ndarray:
+        return np.bincount(draws.ravel(), minlength=m + 1) / draws.size
+
     if n is not None:
-        equal = np.full(clusters.size, 1 / clusters.size)
-        draw(f"n = {n}", "C0", fit.model.prior.num_clusters(m, n), equal)
-    doubt = "" if report.reliable else " (unreliable)"
-    draw("infinite", "C1", infinite_prior, report.weights.ravel(), doubt)
+        draw(f"n = {n}", "C0", fit.model.prior.num_clusters(m, n), shares(clusters))
+    if report.sampled:
+        clusters = report.infinite_draws
+        draw("infinite", "C1", infinite_prior, shares(clusters))
+    else:
+        reweighted = np.bincount(clusters, report.weights.ravel(), m + 1)
+        draw(
+            "infinite", "C1", infinite_prior, reweighted, "" if report.reliable else " (unreliable)"
+        )
     last = max(clusters.max(), np.searchsorted(np.cumsum(infinite_prior), 0.98))
     ax.set(xlim=(0, last + 1), ylim=(0, None), xlabel="number of clusters", ylabel="probability")
     ax.legend(frameon=False)

@@ -1,10 +1,10 @@
-"""The verdict on a finite fit, from importance weights to the infinite model."""
+"""The verdict on a finite fit, from importance weights to the infinite model or draws of it."""
 
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
@@ -16,6 +16,7 @@ _MAX_SATURATION = 0.5
 _MIN_EFFECTIVE_DRAWS = 100
 _MIN_EFFECTIVE_SHARE = 0.1
 _NEGLIGIBLE_GAP = 0.02
+_STANDARD_ERRORS = 2.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,18 +25,22 @@ class TruncationReport:
 
     Attributes:
         n: The number of atoms that was fitted.
-        reliable: Whether the correction can be trusted. It does not say that the correction is
-            small.
+        reliable: Whether the correction by `weights` can be trusted. It does not say that the
+            correction is small.
         pareto_k: The tail index of the importance weights; above 0.7 they cannot be trusted.
         saturation: The posterior mean of K/n. Above 0.5 the draws miss partitions that the infinite
             model favours, which `pareto_k` cannot see.
         effective_draws: The effective size of the importance weights.
         num_clusters: The posterior mean of K, as fitted.
-        corrected_num_clusters: The same under the infinite model.
+        corrected_num_clusters: The same under the infinite model: from its own draws if it was
+            `sampled`, and otherwise by `weights`.
         corrected_error: The Monte Carlo standard error of `corrected_num_clusters`.
         suggested_n: The n to fit next; `n` itself if that was enough.
         weights: (chain, draw): smoothed weights that sum to 1, to correct any other posterior mean.
         exact: Whether the draws are from MCMC. The report does not measure the error of SVI.
+        independent_draws: `effective_draws`, less what autocorrelation and repeated draws take.
+        gap_error: The Monte Carlo standard error of `corrected_num_clusters - num_clusters`.
+        infinite_draws: (chain, draw): K under the infinite model, if it was `sampled`.
     """
 
     n: int | None
@@ -49,55 +54,117 @@ class TruncationReport:
     suggested_n: int | None
     weights: np.ndarray
     exact: bool
+    independent_draws: float = math.inf
+    gap_error: float = 0.0
+    infinite_draws: np.ndarray | None = None
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the infinite model was sampled, because the weights could not be trusted."""
+        return self.infinite_draws is not None
+
+    @property
+    def verdict(self) -> str:
+        """`"large enough"` or `"too small"` if the mean of K is within 2% of the infinite model's
+        or not, by 2.5 standard errors. Otherwise `"undecided"`.
+        """
+        gap = abs(self.corrected_num_clusters - self.num_clusters)
+        excess, margin = (
+            gap - _NEGLIGIBLE_GAP * self.num_clusters,
+            _STANDARD_ERRORS * self.gap_error,
+        )
+        if self.reliable or self.sampled:
+            return (
+                "large enough"
+                if excess < -margin
+                else "too small"
+                if excess > margin
+                else "undecided"
+            )
+        # Weights that fail understate the gap.
+        evident = self.independent_draws >= _MIN_EFFECTIVE_DRAWS and excess > margin
+        beyond_reach = self.effective_draws < _MIN_EFFECTIVE_SHARE * self.weights.size
+        crowded = self.saturation > _MAX_SATURATION
+        return "too small" if evident or beyond_reach or crowded else "undecided"
 
     def __repr__(self) -> str:
-        return "\n".join(textwrap.fill(line, 88) for line in self._verdict())
+        return "\n".join(textwrap.fill(line, 88) for line in self._lines())
 
-    def _verdict(self) -> Iterator[str]:
+    def _lines(self) -> Iterator[str]:
         clusters = f"{self.num_clusters:.1f} clusters on average"
         if self.n is None:
             yield f"This is the infinite model, with {clusters}: nothing is truncated."
             return
         yield f"With n={self.n} atoms the fit has {clusters}."
-        doubts = _doubts(self.pareto_k, self.saturation, self.effective_draws, self.weights.size)
-        if doubts:
-            yield f"Its distance from the infinite model cannot be judged: {', and '.join(doubts)}."
-            yield f"Fit again with n={self.suggested_n}, or with n=None."
-        elif not self.reliable:
-            effective = f"{self.effective_draws:.0f}"
-            yield f"The weights amount to only {effective} draws. Fit again with more draws."
-        else:
-            yield from self._correction()
-        if not self.exact:
-            yield "The draws are from SVI, whose own error this does not measure."
-
-    def _correction(self) -> Iterator[str]:
-        corrected = self.corrected_num_clusters
-        yield (
-            f"The infinite model has {corrected:.1f} ± {self.corrected_error:.1f} "
-            f"({corrected / self.num_clusters - 1:+.1%}). This correction is reliable: Pareto "
-            f"k = {self.pareto_k:.2f}, and {self.saturation:.0%} of the atoms are occupied."
+        gap, error = (x / self.num_clusters for x in (self.corrected_num_clusters, self.gap_error))
+        found = (
+            f"The infinite model has {self.corrected_num_clusters:.1f} ± {self.corrected_error:.1f}, "
+            f"a gap of {gap - 1:+.1%} ± {error:.1%}."
         )
-        if (larger := self.suggested_n) == self.n:
-            yield "n is large enough."
+        doubts = _doubts(self.pareto_k, self.saturation, self.effective_draws, self.weights.size)
+        why = (
+            ", and ".join(doubts) or f"they amount to {self.independent_draws:.0f} independent ones"
+        )
+        if self.reliable:
+            yield (
+                f"{found} This correction is reliable: Pareto k = {self.pareto_k:.2f}, and "
+                f"{self.saturation:.0%} of the atoms are occupied."
+            )
+        elif self.sampled:
+            yield f"{found} It was sampled afresh, since these draws cannot be reweighted: {why}."
         else:
-            yield f"Quote the corrected figure, or narrow the gap with n={larger} or n=None."
+            yield f"These draws cannot be reweighted to the infinite model: {why}."
+        yield self._advice()
+        if not self.exact:
+            measured = "is part of that gap" if self.sampled else "this does not measure"
+            yield f"The draws are from SVI, whose own error {measured}."
+
+    def _advice(self) -> str:
+        if self.verdict == "large enough":
+            return "n is large enough."
+        if self.verdict == "undecided":
+            return (
+                f"The gap may lie on either side of {_NEGLIGIBLE_GAP:.0%}. Take more draws, or to be "
+                f"safe n={self.suggested_n}."
+            )
+        quote = "Quote the corrected figure, or fit" if self.reliable or self.sampled else "Fit"
+        infinite = " or n=None" if self.sampled else ""
+        return f"n is too small. {quote} again with n={self.suggested_n}{infinite}."
 
 
 def report_from_weights(
-    log_weights: np.ndarray, clusters: np.ndarray, n: int | None, *, exact: bool
+    log_weights: np.ndarray,
+    clusters: np.ndarray,
+    n: int | None,
+    *,
+    exact: bool,
+    distinct: float = math.inf,
+    sample_infinite: Callable[[], np.ndarray] | None = None,
 ) -> TruncationReport:
+    """Only `distinct` of the draws differ. `sample_infinite` gives K under the infinite model."""
     weights, k = _smoothed(log_weights, clusters)
     mean, corrected = float(clusters.mean()), float((weights * clusters).sum())
-    error = _standard_error(clusters.size * weights * (clusters - corrected))
+    terms = clusters.size * weights * (clusters - corrected)
     effective, saturation = float(1 / (weights**2).sum()), mean / (n or math.inf)
-    doubts, suggested = _doubts(k, saturation, effective, clusters.size), n
-    if n is not None and (doubts or abs(corrected / mean - 1) > _NEGLIGIBLE_GAP):
-        suggested = max(2 * n, math.ceil(4 * np.quantile(clusters, 0.95)))
-    reliable = n is None or (not doubts and effective >= _MIN_EFFECTIVE_DRAWS)
-    return TruncationReport(
-        n, reliable, k, saturation, effective, mean, corrected, error, suggested, weights, exact
+    size = min(_effective_size(clusters), distinct)
+    independent = effective * size / clusters.size
+    trusted = not _doubts(k, saturation, effective, clusters.size)
+    reliable = n is None or (trusted and independent >= _MIN_EFFECTIVE_DRAWS)
+    error, gap_error = (_standard_error(x, distinct) for x in (terms, terms - clusters))
+    infinite = None if reliable or sample_infinite is None else sample_infinite()
+    if infinite is not None:
+        corrected, error = float(infinite.mean()), _standard_error(infinite)
+        # A few draws may show too little spread.
+        spread = clusters.std() if size >= 20 else max(clusters.std(), infinite.std())
+        gap_error = math.hypot(error, spread / math.sqrt(size))
+    figures = k, saturation, effective, mean, corrected, error
+    report = TruncationReport(
+        n, reliable, *figures, n, weights, exact, independent, gap_error, infinite
     )
+    if n is None or report.verdict == "large enough":
+        return report
+    most = np.quantile(clusters if infinite is None else infinite, 0.95)
+    return replace(report, suggested_n=max(2 * n, math.ceil(4 * most)))
 
 
 def _doubts(pareto_k: float, saturation: float, effective: float, draws: int) -> list[str]:
@@ -133,7 +200,15 @@ def _smoothed(log_weights: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray
     return weights.reshape(log_weights.shape), k
 
 
-def _standard_error(terms: np.ndarray) -> float:
-    if terms.shape[1] < 4 or np.ptp(terms) < 1e-9:
-        return 0.0 if terms.shape[1] >= 4 else math.nan
-    return float(terms.std() / np.sqrt(np.clip(effective_sample_size(terms), 1, terms.size)))
+def _effective_size(draws: np.ndarray) -> float:
+    if draws.shape[1] < 4:
+        return len(draws)
+    if np.ptp(draws) < 1e-9:
+        return draws.size
+    size = effective_sample_size(draws.astype(float))
+    # The estimate is negative where the draws alternate.
+    return float(min(size, draws.size)) if size > 0 else len(draws)
+
+
+def _standard_error(terms: np.ndarray, distinct: float = math.inf) -> float:
+    return float(terms.std() / np.sqrt(min(_effective_size(terms), distinct)))

@@ -14,7 +14,7 @@ from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.reading import read_covariates
 from numpyro_crm.mixture.data.sites import sites_in_units
 from numpyro_crm.mixture.emission import Emission
-from numpyro_crm.mixture.methods.gibbs import run_gibbs
+from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_gibbs
 from numpyro_crm.mixture.methods.nuts import run_nuts
 from numpyro_crm.mixture.methods.run import Settings
 from numpyro_crm.mixture.methods.svi import run_svi
@@ -31,7 +31,7 @@ from numpyro_crm.numerics.upstream import eagerly
 
 # For each method: its function, and its default warm-up steps, draws and chains.
 _METHODS = {
-    "gibbs": (run_gibbs, 1000, 2000, 4),
+    "gibbs": (run_gibbs, *DEFAULT_LENGTH),
     "nuts": (run_nuts, 500, 1000, 4),
     "svi": (run_svi, 0, 500, 1),
 }
@@ -181,7 +181,8 @@ class NGGPMixture:
             method: `"gibbs"`, `"nuts"` or `"svi"`. `"auto"` takes Gibbs if the components are
                 conjugate and the data exact, and otherwise NUTS up to 5,000 rows and SVI beyond.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
-            num_samples: Draws kept from each chain.
+            num_samples: Draws kept from each chain. By default large atoms are thinned, so that
+                they take about 200 MB at most.
             num_chains: The number of chains. Under SVI they are draws from one approximation.
             thinning: Steps of MCMC for each draw kept.
             batch_size: The size of SVI's minibatches.
@@ -207,7 +208,9 @@ class NGGPMixture:
             whole_number("batch_size", batch_size),
             progress_bar,
         )
-        settings.check_memory(self.n or 64, prepared.problem.atom_size())
+        sizes = self.n or 32, prepared.problem.atom_size()
+        settings = settings.lighter(*sizes) if num_samples is None else settings
+        settings.check_memory(*sizes)
         seed = seed_from(key)
         record = Record(prepared, method, run(key, prepared.problem, settings), seed)
         warn_if_untrustworthy(record)

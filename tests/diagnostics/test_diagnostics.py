@@ -17,12 +17,17 @@ def test_log_weights_are_ratios_of_the_partition_laws():
         np.array([[3, 0, 2, 2, 0], [7, 0, 0, 0, 0], [1, 1, 1, 2, 2]]),
         np.array([0.2, 0.4, 0.7]),
     )
-    found = log_weights_to_infinite(crm.NGGPMixture(n=5, alpha=1).prior, {"sigma": sigma}, sizes)
-    for row, index, value in zip(sizes, sigma, found, strict=True):
-        infinite, finite = (
-            exact.partition_law(7, 1, index, n)(row[row > 0].tolist()) for n in (None, 5)
+    # At each u the ratio is that of the two integrands, whose integrals are the laws.
+    prior, count = crm.NGGPMixture(n=5, alpha=1).prior, len(exact.LOG_U)
+    for row, index in zip(sizes, sigma, strict=True):
+        found = log_weights_to_infinite(
+            prior, {"sigma": np.full(count, index)}, exact.LOG_U, np.tile(row, (count, 1))
         )
-        assert_close(value, np.log(infinite / finite), 1e-4)
+        infinite, finite = (
+            exact.log_joint_with_u(7, 1, index, n)(row[row > 0].tolist()) for n in (None, 5)
+        )
+        near = finite > finite.max() - 20
+        assert_close(found[near], (infinite - finite)[near], 1e-6)
 
 
 def test_the_verdict_follows_the_weights():
@@ -41,6 +46,16 @@ def test_the_verdict_follows_the_weights():
     )
     assert not report(25, 50).reliable
     assert not report(10.1, 50, draws=15).reliable
+    verdicts = [report(target, 50).verdict for target in (10.05, 10.2, 11, 25)]
+    assert verdicts == ["large enough", "undecided", "too small", "too small"]
+
+
+def test_a_few_draws_repeated_are_not_reliable():
+    few = np.random.default_rng(0).poisson(10, (1, 8))
+    for clusters, known in [(np.repeat(few, 500, 1), {}), (np.tile(few, 500), {"distinct": 8})]:
+        report = report_from_weights(1e-4 * clusters, clusters, 50, exact=True, **known)
+        assert report.independent_draws < 30 and report.corrected_error > 0.4
+        assert not report.reliable and report.verdict == "undecided"
 
 
 @pytest.mark.slow

@@ -8,8 +8,10 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.methods import gibbs, svi
+from numpyro_crm.mixture.gibbs import sharded
+from numpyro_crm.mixture.methods import svi
 from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.variational.start import find_start
 
 jax.config.update("jax_num_cpu_devices", 2)
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))
@@ -20,12 +22,19 @@ problem, key = (
 )
 
 
+ATOMS = {"loc": np.zeros((6, 2)), "scale_tril": np.tile(np.eye(2), (6, 1, 1))}
+WORDS, START = jax.random.key_data(key), find_start(key, problem)
+
+
 def sweeps(problem):
-    return gibbs._advance(problem, 6, gibbs._start(key, problem, np.array([3]), np.array(0)))[1]
+    labels, moments = sharded._blocked(problem, WORDS, np.zeros(6), ATOMS)
+    turns, sides = sharded._order(problem, WORDS, labels, np.array([0, 1]), np.array(5))
+    pair, flags = jax.tree.map(lambda x: x[:2], ATOMS), (np.array(3), np.array(True))
+    return moments, sharded._deal(problem, turns, sides, WORDS, np.zeros(2), pair, *flags)[1:]
 
 
 def steps(problem):
-    return svi._advance(problem, 1024, np.array(0.1), svi._first_state(key, problem, 6))
+    return svi._advance(problem, 1024, np.array(0.1), svi._first_state(key, problem, START))
 
 
 largest = []

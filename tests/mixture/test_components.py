@@ -6,11 +6,20 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.components.batches import (
+    draw_atoms,
+    log_marginals,
+    log_predictives,
+    weighted_statistics,
+)
 from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
 from numpyro_crm.mixture.components.triangular import cholesky, invert_factor
+from numpyro_crm.mixture.data.moments import moments_by_label
 from numpyro_crm.mixture.problem import prepare
-from tests import exact
+from numpyro_crm.mixture.results.posterior import Posterior
+from numpyro_crm.mixture.results.replicates import replicates
+from numpyro_crm.mixture.results.scan import LOG_DENSITY
 from tests.checks import assert_close, assert_mean
 from tests.mixture.families import EXAMPLES
 
@@ -22,48 +31,60 @@ PRIOR = crm.NGGPMixture().prior
 def test_conjugate_families_match_scipy(name, float64):
     example = EXAMPLES[name]
     problem, _, _, units = prepare(PRIOR, example.components, example.x, example.covariates)
-    family, jacobian = problem.family, units.log_jacobian(problem.data)
-    labels = jnp.array([0, 1, 0, 1, 1, 0, 2])
-
-    @jax.jit
-    def compute(data):
-        features = family.features(data)
-        moments = family.moments_by_label(features, labels, 4)
-        shared = family.moments_by_share(features, jax.nn.one_hot(labels, 4, axis=0))
-        moved = family.combine(moments, family.single(features[1], jnp.array([1.0, -1, 0, 0])))
-        many = jax.tree.map(lambda x: jnp.repeat(x[:1], 100_000, 0), moments)
-        atoms = family.sample_posterior(jax.random.key(0), many)
-        plain = family.likelihood(
-            jax.tree.map(lambda x: x[:3, None], atoms), data.covariates
-        ).log_prob(data.x)
-        marginals = [family.log_marginal(x) for x in (moments, shared, moved)]
-        return (
-            marginals,
-            family.log_predictive(moments, features),
-            family.log_density(atoms, data),
-            plain,
-        )
-
-    (by_label, by_share, moved), predictive, likelihood, plain = compute(problem.on_device().data)
+    family, data, labels = problem.family, problem.data, np.array([0, 1, 0, 1, 1, 0, 2])
+    formulas, rows = family.formulas(), family.native_rows(data)
+    stats = weighted_statistics(formulas, rows, labels == np.arange(4)[:, None])
+    left_out = units.log_jacobian(data) + family.log_carrier(data) + np.zeros(7)
 
     def marginal(*block):
-        return example.log_marginal(block) - len(block) * jacobian
+        return example.log_marginal(block) - left_out[list(block)].sum()
 
-    assert_close(
-        [by_label, by_share], [marginal(0, 2, 5), marginal(1, 3, 4), marginal(6), 0], 1e-10
-    )
-    assert_close(moved[:2], [marginal(0, 1, 2, 5), marginal(3, 4)], 1e-10)
+    expected = [marginal(0, 2, 5), marginal(1, 3, 4), marginal(6), 0]
+    assert_close(log_marginals(formulas, stats), expected, 1e-10)
+    predictive = log_predictives(formulas, stats, rows)
     assert_close(predictive[::3, 3], [marginal(0, 2, 3, 5) - marginal(0, 2, 5), marginal(3)], 1e-10)
-    assert_close(likelihood[:3], plain, 1e-10)
-    assert_mean(np.exp(likelihood), np.exp(predictive[0]))
+    cache = np.zeros((4, *formulas.shapes[1]))
+    formulas.refresh(stats, cache, 1)
+    assert_close(formulas.log_stay(rows, 3, cache, 1), marginal(1, 3, 4) - marginal(1, 4), 1e-10)
+    moments = moments_by_label(family.features(data), labels, 4, family.second_moments, list)
+    assert_close(
+        log_marginals(formulas, family.statistics(jax.device_get(moments))), expected, 1e-10
+    )
+
+    # Native code, the tuned JAX density and the plain likelihood agree, and average as they should.
+    atoms = family.unpack(
+        draw_atoms(np.random.default_rng(0), formulas, stats, np.zeros((50_000, 1)))
+    )
+    posterior = Posterior(family, np.ones((50_000, 1)), atoms, 0, np.arange(50_000))
+    likelihood, few = posterior.stack(LOG_DENSITY, data), {k: x[:3] for k, x in atoms.items()}
+    assert_close(likelihood[:3], family.likelihood(few, data.covariates).log_prob(data.x), 1e-10)
+    assert_close(
+        likelihood[:3], family.log_density({k: x[:, 0] for k, x in few.items()}, data), 1e-10
+    )
+    assert_mean(np.exp(likelihood - family.log_carrier(data)), np.exp(predictive[0]))
+
+    one = posterior.take(np.zeros(20_000, int))
+    law = family.likelihood({k: x[0] for k, x in atoms.items()}, data.covariates)
+    found = (replicates(0, one, data) - np.asarray(law.mean)) / np.sqrt(np.asarray(law.variance))
+    assert_mean(np.stack([found, found**2 - 1], 1), 0)
 
 
 def test_large_counts_keep_their_float32_digits():
     x = np.array([1e6, 1e6 + 900, 1e6 - 1500])
     problem = prepare(PRIOR, crm.PoissonComponents(1, 1e-6), x, None).problem.on_device()
-    family = problem.family
-    moments = family.moments_by_label(family.features(problem.data), jnp.zeros(3, int), 1)
-    assert_close(family.log_marginal(moments), exact.poisson_marginal(x, 1, 1e-6)((0, 1, 2)), 1e-4)
+    found = problem.family.log_density({"rate": jnp.array([1e6])}, problem.data)
+    assert_close(found[0], stats.poisson.logpmf(x, 1e6), 1e-4)
+
+
+def test_moments_of_twenty_million_rows_are_right_in_float32():
+    x = np.tile(np.random.default_rng(0).normal(3, 0.01, 2000).astype(np.float32), 10_000)
+    labels = (np.arange(len(x)) % 2000 == 0).astype(np.int32)
+    found = jax.jit(moments_by_label, static_argnums=(2, 3, 4))(x[:, None], labels, 2, "full", list)
+    size, centre, first, second = (np.asarray(part[0], float).item() for part in found)
+    values = x[1:2000].astype(float)
+    assert size == 19_990_000
+    assert_close(centre + first / size, values.mean(), 1e-8)
+    assert_close((second / size - (first / size) ** 2) / values.var(), 1, 1e-5)
 
 
 def test_a_zero_weight_leaves_the_gradient_finite(bits):
@@ -144,9 +165,11 @@ def test_intervals_that_are_tiny_or_outside_the_support():
 def test_unlisted_atoms_give_intervals_their_prior_predictive_probability(name, float64):
     example = EXAMPLES[name]
     narrow = crm.Censored(example.x - 1e-3, example.x + 1e-3)
-    problem = prepare(PRIOR, example.components, narrow, example.covariates).problem
+    problem, _, _, _ = prepare(PRIOR, example.components, narrow, example.covariates)
+    atoms = {name: np.ones((1, 1, *shape)) for name, shape in problem.atom_shapes().items()}
+    unlisted = Posterior(problem.family, np.array([[0.0, 1.0]]), atoms, 0, np.arange(1))
     expected = [example.log_marginal((row,)) + np.log(2e-3) for row in range(7)]
-    assert_close(jax.jit(problem.family.log_prior_predictive)(problem.data), expected, 1e-6)
+    assert_close(unlisted.stack(LOG_DENSITY, problem.data)[0], expected, 1e-6)
 
 
 def test_a_categorical_likelihood():

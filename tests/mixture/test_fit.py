@@ -201,3 +201,12 @@ def test_svi_leaves_no_wide_group_in_pieces():
     x = groups([-4, 0, 0, 0, 5], 1000, 1.0)
     fit = crm.NGGPMixture().fit(KEY, x, method="svi", num_samples=50, progress_bar=False)
     assert_close(np.sort(fit.samples["weights"].mean((0, 1)))[-3:], [0.2, 0.2, 0.6], 0.02)
+
+
+def test_vast_counts_are_simulated_and_a_key_gives_new_data():
+    x = np.random.default_rng(0).poisson(np.repeat([3e9, 6e9], 20))
+    fit = crm.NGGPMixture(crm.PoissonComponents(), n=None).fit(KEY, x, **QUICK)
+    first, second = (fit.simulate(key=jax.random.key(seed)) for seed in (0, 1))
+    assert (first != second).mean() > 0.99 and (fit.simulate(5) == fit.simulate(5)).all()
+    for rate in (3e9, 6e9):
+        assert (np.abs(first - rate) < 5 * rate**0.5).mean() > 0.4

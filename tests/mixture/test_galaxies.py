@@ -8,7 +8,8 @@ from tests.checks import assert_chain_mean
 
 KEY = jax.random.key(0)
 X = crm.datasets.galaxies()
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*NUTS transitions diverged")]
+SLOW = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("ignore:.*NUTS transitions diverged")
 
 
 def reference_fit(n, method="gibbs", sigma=0.4, **settings):
@@ -16,7 +17,7 @@ def reference_fit(n, method="gibbs", sigma=0.4, **settings):
     return model.fit(KEY, X, method=method, progress_bar=False, **settings)
 
 
-@pytest.mark.parametrize("method", ["gibbs", "nuts"])
+@pytest.mark.parametrize("method", ["gibbs", pytest.param("nuts", marks=SLOW)])
 def test_fifty_atoms_and_their_correction(method):
     fit = reference_fit(50, method)
     assert_chain_mean(fit.num_clusters, 15.92, slack=0.02)
@@ -36,10 +37,21 @@ def test_fifteen_atoms_are_too_few_and_the_suggestion_is_enough():
         fit = reference_fit(15)
     assert_chain_mean(fit.num_clusters, 11.74, slack=0.02)
     report = fit.truncation_report()
-    assert not report.reliable
+    assert not report.reliable and report.sampled and report.verdict == "too small"
+    assert abs(report.corrected_num_clusters - 16.79) < 4.5 * report.corrected_error + 0.02
+    assert "sampled afresh" in " ".join(str(report).split())
     assert reference_fit(report.suggested_n).truncation_report().reliable
 
 
+@SLOW
+def test_the_verdict_does_not_depend_on_the_seed():
+    for n, verdict in [(50, "too small"), (800, "large enough")]:
+        model = crm.NGGPMixture(crm.NormalComponents(20, 0.05, 2, 1), n=n)
+        fits = (model.fit(jax.random.key(seed), X, progress_bar=False) for seed in range(4))
+        assert {fit.truncation_report().verdict for fit in fits} == {verdict}
+
+
+@SLOW
 def test_the_defaults_under_nuts_and_svi():
     model, grid = crm.NGGPMixture(), np.linspace(0, 45, 181)
     nuts, svi = (model.fit(KEY, X, method=method, progress_bar=False) for method in ("nuts", "svi"))
@@ -55,6 +67,7 @@ def test_the_defaults_under_nuts_and_svi():
     assert np.trapezoid(np.abs(gap), grid) / 2 < 0.15
 
 
+@SLOW
 @pytest.mark.parametrize("sigma", [0.05, 0.5, 0.9])
 @pytest.mark.filterwarnings("ignore:n=50 is too small")
 def test_nuts_seldom_diverges_at_any_index(sigma):

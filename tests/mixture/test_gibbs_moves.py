@@ -1,25 +1,30 @@
 """Geweke's joint-distribution test: a move on draws of (parameters, data) must keep their law."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.components.blocks import empty_block
 from numpyro_crm.mixture.data.observations import Observations, Units
-from numpyro_crm.mixture.gibbs.blocked import blocked_update
-from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
-from numpyro_crm.mixture.gibbs.hyperparameters import (
-    Hyperparameters,
-    unpack,
-    update_hyperparameters,
-)
-from numpyro_crm.mixture.gibbs.measure import sample_weights
-from numpyro_crm.mixture.gibbs.split_merge import split_merge
-from numpyro_crm.mixture.problem import Problem
-from tests.checks import assert_mean
+from numpyro_crm.mixture.gibbs.chain import Chain, Schedule, join
+from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
+from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.sweep import Plan
+from numpyro_crm.mixture.problem import Problem, prepare
+from tests import exact
+from tests.checks import assert_chain_mean, assert_mean
+from tests.mixture.families import EXAMPLES
 
+SLOW = pytest.mark.slow
+MOVES = {
+    "collapsed": Plan(visits=3),
+    "jumps": Plan(jumps=4),
+    "blocked": Plan(blocked=1),
+    "split_merge": Plan(split_merges=2),
+    "hyperparameters": Plan(hyperparameters=1),
+}
 M, SLOTS, DRAWS = 6, 8, 12_000
 FAMILY = crm.NormalComponents(0, 0.3, 2, 1).standardized(Units(), Units())
 
@@ -69,38 +74,44 @@ def statistics(position, labels, x):
     )
 
 
-@pytest.mark.parametrize("move", ["collapsed", "blocked", "split_merge", "hyperparameters"])
-@pytest.mark.parametrize("n", [pytest.param(SLOTS, marks=pytest.mark.slow), None])
+def chain_of(plan, rng, problem, priors, position, labels, capacity):
+    state = Hyperparameters(np.insert(position, 2, 0.0), np.ones(4))
+    features = problem.family.native_rows(problem.data)
+    chain = Chain(rng, problem, priors, state, features, labels, capacity)
+    chain.plan, chain.block = plan, empty_block(features, capacity) if plan.blocked else None
+    return chain
+
+
+@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize("n", [pytest.param(SLOTS, marks=SLOW), None])
 def test_each_move_keeps_the_joint_law(n, move):
     prior = crm.NGGPMixture(n=n, alpha=dist.Gamma(4.0, 2.5), sigma=dist.Uniform(0.0, 0.45)).prior
-
-    def step(state, key):
-        position, labels, x = state
-        problem, (values, log_u) = Problem(prior, FAMILY, Observations(x)), unpack(prior, position)
-        law, moments = (
-            prior.partition_law(values),
-            FAMILY.moments_by_label(x[:, None], labels, SLOTS),
-        )
-        if move == "collapsed":
-            labels = collapsed_update(key, FAMILY, x[:, None], labels, moments, law, log_u, 3)
-        elif move == "blocked":
-            keys = jax.random.split(key, 3)
-            log_weights = sample_weights(keys[0], prior, values, moments.count, log_u)[
-                "log_weights"
-            ]
-            labels = blocked_update(
-                keys[1], problem, labels, log_weights, FAMILY.sample_posterior(keys[2], moments)
-            )
-        elif move == "split_merge":
-            labels = split_merge(key, problem, labels, SLOTS, law, log_u)
-        else:
-            start = Hyperparameters(position, jnp.zeros(3))
-            position = update_hyperparameters(key, prior, start, moments.count, 0.0).position
-        return (position, labels, x), None
-
+    priors, rng = tabulate_hyperpriors(prior), np.random.default_rng(1)
     before = forward_simulation(n)
-    keys = jax.random.split(jax.random.key(0), (DRAWS, 2 if move == "hyperparameters" else 12))
-    after, _ = jax.jit(jax.vmap(lambda state, keys: jax.lax.scan(step, state, keys)))(before, keys)
-    change = statistics(*map(np.asarray, after)) - statistics(*before)
+    positions, labels = before[0].copy(), before[1].copy()
+    for draw, x in enumerate(before[2]):
+        problem = Problem(prior, FAMILY, Observations(x))
+        chain = chain_of(MOVES[move], rng, problem, priors, positions[draw], labels[draw], SLOTS)
+        chain.advance(Schedule(np.zeros(12), np.zeros(12, bool)))
+        positions[draw], labels[draw] = chain.state.position[[0, 1, 3]], chain.rows.labels
+    change = statistics(positions, labels, before[2]) - statistics(*before)
     assert (np.abs(change).max(1) > 1e-3).mean() > 0.3
     assert_mean(change, 0, slack=1e-5)
+
+
+@pytest.mark.parametrize("n", [3, None])
+@pytest.mark.parametrize("plan", [Plan(1, split_merges=8), Plan(1, blocked=2, jumps=2)], ids=repr)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[SLOW] * (name != "normal")) for name in EXAMPLES]
+)
+def test_the_moves_for_many_rows_reach_the_sum_over_partitions(name, plan, n):
+    example = EXAMPLES[name]
+    prior = crm.NGGPMixture(n=n, alpha=1, sigma=0.4).prior
+    problem = prepare(prior, example.components, example.x, example.covariates).problem
+    rng, priors = np.random.default_rng(0), tabulate_hyperpriors(prior)
+    chain = chain_of(plan, rng, problem, priors, np.zeros(3), np.zeros(7, int), n or 7)
+    trace = join(chain.advance(Schedule(np.zeros(60_000), np.arange(60_000) > 500)))
+    squares = np.add.reduceat(trace.stats[:, 0, 0] ** 2, np.cumsum(trace.counts) - trace.counts)
+    everything, probabilities, _ = exact.exact_posterior(example.log_marginal, 7, n)
+    expected = [(len(blocks), sum(len(block) ** 2 for block in blocks)) for blocks in everything]
+    assert_chain_mean(np.column_stack([trace.counts, squares])[None], probabilities @ expected)

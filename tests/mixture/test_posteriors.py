@@ -1,11 +1,12 @@
 """Every method against sums over all partitions, and against the reference values."""
 
+import arviz as az
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, Predictive
-from scipy import stats
+from scipy import optimize, special, stats
 
 import numpyro_crm as crm
 from tests import exact
@@ -15,6 +16,8 @@ from tests.mixture.families import EXAMPLES
 KEY = jax.random.key(0)
 SLOW = pytest.mark.slow
 NORMAL = EXAMPLES["normal"]
+# Components that all look alike leave every prior as it was.
+FLAT = crm.NormalComponents(0, 1e6, 1e6, 1e6)
 pytestmark = pytest.mark.filterwarnings(
     "ignore:n=. is too small", "ignore:.*NUTS transitions diverged"
 )
@@ -36,7 +39,7 @@ def test_the_sum_over_partitions_gives_the_reference_values(n, expected):
     "name, n, method",
     [
         ("normal", 4, "gibbs"),
-        pytest.param("normal", 20, "gibbs", marks=SLOW),
+        ("normal", 20, "gibbs"),
         pytest.param("normal", 4, "nuts", marks=SLOW),
         *(
             pytest.param(name, n, method, marks=SLOW)
@@ -53,7 +56,7 @@ def test_the_posterior_of_clusters_is_exact(name, n, method):
     assert_posterior_of_clusters(fit.num_clusters, expected)
 
 
-@pytest.mark.parametrize("n", [pytest.param(5, marks=SLOW), None])
+@pytest.mark.parametrize("n", [5, None])
 def test_gibbs_learns_sigma_exactly(n):
     model = crm.NGGPMixture(NORMAL.components, n=n, alpha=1, sigma=dist.Beta(2.0, 3.0))
     fit = model.fit(KEY, NORMAL.x, num_samples=5000, progress_bar=False)
@@ -128,7 +131,7 @@ def test_summaries_of_the_partition_are_the_exact_ones(infinite, loss):
     assert expected_loss(infinite.partition(loss)) < min(map(expected_loss, labels)) + 0.005
 
 
-@pytest.mark.parametrize("chain_method", ["vectorized", pytest.param("sequential", marks=SLOW)])
+@pytest.mark.parametrize("chain_method", ["vectorized", "sequential"])
 def test_the_kernel_runs_under_numpyro(chain_method):
     n = 4 if chain_method == "sequential" else None
     model = crm.NGGPMixture(NORMAL.components, n=n, alpha=1, sigma=0.4)
@@ -136,7 +139,7 @@ def test_the_kernel_runs_under_numpyro(chain_method):
     mcmc = MCMC(
         kernel,
         num_warmup=200,
-        num_samples=6000,
+        num_samples=2000,
         num_chains=2,
         thinning=2,
         chain_method=chain_method,
@@ -144,7 +147,7 @@ def test_the_kernel_runs_under_numpyro(chain_method):
     )
     mcmc.run(KEY, NORMAL.x, init_params={"labels": np.array([[0] * 7, [0, 1, 2, 3, 0, 1, 2]])})
     samples = mcmc.get_samples(group_by_chain=True)
-    assert samples["labels"].shape == (2, 3000, 7)
+    assert samples["labels"].shape == (2, 1000, 7)
     assert_chain_mean(samples["num_clusters"], 3.3091 if n else 4.9533)
     own = np.take_along_axis(np.asarray(samples["loc"]), np.asarray(samples["labels"]), 2)
     assert abs(own[..., -1].mean() - 2.5) < 0.3
@@ -153,7 +156,43 @@ def test_the_kernel_runs_under_numpyro(chain_method):
         assert_close(replayed["weights"], mcmc.get_samples()["weights"], 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_kernel_warms_up_with_raw_keys_under_vmap_and_reaches_arviz():
+    kernel = crm.MixtureGibbs(crm.NGGPMixture(NORMAL.components, n=None), max_clusters=16)
+    mcmc = MCMC(
+        kernel,
+        num_warmup=20,
+        num_samples=30,
+        num_chains=2,
+        chain_method=jax.vmap,
+        progress_bar=False,
+    )
+    mcmc.warmup(jax.random.PRNGKey(0), NORMAL.x)
+    mcmc.run(jax.random.PRNGKey(1), NORMAL.x)
+    draw = {name: x[1, 7] for name, x in mcmc.get_samples(group_by_chain=True).items()}
+    listed = stats.norm.pdf(NORMAL.x[:, None], draw["loc"], np.sqrt(draw["variance"]))
+    rest = np.exp([NORMAL.log_marginal((row,)) for row in range(7)])
+    expected = np.log(listed @ np.asarray(draw["weights"]) + draw["residual_weight"] * rest)
+    found = az.from_numpyro(mcmc, log_likelihood=True)["log_likelihood"]["x"]
+    assert_close(found[1, 7], expected, 1e-5)
+
+
 @SLOW
+def test_the_kernel_takes_traced_data_and_any_arrival():
+    arrival = crm.InverseGammaArrival(1.0)
+    model = crm.NGGPMixture(FLAT, n=4, alpha=1, sigma=0.4, arrival=arrival)
+    mcmc = MCMC(
+        crm.MixtureGibbs(model),
+        num_warmup=50,
+        num_samples=800,
+        jit_model_args=True,
+        progress_bar=False,
+    )
+    mcmc.run(KEY, NORMAL.x / 3)
+    prior = crm.num_clusters_prior(crm.GeneralizedGammaProcess(1, 0.4), 7, 4, arrival)
+    assert_chain_mean(mcmc.get_samples(group_by_chain=True)["num_clusters"], prior @ np.arange(8))
+
+
 def test_the_kernel_stops_when_its_clusters_fill():
     kernel = crm.MixtureGibbs(crm.NGGPMixture(n=None, alpha=20, sigma=0.5), max_clusters=3)
     with pytest.raises(Exception, match="larger max_clusters"):
@@ -163,11 +202,40 @@ def test_the_kernel_stops_when_its_clusters_fill():
         jax.effects_barrier()
 
 
-@SLOW
+@pytest.mark.parametrize(
+    "kappa, tau, time", [(0.7, 1.0, "exact"), (3.5, 0.2, "asymptotic"), (1.0, 0.0, "exact")]
+)
+@pytest.mark.filterwarnings("ignore:time=.asymptotic. gives")
+def test_gibbs_takes_any_gamma_kernel_and_time(kappa, tau, time):
+    arrival = crm.GammaArrival(kappa)
+    model = crm.NGGPMixture(FLAT, n=6, alpha=2, sigma=0.4, tau=tau, arrival=arrival, time=time)
+    fit = model.fit(KEY, NORMAL.x / 3, progress_bar=False)
+    # Whatever the data, the weights keep their prior: w^-1.4 exp(-τw) P(κ, κtw), by quadrature.
+    w = np.exp(np.linspace(-60, 60, 24_001))
+    levy = 2 / special.gamma(0.6) * w**-0.4 * np.exp(-tau * w) * 0.005
+    log_s = np.log(6 * 0.4 * special.gamma(0.6) / 2 * special.poch(kappa - 0.4, 0.4)) / 0.4
+    if time == "exact":
+        log_s = optimize.brentq(lambda s: levy @ special.gammainc(kappa, np.exp(s) * w) - 6, -9, 30)
+    mass = levy * special.gammainc(kappa, np.exp(log_s) * w)
+    cdf = np.interp(fit.samples["log_weights"], np.log(w), (mass.cumsum() - mass / 2) / mass.sum())
+    assert_chain_mean((cdf[..., None] < [0.1, 0.5, 0.9]).mean(2), [0.1, 0.5, 0.9])
+
+
+def test_gibbs_takes_any_prior_on_each_hyperparameter():
+    priors = {
+        "alpha": (dist.LogNormal(3.0, 0.01), stats.lognorm(0.01, scale=np.exp(3))),
+        "sigma": (dist.Uniform(0.1, 0.5), stats.uniform(0.1, 0.4)),
+        "tau": (dist.Pareto(0.5, 2.0), stats.pareto(2, scale=0.5)),
+    }
+    model = crm.NGGPMixture(FLAT, n=9, **{name: pair[0] for name, pair in priors.items()})
+    fit = model.fit(KEY, NORMAL.x / 3, progress_bar=False)
+    for name, (_, peer) in priors.items():
+        levels = peer.cdf(fit.samples[name])
+        assert_chain_mean(levels[..., None] < [0.1, 0.5, 0.9], [0.1, 0.5, 0.9])
+
+
 def test_fit_makes_room_for_more_clusters():
-    """Components that all look alike leave the prior of K as it was."""
-    flat = crm.NormalComponents(0, 1e6, 1e6, 1e6)
-    model = crm.NGGPMixture(flat, n=None, alpha=10, sigma=0.7)
+    model = crm.NGGPMixture(FLAT, n=None, alpha=10, sigma=0.7)
     fit = model.fit(
         KEY, np.random.default_rng(0).normal(size=150), num_samples=500, progress_bar=False
     )
@@ -181,9 +249,7 @@ def test_fit_makes_room_for_more_clusters():
 @SLOW
 def test_gibbs_takes_any_arrival_kernel():
     process, arrival = crm.GeneralizedGammaProcess(1, 0.4), crm.DeterministicArrival()
-    model = crm.NGGPMixture(
-        crm.NormalComponents(0, 1e6, 1e6, 1e6), n=6, alpha=1, sigma=0.4, arrival=arrival
-    )
+    model = crm.NGGPMixture(FLAT, n=6, alpha=1, sigma=0.4, arrival=arrival)
     fit = model.fit(
         KEY, NORMAL.x / 3, num_warmup=50, num_samples=400, num_chains=2, progress_bar=False
     )

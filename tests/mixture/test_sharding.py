@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests import exact
+from tests.checks import assert_chain_mean
 from tests.mixture import sharded_worker
 
 pytestmark = [
@@ -54,3 +56,26 @@ def test_devices_exchange_nothing_as_large_as_a_batch_of_rows():
         cwd=ROOT,
     )
     assert max(json.loads(output.stdout)) < 200
+
+
+SIX_ROWS = """
+import json, warnings, jax, numpy as np, numpyro_crm as crm
+from jax.sharding import NamedSharding, PartitionSpec
+from tests.exact import SEVEN
+
+jax.config.update("jax_num_cpu_devices", 2)
+warnings.simplefilter("ignore")
+x = jax.device_put(SEVEN[:6], NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows")))
+model = crm.NGGPMixture(crm.NormalComponents(0, 0.1, 2, 0.5), n=4, alpha=1, sigma=0.4)
+fit = model.fit(jax.random.key(0), x, num_warmup=100, num_samples=4000, num_chains=2)
+print(json.dumps(fit.num_clusters.tolist()))
+"""
+
+
+def test_sharded_gibbs_reaches_the_sum_over_partitions():
+    output = subprocess.run(
+        [sys.executable, "-c", SIX_ROWS], capture_output=True, text=True, check=True, cwd=ROOT
+    )
+    marginal = exact.normal_marginal(exact.SEVEN, 0, 0.1, 2, 0.5)
+    pmf = exact.clusters_pmf(*exact.exact_posterior(marginal, 6, 4)[:2])
+    assert_chain_mean(np.array(json.loads(output.stdout))[..., None] == np.arange(2, 5), pmf[2:5])

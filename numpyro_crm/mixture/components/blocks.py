@@ -20,14 +20,15 @@ class Block(NamedTuple):
 
 
 def empty_block(features: np.ndarray, atoms: int) -> Block:
-    return Block(np.zeros((features.shape[1], BLOCK)), np.zeros((atoms + 2, BLOCK)))
+    width = min(BLOCK, -(-len(features) // 16) * 16)
+    return Block(np.zeros((features.shape[1], width)), np.zeros((atoms + 2, width)))
 
 
 @native
 def load_block(features: np.ndarray, first: int, columns: np.ndarray) -> None:
     """The features of the rows from `first` on, going round past the last."""
     row = first
-    for r in range(BLOCK):
+    for r in range(columns.shape[1]):
         for j in range(features.shape[1]):
             columns[j, r] = features[row, j]
         row = row + 1 if row + 1 < len(features) else 0
@@ -39,19 +40,19 @@ def accumulate(table: np.ndarray, count: int) -> None:
     is left in the last row of the table.
     """
     top = table[-1]
-    for r in range(BLOCK):
+    for r in range(table.shape[1]):
         top[r] = -1e300
     for k in range(count):
         row = table[k]
-        for r in range(BLOCK):
+        for r in range(table.shape[1]):
             top[r] = row[r] if row[r] > top[r] else top[r]
     for k in range(count):
         row = table[k]
-        for r in range(BLOCK):
+        for r in range(table.shape[1]):
             row[r] = relative_exp(row[r] - top[r])
     for k in range(1, count):
         row, before = table[k], table[k - 1]
-        for r in range(BLOCK):
+        for r in range(table.shape[1]):
             row[r] += before[r]
 
 
@@ -66,10 +67,10 @@ def invert(table: np.ndarray, count: int) -> None:
     is lost.
     """
     level, chosen = table[-1], table[-2]
-    for r in range(BLOCK):
+    for r in range(table.shape[1]):
         level[r] = chosen[r] * table[count - 1, r]
         chosen[r] = 0.0
     for k in range(count - 1):
         row = table[k]
-        for r in range(BLOCK):
+        for r in range(table.shape[1]):
             chosen[r] += 1.0 if row[r] <= level[r] else 0.0

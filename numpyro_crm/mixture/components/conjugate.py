@@ -16,7 +16,7 @@ from numpyro_crm.numerics.checks import array_module
 Floats = np.ndarray
 
 BLOCK = 128
-"""How many rows `log_densities` takes at once."""
+"""The most rows that `log_densities` takes at once."""
 
 
 class Formulas(Protocol):
@@ -50,7 +50,7 @@ class Formulas(Protocol):
         """Draw from the posterior of cluster `k`."""
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
-        """Of a `BLOCK` of rows, given as one array for each feature."""
+        """Of a block of rows, given as one array for each feature."""
 
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats

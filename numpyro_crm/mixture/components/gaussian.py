@@ -164,18 +164,18 @@ class GaussianFormulas(NamedTuple):
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         p, d, work = self.p, self.d, self.work
         constant = -log_pivots(atoms[k, p:], 0, d) - d / 2 * _LOG_2_PI
-        for r in range(BLOCK):
+        for r in range(len(out)):
             out[r] = constant
         for i in range(d):
-            own, column, value = work[i], columns[p - 1 + i], atoms[k, 0, i]
-            for r in range(BLOCK):
+            own, column, value = work[i, : len(out)], columns[p - 1 + i], atoms[k, 0, i]
+            for r in range(len(out)):
                 own[r] = column[r] - value
             for c in range(1, p):
                 _subtract(own, atoms[k, c, i], columns[c - 1])
             for j in range(i):
                 _subtract(own, atoms[k, p + i, j], work[j])
             value = 1 / atoms[k, p + i, i]
-            for r in range(BLOCK):
+            for r in range(len(out)):
                 own[r] *= value
                 out[r] -= 0.5 * own[r] * own[r]
 
@@ -194,7 +194,7 @@ class GaussianFormulas(NamedTuple):
 @native
 @inlined
 def _subtract(target: Floats, factor: float, values: Floats) -> None:
-    for r in range(BLOCK):
+    for r in range(len(target)):
         target[r] -= factor * values[r]
 
 

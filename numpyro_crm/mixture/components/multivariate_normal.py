@@ -29,7 +29,7 @@ from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real, Shape
-from numpyro_crm.numerics.checks import in_range
+from numpyro_crm.numerics.checks import array_module, in_range
 
 
 class MultivariateNormalComponents(ConjugateFamily):
@@ -84,7 +84,7 @@ class MultivariateNormalComponents(ConjugateFamily):
         )
 
     def site_maps(self, units: Units) -> dict[str, Affine]:
-        log_det = (jnp.log(units.scale) * np.arange(1, len(units.scale) + 1)).sum()
+        log_det = (array_module(units).log(units.scale) * np.arange(1, len(units.scale) + 1)).sum()
         factor = Affine(units.scale[:, None], log_det=log_det)
         return {"loc": Affine(units.scale, units.shift), "scale_tril": factor}
 

@@ -16,7 +16,7 @@ from numpyro_crm.mixture.components.arguments import (
     optional,
     suited_spread,
 )
-from numpyro_crm.mixture.components.conjugate import BLOCK, ConjugateFamily, Floats, Formulas
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.family import Atoms, Site
 from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
 from numpyro_crm.mixture.data.moments import Moments
@@ -225,11 +225,11 @@ class NormalFormulas(NamedTuple):
         constant = 0.0
         for j in range(len(self.mean)):
             constant -= (math.log(atoms[k, 1, j]) + _LOG_2_PI) / 2
-        for r in range(BLOCK):
+        for r in range(len(out)):
             out[r] = constant
         for j in range(len(self.mean)):
             loc, sharpness = atoms[k, 0, j], 0.5 / atoms[k, 1, j]
-            for r in range(BLOCK):
+            for r in range(len(out)):
                 out[r] -= sharpness * (columns[j, r] - loc) * (columns[j, r] - loc)
 
     def draw_row(

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from scipy.special import gammaln
 
 from numpyro_crm.mixture.components.arguments import optional
-from numpyro_crm.mixture.components.conjugate import BLOCK, ConjugateFamily, Floats, Formulas
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.counts import Counts
 from numpyro_crm.mixture.components.family import Atoms, Site
 from numpyro_crm.mixture.data.moments import Moments
@@ -133,7 +133,7 @@ class PoissonFormulas(NamedTuple):
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         rate, log_rate = atoms[k, 0, 0], math.log(atoms[k, 0, 0])
-        for r in range(BLOCK):
+        for r in range(len(out)):
             out[r] = columns[0, r] * log_rate - rate
 
     def draw_row(

@@ -5,7 +5,7 @@ import math
 from numpy.random import Generator
 
 from numpyro_crm.mixture.components.blocks import Block, accumulate, invert, load_block
-from numpyro_crm.mixture.components.conjugate import BLOCK, Formulas
+from numpyro_crm.mixture.components.conjugate import Formulas
 from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
 from numpyro_crm.mixture.gibbs.law import SIGMA, Law, log_atom
 from numpyro_crm.numerics.native import native
@@ -23,7 +23,7 @@ def blocked_update(
     The weights are the infinite model's. For a finite n a Metropolis test corrects for that.
     """
     m, count, table = len(rows.labels), clusters.used[0], block.table
-    start, anchors = draw_index(rng, m), clusters.row_sums
+    start, anchors, width = draw_index(rng, m), clusters.row_sums, table.shape[1]
     for place in range(count):
         k = clusters.slots[place]
         formulas.draw_atom(rng, clusters.stats, k, clusters.atoms, k)
@@ -31,19 +31,19 @@ def blocked_update(
     for position in range(m - 1, -1, -1):
         anchors[rows.labels[_wrap(start + position, m)]] = position
 
-    for first in range(0, m, BLOCK):
+    for first in range(0, m, width):
         load_block(rows.features, _wrap(start + first, m), block.columns)
         for place in range(count):
             k, logits = clusters.slots[place], table[place]
             formulas.log_densities(clusters.atoms, k, block.columns, logits)
             log_weight, anchor = clusters.weights[k], anchors[k] - first
-            for r in range(BLOCK):
+            for r in range(width):
                 logits[r] = logits[r] + log_weight if r > anchor else -1e300
         accumulate(table, count)
-        for r in range(min(BLOCK, m - first)):
+        for r in range(min(width, m - first)):
             table[-2, r] = rng.random()
         invert(table, count)
-        for r in range(min(BLOCK, m - first)):
+        for r in range(min(width, m - first)):
             row = _wrap(start + first + r, m)
             old = rows.proposed[row] = rows.labels[row]
             if anchors[old] != first + r:

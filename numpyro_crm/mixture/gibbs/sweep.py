@@ -36,8 +36,8 @@ class Plan(NamedTuple):
 
 def plan_for(m: int) -> Plan:
     if m <= _MOST_ROWS_ALL_COLLAPSED:
-        return Plan(hyperparameters=1, visits=m, split_merges=1)
-    return Plan(hyperparameters=1, blocked=1, visits=m // 64, jumps=32, split_merges=8)
+        return Plan(hyperparameters=1, visits=m, jumps=16, split_merges=6)
+    return Plan(hyperparameters=1, blocked=1, visits=m // 64, jumps=32, split_merges=24)
 
 
 class Trace(NamedTuple):

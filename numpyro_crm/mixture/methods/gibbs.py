@@ -26,6 +26,8 @@ from numpyro_crm.mixture.methods.run import Result, Settings, side_by_side
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.uniforms import seed_from
 
+DEFAULT_LENGTH = 1000, 2000, 4
+"""Warm-up sweeps, draws and chains."""
 MAX_CLUSTERS = 4096
 _MOST_STARTING_CLUSTERS = 16
 _SPARE_ATOMS = 8

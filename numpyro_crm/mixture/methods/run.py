@@ -11,6 +11,8 @@ from tqdm.auto import tqdm
 
 from numpyro_crm.numerics.checks import check_memory
 
+_BULKY = 25_000_000
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -19,9 +21,9 @@ class Settings(NamedTuple):
     num_warmup: int
     num_samples: int
     num_chains: int
-    thinning: int
-    batch_size: int
-    progress_bar: bool
+    thinning: int = 1
+    batch_size: int = 1024
+    progress_bar: bool = True
 
     @property
     def steps(self) -> int:
@@ -30,6 +32,13 @@ class Settings(NamedTuple):
     def keeps(self, steps_done: np.ndarray) -> np.ndarray:
         sampling = (steps_done > self.num_warmup) & (steps_done <= self.steps)
         return sampling & ((steps_done - self.num_warmup) % self.thinning == 0)
+
+    def lighter(self, atoms: int, atom_size: int) -> "Settings":
+        """The same steps, of which fewer are kept if the draws would be bulky."""
+        samples, thinning = self.num_samples, self.thinning
+        while samples >= 250 and self.num_chains * samples * atoms * atom_size > _BULKY:
+            samples, thinning = samples // 2, thinning * 2
+        return self._replace(num_samples=samples, thinning=thinning)
 
     def check_memory(self, atoms: int, atom_size: int) -> None:
         values = self.num_chains * self.num_samples * atoms * (atom_size + 2)

@@ -129,9 +129,21 @@ class MixtureFit:
         return coclustering(self._record.posterior, rows)
 
     def truncation_report(self) -> TruncationReport:
-        """Whether n was large enough, by reweighting the draws to the infinite model."""
-        log_weights, exact = self._record.log_weights_to_infinite, self.method != "svi"
-        return report_from_weights(log_weights, self.num_clusters, self.model.n, exact=exact)
+        """Whether n was large enough, by reweighting the draws to the infinite model.
+
+        Where the weights cannot be trusted, it samples that model if Gibbs sampling can. That takes
+        about as long as a fit with `n=None`.
+        """
+        record = self._record
+        can_sample = record.problem.is_conjugate and not record.problem.sharded
+        return report_from_weights(
+            record.log_weights_to_infinite,
+            self.num_clusters,
+            self.model.n,
+            exact=self.method != "svi",
+            distinct=len(np.unique(record.result.draws["log_weights"].sum(-1))),
+            sample_infinite=(lambda: record.infinite_num_clusters) if can_sample else None,
+        )
 
     def plot(self, axes: Any = None, *, columns: tuple[int, int] = (0, 1)) -> Any:
         """Draw the data with the fit, and the posterior of the number of clusters.

@@ -10,14 +10,18 @@ from scipy.special import logsumexp
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.sites import to_data_units
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
-from numpyro_crm.mixture.methods.run import Result
+from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_chains
+from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES
-from numpyro_crm.mixture.problem import Prepared
+from numpyro_crm.mixture.problem import Prepared, Problem
 from numpyro_crm.mixture.results.partition import best_partition
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
+
+# Beyond this a run takes long enough to deserve a progress bar.
+_MOST_VALUES_UNSEEN = 2000
 
 
 class Record:
@@ -45,8 +49,10 @@ class Record:
         draws = dict(self.result.draws)
         if self.prior.n is not None and STANDARD_WEIGHTS not in draws:
             draws[STANDARD_WEIGHTS] = standard_weights(self.prior, draws)
-        draws = {name: x.astype(np.float64) for name, x in draws.items()}
-        return to_data_units(draws, self.family.site_maps(self.units))
+        draws = {name: np.asarray(x, np.float64) for name, x in draws.items()}
+        converted = to_data_units(draws, self.family.site_maps(self.units))
+        # The user may write to them.
+        return {name: x.copy() if x is draws[name] else x for name, x in converted.items()}
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -111,6 +117,14 @@ class Record:
         )
         log_u = np.log(gammas) - logsumexp(self.result.draws["log_weights"], -1).ravel()
         return self.by_chain(log_weights_to_infinite(self.prior, values, log_u, sizes))
+
+    @cached_property
+    def infinite_num_clusters(self) -> np.ndarray:
+        """(chain, draw): K under the infinite model, from a run of the default length."""
+        problem = Problem(self.prior.untruncated(), self.family, self.rows)
+        settings = Settings(*DEFAULT_LENGTH, progress_bar=self.rows.x.size > _MOST_VALUES_UNSEEN)
+        traces = run_chains(np.random.default_rng([self.seed, 3]), problem, settings)
+        return np.stack([trace.counts for trace in traces])
 
     @cached_property
     def probe_rows(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm.mixture.components.blocks import Block, accumulate, invert, load_block, log_total
-from numpyro_crm.mixture.components.conjugate import BLOCK, Floats, Formulas
+from numpyro_crm.mixture.components.conjugate import Floats, Formulas
 from numpyro_crm.numerics.native import entry, native, native_methods
 
 LOG_DENSITY, DRAWN_LABEL, LIKELIEST_LABEL, SHARES = range(4)
@@ -20,7 +20,7 @@ class Tabulated(NamedTuple):
     """
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
-        for r in range(BLOCK):
+        for r in range(len(out)):
             out[r] = atoms[k, 0, int(columns[0, r])]
 
 
@@ -41,19 +41,19 @@ def scan(
     log density that goes with it, for each (draw, row).
     """
     (draws, count), (columns, table) = log_weights.shape, block
-    listed = len(atoms) // draws
-    for first in range(0, len(features), BLOCK):
+    listed, width = len(atoms) // draws, table.shape[1]
+    for first in range(0, len(features), width):
         load_block(features, first, columns)
-        size = min(BLOCK, len(features) - first)
+        size = min(width, len(features) - first)
         for draw in range(draws):
             for k in range(count):
                 logits, log_weight = table[k], log_weights[draw, k]
                 if k < listed:
                     formulas.log_densities(atoms, draw * listed + k, columns, logits)
                 else:
-                    for r in range(BLOCK):
+                    for r in range(width):
                         logits[r] = rest[draw, first + min(r, size - 1)]
-                for r in range(BLOCK):
+                for r in range(width):
                     logits[r] += log_weight
             _summarise(table, count, listed, summary, out[draw, first : first + size])
 

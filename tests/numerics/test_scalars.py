@@ -1,0 +1,28 @@
+import mpmath
+import numpy as np
+import pytest
+
+from numpyro_crm.numerics.scalars import invert_log_betainc, log_betainc, relative_exp
+from tests.checks import assert_close
+
+
+@pytest.mark.parametrize("a", [0.05, 1.0, 2.0, 3.7, 200.0])
+@pytest.mark.parametrize("b", [-0.999, -0.4, 0.0, 1e-9, 0.6, 1.0, 30.6, 1e4])
+def test_the_log_incomplete_beta_and_its_inverse(a, b):
+    for logit in (-50.0, -2.0, 0.1, 3.0, 6.0, 100.0):
+        if a + b <= 0:
+            continue
+        with mpmath.workdps(80):
+            x = 1 / (1 + mpmath.exp(-logit))
+            whole = b > 1 and b * mpmath.log(1 - x) < -2000
+            expected = mpmath.log(mpmath.beta(a, b) if whole else mpmath.betainc(a, b, 0, x))
+        found = log_betainc(a, b, logit)
+        assert_close(found, float(expected), 1e-11)
+        root = invert_log_betainc(a, b, found - 0.5, min(logit, np.log(a / b) if b > 0 else logit))
+        assert_close(log_betainc(a, b, root), found - 0.5, 1e-10)
+
+
+def test_the_vector_exponential():
+    x = np.linspace(-64, 0, 1001)
+    assert_close([relative_exp(each) for each in x] / np.exp(x), 1, 1e-13)
+    assert relative_exp(-np.inf) == relative_exp(-65.0) == 0 and np.isnan(relative_exp(np.nan))
