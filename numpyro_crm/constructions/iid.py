@@ -15,6 +15,7 @@ from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.numerics.checks import is_concrete, one_of, require
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.pytree import append_axis
+from numpyro_crm.numerics.upstream import eagerly
 from numpyro_crm.processes.process import Process
 
 
@@ -61,7 +62,7 @@ class IID(Construction):
             require(lambda sigma: sigma > 0, 'time="asymptotic" needs sigma > 0', sigma=sigma)
             log_time = self.race.asymptotic_log_time(math.log(self.n))
         if is_concrete(self.race):
-            with jax.core.eval_context():
+            with eagerly():
                 ratios = np.exp(np.asarray(self.race.log_count(log_time))) / self.n
             worst = ratios.flat[np.argmax(np.abs(ratios - 1))]
             if abs(worst - 1) > 0.1:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, ExpandedDistribution, constraints
+from numpyro.distributions import ExpandedDistribution, constraints
 
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.underflow import mark_underflow
+from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.log_space import validate_array
 from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import check_event_shape, check_instance
@@ -19,7 +20,7 @@ from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.staging import staged
 
 
-class Normalized(Distribution):
+class Normalized(Composable):
     r"""The law of $W / \sum_i W_i$ on the simplex. It stands wherever a Dirichlet stands.
 
     $$p(\pi) = \int_0^\infty s^{n-1} \prod_i \varphi(s \pi_i)\,ds$$
@@ -75,6 +76,7 @@ def _sample(iid: IID, key: Array, sample_shape: Shape) -> Array:
 @staged
 def _log_prob(iid: IID, value: Array) -> Array:
     check_event_shape(value, iid.event_shape)
+    iid = iid.refreshed()
     size, log_shares = iid.arrived_size, jnp.log(at_least(value, float(precision().tiny)))
     shape = jnp.broadcast_shapes(iid.batch_shape, value.shape[:-1])
     # The integral is over the largest weight, whose density may be infinite at its upper end.

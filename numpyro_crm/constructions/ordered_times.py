@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
 from numpyro_crm.numerics.logspace import at_least, capped_exp, log_exprel
+from numpyro_crm.numerics.loops import scan
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.races.race import Race
 
@@ -33,7 +34,7 @@ def log_probability_in_order(race: Race, log_w: Array) -> Array:
         return _regrid(grid, occupancy, cells), (value, grid, occupancy)
 
     start = _wide_grid(fixed_race, fixed_log_w, cells)
-    _, passes = jax.lax.scan(coarse_pass, start, length=_COARSE_PASSES)
+    _, passes = scan(coarse_pass, start, length=_COARSE_PASSES)
     coarse, grid, occupancy = (stop_gradient(history[-1]) for history in passes)
     fine = _recursion(jnp.zeros(4 * cells), race, log_w, _regrid(grid, occupancy, 4 * cells))
     # The rule is of fourth order, so the fine error is about 1/256 of the difference.
@@ -51,7 +52,7 @@ def _wide_grid(race: Race, log_w: Array, cells: int) -> Array:
 def _regrid(grid: Array, occupancy: Array, cells: int) -> Array:
     width = jnp.diff(grid)
     need = jnp.cbrt(jnp.abs(jnp.nan_to_num(occupancy)) * width**2)
-    need = jnp.convolve(need, np.array([1.0, 4.0, 6.0, 4.0, 1.0]), "same")
+    need = jnp.convolve(need, np.array([1.0, 4.0, 6.0, 4.0, 1.0]), "same", precision="highest")
     total = jnp.cumsum(jnp.pad(need + 0.1 * need.mean(), (1, 0)))
     return jnp.interp(np.linspace(0, 1, cells + 1), total / total[-1], grid)
 
@@ -67,7 +68,7 @@ def _recursion(cell_shift: Array, race: Race, log_w: Array, grid: Array) -> Arra
         log_masses = log_cells(race.arrival.log_density(grid, log_w) + log_before)
         return jax.lax.cumlogsumexp(log_masses), None
 
-    log_before, _ = jax.lax.scan(advance, jnp.zeros_like(grid), log_w[:-1])
+    log_before, _ = scan(advance, jnp.zeros_like(grid), log_w[:-1])
     last = race.arrival.log_density(grid, log_w[-1]) + log_before
     log_count = race.log_count(grid)
     return logsumexp(log_cells(last - capped_exp(log_count)))

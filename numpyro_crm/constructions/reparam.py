@@ -14,6 +14,7 @@ from numpyro_crm.distributions.log_space import LogNative, LogSpace
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.distributions.supports import from_logs
+from numpyro_crm.numerics.upstream import unwrap
 
 
 class NonCenteredReparam(Reparam):
@@ -34,7 +35,7 @@ class NonCenteredReparam(Reparam):
     def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[None, Array]:
         if obs is not None:
             raise ValueError(f"NonCenteredReparam cannot apply to the observed site {name!r}.")
-        fn, batch_shape, event_dim = self._unwrap(fn)
+        fn, batch_shape, event_dim = unwrap(self, fn)
         construction = fn.base_dist if isinstance(fn, LogSpace | Normalized) else fn
         if not isinstance(construction, Construction):
             raise ValueError(
@@ -46,7 +47,9 @@ class NonCenteredReparam(Reparam):
             if isinstance(law, PointMass):
                 return law.log_value
             standard = Standardized(law)
-            site = standard.expand((*batch_shape, n)).to_event(event_dim)
+            # A plate outside the handler has expanded the earlier stages, but not `fn`.
+            shape = jnp.broadcast_shapes(law.batch_shape, (*batch_shape, n))
+            site = standard.expand(shape).to_event(event_dim)
             return standard.to_log_weight(jnp.asarray(numpyro.sample(f"{name}_{stage}", site)))
 
         log_w, _ = construction.generate(draw)

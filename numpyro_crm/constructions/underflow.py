@@ -8,7 +8,6 @@ import math
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +18,7 @@ from numpyro_crm.distributions.supports import WeightConstraint, weight_transfor
 from numpyro_crm.numerics.arrays import Real, leading, precision
 from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.upstream import eagerly
 from numpyro_crm.races.race import NumericalSize, Race
 
 _MOST_ATOMS_LOST = 0.01
@@ -29,7 +29,7 @@ def mark_underflow(support: constraints.Constraint, race: Race, n: int) -> const
     """`support`, or an equal one that warns if the first n atoms are likely to underflow."""
     if not is_concrete(race):
         return support
-    with jax.core.eval_context():
+    with eagerly():
         if not _underflows(race, np.log(n)):
             return support
     # NumPyro must still see an interval, or it would not follow its moving bounds.

@@ -7,18 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import ExpandedDistribution, Independent, constraints
-from numpyro.distributions.util import validate_sample
 
-from numpyro_crm.distributions.supports import (
-    Expanded,
-    KeepsBoundsVisible,
-    from_logs,
-    weight_support,
-)
+from numpyro_crm.distributions.composable import Composable, Expanded
+from numpyro_crm.distributions.supports import from_logs, weight_support
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.checks import check_event_shape
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.upstream import validate_sample
 
 
 def validate_array(log_prob: Callable[..., Array]) -> Callable[..., Array]:
@@ -32,7 +28,7 @@ def validate_array(log_prob: Callable[..., Array]) -> Callable[..., Array]:
     return wrapper
 
 
-class LogNative(KeepsBoundsVisible):
+class LogNative(Composable):
     """A law of positive weights W that is defined by the law of log W."""
 
     @classmethod
@@ -100,6 +96,8 @@ def _sample(law: LogNative, key: Array, shape: Shape, *, logs: bool) -> tuple[Ar
 @staged
 def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
     check_event_shape(value, law.event_shape)
+    # Under `scan`, NumPyro's own wrappers reshape the leaves of a law and do not tell it.
+    law = law.refreshed()
     log_w = value if logs else jnp.log(value)
     event_axes = tuple(range(-law.event_dim, 0))
     density = law.log_prob_log(law.log_range.clip(log_w))
@@ -108,7 +106,7 @@ def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
     return jnp.where(inside, density, -jnp.inf)
 
 
-class LogSpace(KeepsBoundsVisible):
+class LogSpace(Composable):
     r"""The law of $\log W$, for a size law or a construction of $W$.
 
     Draws never underflow, and the density is exact at them. Prefer it whenever σ or α/n is small,
@@ -140,6 +138,14 @@ class LogSpace(KeepsBoundsVisible):
         super().__init__(
             distribution.batch_shape, distribution.event_shape, validate_args=validate_args
         )
+
+    @classmethod
+    def infer_shapes(cls, distribution: Shape | tuple[Shape, Shape]) -> tuple[Shape, Shape]:
+        """The batch and event shapes, from the pair of them or from a scalar law's shape."""
+        shapes: Any = distribution
+        if len(shapes) == 2 and isinstance(shapes[0], tuple):
+            return shapes[0], shapes[1]
+        return tuple(shapes), ()
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:

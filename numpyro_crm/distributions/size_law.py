@@ -112,7 +112,7 @@ class SizeLaw(LogNative):
         """
         logits = leading(log_ndtr(_SCORES) - log_ndtr(-_SCORES), len(self.batch_shape))
         quantiles = tabulated_quantile(_kernel_on_line, self, self._table(), logits)
-        return Partial(_through_quantiles, quantiles, self.log_range)
+        return Partial(_through_quantiles, jnp.moveaxis(quantiles, 0, -1), self.log_range)
 
     def with_pathwise_gradient(self, log_w: Array) -> Array:
         """Give draws from a rejection sampler the gradient of the quantile function."""

@@ -1,18 +1,19 @@
 """The law of the variable that a size law's standardizer maps to its log weight."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
+from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.roots import solve_increasing, with_slope
 from numpyro_crm.numerics.staging import staged
 
 
-class Standardized(Distribution):
+class Standardized(Composable):
     """The exact law of Z, where `to_log_weight(Z)` has the law of log W."""
 
     arg_constraints: dict[str, Any] = {}
@@ -22,6 +23,13 @@ class Standardized(Distribution):
     def __init__(self, law: SizeLaw) -> None:
         self.law, self.standardizer = law, _standardizer_of(law)
         super().__init__(law.batch_shape)
+
+    # A standardizer's leaves may have a last axis of their own, so the law alone gives the shape.
+    def promoted(self) -> Self:
+        return type(self)(self.law.promoted())
+
+    def _parameter_shape(self) -> Shape:
+        return self.law._parameter_shape()
 
     @staged
     def to_log_weight(self, z: Array) -> Array:
@@ -46,7 +54,8 @@ class Standardized(Distribution):
     @staged
     def log_prob(self, value: Real) -> Array:
         log_w, slope = with_slope(self.standardizer, as_float(value))
-        return self.law.log_prob_log(self.law.log_range.clip(log_w)) + jnp.log(slope)
+        law = self.law.refreshed()
+        return law.log_prob_log(law.log_range.clip(log_w)) + jnp.log(slope)
 
 
 @staged

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution, ExpandedDistribution, Independent, constraints
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import IndependentTransform, Transform, biject_to
 
 from numpyro_crm.numerics.arrays import precision
@@ -132,29 +132,3 @@ def weight_support(log_range: Interval, *, logs: bool, event_dim: int) -> constr
     else:
         return WeightConstraint(log_range, logs=logs, event_dim=event_dim)
     return constraints.independent(support, event_dim) if event_dim else support
-
-
-class KeepsBoundsVisible(Distribution):
-    """Stops `to_event` from hiding a `WeightConstraint` inside `independent`."""
-
-    def expand(self, batch_shape: Any) -> Distribution:
-        if tuple(batch_shape) == self.batch_shape:
-            return self
-        return Expanded(self, tuple(batch_shape))
-
-    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
-        plain = Distribution.to_event(self, reinterpreted_batch_ndims)
-        return self if plain is self else _Independent(self, plain.reinterpreted_batch_ndims)
-
-
-class Expanded(KeepsBoundsVisible, ExpandedDistribution):
-    pass
-
-
-class _Independent(KeepsBoundsVisible, Independent):
-    @property
-    def support(self) -> constraints.Constraint:
-        inner = self.base_dist.support
-        if isinstance(inner, WeightConstraint):
-            return inner.with_event_dim(self.event_dim)
-        return super().support

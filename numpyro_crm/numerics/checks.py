@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_crm.numerics.arrays import Real, Shape
+from numpyro_crm.numerics.upstream import is_tracer
 
 MAX_VALUES = 100_000_000
 
 
 def is_concrete(*values: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return not any(map(is_tracer, jax.tree.leaves(values)))
 
 
 def array_module(*values: Any) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from numpyro_crm.numerics.arrays import by_precision
+from numpyro_crm.numerics.loops import scan
 from numpyro_crm.numerics.roots import Curve, solve_increasing, without_gradient
 
 _NODES = 128
@@ -48,5 +49,5 @@ def _chebyshev_sum(coefficients: Array, x: Array) -> Array:
         return (coefficient + 2 * x * current - previous, current), None
 
     zeros = jnp.zeros_like(x)
-    (current, previous), _ = jax.lax.scan(step, (zeros, zeros), coefficients[::-1], unroll=8)
+    (current, previous), _ = scan(step, (zeros, zeros), coefficients[::-1], unroll=8)
     return current - x * previous - coefficients[0] / 2

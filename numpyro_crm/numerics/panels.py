@@ -18,6 +18,7 @@ from jax.scipy.special import logsumexp
 from numpy.polynomial import legendre
 
 from numpyro_crm.numerics.arrays import Real, Shape, as_float, by_precision, leading, precision
+from numpyro_crm.numerics.loops import while_loop
 from numpyro_crm.numerics.quadrature import LogIntegrand
 
 _ORDER = 17
@@ -134,7 +135,7 @@ def adapt_panels(
         )
         return panels, active.any(), count + 1
 
-    panels, *_ = jax.lax.while_loop(
+    panels, *_ = while_loop(
         lambda state: state[1] & (state[2] < _MAX_SPLITS),
         split,
         (panels, jnp.asarray(True), jnp.asarray(0)),

@@ -11,10 +11,11 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import scan, stop_gradient
+from jax.lax import stop_gradient
 
 from numpyro_crm.numerics.arrays import Real, by_precision, leading, negligible_drop
 from numpyro_crm.numerics.logspace import at_most
+from numpyro_crm.numerics.loops import scan
 
 LogIntegrand = Callable[[Array], Array]
 

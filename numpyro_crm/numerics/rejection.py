@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.numerics.arrays import Real, Shape, leading
+from numpyro_crm.numerics.loops import while_loop
 from numpyro_crm.numerics.quadrature import distance_of_drop
 from numpyro_crm.numerics.roots import with_slope, without_gradient
 from numpyro_crm.numerics.uniforms import open_uniform
@@ -55,7 +56,7 @@ def rejection_sample(key: Array, propose: Proposal, parameters: Any, shape: Shap
         start = propose(*open_uniform(key, (2, rows, columns), 1), grouped)
     else:
         start = jnp.zeros((1, columns)), jnp.ones((1, columns), bool)
-    values, pending, _ = jax.lax.while_loop(
+    values, pending, _ = while_loop(
         lambda state: state[1].any() & (state[2] < _MAX_ROUNDS), retry, (*start, jnp.asarray(1))
     )
     return jnp.where(pending, jnp.nan, values).ravel()[:size].reshape(shape)

@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
 from numpyro_crm.numerics.arrays import Real, as_float, by_precision, precision
+from numpyro_crm.numerics.loops import while_loop
 from numpyro_crm.numerics.staging import split_static
 
 Curve = Callable[[Array, Any], tuple[Array, Array]]
@@ -85,7 +86,7 @@ def solve_increasing(
     guess = stop_gradient(as_float(guess))
     low, high, last = (jnp.full_like(guess, stop_gradient(end)) for end in (*bracket, jnp.inf))
     start = _Search(guess, low, high, last, jnp.broadcast_to(solved, guess.shape), 0)
-    end = jax.lax.while_loop(lambda s: (s.steps < _MAX_STEPS) & ~s.done.all(), step, start)
+    end = while_loop(lambda s: (s.steps < _MAX_STEPS) & ~s.done.all(), step, start)
     return implicit(jnp.where(end.done, end.x, jnp.nan), curve, parameters, target)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_crm.numerics.pytree import Pytree, has_user_code, without_user_functions
 from numpyro_crm.numerics.traces import describe_trace
+from numpyro_crm.numerics.upstream import eagerly
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -168,7 +169,7 @@ def _key(holders: list[Pytree]) -> Hashable | None:
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
     """Compute at once and in float64, in this thread and block only."""
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), eagerly():
         yield
 
 

@@ -9,9 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from numpyro_crm.numerics.checks import is_concrete
-
-# Their derivative rules are new objects at each trace, and are not run until they are needed.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+from numpyro_crm.numerics.upstream import defining_parameters, open_jaxpr
 
 
 class TracedConstantError(Exception):
@@ -28,8 +26,8 @@ def describe_trace(function: Callable[..., Any], *arguments: Any) -> Hashable:
 
 
 def _describe(value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
-        return _describe_jaxpr(getattr(value, "jaxpr", value), getattr(value, "consts", ()))
+    if opened := open_jaxpr(value):
+        return _describe_jaxpr(*opened)
     if isinstance(value, tuple | list):
         return tuple(map(_describe, value))
     if isinstance(value, float | complex | np.generic) or hasattr(value, "__array__"):
@@ -58,11 +56,7 @@ def _describe_jaxpr(jaxpr: Any, constants: Any) -> Hashable:
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        settings = tuple(
-            (name, _describe(value))
-            for name, value in eqn.params.items()
-            if eqn.primitive.name not in _WITH_RULES or name == "call_jaxpr"
-        )
+        settings = _describe(list(defining_parameters(eqn).items()))
         return eqn.primitive, settings, *map(variable, (*eqn.invars, *eqn.outvars))
 
     inputs = tuple(map(variable, (*jaxpr.constvars, *jaxpr.invars)))

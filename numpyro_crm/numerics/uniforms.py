@@ -13,6 +13,7 @@ from jax import Array
 
 from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import check_key
+from numpyro_crm.numerics.loops import while_loop
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _IMPLEMENTATION = "threefry2x32"
@@ -42,7 +43,7 @@ def _hash(key: Array, index: Array, stream: Array | int) -> Array:
         return first ^ second, jnp.zeros_like(state[1])
 
     # A loop that runs once. Without it XLA copies the hash into every kernel that uses the result.
-    return jax.lax.while_loop(lambda state: state[1] != 0, compute, (index, words[0] | 1))[0]
+    return while_loop(lambda state: state[1] != 0, compute, (index, words[0] | 1))[0]
 
 
 def random_words(key: Array, shape: Shape, stream: Array | int = 0) -> Array:

@@ -1,12 +1,19 @@
 """NumPyro's contract, for every distribution, from one table."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from jax.sharding import PartitionSpec
+from numpyro import handlers
+from numpyro.contrib.control_flow import scan
 from numpyro.distributions import biject_to
+from numpyro.infer.util import initialize_model, log_density
 
 import numpyro_crm as crm
 from numpyro_crm.distributions.exp_gamma import ExpGammaSize
@@ -123,6 +130,166 @@ def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     assert_close(transform(transform.inv(value)), value, 1e-9)
 
 
+WRAPPERS = {
+    "plain": lambda make: make(1.0),
+    # One parameter has an axis that the others lack.
+    "batched": lambda make: make(np.array([1.0, 0.9])),
+    "event": lambda make: make(1.0).expand((3,)).to_event(1),
+    "masked": lambda make: make(1.0).mask(True),
+}
+
+
+def varied(case, factor):
+    """The law with its first parameter times `factor`, as a function of a factor for its last."""
+
+    def make(last_factor):
+        parameters = list(case.parameters)
+        parameters[0] = parameters[0] * factor
+        parameters[-1] = parameters[-1] * last_factor
+        return case.make(*parameters)
+
+    return make
+
+
+def in_scan(make, factors):
+    """A model with the site `w`, of the law `make(factor)`, in a plate of 2 at each step."""
+
+    def step(_, factor):
+        with numpyro.plate("plate", 2):
+            numpyro.sample("w", make(factor))
+        return None, None
+
+    return lambda: scan(step, None, factors)
+
+
+@each(CASES, quick=["ETBFRY", "Ordered"])
+def test_scan_adds_the_axis_of_its_steps_to_every_wrapped_law(case):
+    def check(wrap):
+        model = in_scan(lambda factor: wrap(varied(case, factor)), np.linspace(1, 1.1, 5))
+        site = handlers.trace(handlers.seed(model, KEY)).get_trace()["w"]
+        assert site["value"].shape == site["fn"].shape() and site["fn"].batch_shape == (5, 2)
+        assert site["fn"].log_prob(site["value"]).shape == (5, 2)
+
+    for wrap in WRAPPERS.values():
+        jax.eval_shape(lambda wrap=wrap: check(wrap))
+
+
+@each(CASES, quick=["Ordered"])
+def test_scan_over_as_many_steps_as_the_plate_is_long_has_the_density_of_a_loop(case):
+    factors = np.array([1.0, 1.1])
+    event = case.make(*case.parameters).event_shape
+    y = -0.5 - np.arange(4 * int(np.prod(event))).reshape(2, 2, *event) / 10
+
+    @jax.jit
+    def densities(factors):
+        whole = varied(case, factors[:, None])(1.0)
+        transform = biject_to(whole.support)
+        value = transform(jnp.asarray(y[..., : transform.inverse_shape(y.shape)[-1]]))
+        model = in_scan(lambda factor: varied(case, factor)(1.0), factors)
+        return log_density(model, (), {}, {"w": value})[0], whole.log_prob(value).sum()
+
+    assert_close(*densities(factors), 1e-9)
+
+
+@each(VECTORS, quick=["Ordered"])
+def test_a_reparameterised_law_has_the_same_sites_in_either_order_of_handlers(case):
+    def sites(plate_first, shape):
+        pair = [numpyro.plate("plate", 2), handlers.reparam(config={"w": crm.NonCenteredReparam()})]
+        outer, inner = pair if plate_first else pair[::-1]
+        with handlers.trace() as trace, handlers.seed(rng_seed=KEY), outer, inner:
+            numpyro.sample("w", case.make(*case.parameters).expand(shape).to_event())
+        return {name: site["value"] for name, site in trace.items()}
+
+    for shape in [(), (4,)]:
+        first, second = (jax.eval_shape(partial(sites, order, shape)) for order in (True, False))
+        assert first == second and first["w"].shape == (2, *shape, 3)
+
+
+@pytest.mark.slow
+@each(VECTORS)
+def test_a_reparameterised_law_in_scan_has_the_density_of_a_loop(case):
+    def site(factor):
+        with numpyro.plate("plate", 2), handlers.reparam(config={"w": crm.NonCenteredReparam()}):
+            numpyro.sample("w", varied(case, factor)(1.0))
+
+    @jax.jit
+    def densities(factors):
+        one = handlers.trace(handlers.seed(site, KEY)).get_trace
+        shapes = jax.eval_shape(lambda: {k: v["value"] for k, v in one(1.0).items() if "w_" in k})
+        values = {
+            name: jnp.linspace(-1, 1, 2 * each.size).reshape(2, *each.shape)
+            for name, each in shapes.items()
+        }
+        looped = jax.lax.map(lambda x: log_density(site, x[:1], {}, x[1])[0], (factors, values))
+        scanned = log_density(scan, (lambda _, x: (None, site(x)), None, factors), {}, values)[0]
+        return scanned, looped.sum()
+
+    assert_close(*densities(np.array([1.0, 1.1])), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda law: dist.Independent(law, 1),
+        lambda law: dist.Independent(base_dist=crm.LogSpace(law), reinterpreted_batch_ndims=1),
+        lambda law: law.mask(True).to_event(1),
+        lambda law: dist.ExpandedDistribution(law, (4, 2)).to_event(1).to_event(1),
+    ],
+)
+def test_mcmc_maps_its_draws_back_with_the_bounds_of_their_own_parameters(wrap):
+    def law(alpha):
+        process = crm.StableProcess(alpha * np.ones(2), 0.5)
+        return wrap(crm.IID(process, 3, crm.DeterministicArrival()))
+
+    def model():
+        numpyro.sample("w", law(numpyro.sample("alpha", dist.LogNormal())))
+
+    constrain = initialize_model(KEY, model, validate_grad=False).postprocess_fn
+    draw = constrain({"alpha": 3.0, "w": np.full(law(1.0).shape(), -30.0)})["w"]
+    # The tail of the process is 2α / √(πw), and this draw lies just above where that is n.
+    least = (2 * np.exp(3) / 3) ** 2 / np.pi
+    assert_close(draw, np.log(least) if law(1.0).support.logs else least, 1e-9)
+
+
+def sharded(function, varying):
+    """`function(key, factor)` on a mesh of one device, which checks types as a larger one does."""
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("device",))
+    specs = tuple(PartitionSpec("device") if each else PartitionSpec() for each in varying)
+
+    def on_device(keys, factors):
+        return jax.tree.map(lambda x: x[None], function(keys[0], factors[0]))
+
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("device"))
+    return lambda: mapped(KEY[None], np.ones(1))
+
+
+def draw_and_score(case, key, factor):
+    def both(factor):
+        law = varied(case, factor)(1.0)
+        value = law.sample(key, (2,))
+        return law.log_prob(value).sum(), value
+
+    return jax.value_and_grad(both, has_aux=True)(factor)
+
+
+@each(CASES, quick=["ETBFRY"])
+def test_draws_and_densities_trace_under_shard_map(case):
+    def both(key, factor):
+        law = varied(case, factor)(1.0)
+        return law.log_prob(law.sample(key, (2,)))
+
+    for varying in [(True, False), (False, True)]:
+        assert jax.eval_shape(sharded(both, varying)).shape == (1, 2)
+
+
+@pytest.mark.slow
+@each({name: CASES[name] for name in ["GIG", "IID"]})
+def test_shard_map_changes_no_draw_density_or_gradient(case):
+    found = jax.jit(sharded(partial(draw_and_score, case), (True, True)))()
+    expected = jax.jit(partial(draw_and_score, case))(KEY, 1.0)
+    jax.tree.map(lambda x, y: assert_close(x[0], y, 1e-9), found, expected)
+
+
 @each(SCALARS)
 def test_density_cdf_moments_and_draws_agree(case):
     law = case.make(*case.parameters)
@@ -208,3 +375,5 @@ def test_inferred_shapes():
     assert crm.ETGBFRY.infer_shapes((2, 1), (3,), (), ()) == ((2, 3), ())
     assert crm.IID.infer_shapes((2,), 5) == ((2,), (5,))
     assert crm.Normalized.infer_shapes((2, 5)) == ((2,), (5,))
+    assert crm.LogSpace.infer_shapes((2, 5)) == ((2, 5), ())
+    assert crm.LogSpace.infer_shapes(crm.IID.infer_shapes((2,), 5)) == ((2,), (5,))

@@ -1,0 +1,106 @@
+"""What a distribution needs to work inside NumPyro's wrappers and its `scan`."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+    constraints,
+)
+
+from numpyro_crm.distributions.supports import WeightConstraint
+from numpyro_crm.numerics.arrays import Shape, common_shape
+from numpyro_crm.numerics.upstream import (
+    intercept_constructors,
+    promote_batch_shape,
+    with_batch_shape,
+)
+
+
+class Composable(Distribution):
+    """A law whose leaves, however deeply nested, are parameters that broadcast to its batch.
+
+    `scan` stacks the leaves of all its steps, and then asks for the new batch shape. NumPyro's own
+    answer looks at `arg_constraints` alone, and expects them all to have the same rank.
+    """
+
+    def expand(self, batch_shape: Any) -> Distribution:
+        if tuple(batch_shape) == self.batch_shape:
+            return self
+        return Expanded(self, tuple(batch_shape))
+
+    def promoted(self) -> Self:
+        """This law, after its leaves were stacked along new leading axes."""
+        rank = max(map(np.ndim, jax.tree.leaves(self)))
+        new = rank - len(self.batch_shape)
+        if new <= 0:
+            return self
+
+        def align(leaf: Any) -> Any:
+            missing = rank - np.ndim(leaf)
+            return jnp.expand_dims(leaf, range(new, new + missing)) if np.ndim(leaf) else leaf
+
+        return jax.tree.map(align, self).refreshed()
+
+    def refreshed(self) -> Self:
+        """This law and those inside it, with the batch shapes that their parameters now have."""
+        law = with_batch_shape(self, self._parameter_shape())
+        for name, part in vars(self).items():
+            if isinstance(part, Composable):
+                setattr(law, name, part.refreshed())
+        return law
+
+    def _parameter_shape(self) -> Shape:
+        return common_shape(*jax.tree.leaves(self))
+
+
+class Expanded(ExpandedDistribution):
+    def expand(self, batch_shape: Any) -> Distribution:
+        if tuple(batch_shape) == self.batch_shape:
+            return self
+        return Expanded(self, tuple(batch_shape))
+
+
+class _Independent(Independent):
+    """Keeps a `WeightConstraint` out of `independent`, where MCMC would not see its bounds move."""
+
+    @property
+    def support(self) -> constraints.Constraint:
+        inner = self.base_dist.support
+        if isinstance(inner, WeightConstraint):
+            return inner.with_event_dim(self.event_dim)
+        return super().support
+
+
+def _build_independent(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Serves `to_event` and `dist.Independent` alike, for the laws of this package only."""
+    if cls is not Independent:
+        return None
+    law = args[0] if args else kwargs.get("base_dist")
+    while isinstance(law, Independent | ExpandedDistribution | MaskedDistribution):
+        law = law.base_dist
+    return _Independent(*args, **kwargs) if isinstance(law, Composable) else None
+
+
+intercept_constructors(_build_independent)
+
+
+@promote_batch_shape.register(Composable)
+def _promote(law: Composable) -> Distribution:
+    return law.promoted()
+
+
+@promote_batch_shape.register(Expanded)
+def _promote_expanded(law: Expanded) -> Distribution:
+    stacked = promote_batch_shape.dispatch(ExpandedDistribution)(law)
+    return Expanded(stacked.base_dist.refreshed(), stacked.batch_shape)
+
+
+@promote_batch_shape.register(_Independent)
+def _promote_independent(law: _Independent) -> Distribution:
+    return _Independent(promote_batch_shape(law.base_dist), law.reinterpreted_batch_ndims)

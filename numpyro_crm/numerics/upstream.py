@@ -1,0 +1,79 @@
+"""The parts of JAX and NumPyro that this package needs and that they do not document.
+
+`tests/test_upstream.py` has a test for each, so that a change upstream fails one by name. Those of
+ArviZ are in `diagnostics/arviz_data.py`.
+"""
+
+import copy
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpyro.distributions
+
+
+def _reattach_numpyro_modules() -> None:
+    """Undo the damage of importing a part of NumPyro while ArviZ 1.x holds it as a lazy module.
+
+    That runs the subpackage's `__init__` twice, and the second copy lacks its submodules, so that
+    `numpyro.factor` and every site with a transform fail.
+    """
+    for name, module in list(sys.modules.items()):
+        parent, _, child = name.rpartition(".")
+        if name.startswith("numpyro.") and parent in sys.modules:
+            vars(sys.modules[parent]).setdefault(child, module)
+
+
+_reattach_numpyro_modules()
+
+from numpyro.distributions.batch_util import promote_batch_shape as promote_batch_shape  # noqa: E402
+from numpyro.distributions.util import validate_sample as validate_sample  # noqa: E402
+from numpyro.infer.reparam import Reparam  # noqa: E402
+from numpyro.util import is_prng_key as is_prng_key  # noqa: E402
+
+
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """Compute at once, even under `jit`. Unlike `ensure_compile_time_eval`, it keeps inner jits."""
+    return jax.core.eval_context()
+
+
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def open_jaxpr(value: Any) -> tuple[Any, Any] | None:
+    """The equations' owner and its constants, if `value` is a jaxpr, closed or not."""
+    if not hasattr(value, "eqns"):
+        return None
+    return getattr(value, "jaxpr", value), getattr(value, "consts", ())
+
+
+def defining_parameters(equation: Any) -> dict[str, Any]:
+    """An equation's parameters, less its derivative rules, which are new objects at each trace."""
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        return {"call_jaxpr": equation.params["call_jaxpr"]}
+    return equation.params
+
+
+def unwrap(reparam: Reparam, law: Any) -> tuple[Any, tuple[int, ...], int]:
+    """The law inside `expand` and `to_event`, the batch shape they give it, and their event_dim."""
+    return reparam._unwrap(law)
+
+
+def with_batch_shape(law: Any, batch_shape: tuple[int, ...]) -> Any:
+    """A copy of a distribution that states another batch shape, and has the same parameters."""
+    law = copy.copy(law)
+    law._batch_shape = batch_shape
+    return law
+
+
+def intercept_constructors(build: Callable[[type, tuple[Any, ...], dict[str, Any]], Any]) -> None:
+    """Offer each call of a Distribution class to `build`, which declines by returning `None`."""
+    # `handlers.collapse` expects to find its own at the end.
+    numpyro.distributions.distribution.COERCIONS.insert(0, build)
