@@ -1,9 +1,12 @@
 """Assertions shared by the tests. Statistical ones fail by chance about once in 100,000 runs."""
 
+import re
+
 import numpy as np
 from scipy import stats
 
 Z = 4.5
+LEAST_EFFECTIVE_SIZE = 100
 
 
 def assert_close(actual, expected, tolerance):
@@ -20,6 +23,7 @@ def assert_mean(draws, expected, slack=0.0):
     """The mean of independent draws is `expected`, within its Monte Carlo error."""
     draws = np.asarray(draws, float)
     error = draws.std(0, ddof=1) / np.sqrt(len(draws))
+    assert error.size and np.isfinite(error).all(), "the draws give no finite error"
     assert np.all(np.abs(draws.mean(0) - expected) <= Z * error + slack), (
         f"{draws.mean(0)} ± {error} is not {expected}"
     )
@@ -34,11 +38,18 @@ def assert_same_law(first, second):
 
 
 def chain_error(draws):
-    """The Monte Carlo error of the mean of (chain, draw) values, by NumPyro's effective size."""
+    """The Monte Carlo error of the mean of (chain, draw) values, by NumPyro's effective size.
+
+    A chain that hardly moves has so large an error that any mean would pass, so it is refused.
+    """
     from numpyro.diagnostics import effective_sample_size
 
     draws = np.asarray(draws, float)
-    return draws.std((0, 1)) / np.sqrt(effective_sample_size(draws))
+    assert draws.size and np.isfinite(draws).all(), "the draws are not finite"
+    assert np.all(np.ptp(draws, (0, 1)) > 0), "the draws are constant"
+    size = effective_sample_size(draws)
+    assert np.all(size >= LEAST_EFFECTIVE_SIZE), f"the effective size is only {size}"
+    return draws.std((0, 1)) / np.sqrt(size)
 
 
 def assert_chain_mean(draws, expected, slack=0.0):
@@ -46,3 +57,9 @@ def assert_chain_mean(draws, expected, slack=0.0):
     assert np.all(np.abs(mean - expected) <= Z * error + slack), (
         f"{mean} ± {error} is not {expected}"
     )
+
+
+def assert_no_nan(output):
+    """In printed text, however it is spelt or bracketed."""
+    found = re.search(r".*\bnan\b.*", output, re.IGNORECASE)
+    assert not found, found[0]

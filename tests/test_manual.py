@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.checks import assert_no_nan
+
 ROOT = Path(__file__).parents[1]
 PAGES = {
     path.name: blocks
@@ -40,13 +42,14 @@ def run(*arguments, folder):
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_each_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(PAGES[page]))
-    assert "nan" not in run("page.py", folder=tmp_path).split()
+    assert_no_nan(run("page.py", folder=tmp_path))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_example_runs(name, tmp_path):
     output = run(ROOT / "examples" / f"{name}.py", "--quick", folder=tmp_path)
+    assert_no_nan(output)
     assert EXAMPLES[name] in output + " ".join(path.name for path in tmp_path.iterdir())
 
 

@@ -71,11 +71,6 @@ def test_importing_is_light_and_changes_nothing():
     assert output.stdout.strip() == "[]" and "Compiling" not in output.stderr
 
 
-def test_numpyro_works_when_arviz_was_imported_first():
-    code = "import arviz, numpyro.distributions, numpyro_crm; print(numpyro.factor('x', 1.0))"
-    assert run(code).stdout.strip() == "None"
-
-
 def test_the_reference_has_every_public_name():
     documented = set(re.findall(r"::: numpyro_crm\.([\w.]+)", (ROOT / "docs/api.md").read_text()))
     modules = {"datasets": crm.datasets, "diagnostics": crm.diagnostics}

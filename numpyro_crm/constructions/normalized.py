@@ -45,7 +45,8 @@ class Normalized(Composable):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
-        return mark_underflow(constraints.simplex, self.base_dist.race, self.base_dist.n)
+        iid = self.base_dist
+        return mark_underflow(constraints.simplex, iid.race, iid.n, normalized=True)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return _sample(self.base_dist, key, tuple(map(int, sample_shape)))
@@ -76,7 +77,6 @@ def _sample(iid: IID, key: Array, sample_shape: Shape) -> Array:
 @staged
 def _log_prob(iid: IID, value: Array) -> Array:
     check_event_shape(value, iid.event_shape)
-    iid = iid.refreshed()
     size, log_shares = iid.arrived_size, jnp.log(at_least(value, float(precision().tiny)))
     shape = jnp.broadcast_shapes(iid.batch_shape, value.shape[:-1])
     # The integral is over the largest weight, whose density may be infinite at its upper end.
@@ -93,7 +93,10 @@ def _log_prob(iid: IID, value: Array) -> Array:
         return size.log_kernel(size.log_range.clip(log_largest[..., None] + relative)).sum(-1)
 
     typical = -iid.log_time - jnp.median(relative, -1)
-    log_mass = Interval(low, high).log_integral(log_integrand, [typical], shape)
+    edge = size.log_range.edge
+    if edge is not None:
+        edge = jnp.atleast_1d(edge)[..., 0]
+    log_mass = Interval(low, high, edge).log_integral(log_integrand, [typical], shape)
     # Quadrature that reports divergence has failed, and a sampler would stick there.
     log_mass = jnp.where(log_mass < jnp.inf, log_mass, jnp.nan)
     constant = (size.log_normalizer() + log_shares).sum(-1)

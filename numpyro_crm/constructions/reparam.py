@@ -1,5 +1,6 @@
 """The non-centred form of the constructions."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,10 @@ from numpyro_crm.distributions.log_space import LogNative, LogSpace
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.distributions.supports import from_logs
+from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.numerics.upstream import unwrap
+from numpyro_crm.processes.stable_beta import crowds_one
 
 
 class NonCenteredReparam(Reparam):
@@ -41,6 +45,13 @@ class NonCenteredReparam(Reparam):
             raise ValueError(
                 "NonCenteredReparam applies to IID, Exchangeable and Sequential, and to their "
                 f"LogSpace or Normalized, but site {name!r} has {type(construction).__name__}."
+            )
+        if crowds_one(construction.process, least_gap()):
+            warnings.warn(
+                f"With so small a c + sigma, some weights of site {name!r} lie nearer to 1 than "
+                f"NonCenteredReparam can reach in float{precision().bits}, so inference will be "
+                "biased. Sample the LogSpace of the construction, without the reparameteriser.",
+                stacklevel=2,
             )
 
         def draw(stage: str, law: LogNative, n: int) -> Array:

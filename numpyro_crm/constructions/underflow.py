@@ -19,18 +19,22 @@ from numpyro_crm.numerics.arrays import Real, leading, precision
 from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.upstream import eagerly
+from numpyro_crm.processes.stable_beta import crowds_one
 from numpyro_crm.races.race import NumericalSize, Race
 
 _MOST_ATOMS_LOST = 0.01
 _DEPTHS = np.geomspace(0.1, 1e6, 100)
 
 
-def mark_underflow(support: constraints.Constraint, race: Race, n: int) -> constraints.Constraint:
-    """`support`, or an equal one that warns if the first n atoms are likely to underflow."""
+def mark_underflow(
+    support: constraints.Constraint, race: Race, n: int, *, normalized: bool = False
+) -> constraints.Constraint:
+    """`support`, or an equal one that warns if the first n atoms are likely to round to 0 or 1."""
     if not is_concrete(race):
         return support
+    rounds_to_one = not normalized and crowds_one(race.process, float(precision().eps))
     with eagerly():
-        if not _underflows(race, np.log(n)):
+        if not (rounds_to_one or _underflows(race, np.log(n))):
             return support
     # NumPyro must still see an interval, or it would not follow its moving bounds.
     if isinstance(support, WeightConstraint):
@@ -73,8 +77,9 @@ class _UnderflowingWeights(WeightConstraint):
 @biject_to.register(_UnderflowingWeights)
 def _warn_and_map(marked: _Underflowing | _UnderflowingWeights) -> Transform:
     warnings.warn(
-        f"Some of these weights lie below {precision().tiny:.0e}, which float{precision().bits} "
-        "cannot hold, so NUTS will diverge and SVI will be biased. Give the site "
+        f"Some of these weights lie below {precision().tiny:.0e}, or within {precision().eps:.0e} "
+        f"of an upper bound, which float{precision().bits} cannot hold, so NUTS will diverge and "
+        "SVI will be biased. Give the site "
         "NonCenteredReparam: numpyro.handlers.reparam(model, {name: NonCenteredReparam()}).",
         stacklevel=2,
     )

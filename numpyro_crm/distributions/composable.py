@@ -29,11 +29,6 @@ class Composable(Distribution):
     answer looks at `arg_constraints` alone, and expects them all to have the same rank.
     """
 
-    def expand(self, batch_shape: Any) -> Distribution:
-        if tuple(batch_shape) == self.batch_shape:
-            return self
-        return Expanded(self, tuple(batch_shape))
-
     def promoted(self) -> Self:
         """This law, after its leaves were stacked along new leading axes."""
         rank = max(map(np.ndim, jax.tree.leaves(self)))
@@ -59,11 +54,8 @@ class Composable(Distribution):
         return common_shape(*jax.tree.leaves(self))
 
 
-class Expanded(ExpandedDistribution):
-    def expand(self, batch_shape: Any) -> Distribution:
-        if tuple(batch_shape) == self.batch_shape:
-            return self
-        return Expanded(self, tuple(batch_shape))
+class _Expanded(ExpandedDistribution):
+    """A type of our own, so that `scan` promotes it by our rule."""
 
 
 class _Independent(Independent):
@@ -77,17 +69,19 @@ class _Independent(Independent):
         return super().support
 
 
-def _build_independent(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _build_wrapper(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Serves `to_event` and `dist.Independent` alike, for the laws of this package only."""
-    if cls is not Independent:
+    ours = _WRAPPERS.get(cls)
+    if ours is None:
         return None
     law = args[0] if args else kwargs.get("base_dist")
     while isinstance(law, Independent | ExpandedDistribution | MaskedDistribution):
         law = law.base_dist
-    return _Independent(*args, **kwargs) if isinstance(law, Composable) else None
+    return ours(*args, **kwargs) if isinstance(law, Composable) else None
 
 
-intercept_constructors(_build_independent)
+_WRAPPERS = {Independent: _Independent, ExpandedDistribution: _Expanded}
+intercept_constructors(_build_wrapper)
 
 
 @promote_batch_shape.register(Composable)
@@ -95,12 +89,31 @@ def _promote(law: Composable) -> Distribution:
     return law.promoted()
 
 
-@promote_batch_shape.register(Expanded)
-def _promote_expanded(law: Expanded) -> Distribution:
-    stacked = promote_batch_shape.dispatch(ExpandedDistribution)(law)
-    return Expanded(stacked.base_dist.refreshed(), stacked.batch_shape)
-
-
 @promote_batch_shape.register(_Independent)
 def _promote_independent(law: _Independent) -> Distribution:
     return _Independent(promote_batch_shape(law.base_dist), law.reinterpreted_batch_ndims)
+
+
+@promote_batch_shape.register(_Expanded)
+def _promote_expanded(law: _Expanded) -> Distribution:
+    base = promote_batch_shape(law.base_dist)
+    rank = len(law.base_dist.batch_shape)
+    new = len(base.batch_shape) - rank
+    if not new:
+        return law
+    shape = (*base.batch_shape[:new], *law.batch_shape)
+    return _Expanded(_insert_axes(base, range(new, len(shape) - rank)), shape)
+
+
+def _insert_axes(law: Distribution, axes: range) -> Distribution:
+    """A promoted law, with batch axes of length 1 at these positions."""
+    shape = (*law.batch_shape[: axes.start], *[1] * len(axes), *law.batch_shape[axes.start :])
+    if isinstance(law, ExpandedDistribution):
+        return _Expanded(_insert_axes(law.base_dist, axes), shape)
+    if isinstance(law, Independent):
+        return _Independent(_insert_axes(law.base_dist, axes), law.reinterpreted_batch_ndims)
+    moved = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axes) if np.ndim(leaf) else leaf, law)
+    if isinstance(law, MaskedDistribution):
+        moved.base_dist = _insert_axes(law.base_dist, axes)
+        return with_batch_shape(moved, shape)
+    return moved.refreshed()

@@ -1,12 +1,13 @@
 """The inverse generalized BFRY law and its exponential tilt: sizes under inverse-gamma arrivals."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
 from numpyro_crm.distributions.tilted_power_law import TiltedPowerLaw
 from numpyro_crm.numerics.arrays import Real, Shape
-from numpyro_crm.numerics.checks import in_range
+from numpyro_crm.numerics.checks import in_range, warn_if_rounded
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_gamma import log_gammaincc
 from numpyro_crm.numerics.logspace import capped_exp, log_gamma_ratio
@@ -27,6 +28,10 @@ class ETIGBFRY(TiltedPowerLaw):
         tau: $\tau \ge 0$. $\tau = 0$ needs $\sigma > 0$.
         log_t: $\log t$, in place of `t`.
     """
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        warn_if_rounded(type(self).__name__, "so small a t/tau", _log_depth, self.log_t, self.tau)
 
     @property
     def landmarks(self) -> list[Real]:
@@ -63,3 +68,8 @@ class IGBFRY(ETIGBFRY):
         gamma_key, beta_key = split(key)
         log_beta = jnp.log(open_uniform(beta_key, shape)) / self.sigma
         return -sample_log_gamma(gamma_key, self.kappa + self.sigma, shape) - log_beta
+
+
+def _log_depth(log_t: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """About how far below 0 the log kernel peaks."""
+    return 2 * np.sqrt(tau) * np.exp(np.minimum(-log_t / 2, 700))

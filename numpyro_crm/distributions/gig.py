@@ -11,7 +11,7 @@ from numpyro_crm.distributions.samplers import sample_log_gig
 from numpyro_crm.distributions.size_law import SizeLaw, resolve_log
 from numpyro_crm.numerics.arrays import Real, Shape, common_shape
 from numpyro_crm.numerics.bessel import asinh_of_exp, log_scaled_bessel_k
-from numpyro_crm.numerics.checks import in_range
+from numpyro_crm.numerics.checks import in_range, warn_if_rounded
 from numpyro_crm.numerics.logspace import capped_exp, scaled_exp_excess, softplus
 
 
@@ -47,6 +47,7 @@ class GeneralizedInverseGaussian(SizeLaw):
         self.p = in_range("p", p)
         self.log_a = resolve_log("a", a, log_a)
         self.log_b = resolve_log("b", b, log_b)
+        warn_if_rounded(type(self).__name__, "so large a |p|", _log_peak, self.p, self._log_z)
         super().__init__(common_shape(self.p, self.log_a, self.log_b), validate_args=validate_args)
 
     @property
@@ -89,3 +90,8 @@ class GeneralizedInverseGaussian(SizeLaw):
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
         draws = sample_log_gig(key, self.p, self._log_z, self.shape(sample_shape))
         return self.with_pathwise_gradient(draws + self._log_scale)
+
+
+def _log_peak(p: np.ndarray, log_z: np.ndarray) -> np.ndarray:
+    """About the height of the log kernel."""
+    return np.abs(p) * np.logaddexp(0, np.log1p(np.abs(p)) - log_z)

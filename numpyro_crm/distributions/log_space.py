@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import ExpandedDistribution, Independent, constraints
 
-from numpyro_crm.distributions.composable import Composable, Expanded
+from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.supports import from_logs, weight_support
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.checks import check_event_shape
@@ -96,8 +96,6 @@ def _sample(law: LogNative, key: Array, shape: Shape, *, logs: bool) -> tuple[Ar
 @staged
 def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
     check_event_shape(value, law.event_shape)
-    # Under `scan`, NumPyro's own wrappers reshape the leaves of a law and do not tell it.
-    law = law.refreshed()
     log_w = value if logs else jnp.log(value)
     event_axes = tuple(range(-law.event_dim, 0))
     density = law.log_prob_log(law.log_range.clip(log_w))
@@ -122,7 +120,7 @@ class LogSpace(Composable):
     def __new__(cls, distribution: Any = None, **kwargs: Any) -> Any:
         # NumPyro's wrappers commute with the logarithm, so they move outside.
         if isinstance(distribution, ExpandedDistribution):
-            return Expanded(cls(distribution.base_dist, **kwargs), distribution.batch_shape)
+            return cls(distribution.base_dist, **kwargs).expand(distribution.batch_shape)
         if isinstance(distribution, Independent):
             inner = cls(distribution.base_dist, **kwargs)
             return inner.to_event(distribution.reinterpreted_batch_ndims)

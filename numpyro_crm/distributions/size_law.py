@@ -97,7 +97,8 @@ class SizeLaw(LogNative):
     def cdf_log(self, log_w: Array) -> Array:
         y = self.log_range.to_real(log_w)
         below, above = tabulated_tails(_kernel_on_line, self, self._table(), y)
-        return below / (below + above)
+        high = self.log_range.high
+        return jnp.where(high is not None and log_w >= high, 1.0, below / (below + above))
 
     @staged
     def icdf_log(self, q: Array) -> Array:
@@ -137,7 +138,10 @@ class Tilted(SizeLaw):
 
     @property
     def log_range(self) -> Interval:
-        return self.prior.log_range
+        prior = self.prior.log_range
+        if self.failures is None or prior.edge is None:
+            return prior
+        return Interval(prior.low, prior.high, prior.edge + self.failures)
 
     @property
     def landmarks(self) -> list[Real]:

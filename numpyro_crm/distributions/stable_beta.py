@@ -95,7 +95,7 @@ class StableBetaSize(SizeLaw):
 
     @property
     def log_range(self) -> Interval:
-        return Interval(high=0.0)
+        return Interval(high=0.0, edge=self.c + self.sigma)
 
     @property
     def landmarks(self) -> list[Real]:

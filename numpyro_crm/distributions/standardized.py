@@ -54,8 +54,7 @@ class Standardized(Composable):
     @staged
     def log_prob(self, value: Real) -> Array:
         log_w, slope = with_slope(self.standardizer, as_float(value))
-        law = self.law.refreshed()
-        return law.log_prob_log(law.log_range.clip(log_w)) + jnp.log(slope)
+        return self.law.log_prob_log(self.law.log_range.clip(log_w)) + jnp.log(slope)
 
 
 @staged

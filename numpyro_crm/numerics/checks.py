@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm.numerics.arrays import Real, Shape
+from numpyro_crm.numerics.arrays import Real, Shape, by_precision, precision
 from numpyro_crm.numerics.upstream import is_tracer
 
 MAX_VALUES = 100_000_000
@@ -63,6 +64,20 @@ def require(condition: Callable[..., Any], rule: str, **values: Real) -> None:
         first = np.argmin(holds)
         found = ", ".join(f"{k}={x.flat[first]:g}" for k, x in zip(values, arrays, strict=True))
         raise ValueError(f"{rule}, got {found}.")
+
+
+def warn_if_rounded(law: str, cause: str, size: Callable[..., Any], *values: Real) -> None:
+    """Warn where a log density is the difference of two terms of this size, and so is lost."""
+    if is_concrete(values):
+        with np.errstate(over="ignore"):
+            largest = np.max(size(*(np.asarray(x, float) for x in values)), initial=0)
+        if largest * float(precision().eps) > by_precision(2e-3, 1e-7):
+            remedy = " Use numpyro.enable_x64()." * (precision().bits == 32)
+            warnings.warn(
+                f"With {cause}, rounding in float{precision().bits} moves the log density and the "
+                f"cdf of {law} by up to {largest * float(precision().eps):.1g}.{remedy}",
+                stacklevel=4,
+            )
 
 
 def check_memory(what: str, values: int, remedy: str) -> None:

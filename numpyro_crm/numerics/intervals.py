@@ -1,5 +1,6 @@
 """Intervals of log weights, and the smooth map from the real line onto each."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -12,15 +13,32 @@ from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.quadrature import LogIntegrand
 
+# Past the least gap, the map speeds up e-fold over this distance, from a start lost in rounding.
+_STRETCH, _STRETCH_DELAY = 32.0, 40.0
+
+
+def least_gap() -> float:
+    """How near to an upper end at 0 a point can be."""
+    return 4 * float(precision().tiny)
+
 
 class Interval(Pytree):
     """An interval of the real line. An end that is `None` is infinite.
 
     Far from an end the map is a shift; on (−∞, 0) it takes logit w to log w.
+
+    Where `high` is 0 and the density near it goes as |x|^(edge − 1), a small `edge` puts real mass
+    nearer than `least_gap`. Such points are held at that gap, and `log_jacobian` gives them the
+    weight that they stand for. So integrals and MCMC over the line lose none of it.
     """
 
-    def __init__(self, low: Real | None = None, high: Real | None = None) -> None:
-        self.low, self.high = low, high
+    def __init__(
+        self, low: Real | None = None, high: Real | None = None, edge: Real | None = None
+    ) -> None:
+        self.low, self.high, self.edge = low, high, edge
+
+    def above(self, low: Real) -> "Interval":
+        return Interval(low, self.high, self.edge)
 
     def contains(self, x: Real) -> Array:
         low = -jnp.inf if self.low is None else self.low
@@ -30,7 +48,7 @@ class Interval(Pytree):
     def clip(self, x: Real) -> Array:
         """Hold `x` inside. A density may be infinite at the upper end, so that end stays open."""
         x = as_float(x) if self.low is None else at_least(x, self.low)
-        return x if self.high is None else at_most(x, self.high - 4 * float(precision().tiny))
+        return x if self.high is None else at_most(x, self.high - least_gap())
 
     def from_real(self, y: Array) -> Array:
         if self.high is None:
@@ -42,9 +60,19 @@ class Interval(Pytree):
     def log_jacobian(self, y: Array) -> Array:
         if self.high is None:
             return jnp.zeros_like(y) if self.low is None else -softplus(-y)
-        if self.low is None:
-            return -softplus(y)
-        return jnp.log(self.high - self.low) - softplus(y) - softplus(-y)
+        log_slope = -softplus(y)
+        if self.low is not None:
+            log_slope += jnp.log(self.high - self.low) - softplus(-y)
+        if self.edge is None:
+            return log_slope
+        # The log gap falls ever faster, so that the mass is within reach however small `edge` is.
+        floor = math.log(least_gap())
+        past = floor - log_slope
+        log_gain = past / _STRETCH - _STRETCH_DELAY
+        fall = past + _STRETCH * jnp.exp(at_most(log_gain, -0.8 * floor))
+        held = floor - self.edge * fall + softplus(log_gain)
+        lost = log_gain > -0.8 * floor
+        return jnp.where((past > 0) & (y > 0) & ~lost, held, log_slope)
 
     def to_real(self, x: Real) -> Array:
         """The inverse of `from_real`. Points outside go far out, but stay finite."""

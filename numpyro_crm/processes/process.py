@@ -56,7 +56,12 @@ class Process(Extensible):
         high = getattr(self.support, "upper_bound", None)
         if high is None:
             return Interval()
-        return Interval(high=math.log(high) if isinstance(high, int | float) else jnp.log(high))
+        log_high = math.log(high) if isinstance(high, int | float) else jnp.log(high)
+        return Interval(high=log_high, edge=self._edge_exponent())
+
+    def _edge_exponent(self) -> Real | None:
+        """The b for which ρ(w) goes as (1 − w)^(b−1) at an upper end of 1, if it is known."""
+        return None
 
     @property
     def landmark(self) -> Real:
@@ -96,7 +101,7 @@ class Process(Extensible):
 
     def log_tail(self, log_w: Real) -> Array:
         r"""$\log \bar\rho(w)$, the log of the expected number of atoms above $w$."""
-        above = Interval(self.log_range.clip(log_w), self.log_range.high)
+        above = self.log_range.above(self.log_range.clip(log_w))
         shape = jnp.broadcast_shapes(self.batch_shape, jnp.shape(log_w))
         return above.log_integral(lambda x: self.log_density(x) + x, [self.landmark], shape)
 

@@ -1,6 +1,9 @@
 """The stable beta process, and the beta process that is its special case."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
@@ -10,8 +13,9 @@ from numpyro_crm.distributions.stable_beta import (
     log_levy_shape,
 )
 from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import in_range
+from numpyro_crm.numerics.checks import in_range, is_concrete
 from numpyro_crm.numerics.incomplete_beta import log_betainc
+from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.numerics.logspace import (
     log1mexp_of_log,
     log_box_cox,
@@ -51,6 +55,9 @@ class StableBetaProcess(Process):
         """Whether ρ(w) is α/w by its static values."""
         return is_literal(self.sigma, 0) and is_literal(self.c, 1)
 
+    def _edge_exponent(self) -> Real:
+        return self.c + self.sigma
+
     def power_law(self) -> tuple[Real, Real]:
         return self.sigma, self._log_zeta
 
@@ -68,7 +75,10 @@ class StableBetaProcess(Process):
     def log_inverse_tail(self, log_count: Real) -> Array:
         if self.is_uniform_beta:
             return -jnp.exp(log_count) / self.alpha
-        return super().log_inverse_tail(log_count)
+        # Weights nearer to 1 than a float can say are held, where the search would find no root.
+        held = log_count <= self.log_tail(-4 * least_gap())
+        root = super().log_inverse_tail(jnp.where(held, jnp.log(self.alpha) + 1, log_count))
+        return jnp.where(held, -least_gap(), root)
 
     def _rough_log_inverse_tail(self, log_count: Array) -> Array:
         log_x = log_inverse_box_cox(self.sigma, log_count - self._log_zeta)
@@ -88,3 +98,13 @@ class BetaProcess(StableBetaProcess):
 
     def __init__(self, alpha: Real, c: Real = 1.0) -> None:
         super().__init__(alpha, 0.0, in_range("c", c, 0.0))
+
+
+def crowds_one(process: Process, gap: float) -> bool:
+    """Whether concrete parameters put an atom within `gap` of 1, once in a hundred draws."""
+    if not isinstance(process, StableBetaProcess) or not is_concrete(process):
+        return False
+    alpha, sigma, c = (np.asarray(x, float) for x in (process.alpha, process.sigma, process.c))
+    edge, log_gamma = c + sigma, np.vectorize(math.lgamma)
+    log_scale = log_gamma(1 + c) - log_gamma(1 - sigma) - log_gamma(1 + edge)
+    return bool(np.any(np.log(alpha) + log_scale + edge * math.log(gap) > math.log(0.01)))

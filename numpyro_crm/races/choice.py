@@ -1,5 +1,7 @@
 """Checks a process and an arrival kernel against each other, and picks their fastest race."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -9,8 +11,9 @@ from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
 from numpyro_crm.arrivals.inverse_gamma import InverseGammaArrival
 from numpyro_crm.arrivals.pareto import ParetoArrival
 from numpyro_crm.arrivals.power import PowerArrival
-from numpyro_crm.numerics.arrays import leading
+from numpyro_crm.numerics.arrays import leading, precision
 from numpyro_crm.numerics.checks import check_instance, is_concrete, require
+from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.numerics.staging import is_literal
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
@@ -18,7 +21,7 @@ from numpyro_crm.processes.generalized_gamma import (
     StableProcess,
 )
 from numpyro_crm.processes.process import Process
-from numpyro_crm.processes.stable_beta import BetaProcess, StableBetaProcess
+from numpyro_crm.processes.stable_beta import BetaProcess, StableBetaProcess, crowds_one
 from numpyro_crm.races.deterministic import DeterministicRace
 from numpyro_crm.races.exponential import ExponentialRace
 from numpyro_crm.races.gamma import GammaRace
@@ -50,6 +53,15 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
     check_arrival(arrival)
     arrival = arrival.bound_to(process)
     _check(process, arrival)
+    if isinstance(arrival, DeterministicArrival | PowerArrival) and crowds_one(
+        process, least_gap()
+    ):
+        warnings.warn(
+            f"With so small a c + sigma, some weights lie nearer to 1 than float{precision().bits} "
+            f"can tell apart, and {type(arrival).__name__} orders them by that distance. Its times "
+            "and densities are not to be trusted: use ParetoArrival.",
+            stacklevel=2,
+        )
     return _race_type(process, arrival)(process, arrival)
 
 

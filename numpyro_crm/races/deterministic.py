@@ -56,7 +56,7 @@ class TailSize(SizeLaw):
 
     @property
     def log_range(self) -> Interval:
-        return Interval(self.log_threshold, self.process.log_range.high)
+        return self.process.log_range.above(self.log_threshold)
 
     @property
     def landmarks(self) -> list[Real]:

@@ -133,9 +133,11 @@ def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
 WRAPPERS = {
     "plain": lambda make: make(1.0),
     # One parameter has an axis that the others lack.
-    "batched": lambda make: make(np.array([1.0, 0.9])),
-    "event": lambda make: make(1.0).expand((3,)).to_event(1),
-    "masked": lambda make: make(1.0).mask(True),
+    "batched": lambda make: make(np.array([0.9])),
+    "event": lambda make: make(np.array([1.0, 0.9, 0.8])).to_event(1),
+    "masked": lambda make: (
+        make(np.array([1.0, 0.9, 0.8])).mask(np.arange(3) > 0).to_event(1).mask(True)
+    ),
 }
 
 

@@ -1,0 +1,127 @@
+"""One test for each thing that JAX, NumPyro or ArviZ does for us without promising to."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from jax.sharding import PartitionSpec
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import initialize_model
+
+import numpyro_crm as crm
+from numpyro_crm.diagnostics.arviz_data import smooth_weights
+from numpyro_crm.numerics import upstream
+
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
+
+def test_jax_names_its_tracers():
+    seen = []
+    jax.eval_shape(lambda x: seen.append(upstream.is_tracer(x)), 1.0)
+    assert seen == [True] and not upstream.is_tracer(jnp.asarray(1.0))
+
+
+def test_jax_computes_at_once_in_an_eval_context():
+    def traced():
+        with upstream.eagerly():
+            assert float(jax.jit(jnp.negative)(3.0)) == -3
+
+    jax.eval_shape(traced)
+
+
+def test_jax_says_when_it_is_in_shard_map():
+    seen, mesh = [], jax.sharding.Mesh(jax.devices()[:1], ("device",))
+
+    def look(x):
+        seen.append(upstream.in_shard_map())
+        return x
+
+    whole = PartitionSpec()
+    jax.eval_shape(jax.shard_map(look, mesh=mesh, in_specs=whole, out_specs=whole), 1.0)
+    assert seen == [True] and not upstream.in_shard_map()
+
+
+def test_a_jaxpr_holds_its_constants():
+    jaxpr, constants = upstream.open_jaxpr(jax.make_jaxpr(lambda x: x * np.arange(3.0))(1.0))
+    assert len(jaxpr.constvars) == 1 and np.array_equal(constants, [[0, 1, 2]])
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_custom_derivative_keeps_its_function_in_call_jaxpr(kind):
+    function = getattr(jax, f"custom_{kind}")(lambda x: x + 1)
+    getattr(function, f"def{kind}")(*[lambda *_: None] * (1 if kind == "jvp" else 2))
+    (equation,) = jax.make_jaxpr(function)(1.0).eqns
+    (only,) = upstream.defining_parameters(equation).values()
+    assert upstream.open_jaxpr(only)
+
+
+def test_a_reparameteriser_unwraps_expand_and_to_event():
+    law = dist.Dirichlet(np.ones(4))
+    wrapped = law.expand((2, 3)).to_event(1)
+    assert upstream.unwrap(crm.NonCenteredReparam(), wrapped) == (law, (2, 3), 2)
+
+
+def test_a_distribution_keeps_its_batch_shape_in_one_attribute():
+    law = dist.Normal()
+    assert upstream.with_batch_shape(law, (2,)).shape() == (2,) and law.shape() == ()
+
+
+def test_distribution_constructors_can_be_intercepted():
+    assert type(dist.Independent(crm.BFRY(np.full(2, 0.5)), 1)) is not dist.Independent
+    assert type(crm.BFRY(0.5).expand((2,))) is not dist.ExpandedDistribution
+    assert type(dist.Normal().expand((2,)).to_event(1)) is dist.Independent
+
+
+def test_scan_asks_promote_batch_shape_about_stacked_leaves():
+    class Probe(dist.Normal):
+        pass
+
+    seen = []
+    upstream.promote_batch_shape.register(Probe, lambda law: seen.append(law.loc.shape) or law)
+
+    def step(_, loc):
+        return None, numpyro.sample("x", Probe(loc), obs=0.0)
+
+    jax.eval_shape(numpyro.handlers.seed(lambda: scan(step, None, np.ones(3)), 0))
+    assert seen == [(3,)]
+
+
+def test_mcmc_follows_the_moving_bounds_of_an_interval():
+    def model():
+        numpyro.sample("x", dist.Uniform(0.0, numpyro.sample("top", dist.Exponential())))
+
+    constrain = initialize_model(jax.random.key(0), model, validate_grad=False).postprocess_fn
+    assert np.isclose(constrain({"top": np.log(8.0), "x": 0.0})["x"], 4)
+
+
+def test_pytree_fields_are_gathered_by_a_method_that_we_can_sort():
+    assert jax.tree.leaves(crm.ETGBFRY(2.5, 0.5, log_t=3.0, tau=4.0)) == [2.5, 3.0, 0.5, 4.0]
+
+
+def test_validate_sample_warns_outside_the_support():
+    log_prob = upstream.validate_sample(lambda self, value: jnp.zeros(()))
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert log_prob(dist.Exponential(validate_args=True), -1.0) == -np.inf
+
+
+def test_numpyro_tells_one_key_from_several():
+    keys = jax.random.split(jax.random.key(0))
+    assert upstream.is_prng_key(keys[0]) and not upstream.is_prng_key(keys)
+
+
+def test_numpyro_works_when_arviz_was_imported_first():
+    code = "import arviz, numpyro.distributions, numpyro_crm; print(numpyro.factor('x', 1.0))"
+    root = Path(__file__).parents[1]
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=root).strip() == b"None"
+
+
+def test_psislw_keeps_the_sign_of_the_log_weights():
+    log_weights = np.random.default_rng(0).normal(size=1000)
+    weights, _ = smooth_weights(log_weights)
+    assert np.corrcoef(np.log(weights), log_weights)[0, 1] > 0.99
