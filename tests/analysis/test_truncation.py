@@ -15,6 +15,7 @@ from tests.definitions import (
     simulate_race,
 )
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
 SLOW = pytest.mark.slow
 
 

@@ -12,7 +12,7 @@ import numpyro_crm as crm
 from tests.checks import assert_close
 from tests.definitions import GGP, SBP, levy_density
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
 W = np.array([0.9, 0.02, 0.3, 0.11, 0.005])
 KEY = jax.random.key(0)
 
@@ -29,7 +29,7 @@ KEY = jax.random.key(0)
         (crm.Exchangeable, SBP(2, 0.4, 1.5), None, 1.8074808),
     ],
 )
-def test_reference_values(construction, process, arrival, expected, bits, quick_compile):
+def test_reference_values(construction, process, arrival, expected, bits):
     assert_close(
         construction(process, 5, arrival).log_prob(W), expected, 1e-7 if bits == 64 else 2e-5
     )

@@ -292,7 +292,7 @@ def test_shard_map_changes_no_draw_density_or_gradient(case):
     jax.tree.map(lambda x, y: assert_close(x[0], y, 1e-9), found, expected)
 
 
-@each(SCALARS)
+@each(SCALARS, quick=["ETGBFRY", "ETIGBFRY", "GIG", "StableBetaSizeBefore", "Tail", "LogSpace"])
 def test_density_cdf_moments_and_draws_agree(case):
     law = case.make(*case.parameters)
     # The trapezoid rule converges geometrically in the unconstrained coordinate.

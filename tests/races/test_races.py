@@ -47,7 +47,17 @@ IDS = [f"{type(p).__name__}-{type(a).__name__}-{name}" for p, a, name in PAIRS]
 TIMES = np.array([1.7, 40.0, 3e3])
 
 
-@pytest.mark.parametrize("process, arrival, name", PAIRS, ids=IDS)
+# The first pair of each kind of race is quick.
+FIRST = {name: i for i, (*_, name) in reversed(list(enumerate(PAIRS)))}.values()
+
+
+@pytest.mark.parametrize(
+    "process, arrival, name",
+    [
+        pytest.param(*pair, id=IDS[i], marks=[pytest.mark.slow] * (i not in FIRST))
+        for i, pair in enumerate(PAIRS)
+    ],
+)
 def test_each_race_matches_its_definition(process, arrival, name):
     race = crm.race(process, arrival)
     assert type(race).__name__ == name
