@@ -15,7 +15,6 @@ from tests.definitions import (
     simulate_race,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 SLOW = pytest.mark.slow
 
 
@@ -31,21 +30,17 @@ def test_reference_means(arrival, expected):
     assert_close(crm.truncation_error(GGP(2, 0.4), 5, arrival).mean, expected, 1e-6)
 
 
+@SLOW
 @pytest.mark.parametrize(
     "process, arrival",
     [
         (SBP(2, 0.4, 1.5), None),
-        *(
-            pytest.param(*pair, marks=SLOW)
-            for pair in [
-                (GGP(2, 0.4), None),
-                (GGP(2, 0.4), crm.ExponentialArrival()),
-                (GGP(2, 0.4), crm.InverseGammaArrival(1)),
-                (SBP(2, 0.4, 1.5), crm.DeterministicArrival()),
-                (crm.BetaProcess(2), crm.PowerArrival()),
-                (GaussianTemperedProcess(2, 0.4), LogLogisticArrival(3.0)),
-            ]
-        ),
+        (GGP(2, 0.4), None),
+        (GGP(2, 0.4), crm.ExponentialArrival()),
+        (GGP(2, 0.4), crm.InverseGammaArrival(1)),
+        (SBP(2, 0.4, 1.5), crm.DeterministicArrival()),
+        (crm.BetaProcess(2), crm.PowerArrival()),
+        (GaussianTemperedProcess(2, 0.4), LogLogisticArrival(3.0)),
     ],
     ids=lambda x: type(x).__name__,
 )
@@ -97,7 +92,7 @@ def test_the_asymptote_is_reached_and_the_mean_is_differentiable(float64):
     assert_close(jax.grad(mean)(0.4), (mean(0.4001) - mean(0.3999)) / 2e-4, 1e-6)
 
 
-def test_error_constants_are_those_of_the_table(float64):
+def test_error_constants_are_those_of_the_table(float64, quick_compile):
     s, k, g, b = 0.4, 2.5, special.gamma, special.beta
     for arrival, expected in [
         (crm.DeterministicArrival(), 1 / (1 - s)),
@@ -120,7 +115,7 @@ def test_error_constants_are_those_of_the_table(float64):
         (crm.ParetoArrival(2.5), stats.lomax(2.5)),
     ],
 )
-def test_mellin_transforms_match_their_integrals(arrival, law, float64):
+def test_mellin_transforms_match_their_integrals(arrival, law, float64, quick_compile):
     for transform, kernel in [
         (arrival.mellin, law.sf),
         (arrival.mellin_of_derivative, lambda x: -law.pdf(x)),
