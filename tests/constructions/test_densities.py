@@ -12,7 +12,7 @@ import numpyro_crm as crm
 from tests.checks import assert_close
 from tests.definitions import GGP, SBP, levy_density
 
-pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
+pytestmark = pytest.mark.usefixtures("float64")
 W = np.array([0.9, 0.02, 0.3, 0.11, 0.005])
 KEY = jax.random.key(0)
 
@@ -29,7 +29,7 @@ KEY = jax.random.key(0)
         (crm.Exchangeable, SBP(2, 0.4, 1.5), None, 1.8074808),
     ],
 )
-def test_reference_values(construction, process, arrival, expected, bits):
+def test_reference_values(construction, process, arrival, expected, bits, quick_compile):
     assert_close(
         construction(process, 5, arrival).log_prob(W), expected, 1e-7 if bits == 64 else 2e-5
     )
@@ -61,7 +61,8 @@ def test_normalized_truncated_weights_integrate_to_one(process):
     assert_close((0.5 - smallest) * weights @ density, 1, 1e-6)
 
 
-def test_normalized_beta_weights_whose_density_is_infinite_at_one(bits):
+@pytest.mark.slow
+def test_normalized_beta_weights_whose_density_is_infinite_at_one(bits, quick_compile):
     process, shares = SBP(1.0, 0.1, 0.25), np.array([0.7, 0.29, 0.01])
     law = crm.Normalized(crm.IID(process, 3))
     t = np.exp(float(law.base_dist.log_time))
@@ -113,7 +114,7 @@ def test_exchangeable_at_typical_and_atypical_weights(n):
         assert abs(found - expected) < 1e-6
 
 
-@pytest.mark.parametrize("n", [1, 20, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (20, 200))])
 def test_sequential_at_typical_and_atypical_weights(n):
     """Size-biased order given the rest R ~ Gamma(α) has probability ∏ wᵢ/(wᵢ + … + wₙ + R)."""
     for alpha in [0.3, 2.5, 300.0]:
@@ -180,7 +181,7 @@ def test_power_arrivals_give_the_classical_beta_weights():
 
 @pytest.mark.parametrize("logs", [False, True])
 @pytest.mark.parametrize("construction", [crm.IID, crm.Sequential])
-def test_jacobians_of_bounded_and_ordered_supports(construction, logs):
+def test_jacobians_of_bounded_and_ordered_supports(construction, logs, quick_compile):
     law = construction(crm.BetaProcess(2.5), 3, crm.DeterministicArrival())
     transform = biject_to((crm.LogSpace(law) if logs else law).support)
     y = jnp.array([0.0, 1.0, 5.0])

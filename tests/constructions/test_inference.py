@@ -88,7 +88,11 @@ def test_nuts_on_the_density_and_svi_agree_with_importance_sampling(construction
 
 
 @pytest.mark.parametrize(
-    "wrap", [lambda law: law, lambda law: crm.LogSpace(law).expand((2,)).to_event(1)]
+    "wrap",
+    [
+        lambda law: law,
+        pytest.param(lambda law: dist.Independent(crm.LogSpace(law).expand((2,)), 1), marks=SLOW),
+    ],
 )
 def test_nuts_follows_a_support_that_moves_with_a_sampled_parameter(wrap):
     def model():
@@ -103,6 +107,7 @@ def test_nuts_follows_a_support_that_moves_with_a_sampled_parameter(wrap):
     assert_chain_mean(position, 0.5)
 
 
+@SLOW
 def test_nuts_on_an_ordered_support():
     law = crm.Sequential(crm.StableProcess(2.0, 0.5), 30, crm.DeterministicArrival())
     samples, diverging = run_nuts(lambda: numpyro.sample("w", law))

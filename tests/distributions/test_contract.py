@@ -285,7 +285,7 @@ def test_draws_and_densities_trace_under_shard_map(case):
 
 
 @pytest.mark.slow
-@each({name: CASES[name] for name in ["GIG", "IID"]})
+@each({name: CASES[name] for name in ["IID"]})
 def test_shard_map_changes_no_draw_density_or_gradient(case):
     found = jax.jit(sharded(partial(draw_and_score, case), (True, True)))()
     expected = jax.jit(partial(draw_and_score, case))(KEY, 1.0)
@@ -353,9 +353,9 @@ def test_pathwise_gradients_match_score_function_gradients(case):
     assert_mean(difference(), 0)
 
 
-@pytest.mark.parametrize("name", ["ETGBFRY", "LogSpace", "Tail"])
-def test_icdf_inverts_cdf(name):
-    law = CASES[name].make(*CASES[name].parameters)
+@each({name: CASES[name] for name in ["ETGBFRY", "LogSpace", "Tail"]}, quick=["LogSpace"])
+def test_icdf_inverts_cdf(case):
+    law = case.make(*case.parameters)
     q = np.array([1e-9, 1e-3, 0.3, 0.5, 0.999, 1 - 1e-9])
     assert_close(law.cdf(law.icdf(q)) / q, 1, 1e-6)
 

@@ -89,7 +89,7 @@ def test_each_race_matches_its_definition(process, arrival, name):
 @pytest.mark.parametrize(
     "process, arrival",
     [
-        pytest.param(*pair[:2], id=id, marks=[pytest.mark.slow] * (i not in (4, 10)))
+        pytest.param(*pair[:2], id=id, marks=[pytest.mark.slow] * (i != 4))
         for i, (pair, id) in enumerate(zip(PAIRS[:13], IDS, strict=False))
     ],
 )
