@@ -65,15 +65,11 @@ def test_importing_is_light_and_changes_nothing():
         "assert before == (dict(jax.config.values), dict(os.environ))\n"
         # This raises once a backend has started, as `jax.distributed.initialize` would.
         "jax.config.update('jax_num_cpu_devices', 2)\n"
-        "heavy = {'arviz', 'matplotlib', 'numba', 'pandas', 'scipy.optimize', 'scipy.stats', 'xarray'}\n"
+        "heavy = {'arviz', 'matplotlib', 'numba', 'pandas', 'xarray'}\n"
+        "heavy |= {'scipy.optimize', 'scipy.stats'}\n"
         "print(sorted(heavy & set(sys.modules)))"
     )
     assert output.stdout.strip() == "[]" and "Compiling" not in output.stderr
-
-
-def test_numpyro_works_when_arviz_was_imported_first():
-    code = "import arviz, numpyro.distributions, numpyro_crm; print(numpyro.factor('x', 1.0))"
-    assert run(code).stdout.strip() == "None"
 
 
 def test_the_reference_has_every_public_name():

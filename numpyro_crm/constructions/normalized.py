@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, ExpandedDistribution, constraints
+from numpyro.distributions import ExpandedDistribution, constraints
 
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.underflow import mark_underflow
+from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.log_space import validate_array
 from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import check_event_shape, check_instance
@@ -19,7 +20,7 @@ from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.staging import staged
 
 
-class Normalized(Distribution):
+class Normalized(Composable):
     r"""The law of $W / \sum_i W_i$ on the simplex. It stands wherever a Dirichlet stands.
 
     $$p(\pi) = \int_0^\infty s^{n-1} \prod_i \varphi(s \pi_i)\,ds$$
@@ -44,7 +45,8 @@ class Normalized(Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
-        return mark_underflow(constraints.simplex, self.base_dist.race, self.base_dist.n)
+        iid = self.base_dist
+        return mark_underflow(constraints.simplex, iid.race, iid.n, normalized=True)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return _sample(self.base_dist, key, tuple(map(int, sample_shape)))
@@ -91,7 +93,10 @@ def _log_prob(iid: IID, value: Array) -> Array:
         return size.log_kernel(size.log_range.clip(log_largest[..., None] + relative)).sum(-1)
 
     typical = -iid.log_time - jnp.median(relative, -1)
-    log_mass = Interval(low, high).log_integral(log_integrand, [typical], shape)
+    edge = size.log_range.edge
+    if edge is not None:
+        edge = jnp.atleast_1d(edge)[..., 0]
+    log_mass = Interval(low, high, edge).log_integral(log_integrand, [typical], shape)
     # Quadrature that reports divergence has failed, and a sampler would stick there.
     log_mass = jnp.where(log_mass < jnp.inf, log_mass, jnp.nan)
     constant = (size.log_normalizer() + log_shares).sum(-1)

@@ -1,5 +1,6 @@
 """The non-centred form of the constructions."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +15,10 @@ from numpyro_crm.distributions.log_space import LogNative, LogSpace
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.distributions.supports import from_logs
+from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.numerics.intervals import least_gap
+from numpyro_crm.numerics.upstream import unwrap
+from numpyro_crm.processes.stable_beta import crowds_one
 
 
 class NonCenteredReparam(Reparam):
@@ -34,19 +39,28 @@ class NonCenteredReparam(Reparam):
     def __call__(self, name: str, fn: Distribution, obs: Any) -> tuple[None, Array]:
         if obs is not None:
             raise ValueError(f"NonCenteredReparam cannot apply to the observed site {name!r}.")
-        fn, batch_shape, event_dim = self._unwrap(fn)
+        fn, batch_shape, event_dim = unwrap(self, fn)
         construction = fn.base_dist if isinstance(fn, LogSpace | Normalized) else fn
         if not isinstance(construction, Construction):
             raise ValueError(
                 "NonCenteredReparam applies to IID, Exchangeable and Sequential, and to their "
                 f"LogSpace or Normalized, but site {name!r} has {type(construction).__name__}."
             )
+        if crowds_one(construction.process, least_gap()):
+            warnings.warn(
+                f"With so small a c + sigma, some weights of site {name!r} lie nearer to 1 than "
+                f"NonCenteredReparam can reach in float{precision().bits}, so inference will be "
+                "biased. Sample the LogSpace of the construction, without the reparameteriser.",
+                stacklevel=2,
+            )
 
         def draw(stage: str, law: LogNative, n: int) -> Array:
             if isinstance(law, PointMass):
                 return law.log_value
             standard = Standardized(law)
-            site = standard.expand((*batch_shape, n)).to_event(event_dim)
+            # A plate outside the handler has expanded the earlier stages, but not `fn`.
+            shape = jnp.broadcast_shapes(law.batch_shape, (*batch_shape, n))
+            site = standard.expand(shape).to_event(event_dim)
             return standard.to_log_weight(jnp.asarray(numpyro.sample(f"{name}_{stage}", site)))
 
         log_w, _ = construction.generate(draw)

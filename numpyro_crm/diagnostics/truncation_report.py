@@ -98,8 +98,8 @@ class TruncationReport:
         yield f"With n={self.n} atoms the fit has {clusters}."
         gap, error = (x / self.num_clusters for x in (self.corrected_num_clusters, self.gap_error))
         found = (
-            f"The infinite model has {self.corrected_num_clusters:.1f} ± {self.corrected_error:.1f}, "
-            f"a gap of {gap - 1:+.1%} ± {error:.1%}."
+            f"The infinite model has {self.corrected_num_clusters:.1f} ± "
+            f"{self.corrected_error:.1f}, a gap of {gap - 1:+.1%} ± {error:.1%}."
         )
         doubts = _doubts(self.pareto_k, self.saturation, self.effective_draws, self.weights.size)
         why = (
@@ -124,8 +124,8 @@ class TruncationReport:
             return "n is large enough."
         if self.verdict == "undecided":
             return (
-                f"The gap may lie on either side of {_NEGLIGIBLE_GAP:.0%}. Take more draws, or to be "
-                f"safe n={self.suggested_n}."
+                f"The gap may lie on either side of {_NEGLIGIBLE_GAP:.0%}. Take more draws, or "
+                f"to be safe n={self.suggested_n}."
             )
         quote = "Quote the corrected figure, or fit" if self.reliable or self.sampled else "Fit"
         infinite = " or n=None" if self.sampled else ""

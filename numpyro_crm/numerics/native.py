@@ -22,7 +22,6 @@ C = TypeVar("C", bound=type)
 
 _functions: list[Callable[..., Any]] = []
 _classes: list[type] = []
-_entries: list[Callable[..., Any]] = []
 _lock = threading.RLock()
 
 
@@ -46,7 +45,6 @@ def native_methods(cls: C) -> C:
 
 def entry(function: Callable[P, R]) -> Callable[P, R]:
     """Compile for each set of argument types, whatever their sizes, and keep the code on disk."""
-    _entries.append(function)
     versions: dict[Hashable, Callable[..., R]] = {}
 
     @functools.wraps(function)
@@ -82,7 +80,7 @@ def _compile(function: Callable[..., R], args: tuple[Any, ...]) -> Callable[...,
     signature = backend.signature_of(args)
     # Numba's cache watches only the entry's own file, and two processes that add two signatures to
     # it at once can swap them. A name for each signature and version of the code prevents it.
-    digest = _digest(repr(signature), inspect.getsource(backend))
+    digest = _digest(function, repr(signature), inspect.getsource(backend))
     return backend.compile_as(f"{function.__name__}_{digest}", function, signature)
 
 
@@ -91,12 +89,12 @@ def _methods(cls: type) -> dict[str, Callable[..., Any]]:
     return {k: v for k, v in members if inspect.isfunction(v) and not k.startswith("_")}
 
 
-def _digest(*context: str) -> str:
+def _digest(entry: Callable[..., Any], *context: str) -> str:
     """Of all native code as it was imported, and of the constants that Numba would freeze."""
     methods = [method for cls in _classes for method in _methods(cls).values()]
     parts = list(context)
     parts += [repr((cls.__name__, cls._fields)) for cls in _classes]  # type: ignore[attr-defined]
-    for function in (*_functions, *methods, *_entries):
+    for function in (*_functions, *methods, entry):
         code = function.__code__
         used = [function.__globals__.get(name) for name in code.co_names]
         constants = [
