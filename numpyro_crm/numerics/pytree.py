@@ -15,8 +15,8 @@ from numpyro_crm.numerics.checks import is_concrete
 
 
 def _is_static(value: Any) -> bool:
-    is_leaf = jax.tree_util.all_leaves([value])
-    return is_leaf and (isinstance(value, str | bool) or callable(value))
+    may_be = isinstance(value, str | bool) or callable(value)
+    return may_be and jax.tree_util.all_leaves([value])
 
 
 class Pytree:
@@ -76,7 +76,7 @@ class Extensible(Batched):
 
     @property
     def has_user_code(self) -> bool:
-        return not _is_ours(type(self))
+        return not type(self).__module__.startswith("numpyro_crm.")
 
     def run_user_code(self) -> Any:
         ours = {name for cls in type(self).__mro__ if _is_ours(cls) for name in vars(cls)}
