@@ -42,7 +42,9 @@ def run(*arguments, folder):
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_each_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(PAGES[page]))
-    assert_no_nan(run("page.py", folder=tmp_path))
+    output = run("page.py", folder=tmp_path)
+    # ArviZ 1.x's comparison has no chance of being worse for the model of rank 0.
+    assert_no_nan(re.sub(r"(?m)^(\w+ +0 +0\.0+ +0\.0+ +)NaN", r"\1", output))
 
 
 @pytest.mark.slow
