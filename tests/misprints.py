@@ -92,10 +92,10 @@ MISPRINTS = {
         "math.log(law.n - clusters + 1)",
         "tests/mixture/test_gibbs_moves.py -m slow -k collapsed",
     ),
-    "a birth that forgets the other clusters of one": (
+    "a birth that forgets the row that it leaves alone": (
         "numpyro_crm/mixture/gibbs/collapsed.py",
-        "(singles + 1 - is_death)",
-        "(singles + 1)",
+        "1 + (clusters.sizes[rows.labels[row]] == 2)",
+        "1",
         "tests/mixture/test_gibbs_moves.py -k jumps",
     ),
     "a blocked step that ignores the order of the anchors": (

@@ -125,3 +125,9 @@ def test_psislw_keeps_the_sign_of_the_log_weights():
     log_weights = np.random.default_rng(0).normal(size=1000)
     weights, _ = smooth_weights(log_weights)
     assert np.corrcoef(np.log(weights), log_weights)[0, 1] > 0.99
+
+
+def test_the_active_handlers_are_listed_innermost_first():
+    outer, inner = numpyro.handlers.scope(prefix="a"), numpyro.handlers.block()
+    with outer, inner:
+        assert upstream.active_handlers() == [inner, outer]

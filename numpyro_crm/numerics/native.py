@@ -37,6 +37,12 @@ def inlined(function: F) -> F:
     return function
 
 
+def allocates(function: F) -> F:
+    """For the rare function that needs reference counts. It must return no array."""
+    function.allocates = True  # type: ignore[attr-defined]
+    return function
+
+
 def native_methods(cls: C) -> C:
     """Let an entry that is given this `NamedTuple` call its methods."""
     _classes.append(cls)

@@ -14,7 +14,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfu
 
 
 def _overload_options(function: Callable[..., Any]) -> dict[str, Any]:
-    inner = {"_nrt": False, "forceinline": getattr(function, "is_inlined", False)}
+    inner = {"_nrt": hasattr(function, "allocates"), "forceinline": hasattr(function, "is_inlined")}
     return {"jit_options": _OPTIONS | inner, "strict": False}
 
 

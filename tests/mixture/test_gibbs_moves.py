@@ -11,6 +11,7 @@ from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.gibbs.chain import Chain, Schedule, join
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.measure import cluster_sizes
 from numpyro_crm.mixture.gibbs.sweep import Plan
 from numpyro_crm.mixture.problem import Problem, prepare
 from tests import exact
@@ -20,7 +21,7 @@ from tests.mixture.families import EXAMPLES
 SLOW = pytest.mark.slow
 MOVES = {
     "collapsed": Plan(visits=3),
-    "jumps": Plan(jumps=4),
+    "jumps": Plan(jumps=16),
     "blocked": Plan(blocked=1),
     "split_merge": Plan(split_merges=2),
     "hyperparameters": Plan(hyperparameters=1),
@@ -65,6 +66,7 @@ def statistics(position, labels, x):
         [
             clusters,
             largest,
+            (together.sum(2) == 1).sum(1),
             *by_pairs,
             together[:, 0, 1],
             position,
@@ -100,7 +102,7 @@ def test_each_move_keeps_the_joint_law(n, move):
 
 
 @pytest.mark.parametrize("n", [3, None])
-@pytest.mark.parametrize("plan", [Plan(1, split_merges=8), Plan(1, blocked=2, jumps=2)], ids=repr)
+@pytest.mark.parametrize("plan", [Plan(1, split_merges=8), Plan(1, blocked=1, jumps=16)], ids=repr)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[SLOW] * (name != "normal")) for name in EXAMPLES]
 )
@@ -111,7 +113,11 @@ def test_the_moves_for_many_rows_reach_the_sum_over_partitions(name, plan, n):
     rng, priors = np.random.default_rng(0), tabulate_hyperpriors(prior)
     chain = chain_of(plan, rng, problem, priors, np.zeros(3), np.zeros(7, int), n or 7)
     trace = join(chain.advance(Schedule(np.zeros(60_000), np.arange(60_000) > 500)))
-    squares = np.add.reduceat(trace.stats[:, 0, 0] ** 2, np.cumsum(trace.counts) - trace.counts)
+    sizes = cluster_sizes(trace, n or 7)
     everything, probabilities, _ = exact.exact_posterior(example.log_marginal, 7, n)
-    expected = [(len(blocks), sum(len(block) ** 2 for block in blocks)) for blocks in everything]
-    assert_chain_mean(np.column_stack([trace.counts, squares])[None], probabilities @ expected)
+    all_sizes = np.array([np.pad(list(map(len, p)), (0, 7 - len(p))) for p in everything])
+
+    def summaries(sizes):
+        return np.column_stack([(sizes > 0).sum(1), (sizes == 1).sum(1), (sizes**2).sum(1)])
+
+    assert_chain_mean(summaries(sizes)[None], probabilities @ summaries(all_sizes))

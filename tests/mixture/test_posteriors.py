@@ -156,7 +156,7 @@ def test_the_kernel_runs_under_numpyro(chain_method):
         assert_close(replayed["weights"], mcmc.get_samples()["weights"], 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Some donated buffers")
 def test_the_kernel_warms_up_with_raw_keys_under_vmap_and_reaches_arviz():
     kernel = crm.MixtureGibbs(crm.NGGPMixture(NORMAL.components, n=None), max_clusters=16)
     mcmc = MCMC(

@@ -19,7 +19,7 @@ from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
 from numpyro_crm.numerics.arrays import Shape, precision
 from numpyro_crm.numerics.checks import is_concrete, require
 from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
-from numpyro_crm.numerics.native import inlined, native, native_methods
+from numpyro_crm.numerics.native import allocates, inlined, native, native_methods
 
 
 class PoissonComponents(ConjugateFamily):
@@ -139,7 +139,13 @@ class PoissonFormulas(NamedTuple):
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:
-        out[0] = rng.poisson(atoms[k, 0, 0])
+        out[0] = _draw_count(rng, atoms[k, 0, 0])
+
+
+@native
+@allocates
+def _draw_count(rng: Generator, rate: float) -> int:
+    return rng.poisson(rate)
 
 
 @native

@@ -51,7 +51,9 @@ def collapsed_update(
         count = clusters.used[0]
         joining = _weigh(formulas, law, clusters, rows, row)
         if is_jump:
-            odds = weights[count] / joining * m / (singles + 1 - is_death)
+            # A birth from a cluster of two leaves two clusters of one.
+            singles += 0 if is_death else 1 + (clusters.sizes[rows.labels[row]] == 2)
+            odds = weights[count] / joining * m / singles
             if not rng.random() < (1 / odds if is_death else odds):
                 continue
             level = rng.random() * joining if is_death else math.inf

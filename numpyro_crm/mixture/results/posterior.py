@@ -127,7 +127,7 @@ class Posterior:
                 table = np.array(_log_likelihoods(self.family, part.atoms, block, has_rest), float)
                 index, cells = np.arange(float(_JAX_ROWS))[:, None], np.ix_(draws, rows)
                 found, table = np.ascontiguousarray(out[cells]), table.reshape(-1, 1, _JAX_ROWS)
-                part._scan(Tabulated(), table, np.empty((0, 0)), index, summary, found)
+                part._scan(Tabulated(_JAX_ROWS), table, np.empty((0, 0)), index, summary, found)
                 out[cells] = found
 
 

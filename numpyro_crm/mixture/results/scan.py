@@ -19,6 +19,8 @@ class Tabulated(NamedTuple):
     likelihood at each row, and a row is its index.
     """
 
+    size: int
+
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         for r in range(len(out)):
             out[r] = atoms[k, 0, int(columns[0, r])]
