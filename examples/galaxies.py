@@ -1,28 +1,33 @@
-"""Fit the NGGP mixture to the velocities of 82 galaxies, by NUTS and by SVI."""
+"""Fit the velocities of 82 galaxies: the infinite mixture by Gibbs, and a finite one by NUTS."""
 
-import arviz as az
 import jax
 import numpy as np
 from options import parse
 
 import numpyro_crm as crm
 
-options = parse(__doc__)
-velocities = crm.datasets.galaxies()
-model = crm.NGGPMixture()
+options = parse(__doc__, svi="fit the finite mixture by SVI, and not by NUTS")
+velocities, key = crm.datasets.galaxies(), jax.random.key(0)
 
-nuts = model.fit(jax.random.key(0), velocities, method="nuts", **options.sizes)
-svi = model.fit(jax.random.key(1), velocities, method="svi")
-print(nuts, az.summary(nuts.to_arviz()), nuts.truncation_report(), sep="\n\n")
+infinite = crm.NGGPMixture(n=None).fit(key, velocities, **options.sizes)
+print(infinite, f"\n  groups of {np.bincount(infinite.partition())}\n", flush=True)
+
+method = "svi" if options.svi else "nuts"
+sizes = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 700}
+finite = crm.NGGPMixture(n=50).fit(key, velocities, method=method, **sizes)
+print(finite, finite.truncation_report(), sep="\n\n")
 
 grid = np.linspace(6.7, 36.8, 300)
-nuts_density, svi_density = (np.exp(fit.log_predictive(grid)) for fit in (nuts, svi))
-distance = np.trapezoid(np.abs(nuts_density - svi_density), grid) / 2
-print(f"\nSVI's mean density is {distance:.3f} from that of NUTS, in total variation.")
+exact, truncated = (np.exp(fit.log_predictive(grid)) for fit in (infinite, finite))
+distance = np.trapezoid(np.abs(exact - truncated), grid) / 2
+print(f"\nThe two mean densities are {distance:.3f} apart, in total variation.")
 
-density_axes, _ = nuts.plot()
-density_axes.plot(grid, svi_density, "--", color="C1", linewidth=1.2, label="mean under SVI")
+density_axes, count_axes = infinite.plot()
+label = f"n = 50, by {method.upper()}"
+density_axes.plot(grid, truncated, "--", color="C1", linewidth=1.2, label=label)
 density_axes.set_xlabel("velocity (1000 km/s)")
 density_axes.legend(frameon=False)
+edges = np.arange(finite.num_clusters.max() + 2) - 0.5
+count_axes.hist(finite.num_clusters.ravel(), edges, density=True, histtype="step", color="C1")
 density_axes.figure.savefig(options.output / "galaxies.png", dpi=130)
 print("Saved", options.output / "galaxies.png")

@@ -4,10 +4,13 @@ import argparse
 from pathlib import Path
 
 
-def parse(description: str | None) -> argparse.Namespace:
+def parse(description: str | None, **flags: str) -> argparse.Namespace:
+    """`flags` are an example's own switches, with their help."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="run at a small size, as a smoke test")
     parser.add_argument("--output", type=Path, default=Path(), help="the folder for pictures")
+    for name, text in flags.items():
+        parser.add_argument(f"--{name}", action="store_true", help=text)
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     options.sizes = (

@@ -1,10 +1,11 @@
-"""The Gibbs sampler beside bayesm's rDPGibbs on one Dirichlet process mixture, and beside our NUTS.
+"""The Gibbs sampler beside bayesm's rDPGibbs and mclust, and beside our NUTS.
 
-It needs R with bayesm: `apt-get install r-cran-bayesm`, or `install.packages("bayesm")` in R.
-Name the parts to run, from galaxies, large, mixing and nuts; by default all run.
+It needs R with both (`apt-get install r-cran-bayesm r-cran-mclust`), and scikit-learn for its data.
+Name the parts to run, from galaxies, large, wine, memory and nuts; by default all run. Numba's disk
+cache is warmed in another process, so the times include loading it.
 """
 
-from one_core import timed  # isort: skip
+from one_core import peak_gigabytes, timed  # isort: skip
 
 import shutil
 import subprocess
@@ -15,9 +16,9 @@ from typing import Any
 import arviz as az
 import jax
 import numpy as np
+from mclust import run_mclust
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.methods import gibbs
 
 # The hyperpriors are narrowed to points, which gives the model of `matched_model`.
 BAYESM = """
@@ -47,16 +48,10 @@ def matched_model(x: np.ndarray) -> crm.NGGPMixture:
     return crm.NGGPMixture(crm.NormalComponents(x.mean(), 0.01, 2, 1), n=None, alpha=1, sigma=0)
 
 
-def cold_and_warm(
+def timed_fit(
     model: crm.NGGPMixture, x: np.ndarray, **settings: Any
-) -> tuple[crm.MixtureFit, float, float]:
-    """A warm fit and its seconds, warm-up included, and the seconds of compilation before it."""
-
-    def fit(**changes: Any) -> crm.MixtureFit:
-        return model.fit(jax.random.key(0), x, progress_bar=False, **settings | changes)
-
-    cold, again = (timed(lambda: fit(num_samples=10))[1] for _ in range(2))
-    return *timed(fit), cold - again
+) -> tuple[crm.MixtureFit, float]:
+    return timed(lambda: model.fit(jax.random.key(0), x, progress_bar=False, **settings))
 
 
 def ess(draws: np.ndarray) -> float:
@@ -65,16 +60,11 @@ def ess(draws: np.ndarray) -> float:
 
 def galaxies() -> None:
     x = crm.datasets.galaxies()
-    fit, seconds, compilation = cold_and_warm(
-        matched_model(x), x, num_warmup=500, num_samples=10_000
-    )
+    fit, seconds = timed_fit(matched_model(x), x, num_warmup=500, num_samples=40_000)
     clusters, peer_seconds = run_bayesm(x, 42_000)
     ours, peer = ess(fit.num_clusters) / seconds, ess(clusters[2000:]) / peer_seconds
     print(f"galaxies: E[K] {fit.num_clusters.mean():.2f}, bayesm {clusters[2000:].mean():.2f}")
-    print(
-        f"  ESS(K)/s {ours:.0f}, bayesm {peer:.0f}, ratio {ours / peer:.1f}; compilation "
-        f"{compilation:.1f} s"
-    )
+    print(f"  ESS(K)/s {ours:.0f}, bayesm {peer:.0f}, ratio {ours / peer:.1f}")
 
 
 def four_normals(m: int) -> np.ndarray:
@@ -83,49 +73,56 @@ def four_normals(m: int) -> np.ndarray:
     return rng.normal(np.array([-3, 0, 2.5, 6])[group], np.array([1, 0.5, 0.7, 1.5])[group])
 
 
-def mixing() -> None:
-    """The chains start in turn from 1 cluster and from 16."""
-    x = four_normals(10_000)
-    model = matched_model(x)
-    fit, seconds = timed(lambda: model.fit(jax.random.key(0), x, thinning=5, progress_bar=False))
-    density, clusters = fit.density(np.linspace(-6, 9, 31)), fit.num_clusters.astype(float)
-    rhat = max(float(az.rhat(density[..., i])) for i in range(density.shape[-1]))
-    print(f"m=10,000, 4 chains of 11,000 sweeps, {seconds:.0f} s: density's worst R-hat {rhat:.3f}")
-    print(f"  R-hat of K {float(az.rhat(clusters)):.3f}, ESS(K) {ess(clusters):.0f}")
-
-
 def large() -> None:
     x = four_normals(10_000)
-    peer = run_bayesm(x, 30)[1] / 30
-    for m in (10_000, 100_000):
-        x = four_normals(m)
-        fit, seconds, _ = cold_and_warm(
-            matched_model(x), x, num_warmup=0, num_samples=200, num_chains=1
+    for name, model in [("bayesm's model", matched_model(x)), ("defaults", crm.NGGPMixture())]:
+        fit, seconds = timed_fit(model, x)
+        density, clusters = fit.density(np.linspace(-6, 9, 31)), fit.num_clusters.astype(float)
+        rhat = max(float(az.rhat(density[..., i])) for i in range(density.shape[-1]))
+        print(f"10,000 values, {name}: {seconds:.0f} s, the density's worst R-hat {rhat:.3f}")
+        print(
+            f"  R-hat of K {float(az.rhat(clusters)):.3f}, ESS(K)/s {ess(clusters) / seconds:.1f}"
         )
-        problem, slots = fit._record.problem, fit.cluster_sizes.shape[-1]
-        chains = gibbs._start(jax.random.key(0), problem, np.array([1]), np.array(0))
-        program = jax.jit(gibbs._advance, static_argnums=1).lower(problem, slots, chains).compile()
-        megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
-        against = (
-            f"; bayesm {1e3 * peer:.0f} ms, ratio {200 * peer / seconds:.0f}" if m == 10_000 else ""
-        )
-        print(f"m={m:,}: {1e3 * seconds / 200:.2f} ms a sweep in {megabytes:.1f} MB{against}")
+    print(f"  one sweep of bayesm takes {1e3 * run_bayesm(x, 30)[1] / 30:.0f} ms")
+
+
+def wine() -> None:
+    from sklearn.datasets import load_wine
+
+    x = load_wine().data
+    x = (x - x.mean(0)) / x.std(0)
+    ours, peer = timed_fit(crm.NGGPMixture(), x)[1], run_mclust(x, x).seconds
+    print(f"wine: {ours:.1f} s, densityMclust {peer:.1f} s, ratio {ours / peer:.1f}")
+
+
+def memory() -> None:
+    x, found = four_normals(150), []
+    for m in range(100, 151):
+        timed_fit(crm.NGGPMixture(), x[:m], num_samples=500)[0].partition()
+        found.append(1e3 * peak_gigabytes())
+    print(
+        f"peak memory after 1, 11 and 51 sizes: {found[0]:.0f}, {found[10]:.0f}, {found[-1]:.0f} MB"
+    )
 
 
 def nuts() -> None:
-    x, rates = crm.datasets.galaxies(), {}
-    for method, settings in [("gibbs", {"num_samples": 8000}), ("nuts", {"num_chains": 2})]:
-        fit, seconds, compilation = cold_and_warm(crm.NGGPMixture(), x, method=method, **settings)
-        rates[method] = np.array([ess(fit.num_clusters), ess(fit.samples["sigma"])]) / seconds
-        print(
-            f"default model, {method}: ESS/s of K and σ {rates[method].round()}; compilation "
-            f"{compilation:.0f} s"
-        )
-    print(f"  ratios {(rates['gibbs'] / rates['nuts']).round(1)}")
+    x = crm.datasets.galaxies()
+    for method in ("gibbs", "nuts"):
+        fit, seconds = timed_fit(crm.NGGPMixture(), x, method=method)
+        rates = np.array([ess(fit.num_clusters), ess(fit.samples["sigma"])]) / seconds
+        print(f"default model, {method}: {seconds:.1f} s, ESS/s of K and σ {rates.round()}")
 
+
+WARM = """
+import jax, numpy as np, numpyro_crm as crm
+for shape in (50, 2000, (50, 2)):
+    x = np.random.default_rng(0).normal(size=shape)
+    crm.NGGPMixture().fit(jax.random.key(0), x, num_warmup=5, num_samples=5).partition()
+"""
 
 warnings.simplefilter("ignore")
-print(f"jax {jax.__version__}, float32, CPU seconds on one core")
-parts = {part.__name__: part for part in (galaxies, large, mixing, nuts)}
+subprocess.run([sys.executable, "-c", WARM], capture_output=True, check=True)
+print(f"jax {jax.__version__}, CPU seconds on one core")
+parts = {part.__name__: part for part in (memory, galaxies, large, wine, nuts)}
 for name in sys.argv[1:] or parts:
     parts[name]()

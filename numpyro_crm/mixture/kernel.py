@@ -128,7 +128,7 @@ class MixtureGibbs(MCMCKernel):
         rng = np.random.default_rng(np.asarray(words))
         if labels is None:
             features = as_conjugate(problem.family).native_rows(problem.data)
-            labels = seed_labels(rng, features, 1 + rng.integers(max(min(self.slots, 32) // 2, 1)))
+            labels = seed_labels(rng, features, 1 + int(rng.integers(min(self.slots + 1, 32) // 2)))
         # Under a transformation, only now can they be read.
         self._check_labels({"labels": labels}, problem.data.size)
         priors, clusters = self._hyperpriors(problem.prior), len(np.unique(labels))

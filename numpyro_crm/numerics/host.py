@@ -29,7 +29,7 @@ def on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
     return jax.pure_callback(call, like, jax.lax.stop_gradient(traced), vmap_method="sequential")
 
 
-def shaped(*shape: int, dtype: Any = float) -> jax.ShapeDtypeStruct:
+def shaped(*shape: int, dtype: Any = float) -> Any:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 

@@ -69,7 +69,7 @@ def call_back(address: int) -> None:
     raise NotImplementedError("Only native code can call an address.")
 
 
-def _kind(value: Any) -> Hashable:
+def _kind(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)

@@ -95,8 +95,8 @@ class NormalComponents(ConjugateFamily):
         return {"variance": self.mean.shape, "loc": self.mean.shape}
 
     def formulas(self) -> Formulas:
-        columns = np.array([self.mean, self.rate], float).reshape(2, -1)
-        return NormalFormulas(*columns, float(self.mean_precision), float(self.concentration))
+        mean, rate = np.array([self.mean, self.rate], float).reshape(2, -1)
+        return NormalFormulas(mean, rate, float(self.mean_precision), float(self.concentration))
 
     def statistics(self, moments: Moments) -> Floats:
         size, centre, first, second = moments

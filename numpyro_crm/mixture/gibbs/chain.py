@@ -76,7 +76,8 @@ class Chain:
         )
 
     def advance(self, schedule: Schedule) -> list[Trace]:
-        traces, done = [], 0
+        traces: list[Trace] = []
+        done = 0
         while not traces or done < len(schedule.keep):
             adaptation, keep = (x[done:] for x in schedule)
             room = len(self.clusters.slots) + _TYPICAL_CLUSTERS * keep.sum()

@@ -44,9 +44,9 @@ def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
     """Memory that is never touched costs nothing, so the capacity may be generous."""
     size = capacity - EMPTY
     stats, cache, atoms = (np.zeros((size, *shape)) for shape in formulas.shapes)
-    slots, counts = np.arange(capacity, dtype=np.int64), np.zeros((2, size), np.int64)
+    slots, (sizes, sums) = np.arange(capacity, dtype=np.int64), np.zeros((2, size), np.int64)
     pulls, weights = np.zeros((size, 2)), np.zeros(size)
-    return Clusters(slots, np.zeros(2, np.int64), *counts, stats, cache, pulls, atoms, weights)
+    return Clusters(slots, np.zeros(2, np.int64), sizes, sums, stats, cache, pulls, atoms, weights)
 
 
 def no_labels(features: np.ndarray) -> Rows:

@@ -1,6 +1,7 @@
 """Draws of the random measure, given the clusters' statistics and the latent time u."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -69,7 +70,7 @@ def draw_measures(rng: Generator, problem: Problem, trace: Trace, slots: int) ->
 
 
 @staged
-def _tilted_draws(key: Real, prior: WeightPrior, values: Values, sizes: Real, log_u: Real) -> Array:
+def _tilted_draws(key: Any, prior: WeightPrior, values: Values, sizes: Any, log_u: Real) -> Array:
     def draw(state: tuple[Array, Values, Array, Array]) -> Array:
         key, values, sizes, log_u = state
         return prior.iid(values).size.tilted(sizes.astype(float), log_u).sample_log(key)
