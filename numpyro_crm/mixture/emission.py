@@ -75,4 +75,4 @@ class Emission(Distribution):
     def log_standard(self, rows: Observations) -> Array:
         if self.labels is None:
             return self.family.log_mixture(self.log_weights, self.atoms, rows)
-        return self.family.log_likelihood(self.atoms, rows)[self.labels, jnp.arange(rows.size)]
+        return self.family.log_fit(self.atoms, rows)[self.labels, jnp.arange(rows.size)]

@@ -38,6 +38,7 @@ class _Position(NamedTuple):
 
     labels: Any
     hyperparameters: Hyperparameters
+    base: Any
 
 
 class GibbsState(NamedTuple):
@@ -80,7 +81,9 @@ class MixtureGibbs(MCMCKernel):
     def _prepare(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Any]:
         if x is None:
             raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
-        problem, _, _, units = prepare(self.model.prior, self.model.components, x, covariates)
+        problem, _, _, units, _ = prepare(
+            self.model.prior, self.model.components, x, covariates, self.model.rounding
+        )
         check_problem(problem)
         check_resolution(units)
         # The callback runs on one device.
@@ -94,11 +97,14 @@ class MixtureGibbs(MCMCKernel):
         slots, labels = self.slots, shaped(problem.data.size, dtype=np.int32)
         draw = {name: shaped() for name in problem.prior.learned}
         draw |= {name: shaped(slots, *shape) for name, shape in problem.atom_shapes().items()}
+        draw |= {name: shaped(*shape) for name, shape in problem.family.base_shapes.items()}
         draw |= {"log_weights": shaped(slots), "weights": shaped(slots)}
         draw |= {STANDARD_WEIGHTS: shaped(slots)} if self.model.n else {"residual_weight": shaped()}
         draw |= {"cluster_sizes": shaped(slots, dtype=np.int32), "num_clusters": shaped(dtype=int)}
         draw |= {"labels": labels} if self.keep_labels else {}
-        return _Position(labels, Hyperparameters(shaped(4), shaped(4))), draw
+        family = as_conjugate(problem.family)
+        base = shaped(sum(np.size(getattr(family, name)) for name in family.base_arguments))
+        return _Position(labels, Hyperparameters(shaped(4), shaped(4), shaped(2)), base), draw
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -126,13 +132,16 @@ class MixtureGibbs(MCMCKernel):
 
     def _start(self, words: Any, problem: Problem, labels: Any) -> _Position:
         rng = np.random.default_rng(np.asarray(words))
+        features = as_conjugate(problem.family).native_rows(problem.data)
         if labels is None:
-            features = as_conjugate(problem.family).native_rows(problem.data)
             labels = seed_labels(rng, features, 1 + int(rng.integers(min(self.slots + 1, 32) // 2)))
         # Under a transformation, only now can they be read.
         self._check_labels({"labels": labels}, problem.data.size)
-        priors, clusters = self._hyperpriors(problem.prior), len(np.unique(labels))
-        return _Position(labels, initial_hyperparameters(rng, priors, clusters))
+        priors, labels = self._hyperpriors(problem.prior), np.asarray(labels, int)
+        state = initial_hyperparameters(rng, priors, len(np.unique(labels)))
+        chain = Chain(rng, problem, priors, state, features, labels, self.slots)
+        chain.settle()
+        return _Position(labels, state, chain.formulas.base)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem, maps = self._prepare(*model_args, **model_kwargs)
@@ -155,6 +164,9 @@ class MixtureGibbs(MCMCKernel):
         state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
         priors = self._hyperpriors(problem.prior)
         chain = Chain(rng, problem, priors, state, features, labels[order], self.slots)
+        # What is fixed has not been rounded by the trip through JAX.
+        drawn = chain.family.base_sites(np.array(position.base, float)[None])
+        chain.formulas.base[:] = chain.family.base_vectors(drawn, 1)[0]
         trace = join(
             chain.advance(Schedule(adaptation_rate(np.full(1, warmup_left)), np.ones(1, bool)))
         )
@@ -168,7 +180,9 @@ class MixtureGibbs(MCMCKernel):
         draws |= {"cluster_sizes": cluster_sizes(trace, self.slots), "num_clusters": trace.counts}
         draws |= {STANDARD_WEIGHTS: standard_weights(problem.prior, draws)} if self.model.n else {}
         draws |= {"labels": labels[None]} if self.keep_labels else {}
-        return _Position(labels, state), {name: x[0] for name, x in draws.items()}
+        return _Position(labels, state, chain.formulas.base), {
+            name: x[0] for name, x in draws.items()
+        }
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
         return f"{state.z['num_clusters']} clusters"

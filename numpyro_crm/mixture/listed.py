@@ -35,10 +35,11 @@ class ListedMixture(NGGPMixture):
         weights = numpyro.deterministic("weights", jnp.full(self.slots, 1 / self.slots))
         residual = numpyro.deterministic("residual_weight", jnp.zeros(()))
         site = sites_in_units(problem.family.site_maps(units))
-        atoms = sample_atoms(problem.family, self.slots, site)
+        family = problem.family.sample_base(site)
+        atoms = sample_atoms(family, self.slots, site)
         log_weights = jnp.log(jnp.append(weights, residual))
         with numpyro.plate("observation", problem.data.size):
-            law = _ListedEmission(problem.family, log_weights, atoms, None, problem.data, units)
+            law = _ListedEmission(family, log_weights, atoms, None, problem.data, units)
             numpyro.sample("x", law, obs=observed)
 
 
@@ -57,6 +58,7 @@ class _ListedEmission(Emission):
 
 
 def _log_prior_predictive(family: ConjugateFamily, rows: Observations) -> np.ndarray:
-    formulas, rows = family.formulas(), jax.tree.map(np.asarray, rows)
+    family, rows = jax.tree.map(np.asarray, (family, rows))
+    formulas = family.formulas()
     found = log_predictives(formulas, no_statistics(formulas, 1), family.native_rows(rows))
     return found[0] + family.log_carrier(rows)

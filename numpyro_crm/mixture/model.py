@@ -12,6 +12,7 @@ from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.family import Family
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.reading import read_covariates
+from numpyro_crm.mixture.data.scales import check_rounding
 from numpyro_crm.mixture.data.sites import sites_in_units
 from numpyro_crm.mixture.emission import Emission
 from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_gibbs
@@ -19,7 +20,13 @@ from numpyro_crm.mixture.methods.nuts import run_nuts
 from numpyro_crm.mixture.methods.run import Settings
 from numpyro_crm.mixture.methods.svi import run_svi
 from numpyro_crm.mixture.prior import WeightPrior
-from numpyro_crm.mixture.problem import Problem, default_family, prepare, sample_atoms
+from numpyro_crm.mixture.problem import (
+    Problem,
+    default_family,
+    in_standard_units,
+    prepare,
+    sample_atoms,
+)
 from numpyro_crm.mixture.results.fit import MixtureFit
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
@@ -57,6 +64,9 @@ class NGGPMixture:
         time: As in `IID`.
         labels: `"marginal"` sums the labels out. `"enumerate"` makes them a discrete site, for
             funsor's enumeration.
+        rounding: The step to which the data were rounded: one, one for each column, or a dict by
+            column name. `None` or 0 means none. `"auto"` finds it in columns with ties, unless
+            every argument of the components is given.
     """
 
     def __init__(
@@ -70,10 +80,11 @@ class NGGPMixture:
         arrival: Arrival | None = None,
         time: str = "exact",
         labels: str = "marginal",
+        rounding: Any = "auto",
     ) -> None:
         wanted = "a family, such as NormalComponents(), or None"
         check_instance("components", components, Family | None, wanted)
-        self.components = components
+        self.components, self.rounding = components, check_rounding(rounding)
         self.labels = one_of("labels", labels, "marginal", "enumerate")
         with eagerly():
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
@@ -104,7 +115,7 @@ class NGGPMixture:
         problem, units, observed = self._problem(x, covariates, m)
         log_weights = self.prior.sample_log_weights()
         site = sites_in_units(problem.family.site_maps(units))
-        atoms = sample_atoms(problem.family, len(log_weights), site)
+        atoms = sample_atoms(problem.family.sample_base(site), len(log_weights), site)
         rows = problem.data
         if not rows.size:
             return
@@ -136,8 +147,8 @@ class NGGPMixture:
         if x is not None:
             if m is not None:
                 raise ValueError("Give the data x, or the number m to simulate, but not both.")
-            problem, dataset, _, units = prepare(
-                self.prior, self.components, x, covariates, any_rows=True
+            problem, dataset, _, units, _ = prepare(
+                self.prior, self.components, x, covariates, self.rounding, any_rows=True
             )
             return problem, units, dataset.observations.x
         family = self.components or default_family((), covariates is not None)
@@ -155,7 +166,7 @@ class NGGPMixture:
             summary = Units(0.0, 1.0, np.zeros(width), np.ones(width))
         units = summary if family.rescales else Units()
         rows = Observations(np.zeros(size), design)
-        return Problem(self.prior, family.standardized(units, summary), rows), units, None
+        return Problem(self.prior, in_standard_units(family, units, summary), rows), units, None
 
     def fit(
         self,
@@ -194,7 +205,7 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        prepared = prepare(self.prior, self.components, x, covariates)
+        prepared = prepare(self.prior, self.components, x, covariates, self.rounding)
         method = _choose_method(prepared.problem) if method == "auto" else method
         if method != "gibbs":
             self.prior.finite_n()
@@ -207,6 +218,7 @@ class NGGPMixture:
             whole_number("thinning", thinning),
             whole_number("batch_size", batch_size),
             progress_bar,
+            may_extend=num_warmup is None and num_samples is None,
         )
         sizes = self.n or 32, prepared.problem.atom_size()
         settings = settings.lighter(*sizes) if num_samples is None else settings

@@ -10,13 +10,14 @@ import numpyro
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.components.family import Atoms, Family, Site
 from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
 from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
 from numpyro_crm.mixture.components.regression import RegressionComponents
 from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
 from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.data.scales import Grain, find_grain, summarise
 from numpyro_crm.mixture.data.sharding import (
     add_up,
     distribute,
@@ -31,7 +32,8 @@ from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.uniforms import random_words
 
-_MOST_COLUMNS_FOR_FULL_COVARIANCE = 16
+# Full covariances need this many rows for each column. Past the most columns they are too slow.
+_ROWS_PER_COLUMN, _ALWAYS_FULL, _MOST_COLUMNS = 4, 4, 50
 
 
 class Problem(Pytree):
@@ -58,7 +60,7 @@ class Problem(Pytree):
         """The joint density, with the likelihood of a minibatch scaled up to all the data."""
         batch = self.data if batch is None else batch
         log_weights = self.prior.sample_log_weights(centred=centred)
-        atoms = sample_atoms(self.family, len(log_weights))
+        atoms = sample_atoms(self.family.sample_base(numpyro.sample), len(log_weights))
         total = self.family.log_mixture(log_weights, atoms, batch).sum()
         numpyro.factor("x", total * (self.data.size / batch.size))
 
@@ -117,6 +119,8 @@ class Prepared(NamedTuple):
     """The rows that this process holds."""
     summary: Units
     units: Units
+    rounding: Any
+    """Each column's step, in the data's units; 0 for none."""
 
 
 def sample_atoms(family: Family, n: int, site: Site = numpyro.sample) -> Atoms:
@@ -124,12 +128,21 @@ def sample_atoms(family: Family, n: int, site: Site = numpyro.sample) -> Atoms:
         return family.sample_atoms(site)
 
 
-def default_family(columns: tuple[int, ...], has_covariates: bool) -> Family:
+class Settled(NamedTuple):
+    """What `prepare` found for a fit, so that it can be restored whatever `prepare` finds now."""
+
+    summary: Units
+    grain: Grain | None
+    learns: bool
+
+
+def default_family(shape: Shape, has_covariates: bool) -> Family:
+    """For data of this shape."""
     if has_covariates:
         return RegressionComponents()
-    if not columns:
+    if len(shape) < 2:
         return NormalComponents()
-    full = columns[0] <= _MOST_COLUMNS_FOR_FULL_COVARIANCE
+    full = shape[1] <= min(max(shape[0] // _ROWS_PER_COLUMN, _ALWAYS_FULL), _MOST_COLUMNS)
     return MultivariateNormalComponents() if full else DiagonalNormalComponents()
 
 
@@ -138,34 +151,63 @@ def prepare(
     components: Family | None,
     x: Any,
     covariates: Any,
-    summary: Units | None = None,
+    rounding: Any = "auto",
     *,
     any_rows: bool = False,
+    settled: Settled | None = None,
 ) -> Prepared:
     """Check the data, and centre and scale them in float64.
 
     With `any_rows`, components that owe nothing to the data take their units from their prior, so
     that the same parameters mean the same with other rows.
     """
+    sharding = row_sharding(x)
 
     def choose(dataset: Dataset) -> Family:
         data = dataset.observations
-        family = components or default_family(np.shape(data.x)[1:], data.covariates is not None)
+        m = data.size if sharding is None else len(jax.tree.leaves(x)[0])
+        family = components or default_family((m, *data.x.shape[1:]), data.covariates is not None)
         family.check(dataset)
         family.check_fittable(dataset)
         return family
 
-    sharding = row_sharding(x)
     if sharding is None:
         dataset = read_dataset(x, covariates)
-        family, summary = choose(dataset), summary or dataset.summary()
+        family = choose(dataset)
+        summary = settled.summary if settled else summarise(dataset.observations)
     else:
         dataset, family, summary = read_shards(x, covariates, sharding, choose)
     units = family.units(dataset, summary)
     if any_rows:
         check_resolution(units)
         units = family.own_units(units) if family.rescales and family.is_complete else units
+    grain = settled.grain if settled else _grain(family, dataset, units, rounding)
+    if sharding is not None and grain is not None:
+        grain = Grain(*(gather(np.asarray(part, float), sharding)[0] for part in grain))
     data = units.standardize(dataset.observations)
     data = data if sharding is None else distribute(data, sharding)
-    problem = Problem(prior, family.standardized(units, summary), data, sharding)
-    return Prepared(problem, dataset, summary, units)
+    standard = in_standard_units(family, units, summary, grain, not settled or settled.learns)
+    steps = np.zeros(data.x.shape[1:]) if grain is None else grain.rounding
+    return Prepared(Problem(prior, standard, data, sharding), dataset, summary, units, steps)
+
+
+def _grain(family: Family, dataset: Dataset, units: Units, rounding: Any) -> Grain | None:
+    if family.rescales:
+        matrix = isinstance(family, MultivariateNormalComponents)
+        return find_grain(dataset, units, rounding, floor=not family.is_complete, matrix=matrix)
+    if not isinstance(rounding, str) and any(map(np.any, jax.tree.leaves(rounding))):
+        raise ValueError(
+            f"rounding is for normal and regression components, not {type(family).__name__}. For "
+            "a kernel of your own, pass the intervals as Censored data."
+        )
+    return None
+
+
+def in_standard_units(
+    family: Family, units: Units, summary: Units, grain: Grain | None = None, learns: bool = True
+) -> Family:
+    standard = family.standardized(units, summary)
+    if not isinstance(standard, ConjugateFamily):
+        return standard
+    learned = as_conjugate(family).left_out() if learns else ()
+    return standard.learning(learned, standard.blur if grain is None else grain.blur)

@@ -6,7 +6,8 @@ import numpy as np
 
 from numpyro_crm.numerics.checks import in_range, is_concrete
 
-# In standard units: a component has 5% of the data's variance, and the means have all of it.
+# In standard units: a component has 5% of the data's variance, and the means have all of it. A
+# learned base measure starts here, and fits saved in format 1 had it fixed here.
 DEFAULT_CONCENTRATION = 2.0
 DEFAULT_RATE = 0.05
 DEFAULT_MEAN_PRECISION = 0.05

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm.mixture.components.conjugate import Floats, Formulas
-from numpyro_crm.numerics.native import entry
+from numpyro_crm.numerics.native import entry, native
 
 _NEGLIGIBLE_SHARE = 1e-8
 
@@ -29,17 +29,46 @@ def log_marginals(formulas: Formulas, stats: Floats) -> Floats:
 def log_predictives(formulas: Formulas, stats: Floats, rows: Floats) -> Floats:
     """The log density of one more observation, for each (cluster, row)."""
     out, cache = np.empty((len(stats), len(rows))), np.zeros((len(stats), *formulas.shapes[1]))
-    _log_predictives(formulas, np.ascontiguousarray(stats), cache, rows, out)
+    _log_predictives(
+        formulas, formulas.base[None].copy(), np.ascontiguousarray(stats), cache, rows, out
+    )
     return out
 
 
-def draw_atoms(rng: Generator, formulas: Formulas, stats: Floats, clusters: np.ndarray) -> Floats:
-    """An atom for each entry of `clusters`, from the posterior of the cluster that it names."""
-    atoms = np.empty((clusters.size, *formulas.shapes[2]))
-    _draw_atoms(
-        rng, formulas, np.ascontiguousarray(stats), clusters.astype(np.int64).ravel(), atoms
-    )
+def log_prior_predictives(formulas: Formulas, bases: Floats, rows: Floats) -> Floats:
+    """For each (base measure, row)."""
+    out, cache = np.empty((len(bases), len(rows))), np.zeros((1, *formulas.shapes[1]))
+    _log_predictives(formulas, bases, no_statistics(formulas, 1), cache, rows, out)
+    return out
+
+
+def log_blurs(formulas: Formulas, atoms: Floats) -> Floats:
+    out = np.empty(len(atoms))
+    _log_blurs(formulas, atoms, out)
+    return out
+
+
+def draw_atoms(
+    rng: Generator,
+    formulas: Formulas,
+    stats: Floats,
+    clusters: np.ndarray,
+    bases: Floats | None = None,
+) -> Floats:
+    """An atom for each entry of `clusters`, from the posterior of the cluster that it names.
+
+    `bases` has the base measure of each row of `clusters`, and is by default that of `formulas`.
+    """
+    bases = formulas.base[None].copy() if bases is None else bases
+    atoms, flat = np.empty((clusters.size, *formulas.shapes[2])), clusters.astype(np.int64).ravel()
+    _draw_atoms(rng, formulas, bases, np.ascontiguousarray(stats), flat, atoms)
     return atoms.reshape(*clusters.shape, *atoms.shape[1:])
+
+
+@native
+def copy_vector(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
 
 
 @entry
@@ -58,17 +87,33 @@ def _log_marginals(formulas: Formulas, stats: Floats, out: Floats) -> None:
 
 @entry
 def _log_predictives(
-    formulas: Formulas, stats: Floats, cache: Floats, rows: Floats, out: Floats
+    formulas: Formulas, bases: Floats, stats: Floats, cache: Floats, rows: Floats, out: Floats
 ) -> None:
-    for k in range(len(stats)):
-        formulas.refresh(stats, cache, k)
-        for row in range(len(rows)):
-            out[k, row] = formulas.log_join(rows, row, cache, k)
+    for i in range(len(bases)):
+        copy_vector(bases[i], formulas.base)
+        for k in range(len(stats)):
+            formulas.refresh(stats, cache, k)
+            for row in range(len(rows)):
+                out[i * len(stats) + k, row] = formulas.log_join(rows, row, cache, k)
+
+
+@entry
+def _log_blurs(formulas: Formulas, atoms: Floats, out: Floats) -> None:
+    for k in range(len(atoms)):
+        out[k] = formulas.log_blur(atoms, k)
 
 
 @entry
 def _draw_atoms(
-    rng: Generator, formulas: Formulas, stats: Floats, clusters: np.ndarray, atoms: Floats
+    rng: Generator,
+    formulas: Formulas,
+    bases: Floats,
+    stats: Floats,
+    clusters: np.ndarray,
+    atoms: Floats,
 ) -> None:
-    for slot in range(len(clusters)):
-        formulas.draw_atom(rng, stats, clusters[slot], atoms, slot)
+    for i in range(len(bases)):
+        copy_vector(bases[i], formulas.base)
+        each = len(clusters) // len(bases)
+        for slot in range(i * each, (i + 1) * each):
+            formulas.draw_atom(rng, stats, clusters[slot], atoms, slot)

@@ -1,13 +1,23 @@
 """What a family must add for its atoms to be integrated out."""
 
-from typing import Any, Protocol
+import copy
+from typing import Any, Protocol, Self
 
 import numpy as np
 from jax import Array
 from numpy.random import Generator
 from numpyro.distributions import Distribution
 
-from numpyro_crm.mixture.components.family import Atoms, Family
+from numpyro_crm.mixture.components.base_measure import (
+    SCALE,
+    SHAPE,
+    BaseRules,
+    ScalePrior,
+    precision_prior,
+    precision_rate,
+    shape_prior,
+)
+from numpyro_crm.mixture.components.family import Atoms, Family, Site
 from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.numerics.arrays import Shape
@@ -25,7 +35,13 @@ class Formulas(Protocol):
     `rows` has the `features` of each observation. `stats`, `cache` and `atoms` each hold a matrix
     for each cluster `k`, laid out as the family likes. Statistics are sums over the cluster's
     rows, and the first is their number. Densities leave out the family's `log_carrier`.
+
+    The marginal and predictive densities count each row's blur, and `log_densities` does not.
     """
+
+    @property
+    def base(self) -> Floats:
+        """The base measure's precision, shape and scale, which the sampler changes in place."""
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
@@ -52,6 +68,12 @@ class Formulas(Protocol):
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         """Of a block of rows, given as one array for each feature."""
 
+    def log_blur(self, atoms: Floats, k: int) -> float:
+        """What a row's log density under this atom loses, on average over its blur."""
+
+    def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
+        """Draw the base measure's scale, given the first `count` atoms."""
+
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:
@@ -65,13 +87,83 @@ class ConjugateFamily(Family):
     """Which products of the features the statistics need: `"full"` or `"diagonal"`."""
     is_discrete = False
 
+    static_fields = ("learned",)
+    base_arguments = ("mean_precision", "concentration", "rate")
+    """The names of the precision, the shape and the scale. Each has the site `base_<name>`."""
+    learned: tuple[str, ...] = ()
+    """In standard units: those that are learned. Their values are then where samplers start."""
+    blur: Any = 0.0
+
+    def left_out(self) -> tuple[str, ...]:
+        """The base arguments that the user did not give."""
+        return tuple(name for name in self.base_arguments if getattr(self, name) is None)
+
+    def arguments(self) -> Floats:
+        """In standard units, as one vector. Saved fits hold it, so its order must stay."""
+        others = [getattr(self, name) for name in ("mean", "precision") if hasattr(self, name)]
+        return np.concatenate([self.base_vectors({}, 1)[0], *map(np.ravel, others)])
+
+    def learning(self, learned: tuple[str, ...], blur: Any) -> Self:
+        other = self._with(blur=blur)
+        other.learned = learned
+        return other
+
+    def shape_range(self) -> tuple[float, float]:
+        """The least learned shape, and the prior median of its excess over that."""
+        return 0.5, 1.5
+
+    @property
+    def columns(self) -> int:
+        """How many values an observation has."""
+        return (*np.shape(getattr(self, self.base_arguments[SCALE])), 1)[0]
+
+    def scale_prior(self, shape: Any) -> Distribution:
+        return ScalePrior(shape, np.shape(getattr(self, self.base_arguments[SCALE])))
+
+    @property
+    def rules(self) -> BaseRules:
+        precision, shape, scale = (name in self.learned for name in self.base_arguments)
+        return BaseRules(precision, shape, scale, *self.shape_range(), precision_rate(self.columns))
+
+    @property
+    def base_shapes(self) -> dict[str, Shape]:
+        return {f"base_{name}": np.shape(getattr(self, name)) for name in self.learned}
+
+    def sample_base(self, site: Site) -> Self:
+        other, (precision, shape, scale) = copy.copy(self), self.base_arguments
+        for name, prior in [
+            (precision, lambda: precision_prior(self.rules)),
+            (shape, lambda: shape_prior(self.rules)),
+            (scale, lambda: self.scale_prior(getattr(other, shape))),
+        ]:
+            if name in self.learned:
+                setattr(other, name, site(f"base_{name}", prior()))
+        return other
+
+    def base_vectors(self, draws: dict[str, Any], count: int) -> Floats:
+        """`Formulas.base` for each of `count` draws. What they lack keeps this family's value."""
+        parts = []
+        for name in self.base_arguments:
+            own = np.ravel(getattr(self, name))
+            values = np.reshape(draws.get(f"base_{name}", own), (-1, own.size))
+            parts.append(np.broadcast_to(values, (count, own.size)))
+        return np.array(np.hstack(parts), float, order="C")
+
+    def base_sites(self, vectors: Floats) -> dict[str, Floats]:
+        parts = dict(zip(self.base_arguments, np.split(vectors, [SHAPE, SCALE], 1), strict=True))
+        shapes = zip(self.learned, self.base_shapes.items(), strict=True)
+        return {site: parts[name].reshape(-1, *shape) for name, (site, shape) in shapes}
+
     @property
     def atom_shapes(self) -> dict[str, Shape]:
         """The shape of each site, for one atom."""
         raise NotImplementedError
 
     def formulas(self) -> Formulas:
-        """A new instance, whose work arrays no other thread shares."""
+        """A new instance, whose arrays no other thread shares."""
+        return self._formulas(self.base_vectors({}, 1)[0], np.array(self.blur, float))
+
+    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
         raise NotImplementedError
 
     def features(self, data: Observations) -> Any:

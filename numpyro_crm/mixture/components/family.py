@@ -86,7 +86,7 @@ class Family(Pytree):
         return summary
 
     def standardized(self, units: Units, summary: Units) -> Self:
-        """The same prior in standard units, with what was left out scaled to the data."""
+        """The same prior in standard units, with fixed defaults for what was left out."""
         return self
 
     def unit_summary(self) -> Units:
@@ -105,6 +105,15 @@ class Family(Pytree):
     @property
     def is_discrete(self) -> bool:
         return self.likelihood(self.feasible_atom()).is_discrete
+
+    @property
+    def base_shapes(self) -> dict[str, Shape]:
+        """The sites of a learned base measure, with their shapes."""
+        return {}
+
+    def sample_base(self, site: Site) -> Self:
+        """Declare those sites, and return the family with their values."""
+        return self
 
     def sample_atoms(self, site: Site) -> Atoms:
         """Declare one atom's sites. The caller provides the plate."""
@@ -142,9 +151,18 @@ class Family(Pytree):
         density = law.log_prob(data.x.astype(int) if law.is_discrete else data.x)
         return jnp.where(law.support(data.x), density, -jnp.inf)
 
+    def log_blur(self, atoms: Atoms) -> Any:
+        """For each component, what a row's log density loses on average over its rounding."""
+        return 0.0
+
+    def log_fit(self, atoms: Atoms, data: Observations) -> Array:
+        """`log_likelihood` as fitting takes it, with the loss from rounding for exact rows."""
+        exact = True if data.bounds is None else data.bounds.lower == data.bounds.upper
+        return self.log_likelihood(atoms, data) + exact * jnp.reshape(self.log_blur(atoms), (-1, 1))
+
     def log_mixture(self, log_weights: Array, atoms: Atoms, data: Observations) -> Array:
-        """The log likelihood of each observation, with its label summed out."""
-        return jax.nn.logsumexp(log_weights[:, None] + self.log_likelihood(atoms, data), 0)
+        """`log_fit` for each observation, with its label summed out."""
+        return jax.nn.logsumexp(log_weights[:, None] + self.log_fit(atoms, data), 0)
 
     def _against_rows(self, atoms: Atoms, data: Observations) -> Distribution:
         return self.likelihood(jax.tree.map(lambda x: x[:, None], atoms), data.covariates)

@@ -11,6 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_crm.mixture.components.base_measure import (
+    PRECISION,
+    SCALE,
+    SHAPE,
+    draw_inverse_scale,
+)
 from numpyro_crm.mixture.components.conjugate import BLOCK, Floats
 from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.numerics.native import inlined, native, native_methods
@@ -51,22 +57,27 @@ def log_multigamma(df: float, d: int) -> float:
 
 @native_methods
 class GaussianFormulas(NamedTuple):
-    """A cache has the factor of the posterior, with the reciprocals of its pivots, and then a row
-    with ν and the constants of `log_join` and `log_stay`. An atom has the coefficients, and then
-    the Cholesky factor of the covariance.
+    """A cache has two factors of the posterior, with one row's blur more and less, and with the
+    reciprocals of their pivots; then ν, and the constants of `log_join` and `log_stay`. An atom has
+    the coefficients, and then the Cholesky factor of the covariance.
     """
 
+    base: Floats
+    unit: float
+    """ν and S are the base measure's shape and scale, times this."""
     p: int
     d: int
-    prior: Floats
-    df: float
+    imagined: Floats
+    """The prior's matrix without S, at a precision of 1."""
+    blur: Floats
+    is_blurred: bool
     factor: Floats
     work: Floats
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
         size = self.p + self.d
-        return (size, size), (size + 1, max(size, 3)), (size, self.d)
+        return (size, size), (2 * size + 1, max(size, 3)), (size, self.d)
 
     @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
@@ -77,44 +88,60 @@ class GaussianFormulas(NamedTuple):
             for j in range(i + 1):
                 stats[k, i + 1, j + 1] += value * rows[row, j]
 
-    def factorize(self, stats: Floats, k: int, share: float) -> None:
-        for i in range(self.p + self.d):
+    def factorize(self, stats: Floats, k: int, share: float, more: float) -> float:
+        """Under a `share` of the cluster's rows, and the blur of `more` rows besides. Returns half
+        the log determinant of the residual scatter.
+        """
+        p, d, blurs = self.p, self.d, share * stats[k, 0, 0] + more
+        for i in range(p + d):
             for j in range(i + 1):
-                self.factor[i, j] = self.prior[i, j] + share * stats[k, i, j]
-        cholesky(self.factor, self.p + self.d)
-
-    def log_evidence(self, stats: Floats, k: int, share: float) -> float:
-        self.factorize(stats, k, share)
-        df, p, d = self.df + share * stats[k, 0, 0], self.p, self.d
-        volume = d * log_pivots(self.factor, 0, p) + df * log_pivots(self.factor, p, p + d)
-        return log_multigamma(df, d) - volume - df * d / 2 * _LOG_PI
+                prior = self.base[PRECISION] * self.imagined[i, j]
+                self.factor[i, j] = prior + share * stats[k, i, j]
+        for i in range(d):
+            for j in range(i + 1):
+                scale = self.unit * self.base[SCALE + i * d + j]
+                self.factor[p + i, p + j] += scale + blurs * self.blur[i, j]
+        cholesky(self.factor, p + d)
+        return log_pivots(self.factor, p, p + d)
 
     def log_marginal(self, stats: Floats, k: int) -> float:
-        return self.log_evidence(stats, k, 1.0) - self.log_evidence(stats, k, 0.0)
+        total = -stats[k, 0, 0] * self.d / 2 * _LOG_PI
+        for share in (0.0, 1.0):
+            df = self.unit * self.base[SHAPE] + share * stats[k, 0, 0]
+            volume = df * self.factorize(stats, k, share, 0.0)
+            volume += self.d * log_pivots(self.factor, 0, self.p)
+            total += (2 * share - 1) * (log_multigamma(df, self.d) - volume)
+        return total
 
     def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
-        size, d, df = self.p + self.d, self.d, self.df + stats[k, 0, 0]
-        self.factorize(stats, k, 1.0)
-        for i in range(size):
-            for j in range(i):
-                cache[k, i, j] = self.factor[i, j]
-            cache[k, i, i] = 1 / self.factor[i, i]
-        constant = -log_pivots(self.factor, self.p, size) - d / 2 * _LOG_PI
-        cache[k, size, 0] = df
-        cache[k, size, 1] = constant + math.lgamma((df + 1) / 2) - math.lgamma((df + 1 - d) / 2)
-        cache[k, size, 2] = constant + math.lgamma(df / 2) - math.lgamma((df - d) / 2)
+        size, d, df = self.p + self.d, self.d, self.unit * self.base[SHAPE] + stats[k, 0, 0]
+        cache[k, 2 * size, 0] = df
+        volume = other = self.factorize(stats, k, 1.0, 0.0)
+        for side in range(2):
+            more = 1.0 - 2 * side
+            if self.is_blurred:
+                other = self.factorize(stats, k, 1.0, more)
+            for i in range(size):
+                for j in range(i):
+                    cache[k, side * size + i, j] = self.factor[i, j]
+                cache[k, side * size + i, i] = 1 / self.factor[i, i]
+            gammas = math.lgamma((df + 1 - side) / 2) - math.lgamma((df + 1 - side - d) / 2)
+            change = more * df * (volume - other) - other
+            cache[k, 2 * size, 1 + side] = gammas + change - d / 2 * _LOG_PI
 
     @inlined
-    def distances(self, rows: Floats, row: int, cache: Floats, k: int) -> tuple[float, float]:
+    def distances(
+        self, rows: Floats, row: int, cache: Floats, k: int, top: int
+    ) -> tuple[float, float]:
         """The row's leverage, and the squared Mahalanobis length of its residual."""
         solved = self.work[0]
-        solved[0] = cache[k, 0, 0]
+        solved[0] = cache[k, top, 0]
         leverage, residual = solved[0] ** 2, 0.0
         for i in range(rows.shape[1]):
             rest = rows[row, i]
             for j in range(i + 1):
-                rest -= cache[k, i + 1, j] * solved[j]
-            value = solved[i + 1] = rest * cache[k, i + 1, i + 1]
+                rest -= cache[k, top + i + 1, j] * solved[j]
+            value = solved[i + 1] = rest * cache[k, top + i + 1, i + 1]
             if i + 1 < self.p:
                 leverage += value * value
             else:
@@ -123,24 +150,25 @@ class GaussianFormulas(NamedTuple):
 
     @inlined
     def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
-        leverage, residual = self.distances(rows, row, cache, k)
-        last, inflation = self.p + self.d, 1 + leverage
+        leverage, residual = self.distances(rows, row, cache, k, 0)
+        last, inflation = 2 * (self.p + self.d), 1 + leverage
         tail = (cache[k, last, 0] + 1) * math.log(1 + residual / inflation)
         return cache[k, last, 1] - (self.d * math.log(inflation) + tail) / 2
 
     @inlined
     def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
-        leverage, residual = self.distances(rows, row, cache, k)
-        last, deflation = self.p + self.d, max(1 - leverage, 1e-300)
+        leverage, residual = self.distances(rows, row, cache, k, self.p + self.d)
+        last, deflation = 2 * (self.p + self.d), max(1 - leverage, 1e-300)
         tail = (cache[k, last, 0] - 1) * math.log(max(1 - residual / deflation, 1e-300))
         return cache[k, last, 2] + (self.d * math.log(deflation) + tail) / 2
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
         p, d, factor, work = self.p, self.d, self.factor, self.work
-        self.factorize(stats, k, 1.0)
+        self.factorize(stats, k, 1.0, 0.0)
+        df = self.unit * self.base[SHAPE] + stats[k, 0, 0]
         # Bartlett's decomposition, transposed, in the order that keeps the result lower triangular.
         for j in range(d):
-            square = 2 * rng.standard_gamma((self.df + stats[k, 0, 0] - (d - 1 - j)) / 2)
+            square = 2 * rng.standard_gamma((df - (d - 1 - j)) / 2)
             # A vague prior draws variances past any float; such atoms explain nothing either way.
             work[j, j] = math.sqrt(max(square, 1e-13))
             for i in range(j + 1, d):
@@ -179,6 +207,57 @@ class GaussianFormulas(NamedTuple):
                 own[r] *= value
                 out[r] -= 0.5 * own[r] * own[r]
 
+    def add_precision(self, atoms: Floats, k: int) -> None:
+        """Add the inverse of the atom's covariance to the lower triangle of `factor`."""
+        p, d, inverse = self.p, self.d, self.work
+        # Transposed, so that the sums run along rows.
+        for j in range(d):
+            for i in range(j, d):
+                rest = 1.0 if i == j else 0.0
+                for earlier in range(j, i):
+                    rest -= atoms[k, p + i, earlier] * inverse[j, earlier]
+                inverse[j, i] = rest / atoms[k, p + i, i]
+        for i in range(d):
+            for j in range(i + 1):
+                total = 0.0
+                for later in range(i, d):
+                    total += inverse[i, later] * inverse[j, later]
+                self.factor[i, j] += total
+
+    def log_blur(self, atoms: Floats, k: int) -> float:
+        _set_diagonal(self.factor, self.d, 0.0)
+        self.add_precision(atoms, k)
+        total = 0.0
+        for i in range(self.d):
+            for j in range(i + 1):
+                total -= (0.5 if i == j else 1.0) * self.factor[i, j] * self.blur[i, j]
+        return total
+
+    def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
+        """S is Wishart, whose inverse scale is the prior's plus the atoms' precisions."""
+        d, df, factor, root = self.d, self.unit * self.base[SHAPE], self.factor, self.work
+        trace = 0.0
+        for i in range(d):
+            trace += self.unit * self.base[SCALE + i * (d + 1)]
+        _set_diagonal(factor, d, draw_inverse_scale(rng, d * d, d, trace, df))
+        for k in range(count):
+            self.add_precision(atoms, k)
+        cholesky(factor, d)
+        for i in range(d - 1, -1, -1):
+            for j in range(d):
+                rest = rng.standard_normal() if j < i else 0.0
+                if j == i:
+                    rest = math.sqrt(2 * rng.standard_gamma((d + count * df - i) / 2))
+                for later in range(i + 1, d):
+                    rest -= factor[later, i] * root[later, j]
+                root[i, j] = rest / factor[i, i]
+        for i in range(d):
+            for j in range(d):
+                total = 0.0
+                for column in range(d):
+                    total += root[i, column] * root[j, column]
+                self.base[SCALE + i * d + j] = total / self.unit
+
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:
@@ -198,16 +277,22 @@ def _subtract(target: Floats, factor: float, values: Floats) -> None:
         target[r] -= factor * values[r]
 
 
+@native
+def _set_diagonal(matrix: Floats, size: int, value: float) -> None:
+    for i in range(size):
+        for j in range(i + 1):
+            matrix[i, j] = value if i == j else 0.0
+
+
 def gaussian_formulas(
-    mean: Floats, precision: Floats, df: float, scale: Floats
+    base: Floats, unit: float, mean: Floats, precision: Floats, blur: Floats
 ) -> GaussianFormulas:
-    """For Σ ~ InverseWishart(df, scale) and coefficients ~ MatrixNormal(mean, precision⁻¹, Σ)."""
+    """For Σ ~ InverseWishart(ν, S) and coefficients ~ MatrixNormal(mean, (λ precision)⁻¹, Σ)."""
     p, d = mean.shape
-    imagined = np.hstack([np.eye(p), mean])
-    prior = imagined.T @ precision @ imagined
-    prior[p:, p:] += scale
-    work = np.zeros((d, max(BLOCK, p + d)))
-    return GaussianFormulas(p, d, prior, float(df), np.zeros_like(prior), work)
+    rows = np.hstack([np.eye(p), mean])
+    imagined, blur = rows.T @ precision @ rows, blur + np.zeros((d, d))
+    work = np.zeros_like(imagined), np.zeros((d, max(BLOCK, p + d)))
+    return GaussianFormulas(base, unit, p, d, imagined, blur, bool(blur.any()), *work)
 
 
 def gaussian_statistics(moments: Moments) -> Floats:

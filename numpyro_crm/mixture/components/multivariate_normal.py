@@ -30,6 +30,7 @@ from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.checks import array_module, in_range
+from numpyro_crm.numerics.products import matmul
 
 
 class MultivariateNormalComponents(ConjugateFamily):
@@ -38,17 +39,17 @@ class MultivariateNormalComponents(ConjugateFamily):
     $$\Sigma \sim \mathrm{InverseWishart}(\nu, S), \qquad
       \mu \mid \Sigma \sim N(\mu_0, \Sigma/\lambda)$$
 
-    `scale_tril` is the Cholesky factor of $\Sigma$. By default each column has the prior that
-    `NormalComponents` would give it.
+    `scale_tril` is the Cholesky factor of $\Sigma$.
 
     Args:
         mean: $\mu_0$; by default the data's mean.
-        mean_precision: $\lambda$; by default 0.05.
-        df: $\nu > d - 1$ in $d$ dimensions; by default $d + 3$.
-        scale_matrix: $S$; by default diagonal, with 0.1 times the data's variances.
+        mean_precision: $\lambda$; by default learned, as the site `base_mean_precision`.
+        df: $\nu > d - 1$ in $d$ dimensions; by default learned, as `base_df`.
+        scale_matrix: $S$; by default learned, as `base_scale_matrix`.
     """
 
     data_ndim = 2
+    base_arguments = ("mean_precision", "df", "scale_matrix")
 
     def __init__(
         self,
@@ -78,19 +79,32 @@ class MultivariateNormalComponents(ConjugateFamily):
         default = 2 * DEFAULT_RATE * np.eye(d)
         return self._with(
             mean=np.zeros(d) if mean is None else units.to_standard(mean),
+            blur=np.zeros((d, d)),
             mean_precision=self._or("mean_precision", DEFAULT_MEAN_PRECISION),
             df=in_range("df", self._or("df", d - 1 + 2 * DEFAULT_CONCENTRATION), d - 1),
             scale_matrix=default if matrix is None else matrix / units.scale / units.scale[:, None],
         )
 
     def site_maps(self, units: Units) -> dict[str, Affine]:
-        log_det = (array_module(units).log(units.scale) * np.arange(1, len(units.scale) + 1)).sum()
-        factor = Affine(units.scale[:, None], log_det=log_det)
-        return {"loc": Affine(units.scale, units.shift), "scale_tril": factor}
+        logs, d = array_module(units).log(units.scale), len(units.scale)
+        column = units.scale[:, None]
+        return {
+            "loc": Affine(units.scale, units.shift),
+            "scale_tril": Affine(column, log_det=(logs * np.arange(1, d + 1)).sum()),
+            "base_scale_matrix": Affine(column * units.scale, log_det=(d + 1) * logs.sum()),
+        }
+
+    def shape_range(self) -> tuple[float, float]:
+        return float(len(self.mean)), len(self.mean) + 2.0
+
+    def log_blur(self, atoms: Atoms) -> Array:
+        inverse = invert_factor(atoms["scale_tril"])
+        return -0.5 * (matmul(inverse, self.blur) * inverse).sum((1, 2))
 
     @property
     def site_dims(self) -> dict[str, list[str]]:
-        return {"loc": ["feature"], "scale_tril": ["feature", "factor"]}
+        square = ["feature", "factor"]
+        return {"loc": ["feature"], "scale_tril": square, "base_scale_matrix": square}
 
     def sample_atoms(self, site: Site) -> Atoms:
         prior_factor = cholesky(self.scale_matrix)
@@ -113,9 +127,8 @@ class MultivariateNormalComponents(ConjugateFamily):
     def atom_shapes(self) -> dict[str, Shape]:
         return {"scale_tril": self.scale_matrix.shape, "loc": self.mean.shape}
 
-    def formulas(self) -> Formulas:
-        precision = np.full((1, 1), self.mean_precision)
-        return gaussian_formulas(self.mean[None], precision, self.df, self.scale_matrix)
+    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
+        return gaussian_formulas(base, 1.0, self.mean[None], np.ones((1, 1)), blur)
 
     def statistics(self, moments: Moments) -> Floats:
         return gaussian_statistics(moments)

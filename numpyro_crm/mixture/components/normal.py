@@ -16,6 +16,12 @@ from numpyro_crm.mixture.components.arguments import (
     optional,
     suited_spread,
 )
+from numpyro_crm.mixture.components.base_measure import (
+    PRECISION,
+    SCALE,
+    SHAPE,
+    draw_inverse_scale,
+)
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.family import Atoms, Site
 from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
@@ -33,9 +39,9 @@ class NormalComponents(ConjugateFamily):
 
     Args:
         mean: $\mu_0$; by default the data's mean.
-        mean_precision: $\lambda$; by default 0.05.
-        concentration: $a$; by default 2.
-        rate: $b$; by default 0.05 times the data's variance.
+        mean_precision: $\lambda$; by default learned, as the site `base_mean_precision`.
+        concentration: $a$; by default learned, as `base_concentration`.
+        rate: $b$; by default learned, as `base_rate`.
     """
 
     second_moments = "diagonal"
@@ -69,7 +75,11 @@ class NormalComponents(ConjugateFamily):
         )
 
     def site_maps(self, units: Units) -> dict[str, Affine]:
-        return {"loc": Affine(units.scale, units.shift), "variance": Affine(units.scale**2)}
+        squared = Affine(units.scale**2)
+        return {"loc": Affine(units.scale, units.shift), "variance": squared, "base_rate": squared}
+
+    def log_blur(self, atoms: Atoms) -> Array:
+        return -0.5 * (self.blur / atoms["variance"]).reshape(len(atoms["variance"]), -1).sum(1)
 
     def sample_atoms(self, site: Site) -> Atoms:
         ndim = self.mean.ndim
@@ -84,6 +94,7 @@ class NormalComponents(ConjugateFamily):
     def log_mixture(self, log_weights: Array, atoms: Atoms, data: Observations) -> Array:
         if data.bounds is not None or data.x.ndim > 1:
             return super().log_mixture(log_weights, atoms, data)
+        log_weights = log_weights + self.log_blur(atoms)
         return log_normal_mixture(log_weights, atoms["loc"], atoms["variance"], data.x)
 
     def prior_predictive(self, covariates: Any) -> dist.Distribution:
@@ -94,9 +105,11 @@ class NormalComponents(ConjugateFamily):
     def atom_shapes(self) -> dict[str, Shape]:
         return {"variance": self.mean.shape, "loc": self.mean.shape}
 
-    def formulas(self) -> Formulas:
-        mean, rate = np.array([self.mean, self.rate], float).reshape(2, -1)
-        return NormalFormulas(mean, rate, float(self.mean_precision), float(self.concentration))
+    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
+        mean, blur = (
+            np.array(np.broadcast_to(x, self.mean.size), float) for x in (self.mean, blur)
+        )
+        return NormalFormulas(base, mean, blur)
 
     def statistics(self, moments: Moments) -> Floats:
         size, centre, first, second = moments
@@ -127,7 +140,7 @@ class DiagonalNormalComponents(NormalComponents):
 
     @property
     def site_dims(self) -> dict[str, list[str]]:
-        return {"loc": ["feature"], "variance": ["feature"]}
+        return {"loc": ["feature"], "variance": ["feature"], "base_rate": ["feature"]}
 
 
 _LOG_2_PI = math.log(2 * math.pi)
@@ -140,10 +153,9 @@ class NormalFormulas(NamedTuple):
     then their powers and constants. An atom is the mean and the variance.
     """
 
+    base: Floats
     mean: Floats
-    rate: Floats
-    mean_precision: float
-    concentration: float
+    blur: Floats
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
@@ -162,36 +174,46 @@ class NormalFormulas(NamedTuple):
         """μ₀ and b after the cluster's rows."""
         count, mean = stats[k, 0, 0], self.mean[j]
         if count <= 0:
-            return mean, self.rate[j]
-        average, share = stats[k, 1, j] / count, count / (self.mean_precision + count)
+            return mean, self.base[SCALE + j]
+        average, share = stats[k, 1, j] / count, count / (self.base[PRECISION] + count)
         squares = max(stats[k, 2, j] - average * stats[k, 1, j], 0.0)
-        squares += self.mean_precision * share * (average - mean) ** 2
-        return mean + share * (average - mean), self.rate[j] + squares / 2
+        squares += self.base[PRECISION] * share * (average - mean) ** 2
+        return mean + share * (average - mean), self.base[SCALE + j] + (
+            squares + count * self.blur[j]
+        ) / 2
 
     def log_marginal(self, stats: Floats, k: int) -> float:
-        count, before = stats[k, 0, 0], self.concentration
+        count, before = stats[k, 0, 0], self.base[SHAPE]
         after = before + count / 2
         total = math.lgamma(after) - math.lgamma(before) - count / 2 * _LOG_2_PI
-        total = len(self.mean) * (total - math.log1p(count / self.mean_precision) / 2)
+        total = len(self.mean) * (total - math.log1p(count / self.base[PRECISION]) / 2)
         for j in range(len(self.mean)):
             rate = self.column_posterior(stats, k, j)[1]
-            total += before * math.log(self.rate[j]) - after * math.log(rate)
+            total += before * math.log(self.base[SCALE + j]) - after * math.log(rate)
         return total
 
     def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
-        d, precision = len(self.mean), self.mean_precision + stats[k, 0, 0]
-        power = self.concentration + stats[k, 0, 0] / 2
+        d, precision = len(self.mean), self.base[PRECISION] + stats[k, 0, 0]
+        power = self.base[SHAPE] + stats[k, 0, 0] / 2
         joining, leaving = precision / (precision + 1), precision / (precision - 1)
         constant = -d / 2 * _LOG_2_PI
+        gained = lost = 0.0
         for j in range(d):
             cache[k, 0, j], rate = self.column_posterior(stats, k, j)
-            cache[k, 1, j], cache[k, 2, j] = joining / (2 * rate), leaving / (2 * rate)
+            blur = self.blur[j]
+            cache[k, 1, j], cache[k, 2, j] = (
+                joining / (2 * rate + blur),
+                leaving / (2 * rate - blur),
+            )
             constant -= math.log(rate) / 2
+            gained += math.log1p(blur / (2 * rate))
+            lost += math.log1p(-blur / (2 * rate))
         # Γ(a)/Γ(a − ½) follows from Γ(a + ½)/Γ(a).
         gammas = math.lgamma(power + 0.5) - math.lgamma(power)
         cache[k, 3, 0], cache[k, 4, 0] = power + 0.5, power - 0.5
-        cache[k, 5, 0] = constant + d * (gammas + math.log(joining) / 2)
+        cache[k, 5, 0] = constant + d * (gammas + math.log(joining) / 2) - (power + 0.5) * gained
         cache[k, 6, 0] = constant + d * (math.log((power - 0.5) ** 2 / leaving) / 2 - gammas)
+        cache[k, 6, 0] += (power - 0.5) * lost
 
     @inlined
     def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
@@ -217,8 +239,8 @@ class NormalFormulas(NamedTuple):
         for j in range(len(self.mean)):
             mean, rate = self.column_posterior(stats, k, j)
             # A vague prior draws variances past any float; such atoms explain nothing either way.
-            variance = min(rate / rng.standard_gamma(self.concentration + count / 2), 1e17)
-            spread = math.sqrt(variance / (self.mean_precision + count))
+            variance = min(rate / rng.standard_gamma(self.base[SHAPE] + count / 2), 1e17)
+            spread = math.sqrt(variance / (self.base[PRECISION] + count))
             atoms[slot, 0, j], atoms[slot, 1, j] = mean + spread * rng.standard_normal(), variance
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
@@ -231,6 +253,23 @@ class NormalFormulas(NamedTuple):
             loc, sharpness = atoms[k, 0, j], 0.5 / atoms[k, 1, j]
             for r in range(len(out)):
                 out[r] -= sharpness * (columns[j, r] - loc) * (columns[j, r] - loc)
+
+    def log_blur(self, atoms: Floats, k: int) -> float:
+        total = 0.0
+        for j in range(len(self.mean)):
+            total -= 0.5 * self.blur[j] / atoms[k, 1, j]
+        return total
+
+    def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
+        d, shape, trace = len(self.mean), self.base[SHAPE], 0.0
+        for j in range(d):
+            trace += self.base[SCALE + j]
+        prior_rate = draw_inverse_scale(rng, d, 1, trace, shape) / 2
+        for j in range(d):
+            rate = prior_rate
+            for k in range(count):
+                rate += 1 / atoms[k, 1, j]
+            self.base[SCALE + j] = rng.standard_gamma(0.5 + count * shape) / rate
 
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats

@@ -11,6 +11,10 @@ from numpy.random import Generator
 from scipy.special import gammaln
 
 from numpyro_crm.mixture.components.arguments import optional
+from numpyro_crm.mixture.components.base_measure import (
+    SCALE,
+    SHAPE,
+)
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
 from numpyro_crm.mixture.components.counts import Counts
 from numpyro_crm.mixture.components.family import Atoms, Site
@@ -21,6 +25,8 @@ from numpyro_crm.numerics.checks import is_concrete, require
 from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
 from numpyro_crm.numerics.native import allocates, inlined, native, native_methods
 
+_RATE_SHAPE = 2.0
+
 
 class PoissonComponents(ConjugateFamily):
     r"""Poisson components for counts, with the site `rate`.
@@ -28,13 +34,15 @@ class PoissonComponents(ConjugateFamily):
     $$\lambda \sim \mathrm{Gamma}(a, b)$$
 
     Args:
-        concentration: $a$; by default 1.
-        rate: $b$; by default $a$ over the data's mean.
+        concentration: $a$; by default learned, as the site `base_concentration`.
+        rate: $b$; by default learned, as `base_rate`.
     """
 
     rescales = False
     is_discrete = True
     second_moments = "diagonal"
+    mean_precision = 1.0
+    """It has no part here."""
     vast = False
     """Whether simulated counts may pass the largest integer."""
 
@@ -62,9 +70,24 @@ class PoissonComponents(ConjugateFamily):
             rate = concentration / summary.shift
         family = self._with(concentration=concentration, rate=rate)
         if is_concrete(family, summary):
-            reach = max((concentration + 30) / rate, summary.shift + 30 * summary.scale)
+            # A learned prior has a long tail.
+            reach = (concentration + 30) / rate * (1000 if self.left_out() else 1)
+            reach = max(reach, summary.shift + 30 * summary.scale)
             family.vast = bool(reach > np.iinfo(jnp.result_type(int)).max)
         return family
+
+    def shape_range(self) -> tuple[float, float]:
+        return 0.1, 1.0
+
+    @property
+    def _typical_count(self) -> Any:
+        """Before anything is learned, a/b is the data's mean."""
+        return self.concentration / self.rate
+
+    def scale_prior(self, shape: Any) -> dist.Distribution:
+        return dist.Gamma(
+            _RATE_SHAPE, _RATE_SHAPE * self._typical_count / shape, validate_args=False
+        )
 
     def sample_atoms(self, site: Site) -> Atoms:
         return {"rate": site("rate", dist.Gamma(self.concentration, self.rate))}
@@ -79,8 +102,8 @@ class PoissonComponents(ConjugateFamily):
     def atom_shapes(self) -> dict[str, Shape]:
         return {"rate": ()}
 
-    def formulas(self) -> Formulas:
-        return PoissonFormulas(float(self.concentration), float(self.rate))
+    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
+        return PoissonFormulas(base, float(self._typical_count))
 
     def log_carrier(self, data: Observations) -> Any:
         return -gammaln(data.x + 1)
@@ -100,8 +123,8 @@ class PoissonComponents(ConjugateFamily):
 class PoissonFormulas(NamedTuple):
     """Statistics are the number of rows and their sum. A cache is a and b after them."""
 
-    concentration: float
-    rate: float
+    base: Floats
+    typical_count: float
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
@@ -113,11 +136,11 @@ class PoissonFormulas(NamedTuple):
         stats[k, 0, 1] += weight * rows[row, 0]
 
     def log_marginal(self, stats: Floats, k: int) -> float:
-        return _log_gain(self.concentration, self.rate, stats[k, 0, 0], stats[k, 0, 1])
+        return _log_gain(self.base[SHAPE], self.base[SCALE], stats[k, 0, 0], stats[k, 0, 1])
 
     def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
-        cache[k, 0, 0] = self.concentration + stats[k, 0, 1]
-        cache[k, 0, 1] = self.rate + stats[k, 0, 0]
+        cache[k, 0, 0] = self.base[SHAPE] + stats[k, 0, 1]
+        cache[k, 0, 1] = self.base[SCALE] + stats[k, 0, 0]
 
     @inlined
     def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
@@ -128,13 +151,22 @@ class PoissonFormulas(NamedTuple):
         return _log_gain(cache[k, 0, 0] - rows[row, 0], cache[k, 0, 1] - 1, 1.0, rows[row, 0])
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
-        draw = rng.standard_gamma(self.concentration + stats[k, 0, 1])
-        atoms[slot, 0, 0] = max(draw / (self.rate + stats[k, 0, 0]), 1e-30)
+        draw = rng.standard_gamma(self.base[SHAPE] + stats[k, 0, 1])
+        atoms[slot, 0, 0] = max(draw / (self.base[SCALE] + stats[k, 0, 0]), 1e-30)
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         rate, log_rate = atoms[k, 0, 0], math.log(atoms[k, 0, 0])
         for r in range(len(out)):
             out[r] = columns[0, r] * log_rate - rate
+
+    def log_blur(self, atoms: Floats, k: int) -> float:
+        return 0.0
+
+    def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
+        rate = _RATE_SHAPE * self.typical_count / self.base[SHAPE]
+        for k in range(count):
+            rate += atoms[k, 0, 0]
+        self.base[SCALE] = rng.standard_gamma(_RATE_SHAPE + count * self.base[SHAPE]) / rate
 
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats

@@ -40,13 +40,15 @@ class RegressionComponents(ConjugateFamily):
 
     Args:
         mean: $\mu_0$, intercept first; by default a flat line at the data's mean.
-        precision: $\Lambda$, as a matrix or its diagonal; by default 0.05 for centred and scaled
-            covariates.
-        concentration: $a$; by default 2.
-        rate: $b$; by default 0.05 times the data's variance.
+        precision: $\Lambda$, as a matrix or its diagonal; by default, for centred and scaled
+            covariates, the identity times the learned site `base_mean_precision`.
+        concentration: $a$; by default learned, as `base_concentration`.
+        rate: $b$; by default learned, as `base_rate`.
     """
 
     has_covariates = True
+    mean_precision: Any
+    """In standard units, a factor of `precision`."""
 
     def __init__(
         self,
@@ -86,7 +88,8 @@ class RegressionComponents(ConjugateFamily):
             precision = matmul(matmul(linear.T, precision), linear)
         return self._with(
             mean=np.zeros(size) if mean is None else change.backward(mean),
-            precision=DEFAULT_MEAN_PRECISION * np.eye(size) if precision is None else precision,
+            precision=np.eye(size) if precision is None else precision,
+            mean_precision=DEFAULT_MEAN_PRECISION if precision is None else 1.0,
             concentration=self._or("concentration", DEFAULT_CONCENTRATION),
             rate=DEFAULT_RATE if rate is None else rate / units.scale**2,
         )
@@ -99,7 +102,17 @@ class RegressionComponents(ConjugateFamily):
             shift=units.shift * identity[0],
             matrix=identity - xp.outer(identity[0], xp.append(0.0, units.covariate_shift)),
         )
-        return {"coefficients": coefficients, "variance": Affine(units.scale**2)}
+        squared = Affine(units.scale**2)
+        return {"coefficients": coefficients, "variance": squared, "base_rate": squared}
+
+    def left_out(self) -> tuple[str, ...]:
+        given = zip(
+            self.base_arguments, (self.precision, self.concentration, self.rate), strict=True
+        )
+        return tuple(name for name, value in given if value is None)
+
+    def log_blur(self, atoms: Atoms) -> Array:
+        return -0.5 * self.blur / atoms["variance"]
 
     @property
     def site_dims(self) -> dict[str, list[str]]:
@@ -108,7 +121,7 @@ class RegressionComponents(ConjugateFamily):
     def sample_atoms(self, site: Site) -> Atoms:
         variance = site("variance", dist.InverseGamma(self.concentration, self.rate))
         factor = cholesky(jnp.linalg.inv(self.precision))
-        spread = jnp.sqrt(variance)[..., None, None] * factor
+        spread = jnp.sqrt(variance / self.mean_precision)[..., None, None] * factor
         prior = dist.MultivariateNormal(self.mean, scale_tril=spread, validate_args=False)
         return {"variance": variance, "coefficients": site("coefficients", prior)}
 
@@ -118,7 +131,9 @@ class RegressionComponents(ConjugateFamily):
 
     def prior_predictive(self, covariates: Any) -> dist.Distribution:
         design = _with_intercept(covariates)
-        leverage = (matmul(design, jnp.linalg.inv(self.precision)) * design).sum(-1)
+        leverage = (matmul(design, jnp.linalg.inv(self.precision)) * design).sum(
+            -1
+        ) / self.mean_precision
         spread = jnp.sqrt(self.rate / self.concentration * (1 + leverage))
         return dist.StudentT(2 * self.concentration, matmul(design, self.mean), spread)
 
@@ -126,9 +141,8 @@ class RegressionComponents(ConjugateFamily):
     def atom_shapes(self) -> dict[str, Shape]:
         return {"variance": (), "coefficients": self.mean.shape}
 
-    def formulas(self) -> Formulas:
-        scale = np.full((1, 1), 2 * self.rate)
-        return gaussian_formulas(self.mean[:, None], self.precision, 2 * self.concentration, scale)
+    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
+        return gaussian_formulas(base, 2.0, self.mean[:, None], self.precision, blur)
 
     def statistics(self, moments: Moments) -> Floats:
         return gaussian_statistics(moments)

@@ -76,11 +76,3 @@ class Dataset(NamedTuple):
     @property
     def covariate_table(self) -> Table:
         return Table(self.observations.covariates, self.covariate_names)
-
-    def summary(self) -> Units:
-        moments = []
-        for column in (self.observations.x, self.observations.covariates):
-            if column is not None:
-                # From one of the values, so that a constant column has a spread of exactly 0.
-                moments += [column.mean(0), (column - column[0]).std(0)]
-        return Units(*moments)

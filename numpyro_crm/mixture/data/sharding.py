@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations, Units
 from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.data.scales import summarise
 from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.checks import is_concrete
 
@@ -46,7 +47,7 @@ def read_shards(
         raise ValueError(f"The rows held by process {failed[0]} are invalid; its error says why.")
 
     sizes = gather(np.array(float(dataset.observations.size)), sharding)
-    local, pooled = dataset.summary(), []
+    local, pooled = summarise(dataset.observations), []
     for mean, spread in (local[:2], local[2:]):
         means, spreads = gather(np.asarray(mean), sharding), gather(np.asarray(spread), sharding)
         centre = means[0] + np.average(means - means[0], 0, sizes)

@@ -125,7 +125,7 @@ def sites_in_units(maps: dict[str, Affine]) -> Callable[[str, Distribution], Arr
         if name not in maps:
             return numpyro.sample(name, law)
         value = numpyro.sample(name, InUnits(law, maps[name]))
-        if jnp.shape(value)[1:] != law.event_shape:
+        if law.event_shape not in (jnp.shape(value), jnp.shape(value)[1:]):
             raise ValueError(
                 f"The values given for {name!r} have shape {jnp.shape(value)}, which does not suit "
                 "these components. Pass the model the data that it was fitted to, and give "

@@ -28,6 +28,7 @@ def blocked_update(
         k = clusters.slots[place]
         formulas.draw_atom(rng, clusters.stats, k, clusters.atoms, k)
         clusters.weights[k] = draw_log_gamma(rng, clusters.sizes[k] - law.point[SIGMA])
+        clusters.weights[k] += formulas.log_blur(clusters.atoms, k)
     for position in range(m - 1, -1, -1):
         anchors[rows.labels[_wrap(start + position, m)]] = position
 

@@ -11,10 +11,11 @@ from numpyro_crm.mixture.gibbs.clusters import no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.kernels import BoundLaw
-from numpyro_crm.mixture.gibbs.sweep import Trace, empty_trace, plan_for, sweep
+from numpyro_crm.mixture.gibbs.sweep import Plan, Trace, empty_trace, plan_for, sweep
 from numpyro_crm.mixture.problem import Problem
 
 _TYPICAL_CLUSTERS = 32
+_SETTLING = 100
 
 
 class Schedule(NamedTuple):
@@ -75,6 +76,15 @@ class Chain:
             self.clusters.used[1], self.problem.data.size - 1
         )
 
+    def settle(self) -> None:
+        """Fit the base measure to the clusters as they are, before any label moves.
+
+        From a base measure that is too narrow, the rows of many columns would all fly apart.
+        """
+        plan, self.plan = self.plan, Plan(hyperparameters=1, base=1)
+        Chain.advance(self, Schedule(np.full(_SETTLING, 0.1), np.zeros(_SETTLING, bool)))
+        self.plan = plan
+
     def advance(self, schedule: Schedule) -> list[Trace]:
         traces: list[Trace] = []
         done = 0
@@ -82,14 +92,18 @@ class Chain:
             adaptation, keep = (x[done:] for x in schedule)
             room = len(self.clusters.slots) + _TYPICAL_CLUSTERS * keep.sum()
             trace = empty_trace(self.formulas, keep.sum(), room)
-            state = self.formulas, self.bound.law, self.priors, self.state, self.clusters, self.rows
+            model = self.formulas, self.family.rules, self.bound.law, self.priors
+            state = self.state, self.clusters, self.rows
             try:
-                steps = sweep(self.rng, *state, self.block, self.plan, adaptation, keep, trace)
+                steps = sweep(
+                    self.rng, *model, *state, self.block, self.plan, adaptation, keep, trace
+                )
             finally:
                 self.bound.check()
             counts = trace.counts[: keep[:steps].sum()]
-            listed = (x[: counts.sum()].copy() for x in trace[2:])
-            traces.append(Trace(trace.points[: len(counts)], counts, *listed))
+            listed = (x[: counts.sum()].copy() for x in trace[3:])
+            kept = (x[: len(counts)] for x in trace[:3])
+            traces.append(Trace(*kept, *listed))
             done += steps
         return traces
 

@@ -31,12 +31,19 @@ class Hyperparameters(NamedTuple):
 
     position: np.ndarray
     step: np.ndarray
+    base_step: np.ndarray
+    """The size of the steps of the base measure's precision and shape."""
 
 
 def initial_hyperparameters(rng: Generator, priors: Hyperpriors, clusters: int) -> Hyperparameters:
     centre = np.append(priors.frames[:, CENTRE], math.log(clusters))
     step = np.append(priors.frames[:, SPREAD], 1.0)
-    return Hyperparameters(centre + step * rng.uniform(-0.5, 0.5, 4), step)
+    return Hyperparameters(centre + step * rng.uniform(-0.5, 0.5, 4), step, np.full(2, 0.5))
+
+
+@native
+def adapted(step: float, accepted: bool, rate: float) -> float:
+    return step * math.exp(rate * (accepted - _TARGET_ACCEPTANCE))
 
 
 @native
@@ -81,5 +88,5 @@ def update_hyperparameters(
             current = proposed
         else:
             position[row] = before
-        state.step[row] *= math.exp(adaptation * (accepted - _TARGET_ACCEPTANCE))
+        state.step[row] = adapted(state.step[row], accepted, adaptation)
     return log_posterior(law, priors, position, clusters)

@@ -53,7 +53,7 @@ def draw_measures(rng: Generator, problem: Problem, trace: Trace, slots: int) ->
     formulas, sizes = family.formulas(), cluster_sizes(trace, slots)
     stats = np.concatenate([trace.stats, no_statistics(formulas, 1)])
     clusters = _by_slot(trace, slots, np.arange(len(trace.slots)), len(trace.slots))
-    atoms = family.unpack(draw_atoms(rng, formulas, stats, clusters))
+    atoms = family.unpack(draw_atoms(rng, formulas, stats, clusters, trace.bases))
     values = {name: trace.points[:, HYPERPARAMETERS.index(name)] for name in prior.learned}
 
     if prior.n is not None and prior.kappa is None:
@@ -66,7 +66,7 @@ def draw_measures(rng: Generator, problem: Problem, trace: Trace, slots: int) ->
     shares = softmax(logs, 1)
     weights = {"log_weights": logs[:, :slots], "weights": shares[:, :slots]}
     residual = {"residual_weight": shares[:, -1]} if prior.n is None else {}
-    return values | weights | residual | atoms
+    return values | family.base_sites(trace.bases) | weights | residual | atoms
 
 
 @staged

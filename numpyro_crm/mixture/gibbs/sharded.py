@@ -52,6 +52,7 @@ class ShardedChain(Chain):
         )
         super().__init__(rng, problem, priors, state, no_rows, np.zeros(0, int), n)
         self._adopt(stats)
+        self.settle()
         self.latest = join(super().advance(Schedule(np.zeros(1), np.ones(1, bool))))
 
     def advance(self, schedule: Schedule) -> list[Trace]:
@@ -164,9 +165,7 @@ def _blocked(problem: Problem, key: Any, log_weights: Any, atoms: Atoms) -> tupl
         family, key, log_weights, atoms = shared
 
         def draw(rows: tuple[Observations, Array]) -> Array:
-            return draw_categories(
-                log_weights[:, None] + family.log_density(atoms, rows[0]), rows[1]
-            )
+            return draw_categories(log_weights[:, None] + family.log_fit(atoms, rows[0]), rows[1])
 
         labels = map_rows(draw, (data, devices.uniform(key, (data.size,))))
         arguments = len(log_weights), family.second_moments, devices.total
@@ -202,7 +201,7 @@ def _deal(
 
     def on_device(rows: Any, shared: Any) -> tuple[Array, tuple[Array, Moments]]:
         (data, turns, sides), (family, key, log_weights, atoms, turn, splitting) = rows, shared
-        first, second = log_weights[:, None] + family.log_density(atoms, data)
+        first, second = log_weights[:, None] + family.log_fit(atoms, data)
         gap, free = jnp.clip(second - first, -30, 30), (turns == turn) & (turn > 0)
         drawn = devices.uniform(key, gap.shape) < jax.nn.sigmoid(gap)
         sides = jnp.where(free & splitting, drawn, sides)

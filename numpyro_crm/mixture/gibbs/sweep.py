@@ -6,8 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_crm.mixture.components.base_measure import (
+    BaseRules,
+)
+from numpyro_crm.mixture.components.batches import copy_vector
 from numpyro_crm.mixture.components.blocks import Block
 from numpyro_crm.mixture.components.conjugate import Formulas
+from numpyro_crm.mixture.gibbs.base_update import update_base
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
@@ -32,12 +37,13 @@ class Plan(NamedTuple):
     visits: int = 0
     jumps: int = 0
     split_merges: int = 0
+    base: int = 0
 
 
 def plan_for(m: int) -> Plan:
     if m <= _MOST_ROWS_ALL_COLLAPSED:
-        return Plan(hyperparameters=1, visits=m, jumps=16, split_merges=6)
-    return Plan(hyperparameters=1, blocked=1, visits=m // 64, jumps=32, split_merges=24)
+        return Plan(hyperparameters=1, visits=m, jumps=16, split_merges=6, base=1)
+    return Plan(hyperparameters=1, blocked=1, visits=m // 64, jumps=32, split_merges=24, base=1)
 
 
 class Trace(NamedTuple):
@@ -45,6 +51,7 @@ class Trace(NamedTuple):
 
     points: np.ndarray
     """α, σ, τ and log u."""
+    bases: np.ndarray
     counts: np.ndarray
     slots: np.ndarray
     stats: np.ndarray
@@ -52,15 +59,15 @@ class Trace(NamedTuple):
 
 def empty_trace(formulas: Formulas, draws: int, clusters: int) -> Trace:
     stats = np.empty((clusters, *formulas.shapes[0]))
-    return Trace(
-        np.empty((draws, 4)), np.empty(draws, np.int64), np.empty(clusters, np.int64), stats
-    )
+    points, bases = np.empty((draws, 4)), np.empty((draws, len(formulas.base)))
+    return Trace(points, bases, np.empty(draws, np.int64), np.empty(clusters, np.int64), stats)
 
 
 @entry
 def sweep(
     rng: Generator,
     formulas: Formulas,
+    rules: BaseRules,
     law: Law,
     priors: Hyperpriors,
     state: Hyperparameters,
@@ -96,7 +103,10 @@ def sweep(
             found = update_hyperparameters(rng, law, priors, state, clusters, adaptation[step])
             if found == -math.inf:
                 raise FloatingPointError("Gibbs sampling found no α and σ with a finite density.")
+        for _ in range(plan.base):
+            update_base(rng, formulas, rules, state.base_step, clusters, adaptation[step])
         if keep[step]:
+            copy_vector(formulas.base, trace.bases[draws])
             _record(law, clusters, trace, draws, listed)
             draws, listed = draws + 1, listed + clusters.used[0]
     return len(keep)

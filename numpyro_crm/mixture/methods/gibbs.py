@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.random import Generator
 
+from numpyro_crm.diagnostics.convergence import rhat
 from numpyro_crm.mixture.clustering import seed_labels, seed_statistics
 from numpyro_crm.mixture.components.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.chain import (
@@ -31,6 +32,7 @@ DEFAULT_LENGTH = 1000, 2000, 4
 MAX_CLUSTERS = 4096
 _MOST_STARTING_CLUSTERS = 16
 _SPARE_ATOMS = 8
+_RHAT_TO_EXTEND, _EXTENSION, _MOST_VALUES_TO_EXTEND = 1.03, 4, 5000
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
 _WORK_PER_CHUNK = 100_000
 
@@ -57,9 +59,21 @@ def listed_atoms(problem: Problem, traces: list[Trace]) -> int:
 def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Trace]:
     check_problem(problem)
     chains = list(_start(rng, problem, settings.num_chains))
+    traces = _sample(chains, problem, settings)
+    if settings.may_extend and problem.data.x.size <= _MOST_VALUES_TO_EXTEND and _disagree(traces):
+        # The run so far becomes warm-up.
+        longer = settings._replace(num_warmup=0, thinning=_EXTENSION * settings.thinning)
+        traces = _sample(chains, problem, longer)
+    return traces
+
+
+def _disagree(traces: list[Trace]) -> bool:
+    watched = [np.column_stack([x.counts, x.points[:, :3], x.bases[:, :3]]) for x in traces]
+    return bool(rhat(np.array(watched)).max() > _RHAT_TO_EXTEND)
+
+
+def _sample(chains: list[Chain], problem: Problem, settings: Settings) -> list[Trace]:
     length = math.ceil(_WORK_PER_CHUNK / problem.data.x.size)
-    # Whatever must be compiled is compiled here, in the caller's thread, where Ctrl-C reaches it.
-    chains[0].advance(Schedule(np.zeros(0), np.zeros(0, bool)))
 
     def run(chain: Chain) -> Iterator[tuple[int, Trace]]:
         for first in range(0, settings.steps, length):
@@ -92,4 +106,7 @@ def _start(rng: Generator, problem: Problem, count: int) -> Iterator[Chain]:
             yield ShardedChain(own, problem, priors, state, stats)
         else:
             labels = seed_labels(own, features, clusters)
-            yield Chain(own, problem, priors, state, features, labels, capacity)
+            chain = Chain(own, problem, priors, state, features, labels, capacity)
+            # This also compiles the sweep, in the caller's thread, where Ctrl-C reaches it.
+            chain.settle()
+            yield chain

@@ -24,6 +24,8 @@ class Settings(NamedTuple):
     thinning: int = 1
     batch_size: int = 1024
     progress_bar: bool = True
+    may_extend: bool = False
+    """Whether the length was left to us."""
 
     @property
     def steps(self) -> int:

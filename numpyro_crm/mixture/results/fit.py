@@ -64,6 +64,11 @@ class MixtureFit:
         """The names of the data's columns, if they had any."""
         return self._record.dataset.names
 
+    @property
+    def rounding(self) -> np.ndarray:
+        """The step to which each column was taken to be rounded; 0 for none."""
+        return np.array(self._record.rounding)
+
     def _read(self, points: Any, covariates: Any) -> Observations:
         dataset = read_dataset(points, covariates, like=self._record.dataset)
         self._record.family.check(dataset)
@@ -179,7 +184,7 @@ class MixtureFit:
                 f"from_arviz takes the NGGPMixture and then the data, got {type(model).__name__} "
                 "first."
             )
-        return cls(model, storage.restore(model.prior, model.components, data))
+        return cls(model, storage.restore(model.prior, model.components, model.rounding, data))
 
     def __repr__(self) -> str:
         record = self._record
@@ -194,4 +199,11 @@ class MixtureFit:
         for name, x in rows.items():
             low, high = np.quantile(x, [0.05, 0.95])
             lines.append(f"  {name:<9}{x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
+        if self.rounding.any():
+            names = self.columns or map(str, range(self.rounding.size))
+            steps = zip(names, self.rounding.ravel(), strict=True)
+            found = [f"{step:.3g} ({name})" for name, step in steps if step]
+            found = [f"{self.rounding:.3g}"] if self.rounding.ndim == 0 else found
+            more = f", and {len(found) - 6} more in .rounding" if len(found) > 6 else ""
+            lines.append(f"  taken as rounded to {', '.join(found[:6])}{more}")
         return "\n".join(lines)

@@ -3,16 +3,16 @@
 import warnings
 
 import numpy as np
-from numpyro.diagnostics import split_gelman_rubin
 
+from numpyro_crm.diagnostics.convergence import rhat
 from numpyro_crm.mixture.results.record import Record
 
-_WORST_RHAT = 1.05
+_WORST_RHAT, _STUCK_RHAT = 1.05, 1.5
 _PLAINLY_SATURATED = 0.7
 
 
 def warn_if_untrustworthy(record: Record) -> None:
-    for message in (_divergences(record), _poor_mixing(record), _saturation(record)):
+    for message in (_divergences(record), _poor_mixing(record), _crowding(record)):
         if message:
             warnings.warn(message, stacklevel=3)
 
@@ -32,33 +32,49 @@ def _divergences(record: Record) -> str | None:
 def _poor_mixing(record: Record) -> str | None:
     if record.method == "svi" or record.shape[1] < 4:
         return None
-    with np.errstate(all="ignore"):
-        rhats = {
-            name: np.max(np.nan_to_num(split_gelman_rubin(x), nan=1.0, posinf=np.inf))
-            for name, x in record.invariants().items()
-        }
-    poor = ", ".join(
-        f"{name} ({rhat:.2f})" if rhat < 100 else f"{name} (over 100)"
-        for name, rhat in rhats.items()
-        if rhat > _WORST_RHAT
-    )
+    draws = record.invariants()
+    # Of the many entries of a scale, one would pass the limit by chance.
+    draws = {
+        name: _mean_log_variance(x) if name.startswith("base_") and x.ndim > 2 else x
+        for name, x in draws.items()
+    }
+    rhats = {name: rhat(x).max() for name, x in draws.items()}
+    poor = {name: value for name, value in rhats.items() if value > _WORST_RHAT}
     if not poor:
         return None
-    return (
-        f"The chains disagree: R-hat exceeds {_WORST_RHAT} for {poor}. "
-        "Raise num_warmup and num_samples."
+    listed = ", ".join(
+        f"{name} ({value:.2f})" if value < 100 else f"{name} (over 100)"
+        for name, value in poor.items()
     )
+    found = f"The chains disagree: R-hat exceeds {_WORST_RHAT} for {listed}."
+    worst = draws[max(poor, key=poor.__getitem__)]
+    alone = np.median([rhat(chain[None]).max() for chain in worst])
+    if max(poor.values()) > _STUCK_RHAT and alone < 1.1:
+        return (
+            f"{found} Each is steady, so they have settled on different clusterings, and their "
+            "mean weighs those by chance. A longer run seldom helps: compare the chains one by one, "
+            "or fit fewer columns."
+        )
+    return f"{found} They move slowly: raise thinning or num_samples, and num_warmup with it."
 
 
-def _saturation(record: Record) -> str | None:
-    n = record.prior.n
-    if n is None:
-        return None
+def _mean_log_variance(scale: np.ndarray) -> np.ndarray:
+    return np.log(scale if scale.ndim == 3 else np.diagonal(scale, axis1=2, axis2=3)).mean(2)
+
+
+def _crowding(record: Record) -> str | None:
+    n, m = record.prior.n, record.problem.data.size
     # A few draws are enough to see this, and all of them would be slow for large data.
-    few = record.method == "svi" and record.problem.data.size > 2000
+    few = record.method == "svi" and m > 2000
     sizes = record.sizes_under(record.posterior.subset(4)) if few else record.cluster_sizes
+    if m >= 20 and (sizes == 1).sum(-1).mean() > m / 2:
+        return (
+            f"Most of the {m} rows are alone in their clusters: the components are too narrow for "
+            "any two rows to share one, and a larger n would not help. Widen their prior, or leave "
+            "their arguments out so that it is learned."
+        )
     clusters = (sizes > 0).sum(-1).mean()
-    if clusters < _PLAINLY_SATURATED * n:
+    if n is None or clusters < _PLAINLY_SATURATED * n:
         return None
     return (
         f"n={n} is too small: the data occupy {clusters:.1f} of the atoms on average. Fit again "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.mixture.components.batches import log_predictives, no_statistics
+from numpyro_crm.mixture.components.batches import log_blurs, log_prior_predictives
 from numpyro_crm.mixture.components.blocks import empty_block
 from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
@@ -34,6 +34,8 @@ class Posterior:
     family: Family
     weights: np.ndarray
     atoms: Atoms
+    base: Atoms
+    """The sites of a learned base measure."""
     seed: int
     numbers: np.ndarray
     """Each draw has its own random numbers, so every summary sees the same labels."""
@@ -51,10 +53,8 @@ class Posterior:
         return next(iter(self.atoms.values())).shape[1]
 
     def take(self, draws: Any) -> "Posterior":
-        weights, atoms, numbers = jax.tree.map(
-            lambda x: x[draws], (self.weights, self.atoms, self.numbers)
-        )
-        return replace(self, weights=weights, atoms=atoms, numbers=numbers)
+        fields = {name: getattr(self, name) for name in ("weights", "atoms", "base", "numbers")}
+        return replace(self, **jax.tree.map(lambda x: x[draws], fields))
 
     def subset(self, count: int) -> "Posterior":
         """At most `count` evenly spaced draws."""
@@ -67,12 +67,19 @@ class Posterior:
         length = max(_VALUES_PER_CHUNK // (values_per_draw + of_atoms), 1)
         return (self.take(slice(i, i + length)) for i in range(0, self.size, length))
 
+    def bases(self) -> np.ndarray:
+        return as_conjugate(self.family).base_vectors(self.base, self.size)
+
     def packed_atoms(self) -> np.ndarray:
         atoms = np.ascontiguousarray(as_conjugate(self.family).pack(self.atoms), float)
         return np.require(atoms.reshape(-1, *atoms.shape[2:]), requirements="W")
 
     def chunks(self, summary: int, data: Observations) -> Iterator[np.ndarray]:
-        """A summary of `scan` for each draw and row, some draws at a time."""
+        """A summary of `scan` for each draw and row, some draws at a time.
+
+        Labels and shares allow for rounding, as fitting did. Densities, which must integrate to 1,
+        do not.
+        """
         width = self.components if summary == SHARES else 1
         is_native = isinstance(self.family, ConjugateFamily) and data.bounds is None
         features = as_conjugate(self.family).native_rows(data) if is_native else None
@@ -104,27 +111,45 @@ class Posterior:
             position = (number + 1) * values.size
 
     def _scan(
-        self, formulas: Any, atoms: Any, rest: Any, features: Any, summary: int, out: np.ndarray
+        self,
+        formulas: Any,
+        atoms: Any,
+        rest: Any,
+        features: Any,
+        summary: int,
+        out: np.ndarray,
+        log_blur: Any = 0.0,
     ) -> None:
         with np.errstate(divide="ignore"):
             log_weights = np.log(np.ascontiguousarray(self.weights, float))
+        log_weights[:, : self.listed] += log_blur
         block = empty_block(features, self.components)
         scan(formulas, atoms, log_weights, rest, features, summary, block, out)
 
     def _scan_natively(self, summary: int, features: np.ndarray, out: np.ndarray) -> None:
-        formulas, rest = as_conjugate(self.family).formulas(), np.empty((0, 0))
+        family = as_conjugate(self.family)
+        family = family.learning((), 0.0) if summary == LOG_DENSITY else family
+        formulas, atoms, rest, log_blur = (
+            family.formulas(),
+            self.packed_atoms(),
+            np.empty((0, 0)),
+            0.0,
+        )
         if self.components > self.listed:
-            rest = log_predictives(formulas, no_statistics(formulas, 1), features)
-            rest = np.repeat(rest, self.size, 0)
-        self._scan(formulas, self.packed_atoms(), rest, features, summary, out)
+            rest = log_prior_predictives(formulas, self.bases(), features)
+        if np.any(family.blur):
+            log_blur = log_blurs(formulas, atoms).reshape(self.size, -1)
+        self._scan(formulas, atoms, rest, features, summary, out, log_blur)
 
     def _scan_by_jax(self, summary: int, data: Observations, out: np.ndarray) -> None:
-        has_rest = self.components > self.listed
+        flags = self.components > self.listed, summary != LOG_DENSITY
         for draws in _blocks(self.size, _JAX_DRAWS):
             part = self.take(draws)
             for rows in _blocks(data.size, _JAX_ROWS):
                 block = jax.tree.map(lambda x, rows=rows: x[rows], data)
-                table = np.array(_log_likelihoods(self.family, part.atoms, block, has_rest), float)
+                table = np.array(
+                    _log_likelihoods(self.family, (part.atoms, part.base), block, *flags), float
+                )
                 index, cells = np.arange(float(_JAX_ROWS))[:, None], np.ix_(draws, rows)
                 found, table = np.ascontiguousarray(out[cells]), table.reshape(-1, 1, _JAX_ROWS)
                 part._scan(Tabulated(_JAX_ROWS), table, np.empty((0, 0)), index, summary, found)
@@ -137,17 +162,24 @@ def _blocks(size: int, length: int) -> Iterator[np.ndarray]:
 
 
 @staged
-def _log_likelihoods(family: Family, atoms: Atoms, data: Observations, has_rest: bool) -> Array:
-    def one_draw(atoms: Atoms) -> Array:
-        table = family.log_likelihood(atoms, data)
+def _log_likelihoods(
+    family: Family, draws: tuple[Atoms, Atoms], data: Observations, has_rest: bool, blurred: bool
+) -> Array:
+    def one_draw(draw: tuple[Atoms, Atoms]) -> Array:
+        atoms, base = draw
+        table = (family.log_fit if blurred else family.log_likelihood)(atoms, data)
         if not has_rest:
             return table
         assert data.bounds is not None
-        law = as_conjugate(family).prior_predictive(data.covariates)
+        law = (
+            as_conjugate(family)
+            .sample_base(lambda name, _: base[name])
+            .prior_predictive(data.covariates)
+        )
         exact, interval = (
             data.bounds.lower == data.bounds.upper,
             log_interval_probability(law, *data.bounds),
         )
         return jnp.vstack([table, jnp.where(exact, law.log_prob(data.x), interval)])
 
-    return jax.lax.map(one_draw, atoms)
+    return jax.lax.map(one_draw, draws)

@@ -28,7 +28,7 @@ class Record:
     """Rows go in in standard units, and results come out in the data's. Costly ones are kept."""
 
     def __init__(self, prepared: Prepared, method: str, result: Result, seed: int) -> None:
-        self.problem, self.dataset, self.summary, self.units = prepared
+        self.problem, self.dataset, self.summary, self.units, self.rounding = prepared
         self.prior, self.family = self.problem.prior, self.problem.family
         self.method, self.result, self.seed = method, result, seed
         self.shape = result.draws["weights"].shape[:2]
@@ -43,6 +43,14 @@ class Record:
     def hyperparameters(self) -> dict[str, np.ndarray]:
         draws = self.result.draws
         return {name: draws[name].astype(np.float64) for name in sorted(self.prior.learned)}
+
+    @property
+    def base(self) -> dict[str, np.ndarray]:
+        """The draws of a learned base measure."""
+        draws = {
+            name: self.result.draws[name].astype(np.float64) for name in self.family.base_shapes
+        }
+        return to_data_units(draws, self.family.site_maps(self.units))
 
     @cached_property
     def samples(self) -> dict[str, np.ndarray]:
@@ -60,9 +68,10 @@ class Record:
         weights = flat["weights"]
         if "residual_weight" in flat:
             weights = np.column_stack([weights, flat["residual_weight"]])
-        others = (*WEIGHT_SITES, *self.prior.learned)
+        base = {name: flat[name] for name in self.family.base_shapes}
+        others = (*WEIGHT_SITES, *self.prior.learned, *base)
         atoms = {name: x for name, x in flat.items() if name not in others}
-        return Posterior(self.family, weights, atoms, self.seed, np.arange(len(weights)))
+        return Posterior(self.family, weights, atoms, base, self.seed, np.arange(len(weights)))
 
     @property
     def has_cluster_sizes(self) -> bool:
@@ -138,4 +147,8 @@ class Record:
         """The draws that label switching cannot touch. The density is taken at `probe_rows`."""
         probes = jax.tree.map(lambda x: x[self.probe_rows], self.rows._replace(bounds=None))
         density = np.exp(self.log_densities(probes))
-        return self.hyperparameters | {"num_clusters": self.num_clusters, "density": density}
+        return (
+            self.hyperparameters
+            | self.base
+            | {"num_clusters": self.num_clusters, "density": density}
+        )

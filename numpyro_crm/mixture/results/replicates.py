@@ -40,7 +40,8 @@ def _natively(
     formulas, atoms, unlisted = family.formulas(), part.packed_atoms(), labels == part.listed
     labels = labels + part.listed * np.arange(part.size)[:, None]
     labels[unlisted] = len(atoms) + np.arange(unlisted.sum())
-    fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(unlisted.sum(), int))
+    bases = part.bases()[np.nonzero(unlisted)[0]]
+    fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(len(bases)), bases)
     out = np.empty((*labels.shape, data.x.size // data.size))
     draw_rows(rng, formulas, np.concatenate([atoms, fresh]), labels, family.native_rows(data), out)
     return out.reshape(part.size, *data.x.shape).astype(int if family.is_discrete else float)

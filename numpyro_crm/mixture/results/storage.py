@@ -7,15 +7,18 @@ import numpy as np
 
 from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data, read_groups
 from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
+from numpyro_crm.mixture.components.normal import DiagonalNormalComponents
 from numpyro_crm.mixture.data.observations import Censored, Units
+from numpyro_crm.mixture.data.scales import Grain
 from numpyro_crm.mixture.methods.run import Result
 from numpyro_crm.mixture.prior import WeightPrior
-from numpyro_crm.mixture.problem import Prepared, prepare
+from numpyro_crm.mixture.problem import Prepared, Settled, prepare
 from numpyro_crm.mixture.results import fingerprint
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.checks import check_memory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LOG_WEIGHT = "truncation_log_weight"
 _CONSTANT_DIMS = {
     "lower": ["observation"],
@@ -34,7 +37,7 @@ def export(record: Record, pointwise: bool) -> Any:
     large = _pointwise_groups(record, row_dims) if pointwise else {}
     stats = record.result.stats | {_LOG_WEIGHT: record.log_weights_to_infinite}
     groups = {
-        "posterior": Group(record.invariants(), {"density": ["point"]}),
+        "posterior": Group(record.invariants(), record.family.site_dims | {"density": ["point"]}),
         "atoms": _atoms(record),
         "sample_stats": Group(stats, {}),
         "observed_data": Group({"x": x}, row_dims, sampled=False),
@@ -62,7 +65,8 @@ def _atoms(record: Record) -> Group:
         unnamed = [f"{name}_dim_{i}" for i in range(x.ndim - 3)]
         return ["component", *record.family.site_dims.get(name, unnamed)] if x.ndim > 2 else []
 
-    arrays = {name: x for name, x in record.samples.items() if name not in record.prior.learned}
+    shared = *record.prior.learned, *record.family.base_shapes
+    arrays = {name: x for name, x in record.samples.items() if name not in shared}
     arrays["cluster_sizes"] = record.cluster_sizes
     return Group(arrays, {name: dims(name, x) for name, x in arrays.items()})
 
@@ -94,12 +98,15 @@ def _header(record: Record) -> dict[str, Any]:
         "columns": record.dataset.names,
         "covariate_columns": record.dataset.covariate_names,
         "summary": [np.asarray(value).tolist() for value in record.summary],
+        "learns": bool(record.family.base_shapes),
+        "rounding": np.asarray(record.rounding).tolist(),
+        "blur": np.asarray(getattr(record.family, "blur", 0.0)).tolist(),
         "model": fingerprint.structure(record.prior, record.family),
         "densities": fingerprint.densities(record),
     }
 
 
-def restore(prior: WeightPrior, components: Family | None, data: Any) -> Record:
+def restore(prior: WeightPrior, components: Family | None, rounding: Any, data: Any) -> Record:
     groups, attrs = read_groups(data)
     version = attrs.get("numpyro_crm_format")
     if version is None or not {"atoms", "observed_data", "sample_stats"} <= set(groups):
@@ -109,10 +116,15 @@ def restore(prior: WeightPrior, components: Family | None, data: Any) -> Record:
             f"The fit has format {version}, newer than {FORMAT_VERSION}. Upgrade numpyro_crm."
         )
     header = json.loads(attrs["numpyro_crm_fit"])
+    # Format 1 had a fixed base measure, the family's own before it learns, and no rounding.
+    header = {"learns": False, "rounding": None} | header
     prepared = _prepare_again(prior, components, groups, header)
+    fingerprint.check_rounding(rounding, prepared)
 
     maps = prepared.problem.family.site_maps(prepared.units)
-    draws = groups["atoms"] | {name: groups["posterior"][name] for name in prior.learned}
+    shared = {name: x for name, x in groups["posterior"].items() if name.startswith("base_")}
+    fingerprint.check_learned(prepared.problem.family, shared)
+    draws = groups["atoms"] | shared | {name: groups["posterior"][name] for name in prior.learned}
     draws = {name: maps[name].backward(x) if name in maps else x for name, x in draws.items()}
     stats, losses = groups["sample_stats"], groups.get("constant_data", {}).get("loss")
     log_weights, sizes = stats.pop(_LOG_WEIGHT), draws.pop("cluster_sizes")
@@ -125,13 +137,21 @@ def restore(prior: WeightPrior, components: Family | None, data: Any) -> Record:
 def _prepare_again(
     prior: WeightPrior, components: Family | None, groups: _Groups, header: dict[str, Any]
 ) -> Prepared:
+    # The choice between these two defaults is part of the fit.
+    for kind in (MultivariateNormalComponents, DiagonalNormalComponents):
+        if components is None and header["model"]["components"] == kind.__name__:
+            components = kind()
     if components is not None:
         # Otherwise components of the wrong kind would complain of the data.
         fingerprint.check_structure(prior, components, header["model"])
     x, constants = groups["observed_data"]["x"], groups.get("constant_data", {})
     data = Censored(constants["lower"], constants["upper"]) if "lower" in constants else x
     summary = Units(*map(np.asarray, header["summary"]))
-    prepared = prepare(prior, components, data, constants.get("covariates"), summary)
+    grain = None
+    if header["rounding"] is not None:
+        grain = Grain(np.asarray(header["rounding"]), np.asarray(header["blur"]))
+    settled = Settled(summary, grain, header["learns"])
+    prepared = prepare(prior, components, data, constants.get("covariates"), settled=settled)
     fingerprint.check_structure(prior, prepared.problem.family, header["model"])
     names, covariate_names = (
         header[key] and tuple(header[key]) for key in ("columns", "covariate_columns")
