@@ -7,7 +7,7 @@ import numpy as np
 
 PROGRAM = """
 suppressMessages(library(mclust))
-x <- matrix(scan(file("stdin"), quiet = TRUE), ncol = %d, byrow = TRUE)
+x <- matrix(scan(input <- file("stdin"), quiet = TRUE), ncol = %d, byrow = TRUE)
 rows <- seq_len(%d)
 time <- system.time(fit <- densityMclust(x[rows, ], plot = FALSE, verbose = FALSE))
 cat(time[[1]] + time[[2]], mean(predict(fit, x[-rows, ], logarithm = TRUE)), fit$classification)

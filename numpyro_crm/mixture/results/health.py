@@ -52,8 +52,8 @@ def _poor_mixing(record: Record) -> str | None:
     if max(poor.values()) > _STUCK_RHAT and alone < 1.1:
         return (
             f"{found} Each is steady, so they have settled on different clusterings, and their "
-            "mean weighs those by chance. A longer run seldom helps: compare the chains one by one, "
-            "or fit fewer columns."
+            "mean weighs those by chance. A longer run seldom helps: compare the chains one by "
+            "one, or fit fewer columns."
         )
     return f"{found} They move slowly: raise thinning or num_samples, and num_warmup with it."
 
