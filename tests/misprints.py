@@ -16,14 +16,14 @@ ROOT = Path(__file__).parents[1]
 MISPRINTS = {
     "the remainder from Gamma(n + 1)": (
         "numpyro_crm/analysis/remainder.py",
-        "log_density_of_time(self.n,",
-        "log_density_of_time(self.n + 1,",
+        "log_density_of_time(n,",
+        "log_density_of_time(n + 1,",
         "tests/analysis -k bound_lies",
     ),
     "moments given the next time": (
         "numpyro_crm/analysis/remainder.py",
-        "given(as_float(self.log_time))",
-        "given(self.race.log_time(jnp.exp(self.race.log_count(self.log_time)) + 1))",
+        "given(error.log_time)",
+        "given(error.race.log_time(jnp.exp(error.race.log_count(error.log_time)) + 1))",
         "tests/analysis -k given_the_last_time",
     ),
     "the exponential rate without t": (

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.arrivals.arrival import Arrival
-from numpyro_crm.numerics.arrays import Real, as_float, by_precision, common_shape, leading
+from numpyro_crm.arrivals.arrival import Arrival, ScaleArrival
+from numpyro_crm.numerics.arrays import Real, Shape, as_float, by_precision, common_shape, leading
 from numpyro_crm.numerics.checks import check_instance, in_range, is_concrete, require, whole_number
+from numpyro_crm.numerics.drivers import IN_JAX, IN_NUMPY, Driver
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import (
     at_least,
@@ -17,8 +18,8 @@ from numpyro_crm.numerics.logspace import (
     log1mexp_of_log,
     variance_from_log_moments,
 )
+from numpyro_crm.numerics.panels import POINTS_PER_SPLIT, log_integral
 from numpyro_crm.numerics.pytree import Pytree
-from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.numerics.staging import double_precision, staged, user_code_key, widen
 from numpyro_crm.processes.process import Process
@@ -61,16 +62,16 @@ class TruncationError(Pytree):
     @property
     def mean(self) -> Real:
         r"""$E[R_n]$."""
-        return _precisely(_mean, self)
+        return _evaluate(_Average(self))
 
     @property
     def variance(self) -> Real:
         r"""$\mathrm{Var}[R_n]$."""
-        return _precisely(_variance, self)
+        return _evaluate(_Variance(self))
 
     def laplace(self, s: Real) -> Real:
         r"""$E[e^{-s R_n}]$, for $s \ge 0$."""
-        return _precisely(_laplace, self, in_range("s", s, 0.0, include_low=True))
+        return _evaluate(_Laplace(self, in_range("s", s, 0.0, include_low=True)))
 
     @property
     def asymptotic(self) -> Real:
@@ -80,12 +81,12 @@ class TruncationError(Pytree):
         """
         if self.functional is not None:
             raise ValueError("The asymptote is known for the total mass only, not a functional.")
-        sigma, log_zeta = self.race.process.power_law()
+        sigma = self.race.process.power_law()[0]
         require(lambda sigma: sigma > 0, "The asymptote needs sigma > 0", sigma=sigma)
-        log_time = self.log_time
-        if log_time is None:
-            log_time = self.race.asymptotic_log_time(jnp.log(self.n))
-        return self.race.arrival.mellin(sigma - 1) * jnp.exp(log_zeta + (sigma - 1) * log_time)
+        # Once the kernel is traced, it can no longer be checked.
+        if not isinstance(self.race.arrival, ScaleArrival):
+            self.race.arrival._check_scale_family()
+        return _asymptote(self.race, self.n, self.log_time)
 
     def _log_functional(self, log_w: Array) -> Array:
         """log f(w). Where w would underflow or f overflow, f is continued as a power of w."""
@@ -102,27 +103,6 @@ class TruncationError(Pytree):
         power = jnp.where(low == -jnp.inf, 0.0, above_low - low)
         power = jnp.where(overflows, high - below_high, power)
         return jnp.log(self.functional(capped_exp(held))) + power * (log_w - held)
-
-    def _log_average(self, log_g: LogIntegrand, log_outer: LogIntegrand, *others: Real) -> Array:
-        """log E[outer(∫ g(f(w)) (1 − Λ_w(Tₙ)) ρ(dw))]. Both functions map logs to logs."""
-        shape = jnp.broadcast_shapes(self.race.batch_shape, common_shape(self.n, *others))
-
-        def given(log_t: Array) -> Array:
-            log_t = jnp.broadcast_to(log_t, jnp.broadcast_shapes(shape, log_t.shape))
-            inner = _log_waiting(self.race, lambda x: log_g(self._log_functional(x)), log_t)
-            return log_outer(inner)
-
-        if self.log_time is not None:
-            return given(as_float(self.log_time))
-        high, times = self.race.process.log_range.high, Interval()
-        if isinstance(self.race, DeterministicRace) and high is not None:
-            times = Interval(low=-as_float(high))
-        typical = without_gradient(self.race).invert_log_count(jnp.log(self.n))
-        return times.log_integral(
-            lambda log_t: self.race.log_density_of_time(self.n, log_t) + given(log_t),
-            [typical],
-            shape,
-        )
 
 
 def truncation_error(
@@ -161,43 +141,156 @@ def check_values(
     require(lambda w, value: sign(value, 0), f"{name}(w) must be {wanted}", w=w, value=function(w))
 
 
-def _log_waiting(race: Race, log_g: LogIntegrand, log_t: Array) -> Array:
-    """log ∫ g(w) (1 − Λ_w(t)) ρ(dw)."""
-    process = race.process
-    if not isinstance(race, DeterministicRace):
-        return process.log_integral(
-            lambda x: log_g(x) + race.arrival.log_survival(log_t, x), -log_t
-        )
-    below = Interval(high=process.log_range.clip(-log_t))
-    return below.log_integral(
-        lambda x: log_g(x) + process.log_density(x) + x, [-log_t, process.landmark], log_t.shape
-    )
+class _Average(Pytree):
+    """E[outer(∫ inner(f(w)) (1 − Λ_w(Tₙ)) ρ(dw))], for the mean. Subclasses give other pairs."""
+
+    def __init__(self, error: TruncationError) -> None:
+        self.error = error
+
+    @property
+    def shape(self) -> Shape:
+        error = self.error
+        log_time = 0.0 if error.log_time is None else error.log_time
+        return jnp.broadcast_shapes(error.race.batch_shape, common_shape(error.n, log_time))
+
+    def log_inner(self, log_f: Array) -> Array:
+        return log_f
+
+    def log_outer(self, log_integral: Array) -> Array:
+        return log_integral
+
+    def finish(self, log_average: Array) -> Array:
+        return jnp.exp(log_average)
 
 
-def _precisely(function: Callable[..., Array], *arguments: Any) -> Real:
+class _Variance(_Average):
+    """Along a first axis: the mean, the mean of the variance given Tₙ, and the mean's square."""
+
+    @property
+    def shape(self) -> Shape:
+        return (3, *super().shape)
+
+    def log_inner(self, log_f: Array) -> Array:
+        return leading(np.array([1, 2, 1]), len(self.shape) - 1) * log_f
+
+    def log_outer(self, log_integral: Array) -> Array:
+        return leading(np.array([1, 1, 2]), len(self.shape) - 1) * log_integral
+
+    def finish(self, log_average: Array) -> Array:
+        mean, within, mean_square = log_average
+        return jnp.exp(within) + variance_from_log_moments(mean, mean_square)
+
+
+class _Laplace(_Average):
+    def __init__(self, error: TruncationError, s: Real) -> None:
+        self.error, self.s = error, s
+
+    @property
+    def shape(self) -> Shape:
+        return jnp.broadcast_shapes(super().shape, jnp.shape(self.s))
+
+    def log_inner(self, log_f: Array) -> Array:
+        return log1mexp_of_log(jnp.log(jnp.where(self.s > 0, self.s, 1.0)) + log_f)
+
+    def log_outer(self, log_integral: Array) -> Array:
+        return -capped_exp(log_integral)
+
+    def finish(self, log_average: Array) -> Array:
+        return jnp.where(self.s > 0, jnp.exp(log_average), 1.0)
+
+
+def _evaluate(average: _Average) -> Real:
     """Nested quadrature and a variance's cancellation want float64, where nothing is traced."""
-    if not is_concrete(arguments) or user_code_key(arguments) is None:
-        return function(*arguments)
-    with double_precision():
-        return np.asarray(function(*widen(arguments)))[()]
+    if not is_concrete(average) or user_code_key(average) is None:
+        return _traced(average)
+    with double_precision(), np.errstate(all="ignore"):
+        return np.asarray(_integrate(widen(average), IN_NUMPY))[()]
 
 
 @staged
-def _mean(error: TruncationError) -> Array:
-    return jnp.exp(error._log_average(lambda log_f: log_f, lambda log_mass: log_mass))
+def _traced(average: _Average) -> Array:
+    return _integrate(average, IN_JAX)
+
+
+def _integrate(average: _Average, driver: Driver) -> Array:
+    error, shape = average.error, average.shape
+    times = POINTS_PER_SPLIT if error.log_time is None else 1
+    find_marks = driver.bind(_weight_marks, error.race, shape, times)
+    log_waiting = driver.bind(_log_waiting, average, shape, times * POINTS_PER_SPLIT)
+    log_outer = driver.bind(_log_outer, average, shape, times)
+
+    def given(log_t: Any) -> Array:
+        full = np.broadcast_shapes(shape, np.shape(log_t))
+        log_t = driver.xp.broadcast_to(driver.xp.asarray(log_t, float), full)
+        marks = find_marks(log_t)
+        return log_outer(log_integral(lambda y: log_waiting(y, log_t), marks, full, driver))
+
+    if error.log_time is not None:
+        return _finish(average, given(error.log_time))
+    last_time = driver.bind(_last_time, (error.race, error.n), shape, times)
+
+    def log_f(y: Array) -> Array:
+        log_t, log_density = last_time(y)
+        return log_density + given(log_t)
+
+    return _finish(average, log_integral(log_f, _time_marks(error.race, error.n), shape, driver))
+
+
+def _times(race: Race) -> Interval:
+    high = race.process.log_range.high
+    if isinstance(race, DeterministicRace) and high is not None:
+        return Interval(low=-as_float(high))
+    return Interval()
 
 
 @staged
-def _variance(error: TruncationError) -> Array:
-    log_time = 0.0 if error.log_time is None else error.log_time
-    ndim = max(len(error.race.batch_shape), jnp.ndim(error.n), jnp.ndim(log_time))
-    inner, outer = (leading(np.array(powers), ndim) for powers in ([1, 2, 1], [1, 1, 2]))
-    mean, within, mean_square = error._log_average(lambda x: inner * x, lambda x: outer * x, inner)
-    return jnp.exp(within) + variance_from_log_moments(mean, mean_square)
+def _time_marks(race: Race, n: Real) -> list[Array]:
+    return _times(race).marks([without_gradient(race).invert_log_count(jnp.log(n))])
 
 
 @staged
-def _laplace(error: TruncationError, s: Real) -> Array:
-    log_s = jnp.log(jnp.where(s > 0, s, 1.0))
-    value = error._log_average(lambda x: log1mexp_of_log(log_s + x), lambda x: -capped_exp(x), s)
-    return jnp.where(s > 0, jnp.exp(value), 1.0)
+def _last_time(race_and_n: tuple[Race, Real], y: Array) -> tuple[Array, Array]:
+    """The log Tₙ that a point of the real line stands for, and the log density of that point."""
+    race, n = race_and_n
+    log_t = _times(race).from_real(y)
+    return log_t, race.log_density_of_time(n, log_t) + _times(race).log_jacobian(y)
+
+
+def _waiting_weights(race: Race, log_t: Array) -> Interval:
+    weights = race.process.log_range
+    return Interval(high=weights.clip(-log_t)) if isinstance(race, DeterministicRace) else weights
+
+
+@staged
+def _weight_marks(race: Race, log_t: Array) -> list[Array]:
+    marks = _waiting_weights(race, log_t).marks([race.process.landmark, -log_t])
+    return [jnp.broadcast_to(mark, log_t.shape) for mark in marks]
+
+
+@staged
+def _log_waiting(average: _Average, y: Array, log_t: Array) -> Array:
+    """The log of inner(f(w)) (1 − Λ_w(t)) ρ(dw), with the weights mapped onto the real line."""
+    race = average.error.race
+    weights = _waiting_weights(race, log_t)
+    x = weights.from_real(y)
+    log_g = average.log_inner(average.error._log_functional(x))
+    if not isinstance(race, DeterministicRace):
+        log_g += race.arrival.log_survival(log_t, x)
+    return log_g + race.process.log_density(x) + x + weights.log_jacobian(y)
+
+
+@staged
+def _log_outer(average: _Average, log_integral: Array) -> Array:
+    return average.log_outer(log_integral)
+
+
+@staged
+def _finish(average: _Average, log_average: Array) -> Array:
+    return average.finish(log_average)
+
+
+@staged
+def _asymptote(race: Race, n: Real, log_time: Real | None) -> Array:
+    sigma, log_zeta = race.process.power_law()
+    log_time = race.asymptotic_log_time(jnp.log(n)) if log_time is None else log_time
+    return race.arrival.mellin(sigma - 1) * jnp.exp(log_zeta + (sigma - 1) * log_time)

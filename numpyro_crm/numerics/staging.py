@@ -97,10 +97,20 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
 
 def precompiled(function: Callable[..., R], *args: Any) -> Callable[..., R]:
     """A `staged` function, compiled now for arguments like these. Any thread may then run it."""
-    program = function.dispatch(  # type: ignore[attr-defined]
+    program = _program(function, args)
+    return lambda *args: program(split_static((args, {}))[0])
+
+
+def precompiled_partial(function: Callable[..., R], first: Any, *arrays: Any) -> Callable[..., R]:
+    """`precompiled`, with the first argument bound and flattened once. The others are arrays."""
+    program, leaves = _program(function, (first, *arrays)), split_static(first)[0]
+    return lambda *arrays: program([*leaves, *arrays])
+
+
+def _program(function: Callable[..., R], args: tuple[Any, ...]) -> Callable[[list[Any]], R]:
+    return function.dispatch(  # type: ignore[attr-defined]
         lambda jitted, *arguments: jitted.lower(*arguments).compile(), args, {}
     )
-    return lambda *args: program(split_static((args, {}))[0])
 
 
 def exclusive(function: Callable[P, R]) -> Callable[P, R]:

@@ -168,3 +168,10 @@ def test_what_has_no_asymptote_says_so():
         _ = crm.truncation_error(crm.GammaProcess(1), 5).asymptotic
     with pytest.raises(ValueError, match="through wt alone"):
         crm.error_constant(crm.PowerArrival(), 0.4)
+
+
+def test_the_mean_is_the_same_when_it_is_traced(float64):
+    def mean(sigma):
+        return crm.truncation_error(GGP(2, sigma), 5, crm.ExponentialArrival()).mean
+
+    assert_close(jax.jit(mean)(0.4), mean(0.4), 1e-12)
