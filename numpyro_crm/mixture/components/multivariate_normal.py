@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -17,6 +16,7 @@ from numpyro_crm.mixture.components.arguments import (
     suited_spread,
 )
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
+from numpyro_crm.mixture.components.factor_laws import InverseWishartFactor, NormalGivenFactor
 from numpyro_crm.mixture.components.family import Atoms, Site
 from numpyro_crm.mixture.components.gaussian import gaussian_formulas, gaussian_statistics
 from numpyro_crm.mixture.components.triangular import (
@@ -94,9 +94,8 @@ class MultivariateNormalComponents(ConjugateFamily):
 
     def sample_atoms(self, site: Site) -> Atoms:
         prior_factor = cholesky(self.scale_matrix)
-        factor = site("scale_tril", dist.InverseWishartCholesky(self.df, scale_tril=prior_factor))
-        spread = factor / jnp.sqrt(self.mean_precision)
-        prior = dist.MultivariateNormal(self.mean, scale_tril=spread, validate_args=False)
+        factor = site("scale_tril", InverseWishartFactor(self.df, scale_tril=prior_factor))
+        prior = NormalGivenFactor(self.mean, factor, self.mean_precision)
         return {"scale_tril": factor, "loc": site("loc", prior)}
 
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from numpyro_crm.numerics.products import einsum
+from numpyro_crm.numerics.products import einsum, matmul
 
 _LARGEST_WRITTEN_OUT = 3
 _MOST_COLUMNS_WRITTEN_OUT = 16
@@ -31,7 +32,7 @@ def cholesky(matrix: Array) -> Array:
 def invert_factor(factor: Array) -> Array:
     size = factor.shape[-1]
     if size > _LARGEST_WRITTEN_OUT:
-        return solve_triangular(factor, jnp.broadcast_to(jnp.eye(size), factor.shape), lower=True)
+        return _solved_inverse(factor)
     inverse: dict[tuple[int, int], Any] = {}
     for i in range(size):
         for j in range(i + 1):
@@ -40,8 +41,27 @@ def invert_factor(factor: Array) -> Array:
     return _assemble(inverse, size)
 
 
+@jax.custom_jvp
+def _solved_inverse(factor: Array) -> Array:
+    identity = jnp.broadcast_to(np.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    return solve_triangular(factor, identity, lower=True)
+
+
+@_solved_inverse.defjvp
+def _solved_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Two products, where JAX's own rule would solve again."""
+    inverse = _solved_inverse(*primals)
+    change = jnp.where(np.tri(inverse.shape[-1], dtype=bool), -tangents[0], 0.0)
+    return inverse, matmul(matmul(inverse, change), inverse)
+
+
+def log_diagonal(factor: Array) -> Array:
+    # `jnp.diagonal` is a gather, whose gradient is slow to compile.
+    return jnp.log(jnp.where(np.eye(factor.shape[-1], dtype=bool), factor, 0.0).sum(-1))
+
+
 def half_log_det(factor: Array) -> Array:
-    return jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+    return log_diagonal(factor).sum(-1)
 
 
 def _assemble(entries: dict[tuple[int, int], Array], size: int) -> Array:
