@@ -112,7 +112,7 @@ def _best_merges(formulas: Formulas, stats: Floats, shares: Floats, total: Total
         return log_marginals(formulas, pairs) + weight + total(overlap + apart * entropy[others])
 
     entropy = _entropy(shares)
-    merged = np.array([bounds_with(tree, index) for tree in index])
+    merged = np.array([bounds_with(tree, index) for tree in range(len(index))])
     root, group, best = index.copy(), index.copy(), np.diag(merged).copy()
     for _ in index[1:]:
         alone, size, alive = np.diag(merged), np.maximum(stats[:, 0, 0], _EMPTY), root == index

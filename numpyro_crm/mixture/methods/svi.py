@@ -1,6 +1,7 @@
 """Stochastic variational inference on minibatches, run until it stops making progress."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,12 @@ from numpyro.optim import Adam
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.variational.guide import Seeded, guide, initial_parameters
+from numpyro_crm.mixture.variational.factors import Factors
+from numpyro_crm.mixture.variational.guide import Points, guide
 from numpyro_crm.mixture.variational.start import Start, find_start
+from numpyro_crm.numerics.arrays import Real, precision
 from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.uniforms import split
+from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, seed_from, split
 
 _WINDOW = 100
 _MAX_STEPS = 30_000
@@ -27,11 +30,17 @@ _LAST_RATE = 0.004
 
 class _State(NamedTuple):
     key: Array
+    factors: Factors
     adam: Any
 
 
 def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
-    start_key, step_key, draw_key = split(key, 3)
+    # A split in JAX would be compiled first.
+    rng = np.random.default_rng([seed_from(key), 4])
+    start_key, step_key = (
+        jax.random.wrap_key_data(words, impl="threefry2x32")
+        for words in rng.integers(2**32, size=(2, 2), dtype=np.uint32)
+    )
     start, problem = find_start(start_key, problem), problem.on_device()
     state = _first_state(step_key, problem, start)
     rate, losses, averages = np.asarray(_FIRST_RATE), [], []
@@ -39,7 +48,7 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
         for _ in range(_MAX_STEPS // _WINDOW):
             state, loss, average = _advance(problem, settings.batch_size, rate, state)
             losses.append(np.asarray(loss))
-            averages.append(jax.tree.map(np.asarray, average))
+            averages.append(state.factors.by_site(np.asarray(average)))
             bar.update(_WINDOW)
             if not np.isfinite(losses[-1]).any():
                 raise RuntimeError(
@@ -54,7 +63,8 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
                 f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.", stacklevel=4
             )
     shape = settings.num_chains, settings.num_samples
-    flat = _draw(draw_key, problem, averages[-1], shape[0] * shape[1])
+    noise = rng.standard_normal((shape[0] * shape[1], state.factors.size), precision().dtype)
+    flat = _draw(problem, state.factors, average, noise)
     draws = {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in flat.items()}
     return Result(draws, {}, losses=np.concatenate(losses))
 
@@ -75,55 +85,60 @@ def _is_drifting(averages: list[dict[str, np.ndarray]]) -> bool:
     return False
 
 
-def _no_start(key: Array) -> Start:
-    raise AssertionError("The parameters are given, so the guide needs no start.")
+def _run_guide(problem: Problem, points: Points) -> None:
+    # NumPyro wants a key for each site, though none of these uses it.
+    with handlers.seed(rng_seed=0):
+        guide(problem, points, centred=True)
 
 
-def _negative_elbo(key: Array, problem: Problem, batch: Observations, parameters: Any) -> Array:
+def _negative_elbo(
+    problem: Problem, batch: Observations, factors: Factors, change: Array, noise: Array
+) -> Array:
     """One draw's estimate.
 
     `Trace_ELBO` adds up the sites in the order of a set, which differs between processes. They
     would then compile different programs, whose exchanges do not match.
     """
-    seeded = Seeded(guide, key)
-    log_q, trace = log_density(seeded, (problem, _no_start), {"centred": True}, parameters)
+    points, log_factors = factors.draw(change, noise)
+    log_maps, trace = log_density(_run_guide, (problem, points), {}, {})
     log_p, _ = log_density(handlers.replay(problem.model, trace), (batch,), {"centred": True}, {})
-    return log_q - log_p
+    return log_factors + log_maps - log_p
 
 
 @staged
 def _first_state(key: Array, problem: Problem, start: Start) -> _State:
-    parameters = initial_parameters(start)
-    return problem.replicate(_State(key, Adam(_FIRST_RATE).init(parameters)))
+    factors = Factors(start)
+    adam = Adam(_FIRST_RATE).init(jnp.zeros_like(factors.guess))
+    return problem.replicate(_State(key, factors, adam))
 
 
 @staged
 def _advance(
     problem: Problem, batch_size: int, rate: Any, state: _State
-) -> tuple[_State, Array, Any]:
-    optimizer = Adam(lambda step: rate)
+) -> tuple[_State, Array, Array]:
+    optimizer, factors = Adam(lambda step: rate), state.factors
 
-    def step(carry: tuple[_State, Any], _: None) -> tuple[tuple[_State, Any], Array]:
-        state, total = carry
-        key, batch_key, elbo_key = split(state.key, 3)
-        batch = problem.batch(batch_key, batch_size)
+    def step(carry: tuple[Any, Array], chance: Any) -> tuple[tuple[Any, Array], Array]:
+        (adam, total), (key, noise) = carry, chance
+        batch = problem.batch(key, batch_size)
+        loss, gradient = jax.value_and_grad(_negative_elbo, 3)(
+            problem, batch, factors, optimizer.get_params(adam), noise
+        )
+        is_finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+        adam = jax.tree.map(partial(jnp.where, is_finite), optimizer.update(gradient, adam), adam)
+        return (adam, total + optimizer.get_params(adam)), jnp.where(is_finite, loss, jnp.nan)
 
-        def loss(parameters: Any) -> tuple[Array, None]:
-            return _negative_elbo(elbo_key, problem, batch, parameters), None
-
-        (value, _), adam = optimizer.eval_and_stable_update(loss, state.adam)
-        return (_State(key, adam), jax.tree.map(jnp.add, total, optimizer.get_params(adam))), value
-
-    zeros = jax.tree.map(jnp.zeros_like, optimizer.get_params(state.adam))
-    (state, total), losses = jax.lax.scan(step, (state, zeros), length=_WINDOW)
-    return problem.replicate((state, losses, jax.tree.map(lambda x: x / _WINDOW, total)))
+    keys, zeros = split(state.key, 1 + _WINDOW), jnp.zeros_like(factors.guess)
+    # Inside the loop, XLA would copy the normal quantile into each kernel that uses the noise.
+    noise = normal_from_uniform(open_uniform(state.key, (_WINDOW, factors.size), stream=1))
+    (adam, total), losses = jax.lax.scan(step, (state.adam, zeros), (keys[1:], noise))
+    return problem.replicate((_State(keys[0], factors, adam), losses, total / _WINDOW))
 
 
 @staged
-def _draw(key: Array, problem: Problem, parameters: Any, count: int) -> dict[str, Array]:
-    def draw(key: Array) -> dict[str, Array]:
-        seeded = Seeded(handlers.substitute(guide, parameters), key)
-        trace = handlers.trace(seeded).get_trace(problem, _no_start, centred=True)
+def _draw(problem: Problem, factors: Factors, change: Array, noise: Real) -> dict[str, Array]:
+    def draw(noise: Array) -> dict[str, Array]:
+        trace = handlers.trace(_run_guide).get_trace(problem, factors.draw(change, noise)[0])
         sites = {
             name: site["value"]
             for name, site in trace.items()
@@ -131,4 +146,4 @@ def _draw(key: Array, problem: Problem, parameters: Any, count: int) -> dict[str
         }
         return sites | {"weights": jax.nn.softmax(sites["log_weights"])}
 
-    return problem.replicate(jax.lax.map(draw, split(key, count)))
+    return problem.replicate(jax.lax.map(draw, noise))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -15,12 +16,19 @@ from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.mixture.components.family import Site
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS
 from numpyro_crm.mixture.problem import Problem, sample_atoms
+from numpyro_crm.mixture.variational.bijections import bijection
 from numpyro_crm.mixture.variational.start import Start
 from numpyro_crm.numerics.arrays import Shape
 from numpyro_crm.numerics.roots import with_slope
-from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, split
+from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform
 
 GetStart = Callable[[Array], Start]
+Points = dict[str, Array]
+"""For each site of a `Start`, a value on the real line."""
+
+# An empty atom's log weight has a long left tail and a wall on the right. A normal as wide as
+# that tail would now and then draw a large weight, and put a false bump in the density.
+CAPPED = "log_weights"
 
 
 class _Factor(dist.Normal):
@@ -29,50 +37,53 @@ class _Factor(dist.Normal):
         return self.loc + self.scale * noise
 
 
-class Seeded(Messenger):
-    """NumPyro's `seed`, by the hash of `numerics.uniforms`, which is much quicker to compile."""
+class _Point(dist.Distribution):
+    """Stands for a factor whose draw is given, and whose density the caller accounts for."""
 
-    def __init__(self, fn: Callable[..., None], key: Array) -> None:
-        self.key = key
-        super().__init__(fn)
+    support = dist.constraints.real
+    pytree_data_fields = ("value",)
 
-    def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample":
-            self.key, msg["kwargs"]["rng_key"] = split(self.key)
+    def __init__(self, value: Array) -> None:
+        self.value = value
+        super().__init__(value.shape, validate_args=False)
 
+    def sample(self, key: Array | None, sample_shape: Shape = ()) -> Array:
+        return jnp.broadcast_to(self.value, self.shape(sample_shape))
 
-def _guess(start: Start, name: str) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*start[name]))
-
-
-def _normal(name: str, get_start: GetStart, *, capped: bool = False) -> dist.Normal:
-    """One site's factor. With steps measured in the first guess's spread, one step size suits all.
-
-    The guess is a parameter so that it is made only once; it gets no gradient.
-    """
-    guess = numpyro.param(f"{name}_guess", lambda key: _guess(get_start(key), name))
-    centre, spread = jax.lax.stop_gradient(guess)
-    shift, log_stretch = numpyro.param(f"{name}_change", jnp.zeros_like(guess))
-    stretch = 2 * jax.nn.sigmoid(log_stretch) if capped else jnp.exp(log_stretch)
-    return _Factor(centre + spread * shift, spread * stretch, validate_args=False)
+    def log_prob(self, value: Array) -> Array:
+        return jnp.zeros_like(value)
 
 
-def initial_parameters(start: Start) -> dict[str, Array]:
-    guesses = {name: _guess(start, name) for name in start}
-    changes = {f"{name}_change": jnp.zeros_like(guess) for name, guess in guesses.items()}
-    return {f"{name}_guess": guess for name, guess in guesses.items()} | changes
+def loc_and_scale(guess: Array, change: Array, capped: Any) -> tuple[Array, Array]:
+    """With steps measured in the first guess's spread, one step size suits all."""
+    (centre, spread), (shift, log_stretch) = guess, change
+    plain = jnp.exp(jnp.where(capped, 0.0, log_stretch))
+    stretch = jnp.where(capped, 2 * jax.nn.sigmoid(log_stretch), plain)
+    return centre + spread * shift, spread * stretch
+
+
+def _normal(name: str, get_start: GetStart | Points) -> dist.Distribution:
+    """One site's factor. The guess is a parameter so that it is made once; it gets no gradient."""
+    if isinstance(get_start, dict):
+        return _Point(get_start[name])
+    guess = numpyro.param(
+        f"{name}_guess", lambda key: jnp.stack(jnp.broadcast_arrays(*get_start(key)[name]))
+    )
+    change = numpyro.param(f"{name}_change", jnp.zeros_like(guess))
+    moments = loc_and_scale(jax.lax.stop_gradient(guess), change, name == CAPPED)
+    return _Factor(*moments, validate_args=False)
 
 
 class _MeanField(Messenger):
     """Swaps each prior for its factor, mapped onto that prior's support."""
 
-    def __init__(self, get_start: GetStart) -> None:
+    def __init__(self, get_start: GetStart | Points) -> None:
         self.get_start = get_start
         super().__init__()
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and not msg["is_observed"]:
-            transform = dist.biject_to(msg["fn"].support)
+            transform = bijection(msg["fn"].support)
             normal = _normal(msg["name"], self.get_start).to_event(transform.domain.event_dim)
             msg["fn"] = dist.TransformedDistribution(normal, transform, validate_args=False)
 
@@ -82,19 +93,24 @@ def _is_not_latent(msg: dict[str, Any]) -> bool:
 
 
 def guide(
-    problem: Problem, get_start: GetStart, site: Site = numpyro.sample, *, centred: bool = False
+    problem: Problem,
+    get_start: GetStart | Points,
+    site: Site = numpyro.sample,
+    *,
+    centred: bool = False,
 ) -> None:
-    """The factors are on the log weights, which the data pin down, whichever form the model has."""
+    """The factors are on the log weights, which the data pin down, whichever form the model has.
+
+    Given `Points`, it takes them as the factors' draws, and leaves out the factors' densities.
+    """
     # A factor in the user's prior belongs to the model alone. Here it would cancel itself.
     with handlers.block(hide_fn=_is_not_latent), _MeanField(get_start):
         iid = problem.prior.iid(problem.prior.sample_hyperparameters())
         sample_atoms(problem.family, iid.n, site)
-    # An empty atom's log weight has a long left tail and a wall on the right. A normal as wide as
-    # that tail would now and then draw a large weight, and put a false bump in the density.
-    factor = _normal("log_weights", get_start, capped=True).to_event(1)
+    factor = _normal("log_weights", get_start).to_event(1)
     relative = numpyro.sample("_relative_weights", factor, infer={"is_auxiliary": True})
     # The data say nothing of the total mass, so one coordinate moves all the weights together.
-    y = relative.at[1:].add(relative[0])
+    y = jnp.where(np.arange(iid.n) == 0, relative, relative + relative[0])
     log_weights, log_density = iid.log_range.from_real(y), -iid.log_range.log_jacobian(y).sum()
     if centred:
         numpyro.sample("log_weights", dist.Delta(log_weights, log_density, event_dim=1))

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
 
 from numpyro_crm.mixture.clustering import cluster
 from numpyro_crm.mixture.components.batches import draw_atoms
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.components.family import Atoms
 from numpyro_crm.mixture.problem import Problem, sample_atoms
+from numpyro_crm.mixture.variational.bijections import bijection
 from numpyro_crm.mixture.variational.pool import choose
 from numpyro_crm.numerics.host import on_host, shaped
 from numpyro_crm.numerics.staging import staged
@@ -58,7 +58,11 @@ def _start_from(key: Array, problem: Problem, clusters: tuple[Array, Atoms] | No
     log_weights = log_total + jnp.log((counts + 0.1) / problem.data.size)
     y = problem.prior.iid(values).log_range.to_real(log_weights)
     # The guide measures the other weights from the first, which carries the total.
-    start["log_weights"] = y.at[1:].add(-y[0]), ((counts + 1) ** -0.5).at[0].set(0.5)
+    is_first = np.arange(len(y)) == 0
+    start["log_weights"] = (
+        jnp.where(is_first, y, y - y[0]),
+        jnp.where(is_first, 0.5, (counts + 1) ** -0.5),
+    )
     return problem.replicate(start | {name: (x, jnp.asarray(0.3)) for name, x in position.items()})
 
 
@@ -79,7 +83,7 @@ def _unconstrain(problem: Problem, atoms: Atoms) -> Atoms:
     count = len(next(iter(atoms.values())))
     with handlers.block(), handlers.trace() as trace, handlers.substitute(data=atoms):
         sample_atoms(problem.family, count)
-    return {name: biject_to(trace[name]["fn"].support).inv(x) for name, x in atoms.items()}
+    return {name: bijection(trace[name]["fn"].support).inv(x) for name, x in atoms.items()}
 
 
 def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array, Start]:
