@@ -5,6 +5,7 @@ table), with f(n) = n log n for the variation of information and n² − n for B
 observation on the unlisted atoms is alone in its cluster, and adds f(1) = 0.
 """
 
+import math
 from collections.abc import Callable
 from itertools import chain
 
@@ -36,7 +37,9 @@ def best_partition(posterior: Posterior, data: Observations, loss: str) -> np.nd
     some = np.linspace(
         0, len(draws) - 1, np.clip(_SCORING_BUDGET // draws.size // 2, 4, 64), dtype=int
     )
-    likeliest = posterior.take(some).stack(LIKELIEST_LABEL, data)
+    # Each of these costs a pass over the data, as a draw does, and with many rows they agree.
+    few = some[:: math.ceil(len(some) / max(_MOST_LABELS // 10 // data.size, 4))]
+    likeliest = posterior.take(few).stack(LIKELIEST_LABEL, data)
     candidates = [_by_size(x) for x in (np.zeros(data.size, int), *likeliest, *draws[some])]
 
     def expected_loss(candidate: np.ndarray) -> float:
