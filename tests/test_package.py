@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = """
     numerics distributions processes arrivals races constructions analysis diagnostics
     mixture.data mixture.given mixture.prior mixture.components mixture.emission mixture.problem
-    mixture.clustering mixture.variational mixture.gibbs mixture.methods mixture.results
+    mixture.gibbs mixture.clustering mixture.variational mixture.methods mixture.results
     mixture.model mixture.listed mixture.kernel datasets
 """.split()  # noqa: SIM905
 

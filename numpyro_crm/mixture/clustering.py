@@ -17,6 +17,7 @@ from numpyro_crm.mixture.components.batches import (
     weighted_statistics,
 )
 from numpyro_crm.mixture.components.conjugate import Floats, Formulas, as_conjugate
+from numpyro_crm.mixture.gibbs.base_update import draw_bases
 from numpyro_crm.mixture.problem import Problem
 
 Total = Callable[[np.ndarray], np.ndarray]
@@ -25,6 +26,7 @@ _SUBSAMPLE = 16_384
 _EMPTY = 0.01
 _ROUNDS = 4
 _EM_STEPS = 5
+_BASE_DRAWS = 10
 # In nats. Later steps can shrink a cluster but not split one, so a close call keeps both.
 _BENEFIT_OF_THE_DOUBT = 2.0
 
@@ -57,10 +59,13 @@ def seed_statistics(rng: Generator, problem: Problem, features: Floats, count: i
     return problem.total(stats)
 
 
-def cluster(rng: Generator, problem: Problem, n: int) -> Floats:
-    """The statistics of n clusters, largest first, near a maximum of the variational bound."""
+def cluster(rng: Generator, problem: Problem, formulas: Formulas, n: int) -> Floats:
+    """The statistics of n clusters, largest first, near a maximum of the variational bound.
+
+    A learned base measure of `formulas` is fitted to them on the way.
+    """
     family = as_conjugate(problem.family)
-    formulas, everything = family.formulas(), family.native_rows(problem.local_data())
+    everything = family.native_rows(problem.local_data())
     size = -(-len(everything) * _SUBSAMPLE // problem.data.size)
     features = everything[rng.spawn(1)[0].permutation(len(everything))[:size]]
 
@@ -78,6 +83,7 @@ def cluster(rng: Generator, problem: Problem, n: int) -> Floats:
         stats = problem.total(weighted_statistics(formulas, features, shares))
         groups = _best_merges(formulas, stats, shares, problem.total)
         stats = np.array([stats[groups == group].sum(0) for group in np.unique(groups)])
+        draw_bases(rng, formulas, family.rules, stats, _BASE_DRAWS)
     for _ in range(2):
         stats = em_step(stats, everything)
     return np.concatenate(

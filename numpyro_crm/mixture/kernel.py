@@ -21,12 +21,22 @@ from numpyro_crm.mixture.gibbs.chain import (
     mixing_order,
 )
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters, initial_hyperparameters
-from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.measure import cluster_sizes, draw_measures
+from numpyro_crm.mixture.gibbs.hyperpriors import (
+    Hyperpriors,
+    tabulate_hyperpriors,
+    tabulate_traced_hyperpriors,
+)
+from numpyro_crm.mixture.gibbs.measure import (
+    cluster_sizes,
+    draw_all_but_weights,
+    draw_log_weights_by_jax,
+    draw_measures,
+)
+from numpyro_crm.mixture.gibbs.replay import Answers, no_answers, replayed
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.listed import ListedMixture
 from numpyro_crm.mixture.model import NGGPMixture
-from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, Values, WeightPrior
+from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
 from numpyro_crm.mixture.problem import Problem, prepare
 from numpyro_crm.numerics.checks import check_instance, is_concrete, require, whole_number
 from numpyro_crm.numerics.host import on_host, shaped
@@ -76,7 +86,8 @@ class MixtureGibbs(MCMCKernel):
         self.slots = model.n or whole_number("max_clusters", max_clusters, 2)
         self.model = model if model.n else ListedMixture(model, self.slots)
         self.keep_labels = keep_labels
-        self._tables = tabulate_hyperpriors(model.prior) if is_concrete(model.prior) else None
+        tabulate = tabulate_hyperpriors if is_concrete(model.prior) else tabulate_traced_hyperpriors
+        self._priors = tabulate(model.prior)
 
     def _prepare(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Any]:
         if x is None:
@@ -89,9 +100,6 @@ class MixtureGibbs(MCMCKernel):
         # The callback runs on one device.
         problem = Problem(problem.prior, problem.family, problem.data)
         return problem, problem.family.site_maps(units)
-
-    def _hyperpriors(self, prior: WeightPrior) -> Hyperpriors:
-        return tabulate_hyperpriors(prior) if self._tables is None else self._tables
 
     def _shapes(self, problem: Problem) -> tuple[_Position, Values]:
         slots, labels = self.slots, shaped(problem.data.size, dtype=np.int32)
@@ -116,7 +124,9 @@ class MixtureGibbs(MCMCKernel):
 
         def one_chain(key: Array, given: Any) -> GibbsState:
             key, words = _next(key)
-            position = on_host(self._start, shapes, words, problem, given and given["labels"])
+            position = on_host(
+                self._start, shapes, words, problem, self._priors, given and given["labels"]
+            )
             zeros = jax.tree.map(jnp.zeros_like, draw)
             return GibbsState(zeros, key, position, jnp.asarray(num_warmup, jnp.int32))
 
@@ -130,65 +140,88 @@ class MixtureGibbs(MCMCKernel):
         rule = f"labels must be whole numbers below {self.slots}"
         require(lambda z: np.isin(z, range(self.slots)), rule, label=init_params["labels"])
 
-    def _start(self, words: Any, problem: Problem, labels: Any) -> _Position:
+    def _start(self, words: Any, problem: Problem, priors: Hyperpriors, labels: Any) -> _Position:
         rng = np.random.default_rng(np.asarray(words))
         features = as_conjugate(problem.family).native_rows(problem.data)
         if labels is None:
             labels = seed_labels(rng, features, 1 + int(rng.integers(min(self.slots + 1, 32) // 2)))
         # Under a transformation, only now can they be read.
         self._check_labels({"labels": labels}, problem.data.size)
-        priors, labels = self._hyperpriors(problem.prior), np.asarray(labels, int)
+        labels = np.asarray(labels, int)
         state = initial_hyperparameters(rng, priors, len(np.unique(labels)))
-        chain = Chain(rng, problem, priors, state, features, labels, self.slots)
+        chain = Chain(rng, problem, priors, state, features, labels, self.slots, no_answers())
         chain.settle()
         return _Position(labels, state, chain.formulas.base)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem, maps = self._prepare(*model_args, **model_kwargs)
-        order = mixing_order(problem.data.size)
-        sweep = partial(on_host, partial(self._sweep, order), self._shapes(problem))
+        sweep = partial(self._sweep, mixing_order(problem.data.size))
+        prior, (position_shapes, shapes) = problem.prior, self._shapes(problem)
 
         def one_chain(state: GibbsState) -> GibbsState:
             key, words = _next(state.rng_key)
-            position, draw = sweep(words, problem, state.position, state.warmup_left)
+            arguments = words, problem, self._priors, state.position, state.warmup_left
+            if prior.needs_jax:
+                others = {name: x for name, x in shapes.items() if name not in WEIGHT_SITES}
+                like = position_shapes, others | {"point": shaped(4)}
+                position, draw = replayed(sweep, like, prior, problem.data.size, *arguments)
+                (key, words), point = _next(key), draw.pop("point")
+                draw |= _weights_by_jax(words, prior, point, draw["cluster_sizes"])
+            else:
+                position, draw = on_host(sweep, (position_shapes, shapes), *arguments)
             warmup_left = jnp.maximum(state.warmup_left - 1, 0)
             return GibbsState(to_data_units(draw, maps), key, position, warmup_left)
 
         return (one_chain if is_prng_key(state.rng_key) else jax.vmap(one_chain))(state)
 
     def _sweep(
-        self, order: np.ndarray, words: Any, problem: Problem, position: _Position, warmup_left: Any
+        self,
+        order: np.ndarray,
+        words: Any,
+        problem: Problem,
+        priors: Hyperpriors,
+        position: _Position,
+        warmup_left: Any,
+        answers: Answers | None = None,
     ) -> tuple[_Position, Values]:
+        """It runs inside a callback, so it must not call JAX."""
         rng, labels = np.random.default_rng(np.asarray(words)), np.array(position.labels)
         features = as_conjugate(problem.family).native_rows(problem.data)[order]
         state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
-        priors = self._hyperpriors(problem.prior)
-        chain = Chain(rng, problem, priors, state, features, labels[order], self.slots)
+        chain = Chain(rng, problem, priors, state, features, labels[order], self.slots, answers)
         # What is fixed has not been rounded by the trip through JAX.
         drawn = chain.family.base_sites(np.array(position.base, float)[None])
         chain.formulas.base[:] = chain.family.base_vectors(drawn, 1)[0]
-        trace = join(
-            chain.advance(Schedule(adaptation_rate(np.full(1, warmup_left)), np.ones(1, bool)))
-        )
+        schedule = Schedule(adaptation_rate(np.full(1, warmup_left)), np.ones(1, bool))
+        trace = join(chain.advance(schedule))
         if chain.is_full:
             raise RuntimeError(
                 f"All {self.slots} clusters are in use, which would bias the draws. Give "
                 "MixtureGibbs a larger max_clusters, or use NGGPMixture.fit."
             )
         labels[order] = chain.rows.labels
-        draws = draw_measures(rng, problem, trace, self.slots)
+        if answers is not None:
+            draws = draw_all_but_weights(rng, problem, trace, self.slots) | {"point": trace.points}
+        else:
+            draws = draw_measures(rng, problem, trace, self.slots)
+            if self.model.n:
+                draws[STANDARD_WEIGHTS] = standard_weights(problem.prior, draws)
         draws |= {"cluster_sizes": cluster_sizes(trace, self.slots), "num_clusters": trace.counts}
-        draws |= {STANDARD_WEIGHTS: standard_weights(problem.prior, draws)} if self.model.n else {}
         draws |= {"labels": labels[None]} if self.keep_labels else {}
-        return _Position(labels, state, chain.formulas.base), {
-            name: x[0] for name, x in draws.items()
-        }
+        position = _Position(labels, state, chain.formulas.base)
+        return position, {name: x[0] for name, x in draws.items()}
 
     def get_diagnostics_str(self, state: GibbsState) -> str:
         return f"{state.z['num_clusters']} clusters"
 
 
+def _weights_by_jax(words: Array, prior: WeightPrior, point: Array, sizes: Array) -> Values:
+    draw = {"log_weights": draw_log_weights_by_jax(words, prior, point[None], sizes[None])[0]}
+    standard = prior.standard_weights(prior.learned_at(point) | draw)
+    return draw | {"weights": jax.nn.softmax(draw["log_weights"]), STANDARD_WEIGHTS: standard}
+
+
 def _next(key: Array) -> tuple[Array, Array]:
     """The next key, of the kind given, and the seed of one sweep."""
     key, used = jax.random.split(key)
-    return key, jax.random.key_data(used)
+    return key, jax.random.key_data(used)[:2]

@@ -72,12 +72,20 @@ class WeightPrior(Pytree):
         return GeneralizedGammaProcess(**self.fixed, **learned)
 
     @property
-    def kappa(self) -> float | None:
-        """The shape of the arrival times, or `None` if they are not gamma."""
-        if self.arrival is None:
-            return 2.0
-        is_gamma = type(self.arrival) in (GammaArrival, ExponentialArrival)
-        return float(self.arrival.kappa) if is_gamma else None  # type: ignore[attr-defined]
+    def kappa(self) -> float:
+        """The shape of gamma arrival times. It has no part in a law that `needs_jax`."""
+        is_gamma = isinstance(self.arrival, GammaArrival)
+        return float(np.asarray(self.arrival.kappa)) if is_gamma else 2.0  # type: ignore[union-attr]
+
+    @property
+    def needs_jax(self) -> bool:
+        """Whether native code lacks the law of the weights."""
+        is_gamma = self.arrival is None or type(self.arrival) in (GammaArrival, ExponentialArrival)
+        return self.n is not None and not is_gamma
+
+    def learned_at(self, points: Any) -> Values:
+        """From α, σ and τ along a last axis."""
+        return {name: points[..., HYPERPARAMETERS.index(name)] for name in self.learned}
 
     def untruncated(self) -> "WeightPrior":
         other = copy.copy(self)

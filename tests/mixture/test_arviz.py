@@ -37,7 +37,15 @@ def data(fit):
 
 
 def test_groups_and_dimensions(fit, data):
-    assert set(data["posterior"].data_vars) == {"alpha", "sigma", "num_clusters", "density"}
+    assert set(data["posterior"].data_vars) == {
+        "alpha",
+        "sigma",
+        "num_clusters",
+        "density",
+        "base_mean_precision",
+        "base_concentration",
+        "base_rate",
+    }
     assert data["atoms"]["loc"].dims == ("chain", "draw", "component")
     assert data["posterior_predictive"]["x"].dims == ("chain", "draw", "observation")
     assert data["sample_stats"]["truncation_log_weight"].shape == (2, 500)
@@ -87,6 +95,8 @@ def test_a_saved_fit_predicts_the_same(fit, data, tmp_path):
         ({"sigma": dist.Beta(2.0, 2.0)}, "prior of sigma"),
         ({"arrival": crm.ExponentialArrival()}, "its arrival"),
         ({"components": crm.NormalComponents(rate=3.0)}, "base measure"),
+        ({"rounding": 0.5}, "its rounding"),
+        ({"components": crm.NormalComponents(mean=3.0)}, "base measure"),
         ({"components": crm.PoissonComponents()}, "its components"),
     ],
 )
@@ -105,6 +115,10 @@ def test_stored_fits_of_every_format_open(path):
     restored, stored = crm.MixtureFit.from_arviz(model, path), az.from_netcdf(str(path))
     assert restored.columns == ("eruptions", "waiting")
     assert_close(np.log(restored.density(restored.data)), stored["log_likelihood"]["x"], 1e-4)
+    assert ("base_df" in restored.samples) == restored.rounding.any() == ("format2" in path.stem)
+    again = crm.MixtureFit.from_arviz(model, restored.to_arviz(pointwise=False))
+    for name, draws in stored["atoms"].data_vars.items():
+        assert_close(again.samples.get(name, again.cluster_sizes), draws, 1e-9)
 
 
 def test_plots_draw_what_they_say(fit):

@@ -30,7 +30,7 @@ PRIOR = crm.NGGPMixture().prior
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_conjugate_families_match_scipy(name, float64):
     example = EXAMPLES[name]
-    problem, _, _, units = prepare(PRIOR, example.components, example.x, example.covariates)
+    problem, _, _, units, _ = prepare(PRIOR, example.components, example.x, example.covariates)
     family, data, labels = problem.family, problem.data, np.array([0, 1, 0, 1, 1, 0, 2])
     formulas, rows = family.formulas(), family.native_rows(data)
     stats = weighted_statistics(formulas, rows, labels == np.arange(4)[:, None])
@@ -55,7 +55,7 @@ def test_conjugate_families_match_scipy(name, float64):
     atoms = family.unpack(
         draw_atoms(np.random.default_rng(0), formulas, stats, np.zeros((50_000, 1)))
     )
-    posterior = Posterior(family, np.ones((50_000, 1)), atoms, 0, np.arange(50_000))
+    posterior = Posterior(family, np.ones((50_000, 1)), atoms, {}, 0, np.arange(50_000))
     likelihood, few = posterior.stack(LOG_DENSITY, data), {k: x[:3] for k, x in atoms.items()}
     assert_close(likelihood[:3], family.likelihood(few, data.covariates).log_prob(data.x), 1e-10)
     assert_close(
@@ -165,9 +165,9 @@ def test_intervals_that_are_tiny_or_outside_the_support():
 def test_unlisted_atoms_give_intervals_their_prior_predictive_probability(name, float64):
     example = EXAMPLES[name]
     narrow = crm.Censored(example.x - 1e-3, example.x + 1e-3)
-    problem, _, _, _ = prepare(PRIOR, example.components, narrow, example.covariates)
+    problem = prepare(PRIOR, example.components, narrow, example.covariates).problem
     atoms = {name: np.ones((1, 1, *shape)) for name, shape in problem.atom_shapes().items()}
-    unlisted = Posterior(problem.family, np.array([[0.0, 1.0]]), atoms, 0, np.arange(1))
+    unlisted = Posterior(problem.family, np.array([[0.0, 1.0]]), atoms, {}, 0, np.arange(1))
     expected = [example.log_marginal((row,)) + np.log(2e-3) for row in range(7)]
     assert_close(unlisted.stack(LOG_DENSITY, problem.data)[0], expected, 1e-6)
 

@@ -119,7 +119,7 @@ def test_divergences_and_disagreeing_chains_give_warnings():
     assert "3 of 600 NUTS transitions diverged" in str(caught[0].message)
     assert "R-hat exceeds 1.05 for alpha" in str(caught[1].message)
     spoiled.result = Result(draws | {"alpha": np.repeat([[1.0], [2.0]], 300, 1)}, {})
-    with pytest.warns(UserWarning, match=r"for alpha \(over 100\)"):
+    with pytest.warns(UserWarning, match=r"for alpha \(over 100\).* settled on different"):
         warn_if_untrustworthy(spoiled)
     assert "gibbs, 2 chain(s) of 300 draws" in repr(fit)
     with pytest.raises(ValueError, match="Use log_predictive"):
@@ -184,7 +184,10 @@ def test_svi_separates_two_groups_in_every_family(name):
     covariates = rng.uniform(1, 2, len(side)) if name == "regression" else None
     components, x = {
         "multivariate": lambda: (None, rng.normal(8 * side[:, None], size=(len(side), 3))),
-        "diagonal": lambda: (None, rng.normal(3 * side[:, None], size=(len(side), 20))),
+        "diagonal": lambda: (
+            crm.DiagonalNormalComponents(),
+            rng.normal(3 * side[:, None], size=(len(side), 20)),
+        ),
         "poisson": lambda: (crm.PoissonComponents(), rng.poisson(3 + 40 * side)),
         "regression": lambda: (None, rng.normal((8 * side - 4) * covariates)),
     }[name]()

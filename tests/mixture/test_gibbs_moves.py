@@ -77,7 +77,7 @@ def statistics(position, labels, x):
 
 
 def chain_of(plan, rng, problem, priors, position, labels, capacity):
-    state = Hyperparameters(np.insert(position, 2, 0.0), np.ones(4))
+    state = Hyperparameters(np.insert(position, 2, 0.0), np.ones(4), np.ones(2))
     features = problem.family.native_rows(problem.data)
     chain = Chain(rng, problem, priors, state, features, labels, capacity)
     chain.plan, chain.block = plan, empty_block(features, capacity) if plan.blocked else None

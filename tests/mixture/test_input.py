@@ -53,6 +53,7 @@ def test_the_default_family_follows_the_shape():
         (9, None, crm.NormalComponents),
         ((9, 3), None, crm.MultivariateNormalComponents),
         ((9, 40), None, crm.DiagonalNormalComponents),
+        ((200, 40), None, crm.MultivariateNormalComponents),
         (9, rng.normal(size=9), crm.RegressionComponents),
     ]:
         assert (

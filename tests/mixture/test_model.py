@@ -83,7 +83,9 @@ def test_sites_are_in_the_datas_units_with_the_stated_densities(float64, quick_c
 
 
 def test_prior_and_posterior_predictive_draws():
-    model = crm.NGGPMixture(n=5, alpha=1, sigma=0.4)
+    model = crm.NGGPMixture(
+        crm.NormalComponents(None, 0.05, 2, 0.05 * X.var()), n=5, alpha=1, sigma=0.4
+    )
     prior = Predictive(handlers.uncondition(model), num_samples=2000, return_sites=None)(KEY, X)
     assert prior["x"].shape == (2000, 82)
     assert_uniform(stats.t.cdf(prior["x"][:, 0], 4, X.mean(), X.std() * np.sqrt(0.05 / 2 * 21)))
@@ -106,6 +108,7 @@ def test_enumeration_gives_the_marginal_density_and_the_labels(quick_compile):
         "loc": np.array([10.0, 21, 33, 500]),
         "variance": np.full(4, 4.0),
         "log_weights_sizes": np.zeros(4),
+        **dict.fromkeys(["base_mean_precision", "base_concentration", "base_rate"], 1.0),
     }
     posterior = infer_discrete(
         handlers.condition(models[1], atoms), first_available_dim=-2, temperature=0, rng_key=KEY
@@ -169,6 +172,7 @@ def test_minibatches_give_the_full_elbo_on_average():
         "loc": np.array([-1.0, 0, 2]),
         "variance": np.ones(3),
         "log_weights_sizes": np.zeros(3),
+        **dict.fromkeys(["base_mean_precision", "base_concentration", "base_rate"], 1.0),
     }
 
     def guide(x, batch_size):

@@ -184,13 +184,25 @@ def test_the_kernel_takes_traced_data_and_any_arrival():
     mcmc = MCMC(
         crm.MixtureGibbs(model),
         num_warmup=50,
-        num_samples=800,
+        num_samples=1200,
         jit_model_args=True,
         progress_bar=False,
     )
     mcmc.run(KEY, NORMAL.x / 3)
     prior = crm.num_clusters_prior(crm.GeneralizedGammaProcess(1, 0.4), 7, 4, arrival)
     assert_chain_mean(mcmc.get_samples(group_by_chain=True)["num_clusters"], prior @ np.arange(8))
+
+
+@SLOW
+def test_the_kernel_takes_a_traced_prior():
+    def draws(top):
+        model = crm.NGGPMixture(FLAT, n=None, alpha=1, sigma=dist.Uniform(0.0, top))
+        kernel = crm.MixtureGibbs(model, max_clusters=8)
+        mcmc = MCMC(kernel, num_warmup=200, num_samples=2000, progress_bar=False)
+        mcmc.run(KEY, NORMAL.x / 3)
+        return mcmc.get_samples(group_by_chain=True)["sigma"]
+
+    assert_chain_mean(jax.jit(draws)(0.5), 0.25)
 
 
 def test_the_kernel_stops_when_its_clusters_fill():

@@ -12,10 +12,13 @@ from numpyro_crm.mixture.components.base_measure import (
     BaseRules,
     log_prior_of_logs,
 )
+from numpyro_crm.mixture.components.batches import copy_vector
 from numpyro_crm.mixture.components.conjugate import Formulas
-from numpyro_crm.mixture.gibbs.clusters import Clusters
+from numpyro_crm.mixture.gibbs.clusters import Clusters, no_clusters, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import adapted
-from numpyro_crm.numerics.native import native
+from numpyro_crm.numerics.native import entry, native
+
+_THINNING = 3
 
 
 @native
@@ -67,3 +70,32 @@ def _log_posterior(formulas: Formulas, rules: BaseRules, clusters: Clusters) -> 
     for place in range(clusters.used[0]):
         total += formulas.log_marginal(clusters.stats, clusters.slots[place])
     return total
+
+
+def draw_bases(
+    rng: Generator, formulas: Formulas, rules: BaseRules, stats: np.ndarray, count: int
+) -> np.ndarray:
+    """Draws of the base measure given clusters that stay as they are. `formulas` keeps the last."""
+    bases = np.tile(formulas.base, (2 * count, 1))
+    if rules.learns_precision or rules.learns_shape or rules.learns_scale:
+        clusters = no_clusters(formulas, len(stats))
+        clusters.stats[: len(stats)] = stats
+        occupy(clusters, stats[:, 0, 0].round())
+        _run(rng, formulas, rules, np.full(2, 0.5), clusters, bases, 0.1)
+    return bases[count:]
+
+
+@entry
+def _run(
+    rng: Generator,
+    formulas: Formulas,
+    rules: BaseRules,
+    steps: np.ndarray,
+    clusters: Clusters,
+    out: np.ndarray,
+    adaptation: float,
+) -> None:
+    for draw in range(len(out)):
+        for _ in range(_THINNING):
+            update_base(rng, formulas, rules, steps, clusters, adaptation)
+        copy_vector(formulas.base, out[draw])

@@ -10,7 +10,7 @@ from numpyro_crm.mixture.components.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.clusters import no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
-from numpyro_crm.mixture.gibbs.kernels import BoundLaw
+from numpyro_crm.mixture.gibbs.kernels import BoundLaw, Oracle
 from numpyro_crm.mixture.gibbs.sweep import Plan, Trace, empty_trace, plan_for, sweep
 from numpyro_crm.mixture.problem import Problem
 
@@ -57,11 +57,12 @@ class Chain:
         features: np.ndarray,
         labels: np.ndarray,
         capacity: int,
+        oracle: Oracle | None = None,
     ) -> None:
         self.rng, self.problem, self.priors, self.state = rng, problem, priors, state
         self.family = as_conjugate(problem.family)
         self.formulas, self.plan = self.family.formulas(), plan_for(len(features))
-        self.bound = BoundLaw(problem.prior, problem.data.size)
+        self.bound = BoundLaw(problem.prior, problem.data.size, oracle)
         self.clusters = no_clusters(self.formulas, capacity)
         self.rows = no_labels(features)
         self.block = empty_block(features, capacity) if self.plan.blocked else None
@@ -81,7 +82,7 @@ class Chain:
 
         From a base measure that is too narrow, the rows of many columns would all fly apart.
         """
-        plan, self.plan = self.plan, Plan(hyperparameters=1, base=1)
+        plan, self.plan = self.plan, Plan(base=1)
         Chain.advance(self, Schedule(np.full(_SETTLING, 0.1), np.zeros(_SETTLING, bool)))
         self.plan = plan
 

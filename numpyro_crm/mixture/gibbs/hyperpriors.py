@@ -1,8 +1,9 @@
 """Any NumPyro prior on α, σ or τ, as a table that native code can read."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
@@ -52,6 +53,25 @@ def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
                 width = np.gradient(y)[tables[row] >= tables[row].max() - 0.5].sum()
                 frames[row, 2:] = y[tables[row].argmax()], min(width / 2, 1.0)
     return Hyperpriors(frames, tables)
+
+
+def tabulate_traced_hyperpriors(prior: WeightPrior) -> Hyperpriors:
+    """The same under a transformation, where the nodes cannot follow the mode."""
+    frames, tables = [], []
+    for name in HYPERPARAMETERS:
+        law, table = prior.learned.get(name), jnp.zeros(_NODES)
+        ends: list[Any] = [prior.fixed.get(name)] * 2
+        if law is not None:
+            ends = [law.support.lower_bound, getattr(law.support, "upper_bound", np.inf)]
+            is_bounded = hasattr(law.support, "upper_bound")
+            _, unit, log_jacobian = _nodes(np.array([0.0, 1.0 if is_bounded else np.inf, 0.0, 1.0]))
+            values = ends[0] + np.minimum(unit, 1e38) * (ends[1] - ends[0] if is_bounded else 1.0)
+            table = _log_probs({name: law}, {name: values})[name] + log_jacobian
+            inside = (values > ends[0]) & (values < ends[1]) & (unit < 1e38)
+            table = jnp.where(inside & jnp.isfinite(table), table, -jnp.inf)
+        frames.append(jnp.array([*ends, 0.0, 1.0]))
+        tables.append(table)
+    return Hyperpriors(jnp.stack(frames), jnp.stack(tables))  # type: ignore[arg-type]
 
 
 def _nodes(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

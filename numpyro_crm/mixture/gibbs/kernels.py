@@ -2,6 +2,8 @@
 
 import ctypes
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -9,9 +11,12 @@ from scipy.special import gammaln
 
 from numpyro_crm.mixture.gibbs import law as native
 from numpyro_crm.mixture.gibbs.law import Law
-from numpyro_crm.mixture.prior import HYPERPARAMETERS, Values, WeightPrior
+from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.staging import double_precision, precompiled, staged, widen
+
+Oracle = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Maps α, σ, τ and log u, and some sizes, to `PartitionLaw.log_cluster`."""
 
 _SIZES_A_CALL = 32
 
@@ -22,33 +27,21 @@ class BoundLaw:
     Native code cannot pass an exception on, so call `check` after running it.
     """
 
-    def __init__(self, prior: WeightPrior, m: int) -> None:
-        self.prior, self.error = widen(prior), None
+    def __init__(self, prior: WeightPrior, m: int, oracle: Oracle | None = None) -> None:
+        self.error: BaseException | None = None
         address = 0
-        if prior.n is not None and prior.kappa is None:
+        if prior.needs_jax:
             self.recent = dict.fromkeys(range(_SIZES_A_CALL))
-            with double_precision():
-                self.program = precompiled(_log_clusters, *self._arguments(np.ones(4)))
+            self.oracle = oracle or _by_jax(prior)
             self.callback = ctypes.CFUNCTYPE(None)(self._fill)
             address = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
         point, memo = np.full(native.WANTED + 1, -1.0), np.full((native.MEMO_SIZE, 3), -1.0)
         asymptotic = prior.time == "asymptotic"
-        self.law = Law(prior.n or 0, m, prior.kappa or 2.0, asymptotic, address, point, memo)
+        self.law = Law(prior.n or 0, m, prior.kappa, asymptotic, address, point, memo)
 
     def check(self) -> None:
         if self.error is not None:
             raise self.error
-
-    def _arguments(self, point: np.ndarray) -> tuple[WeightPrior, Values, Real, np.ndarray]:
-        values = {
-            name: np.asarray(point[HYPERPARAMETERS.index(name)]) for name in self.prior.learned
-        }
-        return (
-            self.prior,
-            values,
-            np.asarray(point[native.LOG_U]),
-            np.array(list(self.recent), float),
-        )
 
     def _fill(self) -> None:
         """Evaluate the size that is wanted, and with it those that were wanted lately."""
@@ -59,10 +52,9 @@ class BoundLaw:
             self.recent[size] = None
         sizes = np.array(list(self.recent))
         try:
-            with double_precision():
-                values = np.asarray(self.program(*self._arguments(point)))
+            values = self.oracle(point[: native.LOG_U + 1], sizes)
         except BaseException as error:
-            self.error, values = error, math.nan  # type: ignore[assignment]
+            self.error, values = error, np.full(len(sizes), math.nan)
         values = (
             values + gammaln(sizes + 1) + sizes * (point[native.LOG_RATE] - point[native.LOG_U])
         )
@@ -70,6 +62,18 @@ class BoundLaw:
         memo[sizes % native.MEMO_SIZE] = np.column_stack([stamps, sizes, values])
 
 
+def _by_jax(prior: WeightPrior) -> Oracle:
+    prior = widen(prior)
+    with double_precision():
+        program = precompiled(log_clusters, prior, np.ones(4), np.ones(_SIZES_A_CALL))
+
+    def oracle(point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        with double_precision():
+            return np.asarray(program(prior, point.copy(), sizes.astype(float)))
+
+    return oracle
+
+
 @staged
-def _log_clusters(prior: WeightPrior, values: Values, log_u: Real, sizes: Real) -> Array:
-    return prior.partition_law(values).log_cluster(sizes, log_u)
+def log_clusters(prior: WeightPrior, point: Any, sizes: Real) -> Array:
+    return prior.partition_law(prior.learned_at(point)).log_cluster(sizes, point[native.LOG_U])

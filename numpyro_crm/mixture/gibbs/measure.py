@@ -16,15 +16,15 @@ from numpyro_crm.mixture.gibbs.law import (
     ALPHA,
     LOG_RATE,
     LOG_TIME,
+    LOG_U,
     SIGMA,
     Law,
     log_time_at,
     move_to,
 )
 from numpyro_crm.mixture.gibbs.sweep import Trace
-from numpyro_crm.mixture.prior import HYPERPARAMETERS, Values, WeightPrior
+from numpyro_crm.mixture.prior import Values, WeightPrior
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.native import entry, native
 from numpyro_crm.numerics.scalars import (
     draw_log_gamma,
@@ -49,34 +49,43 @@ def _by_slot(trace: Trace, slots: int, values: np.ndarray, empty: int) -> np.nda
 
 def draw_measures(rng: Generator, problem: Problem, trace: Trace, slots: int) -> Values:
     """Every site, in standard units, for each state of the trace, with `slots` atoms."""
-    prior, family = problem.prior, as_conjugate(problem.family)
-    formulas, sizes = family.formulas(), cluster_sizes(trace, slots)
+    weights = _weights(rng, problem, trace.points, cluster_sizes(trace, slots))
+    return weights | draw_all_but_weights(rng, problem, trace, slots)
+
+
+def draw_all_but_weights(rng: Generator, problem: Problem, trace: Trace, slots: int) -> Values:
+    family = as_conjugate(problem.family)
+    formulas = family.formulas()
     stats = np.concatenate([trace.stats, no_statistics(formulas, 1)])
     clusters = _by_slot(trace, slots, np.arange(len(trace.slots)), len(trace.slots))
     atoms = family.unpack(draw_atoms(rng, formulas, stats, clusters, trace.bases))
-    values = {name: trace.points[:, HYPERPARAMETERS.index(name)] for name in prior.learned}
+    return problem.prior.learned_at(trace.points) | family.base_sites(trace.bases) | atoms
 
-    if prior.n is not None and prior.kappa is None:
+
+def _weights(rng: Generator, problem: Problem, points: np.ndarray, sizes: np.ndarray) -> Values:
+    prior, slots = problem.prior, sizes.shape[1]
+    if prior.needs_jax:
         words = rng.integers(2**32, size=2, dtype=np.uint32)
         with double_precision():
-            logs = np.asarray(_tilted_draws(words, widen(prior), values, sizes, trace.points[:, 3]))
+            logs = np.asarray(draw_log_weights_by_jax(words, widen(prior), points, sizes))
     else:
         logs = np.empty((len(sizes), slots + (prior.n is None)))
-        _draw_weights(rng, BoundLaw(prior, problem.data.size).law, trace.points, sizes, logs)
+        _draw_weights(rng, BoundLaw(prior, problem.data.size).law, points, sizes, logs)
     shares = softmax(logs, 1)
     weights = {"log_weights": logs[:, :slots], "weights": shares[:, :slots]}
     residual = {"residual_weight": shares[:, -1]} if prior.n is None else {}
-    return values | family.base_sites(trace.bases) | weights | residual | atoms
+    return weights | residual
 
 
 @staged
-def _tilted_draws(key: Any, prior: WeightPrior, values: Values, sizes: Any, log_u: Real) -> Array:
-    def draw(state: tuple[Array, Values, Array, Array]) -> Array:
-        key, values, sizes, log_u = state
-        return prior.iid(values).size.tilted(sizes.astype(float), log_u).sample_log(key)
+def draw_log_weights_by_jax(key: Any, prior: WeightPrior, points: Any, sizes: Any) -> Array:
+    def draw(state: tuple[Array, Array, Array]) -> Array:
+        key, point, sizes = state
+        size = prior.iid(prior.learned_at(point)).size
+        return size.tilted(sizes.astype(float), point[LOG_U]).sample_log(key)
 
     keys = split(jax.random.wrap_key_data(key, impl="threefry2x32"), len(sizes))
-    return jax.lax.map(draw, (keys, values, sizes, log_u))
+    return jax.lax.map(draw, (keys, points, sizes))
 
 
 @entry

@@ -22,7 +22,7 @@ def standard_weights(prior: WeightPrior, draws: Values) -> np.ndarray:
     shape = draws["log_weights"].shape
     log_weights = np.array(draws["log_weights"], float, order="C").reshape(-1, shape[-1])
     values = {name: np.ravel(draws[name]).astype(float) for name in prior.learned}
-    if prior.kappa is None:
+    if prior.needs_jax:
         with double_precision():
             found = _by_jax(widen(prior), values | {"log_weights": log_weights})
         return np.asarray(found).reshape(shape)

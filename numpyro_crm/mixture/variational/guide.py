@@ -106,7 +106,7 @@ def guide(
     # A factor in the user's prior belongs to the model alone. Here it would cancel itself.
     with handlers.block(hide_fn=_is_not_latent), _MeanField(get_start):
         iid = problem.prior.iid(problem.prior.sample_hyperparameters())
-        sample_atoms(problem.family, iid.n, site)
+        sample_atoms(problem.family.sample_base(site), iid.n, site)
     factor = _normal("log_weights", get_start).to_event(1)
     relative = numpyro.sample("_relative_weights", factor, infer={"is_auxiliary": True})
     # The data say nothing of the total mass, so one coordinate moves all the weights together.

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions import Distribution
 
 from numpyro_crm.mixture.clustering import cluster
+from numpyro_crm.mixture.components.base_measure import SCALE, SHAPE
 from numpyro_crm.mixture.components.batches import draw_atoms
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.components.family import Atoms
+from numpyro_crm.mixture.gibbs.base_update import draw_bases
 from numpyro_crm.mixture.problem import Problem, sample_atoms
 from numpyro_crm.mixture.variational.bijections import bijection
 from numpyro_crm.mixture.variational.pool import choose
@@ -32,25 +35,38 @@ def find_start(key: Array, problem: Problem) -> Start:
     n, clusters = problem.prior.finite_n(), None
     if isinstance(problem.family, ConjugateFamily):
         atoms = {name: shaped(n * _DRAWS, *x) for name, x in problem.atom_shapes().items()}
-        clusters = on_host(_cluster_draws, (shaped(n), atoms), jax.random.key_data(key), problem)
+        base = {name: shaped(_DRAWS, *x) for name, x in problem.family.base_shapes.items()}
+        clusters = on_host(
+            _cluster_draws, (shaped(n), atoms, base), jax.random.key_data(key), problem
+        )
     return _start_from(key, problem, clusters)
 
 
-def _cluster_draws(words: Any, problem: Problem) -> tuple[np.ndarray, Atoms]:
-    """The sizes of n clusters, largest first, and for each in turn some draws of its atom."""
+def _cluster_draws(words: Any, problem: Problem) -> tuple[np.ndarray, Atoms, Atoms]:
+    """The sizes of n clusters, largest first; for each in turn some draws of its atom; and as many
+    of a learned base measure.
+    """
     rng, family = np.random.default_rng(np.asarray(words)), as_conjugate(problem.family)
-    stats = cluster(rng, problem, problem.prior.finite_n())
-    atoms = draw_atoms(rng, family.formulas(), stats, np.repeat(np.arange(len(stats)), _DRAWS))
-    return stats[:, 0, 0], family.unpack(atoms)
+    formulas = family.formulas()
+    stats = cluster(rng, problem, formulas, problem.prior.finite_n())
+    bases = draw_bases(rng, formulas, family.rules, stats, _DRAWS)
+    typical = np.median(bases[:, :SCALE], 0)
+    # The mean of the typical atom, unlike a median of entries, is positive definite.
+    learned = *typical, *(bases[:, SCALE:] / bases[:, [SHAPE]]).mean(0) * typical[SHAPE]
+    sites = family.base_sites(np.array([learned]))
+    formulas.base[:] = family.base_vectors(sites, 1)[0]
+    atoms = draw_atoms(rng, formulas, stats, np.repeat(np.arange(len(stats)), _DRAWS))
+    return stats[:, 0, 0], family.unpack(atoms), family.base_sites(bases)
 
 
 @staged
-def _start_from(key: Array, problem: Problem, clusters: tuple[Array, Atoms] | None) -> Start:
+def _start_from(key: Array, problem: Problem, clusters: tuple[Array, Atoms, Atoms] | None) -> Start:
     # Clustering takes a censored row for a point, and so the rows at one limit for a tight group.
     if clusters is not None and problem.data.bounds is None:
         counts, start = clusters[0], _from_draws(problem, clusters[1])
     else:
         counts, start = _from_pool(key, problem, clusters and clusters[1])
+    start |= {} if clusters is None else _base_from_draws(problem, clusters[2])
     position = problem.prior.typical_position()
     values = problem.prior.constrain(position)
     process = problem.prior.process(values)
@@ -71,6 +87,19 @@ def _from_draws(problem: Problem, draws: Atoms) -> Start:
     return {
         name: _centre_and_spread(x.reshape(-1, _DRAWS, *x.shape[1:])) for name, x in free.items()
     }
+
+
+def _base_from_draws(problem: Problem, draws: Atoms) -> Start:
+    start = {}
+
+    def site(name: str, law: Distribution) -> Array:
+        centre, spread = _centre_and_spread(bijection(law.support).inv(draws[name])[None])
+        # The empty atoms' factors hold the base measure tighter than the clusters do.
+        start[name] = centre[0], spread[0] / 4 + 1e-3
+        return draws[name][0]
+
+    problem.family.sample_base(site)
+    return start
 
 
 def _centre_and_spread(draws: Array) -> tuple[Array, Array]:
@@ -95,7 +124,7 @@ def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array
     if draws is not None:
         # With many covariates no prior draw comes near the data, but these do.
         pool = {name: jnp.concatenate([x, draws[name]]) for name, x in pool.items()}
-    table = problem.family.log_likelihood(pool, problem.batch(batch_key, 1024))
+    table = problem.family.log_fit(pool, problem.batch(batch_key, 1024))
     kept, counts = choose(table, n, problem.data.size)
     start = {}
     for name, x in _unconstrain(problem, pool).items():
