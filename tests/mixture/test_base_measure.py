@@ -20,6 +20,7 @@ from numpyro_crm.mixture.components.batches import (
     weighted_statistics,
 )
 from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.scales import check_rounding
 from numpyro_crm.mixture.gibbs.base_update import _run
 from numpyro_crm.mixture.gibbs.clusters import no_clusters, occupy
 from numpyro_crm.mixture.problem import prepare, sample_atoms
@@ -65,7 +66,7 @@ def test_rounding_is_the_mean_log_density_over_a_cell(name, float64, quick_compi
     example, step = EXAMPLES[name], 0.8
     blurred, sharp = (
         prepare(PRIOR, example.components, example.x, example.covariates, rounding).problem
-        for rounding in (step, None)
+        for rounding in map(check_rounding, (step, None))
     )
     family, data, rng = blurred.family, blurred.data, np.random.default_rng(0)
     formulas, plain, rows = family.formulas(), sharp.family.formulas(), family.native_rows(data)
