@@ -92,7 +92,7 @@ class ScalePrior(dist.Distribution):
         gamma = jax.random.gamma(level_key, _LEVEL_SHAPE, sample_shape + (1,) * self.event_dim)
         z = jax.random.normal(normal_key, self.shape(sample_shape))
         squares = matmul(z, z.mT) / z.shape[-1] if self.event_dim == 2 else z**2
-        return self.base_shape * _LEVEL_RATE / gamma * squares
+        return squares * self.base_shape * _LEVEL_RATE / gamma
 
     def log_prob(self, value: Array) -> Array:
         entries, size = math.prod(self.event_shape), 1

@@ -129,12 +129,8 @@ class Posterior:
     def _scan_natively(self, summary: int, features: np.ndarray, out: np.ndarray) -> None:
         family = as_conjugate(self.family)
         family = family.learning((), 0.0) if summary == LOG_DENSITY else family
-        formulas, atoms, rest, log_blur = (
-            family.formulas(),
-            self.packed_atoms(),
-            np.empty((0, 0)),
-            0.0,
-        )
+        formulas, atoms, rest = family.formulas(), self.packed_atoms(), np.empty((0, 0))
+        log_blur: Any = 0.0
         if self.components > self.listed:
             rest = log_prior_predictives(formulas, self.bases(), features)
         if np.any(family.blur):
