@@ -48,7 +48,7 @@ def seed_labels(
     return labels
 
 
-def seed_statistics(rng: Generator, problem: Problem, features: Floats, count: int) -> Floats:
+def _seed_statistics(rng: Generator, problem: Problem, features: Floats, count: int) -> Floats:
     """The statistics of the clusters of `seed_labels`, over the rows of every process."""
     formulas = as_conjugate(problem.family).formulas()
     labels = seed_labels(rng, features, count, problem.gather)
@@ -74,7 +74,7 @@ def cluster(rng: Generator, problem: Problem, formulas: Formulas, n: int) -> Flo
         sums = (weighted_statistics(formulas, x, _shares(formulas, stats, x)) for x in parts)
         return problem.total(np.asarray(sum(sums)))
 
-    stats = seed_statistics(rng, problem, features, n)
+    stats = _seed_statistics(rng, problem, features, n)
     for _ in range(_ROUNDS):
         for _ in range(_EM_STEPS):
             stats = em_step(stats, features)
@@ -89,6 +89,14 @@ def cluster(rng: Generator, problem: Problem, formulas: Formulas, n: int) -> Flo
     return np.concatenate(
         [stats[np.argsort(-stats[:, 0, 0])], no_statistics(formulas, n - len(stats))]
     )
+
+
+def draw_labels(rng: Generator, formulas: Formulas, stats: Floats, features: Floats) -> np.ndarray:
+    labels = []
+    for part in np.array_split(features, -(-len(features) // _SUBSAMPLE)):
+        totals = _shares(formulas, stats, part).cumsum(0)
+        labels.append((totals < rng.random(len(part)) * totals[-1]).sum(0))
+    return np.concatenate(labels)
 
 
 def _shares(formulas: Formulas, stats: Floats, features: Floats) -> Floats:

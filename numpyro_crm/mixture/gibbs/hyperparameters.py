@@ -19,8 +19,8 @@ from numpyro_crm.mixture.gibbs.law import LOG_RATE, Law, log_joint, log_u_at, mo
 from numpyro_crm.numerics.native import native
 
 _ROUNDS = 2
-MOST_POINTS = 1 + 4 * _ROUNDS
-"""At which one update evaluates the law."""
+NEW_POINTS = 4 * _ROUNDS
+"""At which one update evaluates the law, at most."""
 _TARGET_ACCEPTANCE = 0.44
 
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.mixture.gibbs.hyperparameters import MOST_POINTS
+from numpyro_crm.mixture.gibbs.hyperparameters import NEW_POINTS
 from numpyro_crm.mixture.gibbs.kernels import log_clusters
+from numpyro_crm.mixture.gibbs.sweep import plan_for
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.numerics.host import on_host, shaped
 
@@ -53,6 +54,7 @@ def replayed(
         table = log_clusters(prior, point, jnp.arange(m + 2.0))
         return result, unfinished, tables.at[known].set(table, mode="drop"), known + 1
 
-    tables = jnp.zeros((MOST_POINTS, m + 2))
+    plan = plan_for(m)
+    tables = jnp.zeros((1 + plan.rounds * plan.hyperparameters * NEW_POINTS, m + 2))
     start = jax.tree.map(jnp.zeros_like, like), jnp.asarray(True), tables, jnp.asarray(0)
     return jax.lax.while_loop(lambda state: state[1], again, start)[0]

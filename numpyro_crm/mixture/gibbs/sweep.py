@@ -26,7 +26,7 @@ from numpyro_crm.mixture.gibbs.law import Law
 from numpyro_crm.mixture.gibbs.split_merge import split_merge
 from numpyro_crm.numerics.native import entry, native
 
-_MOST_ROWS_ALL_COLLAPSED = 1000
+MOST_ROWS_ALL_COLLAPSED = 1000
 
 
 class Plan(NamedTuple):
@@ -38,12 +38,16 @@ class Plan(NamedTuple):
     jumps: int = 0
     split_merges: int = 0
     base: int = 0
+    rounds: int = 1
+    """How often the cheap moves take turns: `visits`, `jumps` and `hyperparameters`."""
 
 
 def plan_for(m: int) -> Plan:
-    if m <= _MOST_ROWS_ALL_COLLAPSED:
+    if m <= MOST_ROWS_ALL_COLLAPSED:
         return Plan(hyperparameters=1, visits=m, jumps=16, split_merges=6, base=1)
-    return Plan(hyperparameters=1, blocked=1, visits=m // 64, jumps=32, split_merges=24, base=1)
+    return Plan(
+        hyperparameters=1, blocked=1, visits=m // 512, jumps=48, split_merges=24, base=1, rounds=8
+    )
 
 
 class Trace(NamedTuple):
@@ -96,13 +100,15 @@ def sweep(
             if block is not None:
                 for _ in range(plan.blocked):
                     blocked_update(rng, formulas, law, clusters, rows, block)
-            collapsed_update(rng, formulas, law, clusters, rows, plan.visits, plan.jumps)
             for _ in range(plan.split_merges):
                 split_merge(rng, formulas, law, clusters, rows)
-        for _ in range(plan.hyperparameters):
-            found = update_hyperparameters(rng, law, priors, state, clusters, adaptation[step])
-            if found == -math.inf:
-                raise FloatingPointError("Gibbs sampling found no α and σ with a finite density.")
+        for _ in range(plan.rounds):
+            if len(rows.labels):
+                collapsed_update(rng, formulas, law, clusters, rows, plan.visits, plan.jumps)
+            for _ in range(plan.hyperparameters):
+                found = update_hyperparameters(rng, law, priors, state, clusters, adaptation[step])
+                if found == -math.inf:
+                    raise FloatingPointError("Gibbs sampling found no α and σ of finite density.")
         for _ in range(plan.base):
             update_base(rng, formulas, rules, state.base_step, clusters, adaptation[step])
         if keep[step]:

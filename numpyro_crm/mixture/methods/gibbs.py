@@ -8,7 +8,7 @@ from jax import Array
 from numpy.random import Generator
 
 from numpyro_crm.diagnostics.convergence import rhat
-from numpyro_crm.mixture.clustering import seed_labels, seed_statistics
+from numpyro_crm.mixture.clustering import cluster, draw_labels, seed_labels
 from numpyro_crm.mixture.components.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.chain import (
     Chain,
@@ -22,7 +22,7 @@ from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.measure import cluster_sizes, draw_measures
 from numpyro_crm.mixture.gibbs.sharded import ShardedChain
-from numpyro_crm.mixture.gibbs.sweep import Trace
+from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED, Trace
 from numpyro_crm.mixture.methods.run import Result, Settings, side_by_side
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.uniforms import seed_from
@@ -96,17 +96,23 @@ def _start(rng: Generator, problem: Problem, count: int) -> Iterator[Chain]:
     """Chains start in turn from one cluster and from many, so that R-hat can see poor mixing."""
     m, priors = problem.data.size, tabulate_hyperpriors(problem.prior)
     capacity = problem.prior.n or min(m, MAX_CLUSTERS)
-    features = as_conjugate(problem.family).native_rows(problem.local_data())
+    family = as_conjugate(problem.family)
+    features = family.native_rows(problem.local_data())
     features = features[mixing_order(len(features))]
     for index, own in enumerate(rng.spawn(count)):
         clusters = min(capacity, m, _MOST_STARTING_CLUSTERS) if index % 2 else 1
         state = initial_hyperparameters(own, priors, clusters)
-        if problem.sharded:
-            stats = seed_statistics(own, problem, features, clusters)
-            yield ShardedChain(own, problem, priors, state, stats)
+        if problem.sharded or m > MOST_ROWS_ALL_COLLAPSED:
+            # Many rows would hold a tiling by seeds in place, so pieces of one group merge first.
+            formulas = family.formulas()
+            stats = cluster(own, problem, formulas, clusters)
+            if problem.sharded:
+                yield ShardedChain(own, problem, priors, state, stats)
+                continue
+            labels = draw_labels(own, formulas, stats, features)
         else:
             labels = seed_labels(own, features, clusters)
-            chain = Chain(own, problem, priors, state, features, labels, capacity)
-            # This also compiles the sweep, in the caller's thread, where Ctrl-C reaches it.
-            chain.settle()
-            yield chain
+        chain = Chain(own, problem, priors, state, features, labels, capacity)
+        # This also compiles the sweep, in the caller's thread, where Ctrl-C reaches it.
+        chain.settle()
+        yield chain
