@@ -1,5 +1,6 @@
 """The mixture inside NumPyro's handlers, beside other threads, and with the user's own code."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -190,3 +191,14 @@ def test_the_model_simulates_counts_of_any_size(rate, quick_compile):
     x = np.asarray(Predictive(model, num_samples=1)(KEY, m=20_000)["x"][0], float)
     z = (x - np.float32(rate)) / rate**0.5
     assert_mean(np.column_stack([z, z**2]), [0, 1])
+
+
+@pytest.mark.parametrize("name", ["normal", "multivariate", "regression"])
+def test_every_matrix_product_of_the_model_asks_for_full_precision(name):
+    example = EXAMPLES[name]
+    model, data = small(example.components), (example.x, example.covariates)
+    shapes = jax.eval_shape(Predictive(model, num_samples=1), KEY, *data)
+    values = {k: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for k, x in shapes.items() if k != "x"}
+    gradient = jax.grad(lambda values: log_density(model, data, {}, values)[0])
+    products = re.findall(r"dot_general\[.*?preferred", str(jax.make_jaxpr(gradient)(values)), re.S)
+    assert products and all("HIGHEST" in product for product in products)

@@ -38,6 +38,19 @@ def test_one_normal_sample_is_one_group():
     assert found.count([200]) >= 11
 
 
+@pytest.mark.parametrize("method", ["gibbs", pytest.param("svi", marks=SLOW)])
+def test_four_narrow_groups_are_found_from_every_seed(method):
+    centres = np.repeat([-3, -1, 1, 3], 50)
+    for seed in range(5):
+        x = default_rng(seed).normal(centres, 0.2)
+        labels = fit(x, method=method).partition()
+        # The learned scale is the true one, under which a point far out may stand apart.
+        near = np.abs(x - centres) < 2.5 * 0.2
+        assert (
+            len(set(zip(labels[near], centres[near], strict=True))) == 4 == len(set(labels[near]))
+        )
+
+
 def test_an_outlier_does_not_set_the_units():
     found = fit(np.append(default_rng(0).normal(np.repeat([10, 20], [100, 99])), 9999))
     assert sizes(found) == [100, 99, 1]

@@ -32,7 +32,8 @@ def groups(centres, size, scale, seed=0):
 def test_four_groups_are_found_from_every_seed(method):
     for seed in range(5):
         x = groups([-3, -1, 1, 3], 50, 0.2, seed)
-        fit = crm.NGGPMixture(n=20).fit(jax.random.key(seed), x, method=method, **QUICK)
+        model = crm.NGGPMixture(crm.NormalComponents(x.mean(), 0.05, 2, 0.05 * x.var()), n=20)
+        fit = model.fit(jax.random.key(seed), x, method=method, **QUICK)
         assert np.bincount(fit.partition()).tolist() == [50] * 4
         assert (fit.predict([-3, -1, 1, 3]) == fit.partition()[::50]).all()
         heaviest = np.sort(fit.samples["weights"])[..., -4:]

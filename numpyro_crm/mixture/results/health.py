@@ -69,9 +69,9 @@ def _crowding(record: Record) -> str | None:
     sizes = record.sizes_under(record.posterior.subset(4)) if few else record.cluster_sizes
     if m >= 20 and (sizes == 1).sum(-1).mean() > m / 2:
         return (
-            f"Most of the {m} rows are alone in their clusters: the components are too narrow for "
-            "any two rows to share one, and a larger n would not help. Widen their prior, or leave "
-            "their arguments out so that it is learned."
+            f"Most of the {m} rows are alone in their clusters, and a larger n would not help. "
+            "Unless alpha and sigma ask for that, the components are too narrow for rows to share: "
+            "widen their prior, or leave their arguments out so that it is learned."
         )
     clusters = (sizes > 0).sum(-1).mean()
     if n is None or clusters < _PLAINLY_SATURATED * n:
