@@ -71,6 +71,7 @@ def test_a_second_fit_compiles_nothing_and_units_do_not_matter(caplog):
 
 @SLOW
 @pytest.mark.parametrize("method", ["gibbs", "svi"])
+@pytest.mark.filterwarnings("ignore:n=50 is too small")  # K follows its prior here
 def test_two_wide_overlapping_groups(method):
     x = groups([1000, 2000], 1000, np.repeat([500, 600], 1000))
     fit = crm.NGGPMixture().fit(KEY, x, method=method, **QUICK)

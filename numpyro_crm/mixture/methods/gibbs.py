@@ -32,7 +32,9 @@ DEFAULT_LENGTH = 1000, 2000, 4
 MAX_CLUSTERS = 4096
 _MOST_STARTING_CLUSTERS = 16
 _SPARE_ATOMS = 8
-_RHAT_TO_EXTEND, _EXTENSION, _MOST_VALUES_TO_EXTEND = 1.03, 4, 5000
+_RHAT_TO_EXTEND, _EXTENSION = 1.03, 4
+# Clusters times rows times an atom's size: up to here the longer run takes seconds.
+_MOST_WORK_TO_EXTEND = 100_000
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
 _WORK_PER_CHUNK = 100_000
 
@@ -60,7 +62,13 @@ def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Tra
     check_problem(problem)
     chains = list(_start(rng, problem, settings.num_chains))
     traces = _sample(chains, problem, settings)
-    if settings.may_extend and problem.data.x.size <= _MOST_VALUES_TO_EXTEND and _disagree(traces):
+    work = np.mean([trace.counts for trace in traces]) * problem.data.size * problem.atom_size()
+    if (
+        settings.may_extend
+        and not problem.sharded
+        and work <= _MOST_WORK_TO_EXTEND
+        and _disagree(traces)
+    ):
         # The run so far becomes warm-up.
         longer = settings._replace(num_warmup=0, thinning=_EXTENSION * settings.thinning)
         traces = _sample(chains, problem, longer)
