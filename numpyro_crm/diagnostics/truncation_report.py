@@ -14,7 +14,7 @@ from numpyro_crm.diagnostics.arviz_data import smooth_weights
 _MAX_PARETO_K = 0.7
 _MAX_SATURATION = 0.5
 _MIN_EFFECTIVE_DRAWS = 100
-_MIN_EFFECTIVE_SHARE = 0.1
+_MIN_EFFECTIVE_SHARE, _NEARLY_EQUAL_SHARE = 0.1, 0.95
 _NEGLIGIBLE_GAP = 0.02
 _STANDARD_ERRORS = 2.5
 
@@ -27,7 +27,8 @@ class TruncationReport:
         n: The number of atoms that was fitted.
         reliable: Whether the correction by `weights` can be trusted. It does not say that the
             correction is small.
-        pareto_k: The tail index of the importance weights; above 0.7 they cannot be trusted.
+        pareto_k: The tail index of the importance weights; above 0.7 they cannot be trusted,
+            unless they are nearly equal.
         saturation: The posterior mean of K/n. Above 0.5 the draws miss partitions that the infinite
             model favours, which `pareto_k` cannot see.
         effective_draws: The effective size of the importance weights.
@@ -172,7 +173,8 @@ def _doubts(pareto_k: float, saturation: float, effective: float, draws: int) ->
     doubts = []
     if saturation > _MAX_SATURATION:
         doubts.append(f"the data occupy {saturation:.0%} of the atoms")
-    if not pareto_k <= _MAX_PARETO_K:
+    # The index ignores the tail's size, so among nearly equal weights it measures only noise.
+    if not pareto_k <= _MAX_PARETO_K and effective < _NEARLY_EQUAL_SHARE * draws:
         doubts.append(f"the importance weights have Pareto k = {pareto_k:.2f}")
     if effective < _MIN_EFFECTIVE_SHARE * draws:
         doubts.append(f"the weights amount to {effective:.0f} of {draws} draws")

@@ -47,8 +47,9 @@ def test_fifteen_atoms_are_too_few_and_the_suggestion_is_enough():
 
 @SLOW
 def test_the_verdict_does_not_depend_on_the_seed():
-    for n, verdict in [(50, "too small"), (800, "large enough")]:
-        model = crm.NGGPMixture(crm.NormalComponents(20, 0.05, 2, 1), n=n)
+    for n, given, verdict in [(50, (1, 0.4), "too small"), (800, (None, None), "large enough")]:
+        alpha, sigma = given
+        model = crm.NGGPMixture(crm.NormalComponents(20, 0.05, 2, 1), n=n, alpha=alpha, sigma=sigma)
         fits = (model.fit(jax.random.key(seed), X, progress_bar=False) for seed in range(4))
         assert {fit.truncation_report().verdict for fit in fits} == {verdict}
 
