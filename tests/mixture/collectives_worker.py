@@ -28,7 +28,7 @@ WORDS, START = jax.random.key_data(key), find_start(key, problem)
 
 def sweeps(problem):
     labels, moments = sharded._blocked(problem, WORDS, np.zeros(6), ATOMS)
-    turns, sides = sharded._order(problem, WORDS, labels, np.array([0, 1]), np.array(5))
+    turns, sides = sharded._order(problem, WORDS, labels, np.eye(2, 3, dtype=int), np.array(5))
     pair, flags = jax.tree.map(lambda x: x[:2], ATOMS), (np.array(3), np.array(True))
     return moments, sharded._deal(problem, turns, sides, WORDS, np.zeros(2), pair, *flags)[1:]
 
@@ -42,5 +42,6 @@ for program in (sweeps, steps):
     text = jax.jit(program).lower(problem).compile().as_text()
     sent = re.findall(r"= (.*?) (?:all-[a-z-]+|collective-[a-z-]+)\(", text)
     shapes = re.findall(r"\[([\d,]*)\]", " ".join(sent))
-    largest.append(max(int(np.prod([int(k) for k in shape.split(",") if k])) for shape in shapes))
+    sizes = [int(np.prod([int(k) for k in shape.split(",") if k])) for shape in shapes]
+    largest.append(max(sizes, default=0))
 print(json.dumps(largest))

@@ -46,7 +46,7 @@ def test_conjugate_families_match_scipy(name, float64):
     cache = np.zeros((4, *formulas.shapes[1]))
     formulas.refresh(stats, cache, 1)
     assert_close(formulas.log_stay(rows, 3, cache, 1), marginal(1, 3, 4) - marginal(1, 4), 1e-10)
-    moments = moments_by_label(family.features(data), labels, 4, family.second_moments, list)
+    moments = moments_by_label(family.features(data), labels, 4, family.second_moments)
     assert_close(
         log_marginals(formulas, family.statistics(jax.device_get(moments))), expected, 1e-10
     )
@@ -79,7 +79,7 @@ def test_large_counts_keep_their_float32_digits():
 def test_moments_of_twenty_million_rows_are_right_in_float32():
     x = np.tile(np.random.default_rng(0).normal(3, 0.01, 2000).astype(np.float32), 10_000)
     labels = (np.arange(len(x)) % 2000 == 0).astype(np.int32)
-    found = jax.jit(moments_by_label, static_argnums=(2, 3, 4))(x[:, None], labels, 2, "full", list)
+    found = jax.jit(moments_by_label, static_argnums=(2, 3))(x[:, None], labels, 2, "full")
     size, centre, first, second = (np.asarray(part[0], float).item() for part in found)
     values = x[1:2000].astype(float)
     assert size == 19_990_000

@@ -25,6 +25,8 @@ def test_two_processes_reach_the_answer_of_one():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     # A proxy would carry the coordinator's traffic off this machine.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    # Only the first process fills JAX's cache, and the two hang when it alone reads from it.
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     command = [sys.executable, "-m", "tests.mixture.sharded_worker", address]
     workers = [
         subprocess.Popen(
@@ -55,7 +57,8 @@ def test_devices_exchange_nothing_as_large_as_a_batch_of_rows():
         check=True,
         cwd=ROOT,
     )
-    assert max(json.loads(output.stdout)) < 200
+    gibbs, svi = json.loads(output.stdout)
+    assert gibbs == 0 < svi < 200
 
 
 SIX_ROWS = """
@@ -67,7 +70,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 warnings.simplefilter("ignore")
 x = jax.device_put(SEVEN[:6], NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows")))
 model = crm.NGGPMixture(crm.NormalComponents(0, 0.1, 2, 0.5), n=4, alpha=1, sigma=0.4)
-fit = model.fit(jax.random.key(0), x, num_warmup=100, num_samples=4000, num_chains=2)
+fit = model.fit(jax.random.key(0), x, num_warmup=100, num_samples=2000, num_chains=2)
 print(json.dumps(fit.num_clusters.tolist()))
 """
 

@@ -22,10 +22,8 @@ class Moments(NamedTuple):
     """A matrix for each cluster, or its diagonal."""
 
 
-def moments_by_label(
-    features: Array, labels: Array, clusters: int, products: str, total: Callable[[Any], Any]
-) -> Moments:
-    """Rows whose label is negative are left out. `total` adds up what all the devices found."""
+def moments_by_label(features: Array, labels: Array, clusters: int, products: str) -> Moments:
+    """Rows whose label is negative are left out."""
     padding = -len(labels) % _CHUNK
     chunks = (
         jnp.pad(features, ((0, padding), (0, 0))).reshape(-1, _CHUNK, features.shape[1]),
@@ -43,7 +41,7 @@ def moments_by_label(
                 )
             return [members.sum(1), *(einsum("km,m...->k...", weights, x) for x in terms)]
 
-        return total(_compensated_sum(of_chunk, chunks))
+        return _compensated_sum(of_chunk, chunks)
 
     size, first = sums_about(jnp.zeros((clusters, features.shape[1])), second_too=False)
     centre = first / jnp.maximum(size, 1)[:, None]

@@ -1,8 +1,12 @@
-"""A chain whose rows stay on their devices. Its label step is in JAX; the others are shared."""
+"""A chain whose rows stay on their devices. Its label step is in JAX; the others are shared.
+
+No program here has a collective. Each device leaves the moments of its own rows, and the processes
+add those up in float64.
+"""
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +21,7 @@ from numpyro_crm.mixture.components.family import Atoms
 from numpyro_crm.mixture.data.moments import Moments, moments_by_label
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.rows import draw_categories, map_rows
+from numpyro_crm.mixture.data.sharding import local_rows
 from numpyro_crm.mixture.gibbs.chain import Chain, Schedule, join
 from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, SECOND, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
@@ -32,6 +37,14 @@ from numpyro_crm.numerics.uniforms import open_uniform
 # Each round of a deal takes this many times as many rows as the one before.
 _GROWTH = 3.0
 _log_split_odds = entry(log_split_odds)
+
+
+class _Found(NamedTuple):
+    """What a pass leaves, with a first axis for the devices."""
+
+    moments: Moments
+    device: Array
+    log_chance: Array
 
 
 class ShardedChain(Chain):
@@ -67,8 +80,22 @@ class ShardedChain(Chain):
     def _key(self) -> np.ndarray:
         return self.rng.integers(2**32, size=2, dtype=np.uint32)
 
-    def _statistics(self, moments: Moments) -> np.ndarray:
-        return self.family.statistics(Moments(*(np.asarray(x, float) for x in moments)))
+    def _collect(self, found: _Found) -> tuple[np.ndarray, np.ndarray, float]:
+        """Over all devices: the statistics, each device's cluster sizes, and the log chance."""
+        moments, device, log_chance = jax.tree.map(local_rows, found)
+        by_device = zip(*(x.astype(float) for x in moments), strict=True)
+        stats = np.sum([self.family.statistics(Moments(*each)) for each in by_device], 0)
+        sizes = np.zeros(found.moments.size.shape)
+        sizes[device] = moments.size
+        total = self.problem.total(np.r_[stats.ravel(), sizes.ravel(), log_chance.sum(dtype=float)])
+        summed, sizes = total[: stats.size], total[stats.size : -1].reshape(sizes.shape)
+        return summed.reshape(stats.shape), sizes.astype(int), total[-1]
+
+    def _pick(self, k: int) -> tuple[int, int]:
+        """A random row of the cluster: its device, and its rank among the cluster's rows there."""
+        sizes = self.sizes_by_device[:, k]
+        device = int(self.rng.choice(len(sizes), p=sizes / sizes.sum()))
+        return device, int(self.rng.integers(sizes[device]))
 
     def _adopt(self, stats: np.ndarray) -> None:
         self.clusters.stats[: len(stats)] = stats
@@ -79,10 +106,11 @@ class ShardedChain(Chain):
         drawn = draw_measures(self.rng, self.problem, self.latest, len(self.clusters.slots))
         atoms = {name: drawn[name][0] for name in self.family.unpack(self.clusters.atoms[:1])}
         log_weights = drawn["log_weights"][0] - drawn["log_weights"].max()
-        self.labels, moments = _blocked(self.problem, self._key(), log_weights, atoms)
-        if np.sum(np.asarray(moments.size)) != self.problem.data.size:
+        self.labels, found = _blocked(self.problem, self._key(), log_weights, atoms)
+        stats, self.sizes_by_device, _ = self._collect(found)
+        if self.sizes_by_device.sum() != self.problem.data.size:
             raise RuntimeError("Gibbs sampling gave NaN. The prior may be too tight for float32.")
-        self._adopt(self._statistics(moments))
+        self._adopt(stats)
 
     def _split_merge(self) -> None:
         """The move of `split_merge.py`. Rows are dealt in rounds, each under two drawn atoms."""
@@ -99,8 +127,10 @@ class ShardedChain(Chain):
             return
         size = sizes[first] + sizes[second] * (not splitting)
         rounds = 1 + int(math.log(size) / math.log(_GROWTH))
-        pair = np.array([first, second])
-        turns, sides = _order(self.problem, self._key(), self.labels, pair, np.array(rounds))
+        picks = np.array([(k, *self._pick(k)) for k in (first, second)])
+        if np.array_equal(*picks):
+            return
+        turns, sides = _order(self.problem, self._key(), self.labels, picks, np.array(rounds))
         stats[FIRST:MERGED], log_deal = 0.0, 0.0
         for turn in np.arange(rounds + 1):
             atoms = self.family.unpack(
@@ -108,11 +138,11 @@ class ShardedChain(Chain):
             )
             log_weights = np.log(np.maximum(stats[FIRST:MERGED, 0, 0], 1))
             arguments = self._key(), log_weights, atoms, turn, np.array(splitting)
-            sides, log_chance, moments = _deal(self.problem, turns, sides, *arguments)
-            stats[FIRST:MERGED] += self._statistics(moments)
-            log_deal += float(log_chance)
-            # The two picks may be one row.
-            if not (log_deal > least and stats[FIRST:MERGED, 0, 0].all()):
+            sides, found = _deal(self.problem, turns, sides, *arguments)
+            dealt, _, log_chance = self._collect(found)
+            stats[FIRST:MERGED] += dealt
+            log_deal += log_chance
+            if not log_deal > least:
                 return
         if splitting and not log_uniform < log_odds(FIRST, SECOND, count) - log_deal:
             return
@@ -125,91 +155,79 @@ class ShardedChain(Chain):
 
 
 class _Devices:
-    """What a function of one device's rows needs of the other devices."""
+    """Runs a function on each device's rows."""
 
     def __init__(self, problem: Problem) -> None:
         assert problem.sharding is not None
         self.mesh, self.rows = problem.sharding.mesh, problem.sharding.spec
-        self.axis = self.rows[0]
 
     def run(self, function: Any, rows: Any, shared: Any) -> Any:
-        """`function` returns what has a row for each row, and what all the devices agree on."""
-        specs = self.rows, PartitionSpec()
-        mapped = jax.shard_map(
-            function, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False
-        )
-        return mapped(rows, shared)
+        specs = {"in_specs": (self.rows, PartitionSpec()), "out_specs": self.rows}
+        return jax.shard_map(function, mesh=self.mesh, **specs, check_vma=False)(rows, shared)
 
-    def total(self, values: Any) -> Any:
-        return jax.lax.psum(values, self.axis)
+    @property
+    def index(self) -> Array:
+        return jax.lax.axis_index(self.rows[0])
 
     def uniform(self, words: Array, shape: tuple[int, ...]) -> Array:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return open_uniform(key, shape, jax.lax.axis_index(self.axis))
+        return open_uniform(jax.random.wrap_key_data(words, impl="threefry2x32"), shape, self.index)
 
-    def pick(self, among: Array, uniform: Array) -> Array:
-        """A mask of one random row."""
-        score = jnp.where(among, uniform, -1.0)
-        index = jax.lax.axis_index(self.axis)
-        owner = jnp.where(score.max() == jax.lax.pmax(score.max(), self.axis), index, -1)
-        return (jnp.arange(len(score)) == score.argmax()) & (
-            jax.lax.pmax(owner, self.axis) == index
-        )
+    def found(
+        self, family: Any, data: Observations, labels: Array, count: int, log_chance: Any
+    ) -> _Found:
+        moments = moments_by_label(family.features(data), labels, count, family.second_moments)
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], _Found(moments, self.index, log_chance))
 
 
 @staged
-def _blocked(problem: Problem, key: Any, log_weights: Any, atoms: Atoms) -> tuple[Array, Moments]:
+def _blocked(problem: Problem, key: Any, log_weights: Any, atoms: Atoms) -> tuple[Array, _Found]:
     devices = _Devices(problem)
 
-    def on_device(data: Observations, shared: Any) -> tuple[Array, Moments]:
+    def on_device(data: Observations, shared: Any) -> tuple[Array, _Found]:
         family, key, log_weights, atoms = shared
 
         def draw(rows: tuple[Observations, Array]) -> Array:
             return draw_categories(log_weights[:, None] + family.log_fit(atoms, rows[0]), rows[1])
 
         labels = map_rows(draw, (data, devices.uniform(key, (data.size,))))
-        arguments = len(log_weights), family.second_moments, devices.total
-        return labels, moments_by_label(family.features(data), labels, *arguments)
+        return labels, devices.found(family, data, labels, len(log_weights), 0.0)
 
     return devices.run(on_device, problem.data, (problem.family, key, log_weights, atoms))
 
 
 @staged
 def _order(
-    problem: Problem, key: Any, labels: Array, pair: Any, rounds: Any
+    problem: Problem, key: Any, labels: Array, picks: Any, rounds: Any
 ) -> tuple[Array, Array]:
     """Each row's round, which is 0 for the two picks and −1 outside the pair, and its side."""
     devices = _Devices(problem)
 
-    def on_device(labels: Array, shared: Any) -> tuple[tuple[Array, Array], None]:
-        key, pair, rounds = shared
-        inside, uniform = labels == pair[:, None], devices.uniform(key, (3, len(labels)))
-        first, second = map(devices.pick, inside, uniform[:2])
-        turn = jnp.maximum(rounds + jnp.ceil(jnp.log(uniform[2]) / math.log(_GROWTH)), 1)
+    def on_device(labels: Array, shared: Any) -> tuple[Array, Array]:
+        key, picks, rounds = shared
+        cluster, device, rank = picks.T[..., None]
+        inside, uniform = labels == cluster, devices.uniform(key, labels.shape)
+        first, second = inside & (device == devices.index) & (jnp.cumsum(inside, 1) == rank + 1)
+        turn = jnp.maximum(rounds + jnp.ceil(jnp.log(uniform) / math.log(_GROWTH)), 1)
         turn = jnp.where(first | second, 0, jnp.where(inside.any(0), turn, -1))
-        return (turn.astype(int), second | (inside[1] & ~inside[0])), None
+        return turn.astype(int), second | (inside[1] & ~inside[0])
 
-    return devices.run(on_device, labels, (key, pair, rounds))[0]
+    return devices.run(on_device, labels, (key, picks, rounds))
 
 
 @staged
-def _deal(
-    problem: Problem, turns: Array, sides: Array, *shared: Any
-) -> tuple[Array, Array, Moments]:
-    """One round: the new sides, their log chance, and the moments of the rows dealt."""
+def _deal(problem: Problem, turns: Array, sides: Array, *shared: Any) -> tuple[Array, _Found]:
+    """One round: the new sides, and the moments and log chance of the rows dealt."""
     devices = _Devices(problem)
 
-    def on_device(rows: Any, shared: Any) -> tuple[Array, tuple[Array, Moments]]:
+    def on_device(rows: Any, shared: Any) -> tuple[Array, _Found]:
         (data, turns, sides), (family, key, log_weights, atoms, turn, splitting) = rows, shared
         first, second = log_weights[:, None] + family.log_fit(atoms, data)
         gap, free = jnp.clip(second - first, -30, 30), (turns == turn) & (turn > 0)
         drawn = devices.uniform(key, gap.shape) < jax.nn.sigmoid(gap)
         sides = jnp.where(free & splitting, drawn, sides)
         log_chance = jnp.where(free, jax.nn.log_sigmoid(jnp.where(sides, gap, -gap)), 0).sum()
-        labels = jnp.where(turns == turn, sides, -1)
-        arguments = 2, family.second_moments, devices.total
-        moments = moments_by_label(family.features(data), labels, *arguments)
-        return sides, (devices.total(log_chance), moments)
+        return sides, devices.found(
+            family, data, jnp.where(turns == turn, sides, -1), 2, log_chance
+        )
 
-    sides, found = devices.run(on_device, (problem.data, turns, sides), (problem.family, *shared))
-    return sides, *found
+    return devices.run(on_device, (problem.data, turns, sides), (problem.family, *shared))
