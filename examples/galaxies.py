@@ -13,8 +13,8 @@ infinite = crm.NGGPMixture(n=None).fit(key, velocities, **options.sizes)
 print(infinite, f"\n  groups of {np.bincount(infinite.partition())}\n", flush=True)
 
 method = "svi" if options.svi else "nuts"
-sizes = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 700}
-finite = crm.NGGPMixture(n=50).fit(key, velocities, method=method, **sizes)
+sizes = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 1000}
+finite = crm.NGGPMixture(n=20).fit(key, velocities, method=method, **sizes)
 print(finite, finite.truncation_report(), sep="\n\n")
 
 grid = np.linspace(6.7, 36.8, 300)
@@ -23,7 +23,7 @@ distance = np.trapezoid(np.abs(exact - truncated), grid) / 2
 print(f"\nThe two mean densities are {distance:.3f} apart, in total variation.")
 
 density_axes, count_axes = infinite.plot()
-label = f"n = 50, by {method.upper()}"
+label = f"n = 20, by {method.upper()}"
 density_axes.plot(grid, truncated, "--", color="C1", linewidth=1.2, label=label)
 density_axes.set_xlabel("velocity (1000 km/s)")
 density_axes.legend(frameon=False)
