@@ -72,8 +72,10 @@ def test_the_loss_of_svi_is_that_of_the_guide_site_by_site():
     rng = np.random.default_rng(0)
     problem = prepare(crm.NGGPMixture(n=3, sigma=0).prior, None, rng.normal(size=(9, 2)), None)[0]
     shapes = {"alpha": (), "loc": (3, 2), "log_weights": (3,), "scale_tril": (3, 3)}
+    shapes |= {"base_df": (), "base_mean_precision": (), "base_scale_matrix": (3,)}
+    shapes = dict(sorted(shapes.items()))
     start = {name: (rng.normal(size=s), rng.uniform(0.1, 0.3, s)) for name, s in shapes.items()}
-    change = rng.normal(size=(2, 19))
+    change = rng.normal(size=(2, 24))
 
     @jax.jit
     def both(key):
