@@ -162,7 +162,7 @@ class _Devices:
         self.mesh, self.rows = problem.sharding.mesh, problem.sharding.spec
 
     def run(self, function: Any, rows: Any, shared: Any) -> Any:
-        specs = {"in_specs": (self.rows, PartitionSpec()), "out_specs": self.rows}
+        specs: dict[str, Any] = {"in_specs": (self.rows, PartitionSpec()), "out_specs": self.rows}
         return jax.shard_map(function, mesh=self.mesh, **specs, check_vma=False)(rows, shared)
 
     @property
