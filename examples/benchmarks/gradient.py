@@ -49,7 +49,7 @@ print(f"jax {jax.__version__}, float32, n={N}")
 for m, count in [(82, 5000), (10_000, 200)]:
     x = np.resize(crm.datasets.galaxies(), m)
     x = (x - x.mean()) / x.std()
-    models = crm.NGGPMixture(n=N), stick_breaking
+    models = crm.NGGPMixture(crm.NormalComponents(0, 0.05, 2, 0.05), n=N), stick_breaking
     ours, peer = (
         1e6 * t / count for t in best_times(*(many_gradients(model, x, count) for model in models))
     )
