@@ -1,10 +1,11 @@
 """Small public data sets, with their sources."""
 
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
-__all__ = ["faithful", "galaxies"]
+__all__ = ["faithful", "galaxies", "penguins"]
 
 
 def _read(name: str) -> np.ndarray:
@@ -30,3 +31,18 @@ def faithful() -> np.ndarray:
     357–365).
     """
     return _read("faithful.csv")
+
+
+def penguins() -> Any:
+    """344 penguins of the Palmer Archipelago, as a pandas frame, with its 19 gaps.
+
+    `species`, `island` and `sex` are categories. The other columns are the length and depth of the
+    bill, the length of the flipper, the body's mass, and the `year`.
+
+    Collected by Gorman, Williams and Fraser (2014, PLoS ONE 9, e90081) with Palmer Station LTER,
+    and released under CC0. The table is that of R's palmerpenguins, by Horst, Hill and Gorman.
+    """
+    import pandas as pd
+
+    with resources.files(__name__).joinpath("penguins.csv").open() as file:
+        return pd.read_csv(file, dtype=dict.fromkeys(("species", "island", "sex"), "category"))

@@ -6,6 +6,7 @@ import numpy as np
 
 BAND = (0.05, 0.95)
 _MOST_POINTS_SHOWN = 20_000
+_MOST_CLUSTERS_SHOWN, _MOST_LEVELS_LABELLED = 8, 20
 
 
 def new_axes(ax: Any) -> Any:
@@ -44,16 +45,45 @@ def draw_density(ax: Any, grid: np.ndarray, draws: np.ndarray, discrete: bool) -
     band = np.quantile(draws, BAND, 0)
     ax.fill_between(grid, *band, step=step, color="C0", alpha=0.3, lw=0, label="90% credible band")
     ax.plot(grid, draws.mean(0), color="C0", drawstyle=style, label="posterior mean")
-    ax.set(ylabel="probability" if discrete else "density", ylim=(0, None))
-    ax.legend(frameon=False)
+    # The legend has a strip of its own at the top.
+    ax.set(ylabel="probability" if discrete else "density", ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, loc="upper center", ncols=2, fontsize="small")
+
+
+def place_on_axis(axis: Any, values: np.ndarray, levels: Any) -> np.ndarray:
+    """Label a category's axis, and spread its points so that they can be told apart."""
+    if not levels:
+        return values
+    axis.set_ticks(range(len(levels)), list(map(str, levels)))
+    return values + np.random.default_rng(ord(axis.axis_name)).uniform(-0.3, 0.3, len(values))
+
+
+def draw_profiles(ax: Any, shares: np.ndarray, labels: list[str], sizes: np.ndarray) -> None:
+    """`shares` has the axes (cluster, level)."""
+    shown = min(len(sizes), _MOST_CLUSTERS_SHOWN)
+    image = ax.imshow(shares[:shown].T, vmin=0, vmax=1, cmap="Blues", aspect="auto")
+    step = -(-len(labels) // _MOST_LEVELS_LABELLED)
+    ax.set_yticks(range(0, len(labels), step), labels[::step], fontsize="small")
+    ax.set_xticks(range(shown), [f"{k}\n({size})" for k, size in enumerate(sizes[:shown])])
+    ax.set_xlabel("cluster (rows)" + f", the largest of {len(sizes)}" * (shown < len(sizes)))
+    ax.figure.colorbar(image, ax=ax, label="share of the cluster")
 
 
 def draw_clusters(
-    ax: Any, x: np.ndarray, y: np.ndarray, partition: np.ndarray, names: tuple[str, str]
+    ax: Any,
+    x: np.ndarray,
+    y: np.ndarray,
+    partition: np.ndarray,
+    names: tuple[str, str],
+    imputed: np.ndarray,
 ) -> None:
     shown = slice(None, None, -(-len(x) // _MOST_POINTS_SHOWN))
-    colors = [f"C{label % 10}" for label in partition[shown]]
-    ax.scatter(x[shown], y[shown], c=colors, s=12 if len(x) < 2000 else 2, linewidths=0)
+    colors = np.array([f"C{label % 10}" for label in partition[shown]])
+    points, hollow, size = np.array([x, y])[:, shown], imputed[shown], 12 if len(x) < 2000 else 2
+    ax.scatter(*points[:, ~hollow], c=colors[~hollow], s=size, linewidths=0)
+    if hollow.any():
+        ax.scatter(*points[:, hollow], c="none", edgecolors=colors[hollow], s=size, linewidths=0.7)
+        ax.set_title("hollow: imputed", fontsize="small", loc="left")
     ax.set(xlabel=names[0], ylabel=names[1])
     if shown.step > 1:
         ax.set_title(f"one point in {shown.step}", fontsize="small", loc="right")

@@ -61,13 +61,18 @@ def plot_goodness_of_fit(fit: Any, *, column: int = 0, ax: Any = None) -> Any:
     if not isinstance(fit.data, np.ndarray):
         raise ValueError("Censored data have no empirical quantiles to compare; use arviz.loo.")
     m = len(fit.data)
-    column = index_below("column", column, fit.data.size // m)
-    ranks = np.unique(np.linspace(0, m - 1, 500).astype(int))
-    observed = np.sort(fit.data.reshape(m, -1)[:, column])[ranks]
+    column = index_below("column", column, fit.data.size // m) % (fit.data.size // m)
+    name = fit.columns[column] if fit.columns else "x"
+    if name in fit.levels or column in fit.levels:
+        raise ValueError(f"Column {column} is a category, and has no quantiles. Choose another.")
+    values = fit.data.reshape(m, -1)[:, column]
+    present = np.flatnonzero(~np.isnan(values))
+    ranks = np.unique(np.linspace(0, len(present) - 1, 500).astype(int))
+    observed = np.sort(values[present])[ranks]
     simulated = fit.simulate(int(np.clip(20_000_000 // fit.data.size, 20, 1000)))
-    simulated = np.sort(simulated.reshape(len(simulated), m, -1)[..., column], 1)[:, ranks]
+    simulated = np.sort(simulated.reshape(len(simulated), m, -1)[:, present, column], 1)[:, ranks]
     low, middle, high = np.quantile(simulated, (BAND[0], 0.5, BAND[1]), 0)
-    ax, name = new_axes(ax), fit.columns[column] if fit.columns else "x"
+    ax = new_axes(ax)
     ax.fill_between(middle, low, high, alpha=0.25, linewidth=0, label="90% of simulated data sets")
     ax.plot(middle, middle, color="C0", linewidth=1)
     ax.plot(middle, observed, ".", color="0.15", markersize=4, label="data")

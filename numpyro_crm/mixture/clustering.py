@@ -11,12 +11,14 @@ from numpy.random import Generator
 from scipy.special import gammaln, softmax
 
 from numpyro_crm.mixture.components.batches import (
+    filled_statistics,
     log_marginals,
     log_predictives,
     no_statistics,
     weighted_statistics,
 )
 from numpyro_crm.mixture.components.conjugate import Floats, Formulas, as_conjugate
+from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.gibbs.base_update import draw_bases
 from numpyro_crm.mixture.problem import Problem
 
@@ -27,31 +29,36 @@ _EMPTY = 0.01
 _ROUNDS = 4
 _EM_STEPS = 5
 _BASE_DRAWS = 10
+_GAP_PENALTY = 10.0
 # In nats. Later steps can shrink a cluster but not split one, so a close call keeps both.
 _BENEFIT_OF_THE_DOUBT = 2.0
 
 
 def seed_labels(
-    rng: Generator, features: Floats, count: int, gather: Callable[[Any], Any] = np.atleast_2d
+    rng: Generator, positions: Floats, count: int, gather: Callable[[Any], Any] = np.atleast_2d
 ) -> np.ndarray:
     """Each row's nearest of `count` spread-out seeds, in the manner of k-means++."""
-    distance, labels = np.full(len(features), np.inf), np.zeros(len(features), int)
+    distance, labels = np.full(len(positions), np.inf), np.zeros(len(positions), int)
+    # A seed with gaps would be near too many rows.
+    penalty = _GAP_PENALTY * np.isnan(positions).sum(1)
     for index, own in enumerate(rng.spawn(count)):
         # Every other seed goes almost to the farthest row, so that small clusters get one.
-        score = own.gumbel(size=len(features))
+        score = own.gumbel(size=len(positions)) - penalty
         if index:
             score += (1.0, 4.0)[index % 2] * np.log(distance + 1e-30)
-        offers = gather(np.append(score.max(), features[score.argmax()]))
-        to_seed = ((features - offers[offers[:, 0].argmax(), 1:]) ** 2).sum(1)
+        offers = gather(np.append(score.max(), positions[score.argmax()]))
+        seed = np.nan_to_num(offers[offers[:, 0].argmax(), 1:])
+        to_seed = np.fmax((positions - seed) ** 2, 0.0).sum(1)
         labels[to_seed < distance] = index
         distance = np.minimum(distance, to_seed)
     return labels
 
 
-def _seed_statistics(rng: Generator, problem: Problem, features: Floats, count: int) -> Floats:
+def _seed_statistics(rng: Generator, problem: Problem, data: Observations, count: int) -> Floats:
     """The statistics of the clusters of `seed_labels`, over the rows of every process."""
-    formulas = as_conjugate(problem.family).formulas()
-    labels = seed_labels(rng, features, count, problem.gather)
+    family = as_conjugate(problem.family)
+    formulas, features = family.formulas(), family.native_rows(data)
+    labels = seed_labels(rng, family.positions(data), count, problem.placement.gather)
     stats = no_statistics(formulas, count)
     for k in range(count):
         members = features[labels == k]
@@ -65,22 +72,28 @@ def cluster(rng: Generator, problem: Problem, formulas: Formulas, n: int) -> Flo
     A learned base measure of `formulas` is fitted to them on the way.
     """
     family = as_conjugate(problem.family)
-    everything = family.native_rows(problem.local_data())
-    size = -(-len(everything) * _SUBSAMPLE // problem.data.size)
-    features = everything[rng.spawn(1)[0].permutation(len(everything))[:size]]
+    data, (own,) = problem.local_data(), rng.spawn(1)
+    size = -(-data.size * _SUBSAMPLE // problem.data.size)
+    some = data.take_on_host(own.permutation(data.size)[:size])
+    everything, features = family.native_rows(data), family.native_rows(some)
+
+    def statistics(stats: Floats, features: Floats, shares: Floats) -> Floats:
+        if family.latent_rows(features) is None:
+            return weighted_statistics(formulas, features, shares)
+        return filled_statistics(own, formulas, features, shares, stats)
 
     def em_step(stats: Floats, features: Floats) -> Floats:
         parts = np.array_split(features, -(-len(features) // _SUBSAMPLE))
-        sums = (weighted_statistics(formulas, x, _shares(formulas, stats, x)) for x in parts)
+        sums = (statistics(stats, x, _shares(formulas, stats, x)) for x in parts)
         return problem.total(np.asarray(sum(sums)))
 
-    stats = _seed_statistics(rng, problem, features, n)
+    stats = _seed_statistics(rng, problem, some, n)
     for _ in range(_ROUNDS):
         for _ in range(_EM_STEPS):
             stats = em_step(stats, features)
         stats = stats[stats[:, 0, 0] > _EMPTY]
         shares = _shares(formulas, stats, features)
-        stats = problem.total(weighted_statistics(formulas, features, shares))
+        stats = problem.total(statistics(stats, features, shares))
         groups = _best_merges(formulas, stats, shares, problem.total)
         stats = np.array([stats[groups == group].sum(0) for group in np.unique(groups)])
         draw_bases(rng, formulas, family.rules, stats, _BASE_DRAWS)

@@ -70,7 +70,7 @@ class Emission(Distribution):
             return jax.vmap(self.log_prob)(value)
         x = jnp.broadcast_to(value, (self.rows.size, *self.event_shape))
         rows = self.rows._replace(x=self.units.to_standard(x))
-        return self.log_standard(rows) + self.units.log_jacobian(rows)
+        return self.log_standard(rows) + self.units.log_jacobian(rows, self.family.has_gaps)
 
     def log_standard(self, rows: Observations) -> Array:
         if self.labels is None:

@@ -20,7 +20,11 @@ from numpyro_crm.mixture.gibbs.chain import (
     join,
     mixing_order,
 )
-from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters, initial_hyperparameters
+from numpyro_crm.mixture.gibbs.hyperparameters import (
+    BASE_STEPS,
+    Hyperparameters,
+    initial_hyperparameters,
+)
 from numpyro_crm.mixture.gibbs.hyperpriors import (
     Hyperpriors,
     tabulate_hyperpriors,
@@ -49,6 +53,13 @@ class _Position(NamedTuple):
     labels: Any
     hyperparameters: Hyperparameters
     base: Any
+    filled: Any
+    """The rows as the chain holds them, if it draws values for their gaps."""
+
+    @classmethod
+    def of(cls, chain: Chain, labels: np.ndarray) -> "_Position":
+        filled = None if chain.latent is None else chain.rows.features
+        return cls(labels, chain.state, chain.formulas.base, filled)
 
 
 class GibbsState(NamedTuple):
@@ -92,8 +103,9 @@ class MixtureGibbs(MCMCKernel):
     def _prepare(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Any]:
         if x is None:
             raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
+        model = self.model
         problem, _, _, units, _ = prepare(
-            self.model.prior, self.model.components, x, covariates, self.model.rounding
+            model.prior, model.components, x, covariates, model.rounding, model.missing
         )
         check_problem(problem)
         check_resolution(units)
@@ -111,8 +123,15 @@ class MixtureGibbs(MCMCKernel):
         draw |= {"cluster_sizes": shaped(slots, dtype=np.int32), "num_clusters": shaped(dtype=int)}
         draw |= {"labels": labels} if self.keep_labels else {}
         family = as_conjugate(problem.family)
-        base = shaped(sum(np.size(getattr(family, name)) for name in family.base_arguments))
-        return _Position(labels, Hyperparameters(shaped(4), shaped(4), shaped(2)), base), draw
+        hyperparameters = Hyperparameters(shaped(4), shaped(4), shaped(BASE_STEPS))
+        base = shaped(family.rules[-1].stop)
+        blank = family.native_rows(
+            jax.tree.map(lambda x: np.zeros((1, *x.shape[1:])), problem.data)
+        )
+        filled = (
+            None if family.latent_rows(blank) is None else shaped(*labels.shape, blank.shape[1])
+        )
+        return _Position(labels, hyperparameters, base, filled), draw
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -142,16 +161,20 @@ class MixtureGibbs(MCMCKernel):
 
     def _start(self, words: Any, problem: Problem, priors: Hyperpriors, labels: Any) -> _Position:
         rng = np.random.default_rng(np.asarray(words))
-        features = as_conjugate(problem.family).native_rows(problem.data)
+        family, order = as_conjugate(problem.family), mixing_order(problem.data.size)
         if labels is None:
-            labels = seed_labels(rng, features, 1 + int(rng.integers(min(self.slots + 1, 32) // 2)))
+            count = 1 + int(rng.integers(min(self.slots + 1, 32) // 2))
+            labels = seed_labels(rng, family.positions(problem.data), count)
         # Under a transformation, only now can they be read.
         self._check_labels({"labels": labels}, problem.data.size)
         labels = np.asarray(labels, int)
         state = initial_hyperparameters(rng, priors, len(np.unique(labels)))
-        chain = Chain(rng, problem, priors, state, features, labels, self.slots, no_answers())
+        features = family.native_rows(problem.data)[order]
+        chain = Chain(
+            rng, problem, priors, state, features, labels[order], self.slots, no_answers()
+        )
         chain.settle()
-        return _Position(labels, state, chain.formulas.base)
+        return _Position.of(chain, labels)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem, maps = self._prepare(*model_args, **model_kwargs)
@@ -189,7 +212,10 @@ class MixtureGibbs(MCMCKernel):
         features = as_conjugate(problem.family).native_rows(problem.data)[order]
         state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
         chain = Chain(rng, problem, priors, state, features, labels[order], self.slots, answers)
-        # What is fixed has not been rounded by the trip through JAX.
+        # What is fixed or observed has not been rounded by the trip through JAX.
+        if position.filled is not None:
+            is_drawn = position.filled.astype(np.float32) != features.astype(np.float32)
+            np.copyto(chain.rows.features, position.filled, where=is_drawn)
         drawn = chain.family.base_sites(np.array(position.base, float)[None])
         chain.formulas.base[:] = chain.family.base_vectors(drawn, 1)[0]
         schedule = Schedule(adaptation_rate(np.full(1, warmup_left)), np.ones(1, bool))
@@ -208,7 +234,7 @@ class MixtureGibbs(MCMCKernel):
                 draws[STANDARD_WEIGHTS] = standard_weights(problem.prior, draws)
         draws |= {"cluster_sizes": cluster_sizes(trace, self.slots), "num_clusters": trace.counts}
         draws |= {"labels": labels[None]} if self.keep_labels else {}
-        position = _Position(labels, state, chain.formulas.base)
+        position = _Position.of(chain, labels)
         return position, {name: x[0] for name, x in draws.items()}
 
     def get_diagnostics_str(self, state: GibbsState) -> str:

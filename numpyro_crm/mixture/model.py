@@ -10,6 +10,7 @@ from jax import Array
 
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.components.table import default_family
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.reading import read_covariates
 from numpyro_crm.mixture.data.scales import check_rounding
@@ -22,7 +23,6 @@ from numpyro_crm.mixture.methods.svi import run_svi
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.mixture.problem import (
     Problem,
-    default_family,
     in_standard_units,
     prepare,
     sample_atoms,
@@ -54,8 +54,9 @@ class NGGPMixture:
     An instance is a plain NumPyro model, and `fit` runs it with suitable settings.
 
     Args:
-        components: $H$ and $f$. By default they are normal, chosen by the data's shape, or linear
-            regressions if there are covariates.
+        components: $H$ and $f$. By default they are normal, chosen by the data's shape; linear
+            regressions if there are covariates; or `TableComponents` for a frame with a category
+            of text.
         n: The number of atoms, or `None` for the infinite model, which only Gibbs sampling fits.
         alpha: A number, or a NumPyro prior for a site of this name. By default Gamma(2, 2).
         sigma: Likewise; by default Beta(1.5, 4.5). The number 0 gives the Dirichlet process.
@@ -67,6 +68,8 @@ class NGGPMixture:
         rounding: The step to which the data were rounded: one, one for each column, or a dict by
             column name. `None` or 0 means none. `"auto"` finds it in columns with ties, unless
             every argument of the components is given.
+        missing: What NaN, masked values and nulls in `x` and in new points are: an `"error"`, or
+            with `"marginalize"` missing at random, so that a row counts through what it has.
     """
 
     def __init__(
@@ -81,11 +84,13 @@ class NGGPMixture:
         time: str = "exact",
         labels: str = "marginal",
         rounding: Any = "auto",
+        missing: str = "error",
     ) -> None:
         wanted = "a family, such as NormalComponents(), or None"
         check_instance("components", components, Family | None, wanted)
         self.components, self.rounding = components, check_rounding(rounding)
         self.labels = one_of("labels", labels, "marginal", "enumerate")
+        self.missing = one_of("missing", missing, "error", "marginalize")
         with eagerly():
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
             sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
@@ -148,7 +153,13 @@ class NGGPMixture:
             if m is not None:
                 raise ValueError("Give the data x, or the number m to simulate, but not both.")
             problem, dataset, _, units, _ = prepare(
-                self.prior, self.components, x, covariates, self.rounding, any_rows=True
+                self.prior,
+                self.components,
+                x,
+                covariates,
+                self.rounding,
+                self.missing,
+                any_rows=True,
             )
             return problem, units, dataset.observations.x
         family = self.components or default_family((), covariates is not None)
@@ -205,7 +216,7 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        prepared = prepare(self.prior, self.components, x, covariates, self.rounding)
+        prepared = prepare(self.prior, self.components, x, covariates, self.rounding, self.missing)
         method = _choose_method(prepared.problem) if method == "auto" else method
         if method != "gibbs":
             self.prior.finite_n()

@@ -1,52 +1,45 @@
 """A model and its data in standard units: what every inference method starts from."""
 
 import math
-from typing import Any, NamedTuple
+import warnings
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
 
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.components.family import Atoms, Family, Site
-from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
-from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
-from numpyro_crm.mixture.components.regression import RegressionComponents
+from numpyro_crm.mixture.components.table import default_categories, default_family
+from numpyro_crm.mixture.data.cells import declared_columns
 from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
+from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.data.scales import Grain, find_grain, summarise
-from numpyro_crm.mixture.data.sharding import (
-    add_up,
-    distribute,
-    gather,
-    local_rows,
-    read_shards,
-    row_sharding,
-)
+from numpyro_crm.mixture.data.scales import Grain, find_grain
 from numpyro_crm.mixture.data.sites import check_resolution
+from numpyro_crm.mixture.data.tables import read_cells
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.numerics.arrays import Shape
+from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.uniforms import random_words
 
-# Full covariances need this many rows for each column. Past the most columns they are too slow.
-_ROWS_PER_COLUMN, _ALWAYS_FULL, _MOST_COLUMNS = 4, 4, 50
+_LEAST_ROWS_TO_WARN = 10
 
 
 class Problem(Pytree):
-    static_fields = ("sharding",)
+    static_fields = ("placement",)
 
     def __init__(
         self,
         prior: WeightPrior,
         family: Family,
         data: Observations,
-        sharding: NamedSharding | None = None,
+        placement: Placement = TOGETHER,
     ) -> None:
-        self.prior, self.family, self.data, self.sharding = prior, family, data, sharding
+        self.prior, self.family, self.data, self.placement = prior, family, data, placement
 
     @property
     def is_conjugate(self) -> bool:
@@ -54,7 +47,7 @@ class Problem(Pytree):
 
     @property
     def sharded(self) -> bool:
-        return self.sharding is not None
+        return self.placement != TOGETHER
 
     def model(self, batch: Observations | None = None, *, centred: bool = False) -> None:
         """The joint density, with the likelihood of a minibatch scaled up to all the data."""
@@ -69,7 +62,7 @@ class Problem(Pytree):
         m = self.data.size
         if size >= m:
             return self.data
-        shards = 1 if self.sharding is None else m // self.sharding.shard_shape((m,))[0]
+        shards = self.placement.shards(m)
         rows = random_words(key, (max(size // shards, 1),)) % (m // shards)
 
         def take(column: Array) -> Array:
@@ -80,7 +73,9 @@ class Problem(Pytree):
 
     def on_device(self) -> "Problem":
         """Convert the data once, where each compiled call would otherwise do it again."""
-        return Problem(self.prior, self.family, jax.tree.map(jnp.asarray, self.data), self.sharding)
+        return Problem(
+            self.prior, self.family, jax.tree.map(jnp.asarray, self.data), self.placement
+        )
 
     def atom_shapes(self) -> dict[str, Shape]:
         if isinstance(self.family, ConjugateFamily):
@@ -93,22 +88,20 @@ class Problem(Pytree):
 
     def local_data(self) -> Observations:
         """The rows that this process holds."""
-        return jax.tree.map(local_rows if self.sharded else np.asarray, self.data)
-
-    def gather(self, values: np.ndarray) -> np.ndarray:
-        """Every process's values, along a new first axis."""
-        return values[None] if self.sharding is None else gather(values, self.sharding)
+        return jax.tree.map(self.placement.local, self.data)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """A sum over all the rows, from this process's sum over its own."""
-        return values if self.sharding is None else add_up(values, self.data.x, self.sharding)
+        return self.placement.total(values, self.data.x)
 
-    def replicate(self, tree: Any) -> Any:
-        """Ask for a full copy of a result on every device, so that every process can read it."""
-        if self.sharding is None:
-            return tree
-        everywhere = NamedSharding(self.sharding.mesh, PartitionSpec())
-        return jax.lax.with_sharding_constraint(tree, everywhere)
+
+class Specification(Protocol):
+    """What a fit needs to know of its model."""
+
+    prior: WeightPrior
+    components: Family | None
+    rounding: Any
+    missing: str
 
 
 class Prepared(NamedTuple):
@@ -136,65 +129,82 @@ class Settled(NamedTuple):
     learns: bool
 
 
-def default_family(shape: Shape, has_covariates: bool) -> Family:
-    """For data of this shape."""
-    if has_covariates:
-        return RegressionComponents()
-    if len(shape) < 2:
-        return NormalComponents()
-    full = shape[1] <= min(max(shape[0] // _ROWS_PER_COLUMN, _ALWAYS_FULL), _MOST_COLUMNS)
-    return MultivariateNormalComponents() if full else DiagonalNormalComponents()
-
-
 def prepare(
     prior: WeightPrior,
     components: Family | None,
     x: Any,
     covariates: Any,
     rounding: Any = "auto",
+    missing: str = "error",
     *,
     any_rows: bool = False,
     settled: Settled | None = None,
 ) -> Prepared:
-    """Check the data, and centre and scale them in float64.
+    """Check the data, unless they are a `Dataset`, and centre and scale them in float64.
 
     With `any_rows`, components that owe nothing to the data take their units from their prior, so
     that the same parameters mean the same with other rows.
     """
-    sharding = row_sharding(x)
+    allow_gaps, placement = missing == "marginalize", placement_of(x)
 
-    def choose(dataset: Dataset) -> Family:
+    def read(x: Any, covariates: Any, m: int | None) -> tuple[Dataset, Family]:
+        categories = default_categories if components is None else components.categories
+        dataset = x
+        if not isinstance(x, Dataset):
+            dataset = read_dataset(x, covariates, allow_gaps=allow_gaps, categories=categories)
         data = dataset.observations
-        m = data.size if sharding is None else len(jax.tree.leaves(x)[0])
-        family = components or default_family((m, *data.x.shape[1:]), data.covariates is not None)
+        shape, has_covariates = (m or data.size, *data.x.shape[1:]), data.covariates is not None
+        family = components or default_family(shape, has_covariates, bool(dataset.levels))
+        family = family.for_data(dataset)
         family.check(dataset)
         family.check_fittable(dataset)
-        return family
+        return dataset, family
 
-    if sharding is None:
-        dataset = read_dataset(x, covariates)
-        family = choose(dataset)
-        summary = settled.summary if settled else summarise(dataset.observations)
-    else:
-        dataset, family, summary = read_shards(x, covariates, sharding, choose)
+    dataset, family = placement.read(x, covariates, read)
+    summary = settled.summary if settled else placement.summarise(dataset.observations)
     units = family.units(dataset, summary)
     if any_rows:
         check_resolution(units)
         units = family.own_units(units) if family.rescales and family.is_complete else units
-    grain = settled.grain if settled else _grain(family, dataset, units, rounding)
-    if sharding is not None and grain is not None:
-        grain = Grain(*(gather(np.asarray(part, float), sharding)[0] for part in grain))
-    data = units.standardize(dataset.observations)
-    data = data if sharding is None else distribute(data, sharding)
+    if settled:
+        grain = settled.grain
+    else:
+        grain = placement.agree(_grain(family, dataset, units, rounding))
+        _warn_of_categories(family, dataset)
     standard = in_standard_units(family, units, summary, grain, not settled or settled.learns)
+    data = units.standardize(dataset.observations)
+    if allow_gaps and is_concrete(data):
+        standard = standard.for_rows(data)
+    elif allow_gaps:
+        standard = standard.allowing_gaps(np.ones(data.x.shape[1:], bool))
     steps = np.zeros(data.x.shape[1:]) if grain is None else grain.rounding
-    return Prepared(Problem(prior, standard, data, sharding), dataset, summary, units, steps)
+    problem = Problem(prior, standard, placement.place(data), placement)
+    return Prepared(problem, dataset, summary, units, steps)
+
+
+def _warn_of_categories(family: Family, data: Dataset) -> None:
+    table = data.table
+    if not family.rescales or not is_concrete(table.values) or data.observations.bounds:
+        return
+    declared = [] if data.source is None else declared_columns(read_cells("x", data.source))
+    for j in data.measurements if len(table.values) >= _LEAST_ROWS_TO_WARN else ():
+        column, name = table.matrix[:, j], table.column_name(j)
+        low, high = np.nanmin(column), np.nanmax(column)
+        is_binary = low < high and not np.any((low < column) & (column < high))
+        if is_binary or j in declared:
+            cause = "holds only two values" if is_binary else "has the type of a category"
+            warnings.warn(
+                f"Column {name} of x {cause}, but is fitted as a normal measurement, which can "
+                "split each group by its values. If it is a category, use "
+                f"NGGPMixture(TableComponents(categorical=[{name}])).",
+                stacklevel=4,
+            )
 
 
 def _grain(family: Family, dataset: Dataset, units: Units, rounding: Any) -> Grain | None:
     if family.rescales:
-        matrix = isinstance(family, MultivariateNormalComponents)
-        return find_grain(dataset, units, rounding, floor=not family.is_complete, matrix=matrix)
+        floor = not family.is_complete
+        return find_grain(dataset, units, rounding, floor=floor, matrix=family.has_full_blur)
     if not isinstance(rounding, str) and any(map(np.any, jax.tree.leaves(rounding))):
         raise ValueError(
             f"rounding is for normal and regression components, not {type(family).__name__}. For "

@@ -150,7 +150,7 @@ def test_the_updates_keep_the_joint_law_of_the_numpyro_model(name, float64, quic
         rows = family.native_rows(Observations(x, problem.data.covariates))
         clusters.stats[:3] = weighted_statistics(formulas, rows, labels == np.arange(3)[:, None])
         formulas.base[:] = before[i]
-        _run(rng, formulas, family.rules, np.ones(2), clusters, after[i : i + 1], 0.0)
+        _run(rng, formulas, family.rules, np.ones(4), clusters, after[i : i + 1], 0.0)
 
     def statistics(bases):
         spread = np.log(draws["x"].reshape(count, 7, -1)[..., -1].var(1) + 0.01)

@@ -34,7 +34,7 @@ def test_conjugate_families_match_scipy(name, float64):
     family, data, labels = problem.family, problem.data, np.array([0, 1, 0, 1, 1, 0, 2])
     formulas, rows = family.formulas(), family.native_rows(data)
     stats = weighted_statistics(formulas, rows, labels == np.arange(4)[:, None])
-    left_out = units.log_jacobian(data) + family.log_carrier(data) + np.zeros(7)
+    left_out = units.log_jacobian(data, False) + family.log_carrier(data) + np.zeros(7)
 
     def marginal(*block):
         return example.log_marginal(block) - left_out[list(block)].sum()

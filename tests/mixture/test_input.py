@@ -81,7 +81,7 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
     "components, x, covariates, message",
     [
         (None, [1, np.nan, 2], None, "a missing value in row 1"),
-        (None, [1, None, 2], None, "missing or not a real number in row 1"),
+        (None, [1, None, 2], None, "a missing value in row 1"),
         (None, [1, 2, np.inf], None, "an infinite value in row 2"),
         (None, [1, "2", 3], None, "not a real number in row 1: '2'"),
         (None, [1j, 2], None, "not a real number in row 0"),

@@ -22,7 +22,7 @@ from numpyro_crm.numerics.native import native
 from numpyro_crm.numerics.products import matmul
 
 PRECISION, SHAPE, SCALE = range(3)
-"""Where each begins in the vector `Formulas.base`."""
+"""Where each begins in a base measure's vector."""
 
 _PRECISION_SHAPE = 0.5
 _SHAPE_SPREAD = 1.0
@@ -33,6 +33,9 @@ _LEVEL_SHAPE, _LEVEL_RATE = 1.0, 0.1
 class BaseRules(NamedTuple):
     """What is learned. The shape is `least_shape` plus a log-normal with the given median."""
 
+    start: int
+    stop: int
+    """Its place in `Formulas.base`."""
     learns_precision: bool
     learns_shape: bool
     learns_scale: bool

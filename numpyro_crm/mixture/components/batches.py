@@ -1,9 +1,11 @@
 """A family's `Formulas`, called from Python on many clusters at once."""
 
+from typing import cast
+
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.conjugate import Floats, Formulas
+from numpyro_crm.mixture.components.conjugate import Floats, Formulas, LatentFormulas
 from numpyro_crm.numerics.native import entry, native
 
 _NEGLIGIBLE_SHARE = 1e-8
@@ -17,6 +19,19 @@ def weighted_statistics(formulas: Formulas, rows: Floats, shares: Floats) -> Flo
     """Under a weight for each (cluster, row)."""
     stats = no_statistics(formulas, len(shares))
     _add_rows(formulas, rows, np.ascontiguousarray(shares, float), stats)
+    return stats
+
+
+def filled_statistics(
+    rng: Generator, formulas: Formulas, rows: Floats, shares: Floats, before: Floats
+) -> Floats:
+    """The same, where each cluster draws the gaps of its rows, given its statistics `before`."""
+    stats, cache = (
+        no_statistics(formulas, len(shares)),
+        np.zeros((len(shares), *formulas.shapes[1])),
+    )
+    latent, shares = cast(LatentFormulas, formulas), np.ascontiguousarray(shares, float)
+    _add_filled_rows(rng, latent, rows, shares, np.ascontiguousarray(before), cache, stats)
     return stats
 
 
@@ -76,6 +91,24 @@ def _add_rows(formulas: Formulas, rows: Floats, shares: Floats, stats: Floats) -
     for k in range(len(shares)):
         for row in range(len(rows)):
             if shares[k, row] > _NEGLIGIBLE_SHARE:
+                formulas.add_row(rows, row, shares[k, row], stats, k)
+
+
+@entry
+def _add_filled_rows(
+    rng: Generator,
+    formulas: LatentFormulas,
+    rows: Floats,
+    shares: Floats,
+    before: Floats,
+    cache: Floats,
+    stats: Floats,
+) -> None:
+    for k in range(len(shares)):
+        formulas.refresh(before, cache, k)
+        for row in range(len(rows)):
+            if shares[k, row] > _NEGLIGIBLE_SHARE:
+                formulas.fill_by_cluster(rng, rows, row, cache, k)
                 formulas.add_row(rows, row, shares[k, row], stats, k)
 
 

@@ -36,7 +36,8 @@ class Formulas(Protocol):
     for each cluster `k`, laid out as the family likes. Statistics are sums over the cluster's
     rows, and the first is their number. Densities leave out the family's `log_carrier`.
 
-    The marginal and predictive densities count each row's blur, and `log_densities` does not.
+    The marginal and predictive densities count each row's blur, and `log_densities` does not. A
+    feature may be NaN if the family `has_gaps`, and a row then counts through the others.
     """
 
     @property
@@ -80,6 +81,20 @@ class Formulas(Protocol):
         """A new observation, with the covariates of this row."""
 
 
+class LatentFormulas(Formulas, Protocol):
+    """For a family whose statistics need a drawn value in each gap. `log_marginal` counts those
+    values, and the other densities integrate them out.
+    """
+
+    def fill_by_cluster(
+        self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
+    ) -> None:
+        """Draw the row's gaps from the predictive law of a cluster that it is not in."""
+
+    def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
+        """Draw them given an atom."""
+
+
 class ConjugateFamily(Family):
     """A family with `Formulas`, which Gibbs sampling and the summaries of a fit run on."""
 
@@ -87,16 +102,19 @@ class ConjugateFamily(Family):
     """Which products of the features the statistics need: `"full"` or `"diagonal"`."""
     is_discrete = False
 
-    static_fields = ("learned",)
+    static_fields: tuple[str, ...] = ("learned",)
     base_arguments = ("mean_precision", "concentration", "rate")
-    """The names of the precision, the shape and the scale. Each has the site `base_<name>`."""
+    """The names of the precision, the shape and the scale."""
+    base_prefix = "base_"
+    """What their sites' names begin with."""
     learned: tuple[str, ...] = ()
     """In standard units: those that are learned. Their values are then where samplers start."""
     blur: Any = 0.0
 
     def left_out(self) -> tuple[str, ...]:
-        """The base arguments that the user did not give."""
-        return tuple(name for name in self.base_arguments if getattr(self, name) is None)
+        """The sites of the base arguments that the user did not give."""
+        names = (name for name in self.base_arguments if getattr(self, name) is None)
+        return tuple(self.base_prefix + name for name in names)
 
     def arguments(self) -> Floats:
         """In standard units, as one vector. Saved fits hold it, so its order must stay."""
@@ -104,8 +122,9 @@ class ConjugateFamily(Family):
         return np.concatenate([self.base_vectors({}, 1)[0], *map(np.ravel, others)])
 
     def learning(self, learned: tuple[str, ...], blur: Any) -> Self:
+        """With those of these sites learned that are its own."""
         other = self._with(blur=blur)
-        other.learned = learned
+        other.learned = tuple(x for x in self.base_arguments if self.base_prefix + x in learned)
         return other
 
     def shape_range(self) -> tuple[float, float]:
@@ -121,23 +140,25 @@ class ConjugateFamily(Family):
         return ScalePrior(shape, np.shape(getattr(self, self.base_arguments[SCALE])))
 
     @property
-    def rules(self) -> BaseRules:
-        precision, shape, scale = (name in self.learned for name in self.base_arguments)
-        return BaseRules(precision, shape, scale, *self.shape_range(), precision_rate(self.columns))
+    def rules(self) -> tuple[BaseRules, ...]:
+        """One for each base measure in `Formulas.base`."""
+        learns = (name in self.learned for name in self.base_arguments)
+        size = SCALE + int(np.size(getattr(self, self.base_arguments[SCALE])))
+        return (BaseRules(0, size, *learns, *self.shape_range(), precision_rate(self.columns)),)  # type: ignore[arg-type,call-arg]
 
     @property
     def base_shapes(self) -> dict[str, Shape]:
-        return {f"base_{name}": np.shape(getattr(self, name)) for name in self.learned}
+        return {self.base_prefix + name: np.shape(getattr(self, name)) for name in self.learned}
 
     def sample_base(self, site: Site) -> Self:
         other, (precision, shape, scale) = copy.copy(self), self.base_arguments
         for name, prior in [
-            (precision, lambda: precision_prior(self.rules)),
-            (shape, lambda: shape_prior(self.rules)),
+            (precision, lambda: precision_prior(self.rules[0])),
+            (shape, lambda: shape_prior(self.rules[0])),
             (scale, lambda: self.scale_prior(getattr(other, shape))),
         ]:
             if name in self.learned:
-                setattr(other, name, site(f"base_{name}", prior()))
+                setattr(other, name, site(self.base_prefix + name, prior()))
         return other
 
     def base_vectors(self, draws: dict[str, Any], count: int) -> Floats:
@@ -145,7 +166,7 @@ class ConjugateFamily(Family):
         parts = []
         for name in self.base_arguments:
             own = np.ravel(getattr(self, name))
-            values = np.reshape(draws.get(f"base_{name}", own), (-1, own.size))
+            values = np.reshape(draws.get(self.base_prefix + name, own), (-1, own.size))
             parts.append(np.broadcast_to(values, (count, own.size)))
         return np.array(np.hstack(parts), float, order="C")
 
@@ -159,9 +180,10 @@ class ConjugateFamily(Family):
         """The shape of each site, for one atom."""
         raise NotImplementedError
 
-    def formulas(self) -> Formulas:
-        """A new instance, whose arrays no other thread shares."""
-        return self._formulas(self.base_vectors({}, 1)[0], np.array(self.blur, float))
+    def formulas(self, base: Floats | None = None) -> Formulas:
+        """A new instance, whose arrays no other thread shares, unless it is given its `base`."""
+        base = self.base_vectors({}, 1)[0] if base is None else base
+        return self._formulas(base, np.array(self.blur, float))
 
     def _formulas(self, base: Floats, blur: Floats) -> Formulas:
         raise NotImplementedError
@@ -173,6 +195,18 @@ class ConjugateFamily(Family):
 
     def native_rows(self, data: Observations) -> Floats:
         return np.array(self.features(Observations(*map(_on_host, data[:2]))), float, order="C")
+
+    def positions(self, data: Observations) -> Floats:
+        """A point for each row, near those of like rows. It has NaN for each gap."""
+        return ConjugateFamily.native_rows(self, data)
+
+    def latent_rows(self, rows: Floats) -> np.ndarray | None:
+        """Which of the `native_rows` hold drawn values; `None` unless it has `LatentFormulas`."""
+        return None
+
+    def drawn_values(self, drawn: Floats) -> Floats:
+        """The results of `draw_row`, in the order of the data's columns."""
+        return drawn
 
     def log_carrier(self, data: Observations) -> Any:
         """The part of each row's log density that no atom affects."""

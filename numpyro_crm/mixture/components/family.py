@@ -1,7 +1,7 @@
 """What the mixture needs of its components."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, Self
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, Independent
 
 from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.data.observations import Dataset, Observations, Units
@@ -40,6 +40,31 @@ class Family(Pytree):
     has_covariates = False
     data_ndim: int | None = 1
     """The number of axes of the data; `None` for any."""
+    has_gaps = False
+    """Whether the rows that it is used on may hold NaN."""
+    has_full_blur = False
+    """Whether its blur is a matrix."""
+
+    def categories(self, table: Table) -> Collection[int]:
+        """The columns to read as categories."""
+        return ()
+
+    def for_data(self, data: Dataset) -> "Family":
+        """The family, with whatever it takes from the columns of the data."""
+        return self
+
+    def allowing_gaps(self, columns: np.ndarray) -> Self:
+        """For rows that may have gaps in the flagged columns."""
+        if self.has_gaps == np.any(columns):
+            return self
+        other = copy.copy(self)
+        other.has_gaps = not self.has_gaps
+        return other
+
+    def for_rows(self, data: Observations) -> Self:
+        """Formulas for gaps serve whole rows too, so those need compile no others."""
+        columns = np.isnan(data.x).any(0)
+        return self.allowing_gaps(columns) if columns.any() else self
 
     def check(self, data: Dataset) -> None:
         """Refuse data, or new points, of a kind that these components do not produce."""
@@ -102,6 +127,11 @@ class Family(Pytree):
         """The names of each site's axes, after that of the components."""
         return {}
 
+    def coordinates(self, data: Dataset) -> dict[str, Any]:
+        """The labels along those axes."""
+        names = data.names if data.observations.x.ndim == 2 else None
+        return {"feature": list(names), "factor": list(names)} if names else {}
+
     @property
     def is_discrete(self) -> bool:
         return self.likelihood(self.feasible_atom()).is_discrete
@@ -137,6 +167,8 @@ class Family(Pytree):
 
     def log_likelihood(self, atoms: Atoms, data: Observations) -> Array:
         """The log likelihood of each (component, observation)."""
+        if self.has_gaps:
+            return self.log_partial(atoms, data)[0]
         if data.bounds is None:
             return self.log_density(atoms, data)
         exact = data.bounds.lower == data.bounds.upper
@@ -155,8 +187,31 @@ class Family(Pytree):
         """For each component, what a row's log density loses on average over its rounding."""
         return 0.0
 
+    def log_partial(self, atoms: Atoms, data: Observations) -> tuple[Array, Any]:
+        """For each (component, row): the log density of what the row has, and that part's blur.
+
+        This serves single values, and rows whose entries are independent.
+        """
+        present, law = ~jnp.isnan(data.x), self._against_rows(atoms, data)
+        if data.x.ndim == 1:
+            safe = jnp.where(present, data.x, law.support.feasible_like(data.x))
+            density = jnp.where(present, self.log_density(atoms, data._replace(x=safe)), 0.0)
+            return density, present * jnp.reshape(self.log_blur(atoms), (-1, 1))
+        if not isinstance(law, Independent) or law.base_dist.event_shape:
+            raise ValueError(
+                f"The gaps of a row cannot be integrated out of {type(law).__name__}. Use "
+                "MultivariateNormalComponents, or independent entries joined by .to_event(1)."
+            )
+        law = law.base_dist
+        safe = jnp.where(present, data.x, law.support.feasible_like(data.x))
+        entries = law.log_prob(safe.astype(int) if law.is_discrete else safe)
+        return jnp.where(present, jnp.where(law.support(safe), entries, -jnp.inf), 0.0).sum(-1), 0.0
+
     def log_fit(self, atoms: Atoms, data: Observations) -> Array:
         """`log_likelihood` as fitting takes it, with the loss from rounding for exact rows."""
+        if self.has_gaps:
+            density, blur = self.log_partial(atoms, data)
+            return density + blur
         exact = True if data.bounds is None else data.bounds.lower == data.bounds.upper
         return self.log_likelihood(atoms, data) + exact * jnp.reshape(self.log_blur(atoms), (-1, 1))
 

@@ -153,7 +153,8 @@ class Components(Family):
     def _check_support(self, data: Dataset, law: Distribution) -> None:
         x, _, bounds = data.observations
         exact, name = True if bounds is None else bounds.lower == bounds.upper, type(law).__name__
-        outside = ~np.asarray(law.support(jnp.asarray(x)))
+        filled = np.where(np.isnan(x), law.support.feasible_like(jnp.asarray(x)), x)
+        outside = ~np.asarray(law.support(jnp.asarray(filled)))
         data.table.refuse("x", outside & exact, f"a value outside the support of {name}")
         if law.is_discrete:
             vast = np.abs(x) > np.iinfo(jnp.result_type(int)).max
@@ -161,7 +162,7 @@ class Components(Family):
             return
         support = getattr(law.support, "base_constraint", law.support)
         ends = [getattr(support, end, np.nan) for end in ("lower_bound", "upper_bound")]
-        held = x.astype(precision().dtype)
+        held = filled.astype(precision().dtype)
         on_edge = np.array((held == ends[0]) | (held == ends[1])) & exact
         if support is constraints.simplex:
             on_edge = held == 0

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
@@ -15,25 +16,26 @@ from numpyro_crm.mixture.components.arguments import (
     optional,
     suited_spread,
 )
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
+from numpyro_crm.mixture.components.conjugate import Floats
 from numpyro_crm.mixture.components.factor_laws import InverseWishartFactor, NormalGivenFactor
 from numpyro_crm.mixture.components.family import Atoms, Site
-from numpyro_crm.mixture.components.gaussian import gaussian_formulas, gaussian_statistics
+from numpyro_crm.mixture.components.gaussian import GaussianFormulas, gaussian_formulas
+from numpyro_crm.mixture.components.linear import LinearFamily
 from numpyro_crm.mixture.components.triangular import (
     cholesky,
     half_log_det,
     invert_factor,
+    log_marginal_densities,
     squared_distances,
 )
-from numpyro_crm.mixture.data.moments import Moments
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.checks import array_module, in_range
-from numpyro_crm.numerics.products import matmul
+from numpyro_crm.numerics.products import einsum, matmul
 
 
-class MultivariateNormalComponents(ConjugateFamily):
+class MultivariateNormalComponents(LinearFamily):
     r"""Normal components with full covariances, with the sites `loc` and `scale_tril`.
 
     $$\Sigma \sim \mathrm{InverseWishart}(\nu, S), \qquad
@@ -49,6 +51,7 @@ class MultivariateNormalComponents(ConjugateFamily):
     """
 
     data_ndim = 2
+    has_full_blur = True
     base_arguments = ("mean_precision", "df", "scale_matrix")
 
     def __init__(
@@ -122,15 +125,18 @@ class MultivariateNormalComponents(ConjugateFamily):
         distances = squared_distances(invert_factor(factor), atoms["loc"], data.x)
         return -0.5 * distances - constant[:, None]
 
+    def log_partial(self, atoms: Atoms, data: Observations) -> tuple[Array, Any]:
+        inverse, present = invert_factor(atoms["scale_tril"]), 1.0 - jnp.isnan(data.x)
+        losses = -0.5 * matmul(inverse.mT, inverse) * self.blur
+        blur = einsum("kij,mij->km", losses, present[:, None] * present[..., None])
+        return log_marginal_densities(atoms["scale_tril"], atoms["loc"], data.x), blur
+
     @property
     def atom_shapes(self) -> dict[str, Shape]:
         return {"scale_tril": self.scale_matrix.shape, "loc": self.mean.shape}
 
-    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
+    def _whole_formulas(self, base: Floats, blur: Floats) -> GaussianFormulas:
         return gaussian_formulas(base, 1.0, self.mean[None], np.ones((1, 1)), blur)
-
-    def statistics(self, moments: Moments) -> Floats:
-        return gaussian_statistics(moments)
 
     def pack(self, atoms: Atoms) -> Floats:
         return np.concatenate([atoms["loc"][..., None, :], atoms["scale_tril"]], -2)

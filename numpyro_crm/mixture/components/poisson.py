@@ -57,7 +57,7 @@ class PoissonComponents(ConjugateFamily):
             raise ValueError("PoissonComponents takes no censored data.")
         if is_concrete(x):
             data.table.refuse("x", x < 0, "a negative count")
-            data.table.refuse("x", x % 1 != 0, "a fractional count")
+            data.table.refuse("x", x % 1 > 0, "a fractional count")
 
     def unit_summary(self) -> Units:
         return Units(shift=1.0)
@@ -106,11 +106,11 @@ class PoissonComponents(ConjugateFamily):
         return PoissonFormulas(base, float(self._typical_count))
 
     def log_carrier(self, data: Observations) -> Any:
-        return -gammaln(data.x + 1)
+        return -gammaln(np.nan_to_num(data.x) + 1)
 
     def statistics(self, moments: Moments) -> Floats:
         size, centre, first, _ = moments
-        return np.column_stack([size, first + size[:, None] * centre])[:, None]
+        return np.column_stack([size, first + size[:, None] * centre, size])[:, None]
 
     def pack(self, atoms: Atoms) -> Floats:
         return atoms["rate"][..., None, None]
@@ -121,43 +121,51 @@ class PoissonComponents(ConjugateFamily):
 
 @native_methods
 class PoissonFormulas(NamedTuple):
-    """Statistics are the number of rows and their sum. A cache is a and b after them."""
+    """Statistics are the number of rows, their sum, and the number that are not gaps. A cache is a
+    and b after them.
+    """
 
     base: Floats
     typical_count: float
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
-        return (1, 2), (1, 2), (1, 1)
+        return (1, 3), (1, 2), (1, 1)
 
     @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
         stats[k, 0, 0] += weight
-        stats[k, 0, 1] += weight * rows[row, 0]
+        if not math.isnan(rows[row, 0]):
+            stats[k, 0, 1] += weight * rows[row, 0]
+            stats[k, 0, 2] += weight
 
     def log_marginal(self, stats: Floats, k: int) -> float:
-        return _log_gain(self.base[SHAPE], self.base[SCALE], stats[k, 0, 0], stats[k, 0, 1])
+        return _log_gain(self.base[SHAPE], self.base[SCALE], stats[k, 0, 2], stats[k, 0, 1])
 
     def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
         cache[k, 0, 0] = self.base[SHAPE] + stats[k, 0, 1]
-        cache[k, 0, 1] = self.base[SCALE] + stats[k, 0, 0]
+        cache[k, 0, 1] = self.base[SCALE] + stats[k, 0, 2]
 
     @inlined
     def log_join(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        if math.isnan(rows[row, 0]):
+            return 0.0
         return _log_gain(cache[k, 0, 0], cache[k, 0, 1], 1.0, rows[row, 0])
 
     @inlined
     def log_stay(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        if math.isnan(rows[row, 0]):
+            return 0.0
         return _log_gain(cache[k, 0, 0] - rows[row, 0], cache[k, 0, 1] - 1, 1.0, rows[row, 0])
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
         draw = rng.standard_gamma(self.base[SHAPE] + stats[k, 0, 1])
-        atoms[slot, 0, 0] = max(draw / (self.base[SCALE] + stats[k, 0, 0]), 1e-30)
+        atoms[slot, 0, 0] = max(draw / (self.base[SCALE] + stats[k, 0, 2]), 1e-30)
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         rate, log_rate = atoms[k, 0, 0], math.log(atoms[k, 0, 0])
         for r in range(len(out)):
-            out[r] = columns[0, r] * log_rate - rate
+            out[r] = 0.0 if math.isnan(columns[0, r]) else columns[0, r] * log_rate - rate
 
     def log_blur(self, atoms: Floats, k: int) -> float:
         return 0.0

@@ -15,21 +15,21 @@ from numpyro_crm.mixture.components.arguments import (
     optional,
     suited_spread,
 )
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, Floats, Formulas
+from numpyro_crm.mixture.components.conjugate import Floats
 from numpyro_crm.mixture.components.family import Atoms, Site
-from numpyro_crm.mixture.components.gaussian import gaussian_formulas, gaussian_statistics
+from numpyro_crm.mixture.components.gaussian import GaussianFormulas, gaussian_formulas
+from numpyro_crm.mixture.components.linear import LinearFamily
 from numpyro_crm.mixture.components.triangular import (
     cholesky,
 )
-from numpyro_crm.mixture.data.moments import Moments
-from numpyro_crm.mixture.data.observations import Units
+from numpyro_crm.mixture.data.observations import Dataset, Units
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.checks import array_module
 from numpyro_crm.numerics.products import matmul
 
 
-class RegressionComponents(ConjugateFamily):
+class RegressionComponents(LinearFamily):
     r"""A line or plane for each component, with the sites `coefficients` and `variance`.
 
     $$x \sim N(\beta_0 + \beta_{1:}^\top c,\; v), \qquad v \sim \mathrm{InverseGamma}(a, b), \qquad
@@ -109,7 +109,7 @@ class RegressionComponents(ConjugateFamily):
         given = zip(
             self.base_arguments, (self.precision, self.concentration, self.rate), strict=True
         )
-        return tuple(name for name, value in given if value is None)
+        return tuple(self.base_prefix + name for name, value in given if value is None)
 
     def log_blur(self, atoms: Atoms) -> Array:
         return -0.5 * self.blur / atoms["variance"]
@@ -117,6 +117,10 @@ class RegressionComponents(ConjugateFamily):
     @property
     def site_dims(self) -> dict[str, list[str]]:
         return {"coefficients": ["coefficient"]}
+
+    def coordinates(self, data: Dataset) -> dict[str, Any]:
+        listed = list(data.covariate_names or map(str, range(data.covariate_table.width)))
+        return {"covariate": listed, "coefficient": ["intercept", *listed]}
 
     def sample_atoms(self, site: Site) -> Atoms:
         variance = site("variance", dist.InverseGamma(self.concentration, self.rate))
@@ -141,11 +145,8 @@ class RegressionComponents(ConjugateFamily):
     def atom_shapes(self) -> dict[str, Shape]:
         return {"variance": (), "coefficients": self.mean.shape}
 
-    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
+    def _whole_formulas(self, base: Floats, blur: Floats) -> GaussianFormulas:
         return gaussian_formulas(base, 2.0, self.mean[:, None], self.precision, blur)
-
-    def statistics(self, moments: Moments) -> Floats:
-        return gaussian_statistics(moments)
 
     def pack(self, atoms: Atoms) -> Floats:
         spread = np.sqrt(atoms["variance"])[..., None]

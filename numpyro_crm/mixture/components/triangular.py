@@ -3,6 +3,7 @@
 LAPACK's cost for each call dwarfs the work on a 2-by-2 matrix, so the smallest are written out.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -92,3 +93,23 @@ def _by_terms(inverse: Array, loc: Array, x: Array) -> Array:
 
 
 _by_terms.defjvp(lambda primals, tangents: jax.jvp(_by_product, primals, tangents))
+
+
+def log_marginal_densities(factor: Array, loc: Array, x: Array) -> Array:
+    """The normal log density of each (component, row), over the entries that are not NaN.
+
+    Each entry that a row has conditions those after it, so no row needs a factor of its own.
+    """
+    present = ~jnp.isnan(x).T
+    offsets = jnp.where(present, x.T, 0.0)[:, None] - loc.T[..., None]
+    covariance = einsum("kil,kjl->ijk", factor, factor)[..., None]
+    # Rounding can eat a conditional variance.
+    least = 4 * jnp.finfo(factor.dtype).eps * (factor**2).sum(-1).T[..., None]
+    total = jnp.zeros(())
+    for j in range(len(present)):
+        variance = jnp.maximum(covariance[0, 0], least[j])
+        total -= present[j] * (offsets[0] ** 2 / variance + jnp.log(2 * math.pi * variance)) / 2
+        gain = present[j] * covariance[1:, 0] / variance
+        offsets = offsets[1:] - gain * offsets[0]
+        covariance = covariance[1:, 1:] - gain[:, None] * covariance[0, 1:]
+    return total

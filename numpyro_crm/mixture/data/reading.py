@@ -1,30 +1,55 @@
 """Checks what the user passes as data, covariates or new points."""
 
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_crm.mixture.data.cells import as_numbers, find_levels
 from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations
-from numpyro_crm.mixture.data.tables import Table, align_columns, read_table
+from numpyro_crm.mixture.data.tables import Table, align_columns, read_cells
 from numpyro_crm.numerics.checks import array_module, is_concrete
 
+_FOR_GAPS = 'If values are missing at random, use NGGPMixture(missing="marginalize").'
+_FOR_TEXT = (
+    "To fit a column as a category, use NGGPMixture(TableComponents(categorical=[{column}]))."
+)
 
-def read_dataset(x: Any, covariates: Any = None, like: Dataset | None = None) -> Dataset:
-    """Check the data, or new points that must be laid out `like` the data."""
+
+def read_dataset(
+    x: Any,
+    covariates: Any = None,
+    like: Dataset | None = None,
+    *,
+    allow_gaps: bool = False,
+    categories: Callable[[Table], Collection[int]] = lambda table: (),
+) -> Dataset:
+    """Check the data, or new points that must be laid out `like` the data.
+
+    `categories` picks those columns of the data.
+    """
     if not is_concrete(x, covariates):
         return _traced(x, covariates)
-    argument = "x" if like is None else "points"
-    bounds = None
+    argument, bounds = "x" if like is None else "points", None
     if isinstance(x, Censored):
         bounds, names = _read_bounds(x)
         table = Table(_inner_points(bounds), names)
     else:
-        table = read_table(argument, [x] if like and np.isscalar(x) else x)
-    if like is not None:
-        table = align_columns(argument, table, like.table)
+        table = read_cells(argument, [x] if like and np.isscalar(x) else x)
+    if like is None:
+        levels, for_text = find_levels(table, categories(table)), _FOR_TEXT
+    else:
+        table, levels, for_text = align_columns(argument, table, like.table), like.levels, ""
+    if levels and bounds is not None:
+        raise ValueError("A category cannot be censored.")
+    table = as_numbers(
+        argument, table, levels, allow_gaps=allow_gaps, for_gaps=_FOR_GAPS, for_text=for_text
+    )
+    if like is None:
+        _refuse_empty_columns(table)
     if covariates is None:
-        return Dataset(Observations(table.values, None, bounds), table.names)
+        return Dataset(Observations(table.values, None, bounds), table.names, None, levels, x)
 
     design = read_covariates(covariates, like)
     if like and table.names and table.names == like.covariate_names != like.names:
@@ -33,24 +58,35 @@ def read_dataset(x: Any, covariates: Any = None, like: Dataset | None = None) ->
         raise ValueError(
             f"covariates has {len(design.values)} rows, but {argument} has {len(table.values)}."
         )
-    return Dataset(Observations(table.values, design.values, bounds), table.names, design.names)
+    observations = Observations(table.values, design.values, bounds)
+    return Dataset(observations, table.names, design.names, levels, x)
+
+
+def _refuse_empty_columns(table: Table) -> None:
+    for column in np.flatnonzero(np.isnan(table.matrix).all(0)):
+        raise ValueError(f"Column {table.column_name(column)} of x has no value in any row.")
 
 
 def read_covariates(covariates: Any, like: Dataset | None = None) -> Table:
     """The covariates as a matrix, even if there is only one."""
     if not is_concrete(covariates):
         return Table(jnp.asarray(covariates, float).reshape(len(covariates), -1), None)
-    design = read_table("covariates", covariates)
+    design = read_cells("covariates", covariates)
     if like is not None and like.observations.covariates is not None:
         fitted = like.covariate_table
         single = fitted.values.shape[1] == 1
         fitted = fitted._replace(values=fitted.values[:, 0]) if single else fitted
         design = align_columns("covariates", design, fitted)
-    return design._replace(values=design.values.reshape(len(design.values), -1))
+    design = as_numbers("covariates", design, for_gaps="Only x can have gaps.")
+    return design._replace(values=design.matrix)
 
 
 def _read_bounds(x: Censored) -> tuple[Censored, tuple[str, ...] | None]:
-    lower, upper = (read_table(name, end, allow_infinite=True) for name, end in x._asdict().items())
+    remedy = "An open end is -inf or inf."
+    lower, upper = (
+        as_numbers(name, read_cells(name, end), allow_infinite=True, for_gaps=remedy)
+        for name, end in x._asdict().items()
+    )
     if lower.values.ndim != 1 or lower.values.shape != upper.values.shape:
         raise ValueError(
             "Censored takes two vectors of one length, got the shapes "

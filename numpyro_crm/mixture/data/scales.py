@@ -38,10 +38,11 @@ def summarise(data: Observations) -> Units:
 
 
 def _trimmed_moments(values: Any) -> tuple[Any, Any]:
-    xp, m = array_module(values), len(values)
-    rank = max(m // 20, 1) if m >= 8 else 0
-    ordered = xp.sort(values, 0)
-    low, high = ordered[rank], ordered[m - 1 - rank]
+    xp = array_module(values)
+    # Gaps are sorted last, and lie in no range.
+    ordered, count = xp.sort(values, 0), (~xp.isnan(values)).sum(0)
+    rank = xp.where(count >= 8, xp.maximum(count // 20, 1), 0)
+    low, high = xp.take_along_axis(ordered, xp.stack([rank, count - 1 - rank]), 0)
     reach = xp.where(high > low, _GROSS * (high - low), np.inf)
     kept = (values >= low - reach) & (values <= high + reach)
     # From one of the values, so that a constant column has a spread of exactly 0.
@@ -72,15 +73,23 @@ def find_grain(data: Dataset, units: Units, rounding: Any, *, floor: bool, matri
     steps = stated_steps(rounding, data, xp.where(has_ties, gap, 0.0))
     least = xp.clip(gap / units.scale, _FINEST, _COARSEST) if floor else 0.0
     blur = xp.where(steps > 0, steps / units.scale, least) ** 2 / 12
+    numbers = np.array(data.measurements)
+    blur = blur[numbers] if data.levels else blur
     if not matrix:
         return Grain(steps, blur)
-    blur = xp.diag(blur)
-    if floor and len(x) > x.shape[1] + 1:
-        offsets = units.to_standard(x) - units.to_standard(x).mean(0)
-        variances, axes = xp.linalg.eigh(matmul(offsets.T, offsets) / len(x))
-        flat = variances < max(_FLAT, 10 * np.finfo(offsets.dtype).eps)
-        blur = blur + _FLAT_BLUR * matmul(axes * flat, axes.T)
-    return Grain(steps, blur)
+    flat = _flat_directions(units.to_standard(x)[:, numbers]) if floor else 0.0
+    return Grain(steps, xp.diag(blur) + _FLAT_BLUR * flat)
+
+
+def _flat_directions(x: Any) -> Any:
+    """The projection onto those in which the rows without gaps do not vary."""
+    xp = array_module(x)
+    complete = ~xp.isnan(x).any(1, keepdims=True)
+    count = xp.maximum(complete.sum(), 1)
+    offsets = xp.where(complete, x - xp.where(complete, x, 0.0).sum(0) / count, 0.0)
+    variances, axes = xp.linalg.eigh(matmul(offsets.T, offsets) / count)
+    flat = (variances < max(_FLAT, 10 * np.finfo(offsets.dtype).eps)) & (count > x.shape[1] + 1)
+    return matmul(axes * flat, axes.T)
 
 
 def _small_gap(values: Any) -> tuple[Any, Any]:
@@ -102,6 +111,12 @@ def _small_gap(values: Any) -> tuple[Any, Any]:
 
 
 def stated_steps(rounding: Any, data: Dataset, found: Any) -> Any:
+    """Each column's step: the user's, or else the one `found`. A category has none."""
+    steps = _steps(rounding, data, found)
+    return steps * np.array([each is None for each in data.levels]) if data.levels else steps
+
+
+def _steps(rounding: Any, data: Dataset, found: Any) -> Any:
     if isinstance(rounding, str):
         return found
     shape = np.shape(found)

@@ -1,9 +1,15 @@
-"""Turns whatever holds the user's numbers into a float64 array, or says which cell is wrong."""
+"""The cells of whatever holds the user's data, and errors that say which of them is wrong."""
 
 import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from numpyro_crm.numerics.checks import index_below
+
+Level = str | int | float | bool
+Levels = tuple[tuple[Level, ...] | None, ...]
+"""For each column its levels, or `None` if it is not a category."""
 
 
 class Table(NamedTuple):
@@ -11,25 +17,48 @@ class Table(NamedTuple):
 
     values: Any
     names: tuple[str, ...] | None
+    levels: Levels | None = None
+    """Those that the container declares. They are empty for a category that lists none."""
     row_names: tuple[str, ...] | None = None
     """The labels of a short pandas Series, which name the columns if it is taken as one point."""
+
+    @property
+    def matrix(self) -> Any:
+        return self.values.reshape(len(self.values), -1)
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
 
     def column_name(self, column: int) -> str:
         return repr(self.names[column]) if self.names else str(column)
 
-    def refuse(self, argument: str, bad: np.ndarray, problem: str) -> None:
-        """Raise an error that names the first cell where `bad` holds."""
+    def column_index(self, argument: str, column: Any) -> int:
+        """From a name or a place."""
+        if not isinstance(column, str):
+            return index_below(argument, column, self.width) % self.width
+        if column not in (self.names or ()):
+            has = f"have {self.names}" if self.names else "have no names: give its place"
+            raise ValueError(f"{argument} names the column {column!r}, but the data {has}.")
+        return (self.names or ()).index(column)
+
+    def refuse(self, argument: str, bad: np.ndarray, problem: str, remedy: str = "") -> None:
+        """Raise an error that names the first cell where `bad` holds.
+
+        `remedy` may hold `{column}`, for that cell's.
+        """
         if not np.any(bad):
             return
         row, *column = cell = tuple(np.argwhere(bad)[0])
-        where = f"row {row}"
+        where, name = f"row {row}", self.column_name(column[0] if column else 0)
         if column or self.names:
-            where += f", column {self.column_name(column[0] if column else 0)}"
-        value = self.values[cell]
+            where += f", column {name}"
+        value = np.asarray(self.values)[cell]
         shown = repr(value.item() if isinstance(value, np.generic) else value)
         others = int(np.sum(bad)) - 1
         more = f" ({others} more like it)" if others else ""
-        raise ValueError(f"{argument} has {problem} in {where}: {shown}{more}.")
+        advice = remedy.replace("{column}", name)
+        raise ValueError(f"{argument} has {problem} in {where}: {shown}{more}. {advice}".strip())
 
     def refuse_rows(self, argument: str, bad: np.ndarray, problem: str) -> None:
         """Like `refuse`, where the fault lies with whole rows."""
@@ -39,12 +68,12 @@ class Table(NamedTuple):
             Table(rows, None).refuse(argument, bad, problem)
 
 
-def read_table(argument: str, data: Any, *, allow_infinite: bool = False) -> Table:
-    """Read an array, a list, or a pandas, polars or xarray object. One column becomes a vector."""
+def read_cells(argument: str, data: Any) -> Table:
+    """Of an array, a list, or a pandas, polars or xarray object. One column becomes a vector."""
     if hasattr(data, "data_vars"):
         data = data.to_dataframe()[list(data.data_vars)]
     try:
-        values = np.asarray(data)
+        values = data if np.ma.isMaskedArray(data) else np.asarray(data)
     except ValueError as error:
         raise ValueError(f"{argument} has rows of different lengths.") from error
     if values.ndim not in (1, 2):
@@ -57,23 +86,33 @@ def read_table(argument: str, data: Any, *, allow_infinite: bool = False) -> Tab
         raise ValueError(f"{argument} is empty: it has shape {values.shape}.")
     if values.dtype.kind in "US":
         # One string turns a whole list into text; as objects the numbers stay numbers.
-        values = np.asarray(data, dtype=object)
+        values = values.astype(object) if values is data else np.asarray(data, dtype=object)
     labels = data.index[:1000] if values.ndim == 1 and hasattr(data, "iloc") else [None]
-    table = Table(values, _as_names(_column_labels(data)), _as_names(labels))
-    if np.ma.isMaskedArray(data):
-        table.refuse(argument, np.ma.getmaskarray(data), "a masked value")
-    if values.dtype.kind not in "iufb":
-        is_number = np.vectorize(_is_real, otypes=[bool])(values) & (values.dtype.kind == "O")
-        table.refuse(argument, ~is_number, "a value that is missing or not a real number")
-    table = table._replace(values=values.astype(np.float64))
-    table.refuse(argument, np.isnan(table.values), "a missing value")
-    if not allow_infinite:
-        table.refuse(argument, np.isinf(table.values), "an infinite value")
-    return table._replace(values=table.values[:, 0]) if values.shape[1:] == (1,) else table
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    table = Table(values, _as_names(_column_labels(data)), None, _as_names(labels))
+    dtypes = data.dtypes if hasattr(data, "columns") else [getattr(data, "dtype", None)]
+    declared = tuple(map(_declared_levels, dtypes))
+    return table._replace(levels=declared * (table.width // len(declared)))
 
 
-def _is_real(value: Any) -> bool:
-    return isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
+def as_level(value: Any) -> Level:
+    """A value as JSON can hold it. An interval or a date becomes its text."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if float(value).is_integer() else float(value)  # type: ignore[call-overload]
+    return str(value)
+
+
+def _declared_levels(dtype: Any) -> tuple[Level, ...] | None:
+    kind = str(dtype).lower()
+    if kind.startswith("bool"):
+        return False, True
+    if kind == "category" or kind.startswith("enum"):
+        return tuple(map(as_level, dtype.categories))
+    # A polars Categorical shares its list of levels with other columns.
+    return () if kind.startswith("categorical") else None
 
 
 def _column_labels(data: Any) -> Any:
@@ -88,20 +127,27 @@ def _as_names(names: Any) -> tuple[str, ...] | None:
     return tuple(map(str, names)) if all(isinstance(name, str) and name for name in names) else None
 
 
+def column_order(argument: str, table: Table, like: Table) -> list[int]:
+    """Where each of the fitted columns stands, by name if both tables have names."""
+    if like.width == 1 or not (table.names and like.names) or table.names == like.names:
+        return list(range(like.width))
+    if sorted(table.names) != sorted(like.names):
+        raise ValueError(
+            f"{argument} has the columns {table.names}, but the data had {like.names}."
+        )
+    return [table.names.index(name) for name in like.names]
+
+
 def align_columns(argument: str, table: Table, like: Table) -> Table:
-    """Give new points the fitted data's columns, matched by name where both have names."""
+    """Give new points the fitted data's columns."""
     width = like.values.shape[1:]
     if width and table.values.shape == width:
         table = Table(table.values[None], table.row_names)
     if table.values.shape[1:] != width:
         raise ValueError(
-            f"{argument} must have {width[0] if width else 1} column(s), as the data did, got "
-            f"shape {table.values.shape}."
+            f"{argument} must have {like.width} column(s), as the data did, got shape "
+            f"{table.values.shape}."
         )
-    if not (width and table.names and like.names) or table.names == like.names:
+    if not width:
         return table
-    if sorted(table.names) != sorted(like.names):
-        raise ValueError(
-            f"{argument} has the columns {table.names}, but the data had {like.names}."
-        )
-    return Table(table.values[:, [table.names.index(name) for name in like.names]], like.names)
+    return Table(table.values[:, column_order(argument, table, like)], like.names)

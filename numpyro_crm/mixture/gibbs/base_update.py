@@ -15,8 +15,10 @@ from numpyro_crm.mixture.components.base_measure import (
 from numpyro_crm.mixture.components.batches import copy_vector
 from numpyro_crm.mixture.components.conjugate import Formulas
 from numpyro_crm.mixture.gibbs.clusters import Clusters, no_clusters, occupy
-from numpyro_crm.mixture.gibbs.hyperparameters import adapted
+from numpyro_crm.mixture.gibbs.hyperparameters import BASE_STEPS, adapted
 from numpyro_crm.numerics.native import entry, native
+
+Rules = tuple[BaseRules, ...]
 
 _THINNING = 3
 
@@ -25,7 +27,7 @@ _THINNING = 3
 def update_base(
     rng: Generator,
     formulas: Formulas,
-    rules: BaseRules,
+    rules: Rules,
     steps: np.ndarray,
     clusters: Clusters,
     adaptation: float,
@@ -33,26 +35,31 @@ def update_base(
     """The scale is conjugate given the atoms. The precision and the shape take Metropolis steps
     with the atoms integrated out, since those of small clusters would only hold them in place.
     """
-    if rules.learns_scale:
+    learns_scale = False
+    for each in rules:
+        learns_scale |= each.learns_scale
+    if learns_scale:
         for place in range(clusters.used[0]):
             formulas.draw_atom(rng, clusters.stats, clusters.slots[place], clusters.atoms, place)
         formulas.draw_scale(rng, clusters.atoms, clusters.used[0])
-    if not (rules.learns_precision or rules.learns_shape):
-        return
-    current = _log_posterior(formulas, rules, clusters)
-    for part in (PRECISION, SHAPE):
-        if not (rules.learns_shape if part == SHAPE else rules.learns_precision):
+    for index in range(len(rules)):
+        own = rules[index]
+        if not (own.learns_precision or own.learns_shape):
             continue
-        before, least = formulas.base[part], rules.least_shape if part == SHAPE else 0.0
-        after = least + (before - least) * math.exp(steps[part] * (4 * rng.random() - 2))
-        _set(formulas.base, rules, part, after)
-        proposed = _log_posterior(formulas, rules, clusters)
-        accepted = math.log(rng.random()) < proposed - current
-        if accepted:
-            current = proposed
-        else:
-            _set(formulas.base, rules, part, before)
-        steps[part] = adapted(steps[part], accepted, adaptation)
+        base, current = formulas.base[own.start : own.stop], _log_posterior(formulas, own, clusters)
+        for part in (PRECISION, SHAPE):
+            if not (own.learns_shape if part == SHAPE else own.learns_precision):
+                continue
+            step, least = 2 * index + part, own.least_shape if part == SHAPE else 0.0
+            before, stretch = base[part], math.exp(steps[step] * (4 * rng.random() - 2))
+            _set(base, own, part, least + (before - least) * stretch)
+            proposed = _log_posterior(formulas, own, clusters)
+            accepted = math.log(rng.random()) < proposed - current
+            if accepted:
+                current = proposed
+            else:
+                _set(base, own, part, before)
+            steps[step] = adapted(steps[step], accepted, adaptation)
 
 
 @native
@@ -66,22 +73,23 @@ def _set(base: np.ndarray, rules: BaseRules, part: int, value: float) -> None:
 
 @native
 def _log_posterior(formulas: Formulas, rules: BaseRules, clusters: Clusters) -> float:
-    total = log_prior_of_logs(rules, formulas.base[PRECISION], formulas.base[SHAPE])
+    precision, shape = formulas.base[rules.start + PRECISION], formulas.base[rules.start + SHAPE]
+    total = log_prior_of_logs(rules, precision, shape)
     for place in range(clusters.used[0]):
         total += formulas.log_marginal(clusters.stats, clusters.slots[place])
     return total
 
 
 def draw_bases(
-    rng: Generator, formulas: Formulas, rules: BaseRules, stats: np.ndarray, count: int
+    rng: Generator, formulas: Formulas, rules: Rules, stats: np.ndarray, count: int
 ) -> np.ndarray:
     """Draws of the base measure given clusters that stay as they are. `formulas` keeps the last."""
     bases = np.tile(formulas.base, (2 * count, 1))
-    if rules.learns_precision or rules.learns_shape or rules.learns_scale:
+    if any(x.learns_precision or x.learns_shape or x.learns_scale for x in rules):
         clusters = no_clusters(formulas, len(stats))
         clusters.stats[: len(stats)] = stats
         occupy(clusters, stats[:, 0, 0].round())
-        _run(rng, formulas, rules, np.full(2, 0.5), clusters, bases, 0.1)
+        _run(rng, formulas, rules, np.full(BASE_STEPS, 0.5), clusters, bases, 0.1)
     return bases[count:]
 
 
@@ -89,7 +97,7 @@ def draw_bases(
 def _run(
     rng: Generator,
     formulas: Formulas,
-    rules: BaseRules,
+    rules: Rules,
     steps: np.ndarray,
     clusters: Clusters,
     out: np.ndarray,

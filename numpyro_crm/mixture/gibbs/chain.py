@@ -64,7 +64,8 @@ class Chain:
         self.formulas, self.plan = self.family.formulas(), plan_for(len(features))
         self.bound = BoundLaw(problem.prior, problem.data.size, oracle)
         self.clusters = no_clusters(self.formulas, capacity)
-        self.rows = no_labels(features)
+        self.latent = self.family.latent_rows(features)
+        self.rows = no_labels(features if self.latent is None else features.copy())
         self.block = empty_block(features, capacity) if self.plan.blocked else None
         self.rows.labels[:] = labels
         occupy(self.clusters, np.bincount(labels))
@@ -94,11 +95,9 @@ class Chain:
             room = len(self.clusters.slots) + _TYPICAL_CLUSTERS * keep.sum()
             trace = empty_trace(self.formulas, keep.sum(), room)
             model = self.formulas, self.family.rules, self.bound.law, self.priors
-            state = self.state, self.clusters, self.rows
+            state = self.state, self.clusters, self.rows, self.block, self.latent
             try:
-                steps = sweep(
-                    self.rng, *model, *state, self.block, self.plan, adaptation, keep, trace
-                )
+                steps = sweep(self.rng, *model, *state, self.plan, adaptation, keep, trace)
             finally:
                 self.bound.check()
             counts = trace.counts[: keep[:steps].sum()]

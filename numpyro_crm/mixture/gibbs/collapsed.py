@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm.mixture.components.conjugate import Formulas
@@ -25,6 +26,7 @@ def collapsed_update(
     law: Law,
     clusters: Clusters,
     rows: Rows,
+    latent: np.ndarray | None,
     visits: int,
     jumps: int,
 ) -> None:
@@ -62,7 +64,7 @@ def collapsed_update(
         place = 0
         while place < count and weights[place] <= level:
             place += 1
-        _move(formulas, law, clusters, rows, row, place)
+        _move(rng, formulas, law, clusters, rows, latent, row, place)
 
 
 @native
@@ -116,7 +118,14 @@ def _weigh(formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: in
 
 @native
 def _move(
-    formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: int, place: int
+    rng: Generator,
+    formulas: Formulas,
+    law: Law,
+    clusters: Clusters,
+    rows: Rows,
+    latent: np.ndarray | None,
+    row: int,
+    place: int,
 ) -> None:
     own = rows.labels[row]
     if place < clusters.used[0]:
@@ -126,7 +135,12 @@ def _move(
     if target == own:
         return
     rows.labels[row] = target
-    for k, change in ((target, 1), (own, -1)):
+    for k, change in ((own, -1), (target, 1)):
+        # The label was drawn with the gaps integrated out, so they are drawn again.
+        if latent is not None:  # noqa: SIM102
+            if k == target:
+                source = k if clusters.sizes[k] else EMPTY
+                formulas.fill_by_cluster(rng, rows.features, row, clusters.cache, source)  # type: ignore[attr-defined]
         clusters.sizes[k] += change
         clusters.row_sums[k] += change * row
         if clusters.sizes[k]:

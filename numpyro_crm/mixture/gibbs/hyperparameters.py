@@ -21,6 +21,8 @@ from numpyro_crm.numerics.native import native
 _ROUNDS = 2
 NEW_POINTS = 4 * _ROUNDS
 """At which one update evaluates the law, at most."""
+BASE_STEPS = 4
+"""A precision and a shape, for each part of a product."""
 _TARGET_ACCEPTANCE = 0.44
 
 
@@ -40,7 +42,9 @@ class Hyperparameters(NamedTuple):
 def initial_hyperparameters(rng: Generator, priors: Hyperpriors, clusters: int) -> Hyperparameters:
     centre = np.append(priors.frames[:, CENTRE], math.log(clusters))
     step = np.append(priors.frames[:, SPREAD], 1.0)
-    return Hyperparameters(centre + step * rng.uniform(-0.5, 0.5, 4), step, np.full(2, 0.5))
+    return Hyperparameters(
+        centre + step * rng.uniform(-0.5, 0.5, 4), step, np.full(BASE_STEPS, 0.5)
+    )
 
 
 @native

@@ -20,8 +20,8 @@ from numpyro_crm.mixture.components.conjugate import as_conjugate
 from numpyro_crm.mixture.components.family import Atoms
 from numpyro_crm.mixture.data.moments import Moments, moments_by_label
 from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.placement import Sharded
 from numpyro_crm.mixture.data.rows import draw_categories, map_rows
-from numpyro_crm.mixture.data.sharding import local_rows
 from numpyro_crm.mixture.gibbs.chain import Chain, Schedule, join
 from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, SECOND, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
@@ -82,7 +82,7 @@ class ShardedChain(Chain):
 
     def _collect(self, found: _Found) -> tuple[np.ndarray, np.ndarray, float]:
         """Over all devices: the statistics, each device's cluster sizes, and the log chance."""
-        moments, device, log_chance = jax.tree.map(local_rows, found)
+        moments, device, log_chance = jax.tree.map(self.problem.placement.local, found)
         by_device = zip(*(x.astype(float) for x in moments), strict=True)
         stats = np.sum([self.family.statistics(Moments(*each)) for each in by_device], 0)
         sizes = np.zeros(found.moments.size.shape)
@@ -158,8 +158,8 @@ class _Devices:
     """Runs a function on each device's rows."""
 
     def __init__(self, problem: Problem) -> None:
-        assert problem.sharding is not None
-        self.mesh, self.rows = problem.sharding.mesh, problem.sharding.spec
+        assert isinstance(problem.placement, Sharded)
+        self.mesh, self.rows = problem.placement.sharding.mesh, problem.placement.sharding.spec
 
     def run(self, function: Any, rows: Any, shared: Any) -> Any:
         specs: dict[str, Any] = {"in_specs": (self.rows, PartitionSpec()), "out_specs": self.rows}

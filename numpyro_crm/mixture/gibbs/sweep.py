@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.base_measure import (
-    BaseRules,
-)
 from numpyro_crm.mixture.components.batches import copy_vector
 from numpyro_crm.mixture.components.blocks import Block
 from numpyro_crm.mixture.components.conjugate import Formulas
-from numpyro_crm.mixture.gibbs.base_update import update_base
+from numpyro_crm.mixture.gibbs.base_update import Rules, update_base
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
+from numpyro_crm.mixture.gibbs.gaps import refill
 from numpyro_crm.mixture.gibbs.hyperparameters import (
     Hyperparameters,
     log_posterior,
@@ -71,13 +69,14 @@ def empty_trace(formulas: Formulas, draws: int, clusters: int) -> Trace:
 def sweep(
     rng: Generator,
     formulas: Formulas,
-    rules: BaseRules,
+    rules: Rules,
     law: Law,
     priors: Hyperpriors,
     state: Hyperparameters,
     clusters: Clusters,
     rows: Rows,
     block: Block | None,
+    latent: np.ndarray | None,
     plan: Plan,
     adaptation: np.ndarray,
     keep: np.ndarray,
@@ -86,7 +85,8 @@ def sweep(
     """A sweep for each entry of `keep`, or as many as `trace` has room for. Returns how many.
 
     The label step reads the rows and leaves each cluster's statistics, and the other steps read
-    those alone. Without rows, the caller takes the label step.
+    those alone. Without rows, the caller takes the label step. `latent` lists the rows whose gaps
+    hold drawn values.
     """
     draws = listed = 0
     log_posterior(law, priors, state.position, clusters)
@@ -100,11 +100,15 @@ def sweep(
             if block is not None:
                 for _ in range(plan.blocked):
                     blocked_update(rng, formulas, law, clusters, rows, block)
+            if latent is not None:
+                refill(rng, formulas, clusters, rows, latent, plan.blocked > 0)  # type: ignore[arg-type]
             for _ in range(plan.split_merges):
                 split_merge(rng, formulas, law, clusters, rows)
         for _ in range(plan.rounds):
             if len(rows.labels):
-                collapsed_update(rng, formulas, law, clusters, rows, plan.visits, plan.jumps)
+                collapsed_update(
+                    rng, formulas, law, clusters, rows, latent, plan.visits, plan.jumps
+                )
             for _ in range(plan.hyperparameters):
                 found = update_hyperparameters(rng, law, priors, state, clusters, adaptation[step])
                 if found == -math.inf:

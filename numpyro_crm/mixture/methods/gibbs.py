@@ -105,8 +105,9 @@ def _start(rng: Generator, problem: Problem, count: int) -> Iterator[Chain]:
     m, priors = problem.data.size, tabulate_hyperpriors(problem.prior)
     capacity = problem.prior.n or min(m, MAX_CLUSTERS)
     family = as_conjugate(problem.family)
-    features = family.native_rows(problem.local_data())
-    features = features[mixing_order(len(features))]
+    data = problem.local_data()
+    data = data.take_on_host(mixing_order(data.size))
+    features = family.native_rows(data)
     for index, own in enumerate(rng.spawn(count)):
         clusters = min(capacity, m, _MOST_STARTING_CLUSTERS) if index % 2 else 1
         state = initial_hyperparameters(own, priors, clusters)
@@ -119,7 +120,7 @@ def _start(rng: Generator, problem: Problem, count: int) -> Iterator[Chain]:
                 continue
             labels = draw_labels(own, formulas, stats, features)
         else:
-            labels = seed_labels(own, features, clusters)
+            labels = seed_labels(own, family.positions(data), clusters)
         chain = Chain(own, problem, priors, state, features, labels, capacity)
         # This also compiles the sweep, in the caller's thread, where Ctrl-C reaches it.
         chain.settle()

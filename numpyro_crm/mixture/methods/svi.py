@@ -109,7 +109,7 @@ def _negative_elbo(
 def _first_state(key: Array, problem: Problem, start: Start) -> _State:
     factors = Factors(start)
     adam = Adam(_FIRST_RATE).init(jnp.zeros_like(factors.guess))
-    return problem.replicate(_State(key, factors, adam))
+    return problem.placement.replicate(_State(key, factors, adam))
 
 
 @staged
@@ -132,7 +132,7 @@ def _advance(
     # Inside the loop, XLA would copy the normal quantile into each kernel that uses the noise.
     noise = normal_from_uniform(open_uniform(state.key, (_WINDOW, factors.size), stream=1))
     (adam, total), losses = jax.lax.scan(step, (state.adam, zeros), (keys[1:], noise))
-    return problem.replicate((_State(keys[0], factors, adam), losses, total / _WINDOW))
+    return problem.placement.replicate((_State(keys[0], factors, adam), losses, total / _WINDOW))
 
 
 @staged
@@ -146,4 +146,4 @@ def _draw(problem: Problem, factors: Factors, change: Array, noise: Real) -> dic
         }
         return sites | {"weights": jax.nn.softmax(sites["log_weights"])}
 
-    return problem.replicate(jax.lax.map(draw, noise))
+    return problem.placement.replicate(jax.lax.map(draw, noise))

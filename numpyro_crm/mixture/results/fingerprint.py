@@ -9,7 +9,7 @@ from numpyro.infer.util import log_density
 
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.components.family import Atoms, Family
-from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.scales import stated_steps
 from numpyro_crm.mixture.prior import Values, WeightPrior
 from numpyro_crm.mixture.problem import Prepared, sample_atoms
@@ -36,6 +36,17 @@ def check_structure(prior: WeightPrior, family: Family, stored: dict[str, Any]) 
     for part, given in structure(prior, family).items():
         if given != stored[part]:
             raise _mismatch(f"its {part} is {given}, but was {stored[part]}")
+
+
+def check_reading(components: Family | None, missing: str, data: Dataset) -> None:
+    categories = sorted(set(components.categories(data.table))) if components else []
+    if categories != data.categories:
+        found, stored = (
+            list(map(data.table.column_name, x)) for x in (categories, data.categories)
+        )
+        raise _mismatch(f"its categories are [{', '.join(found)}], but were [{', '.join(stored)}]")
+    if missing == "error" and np.isnan(data.observations.x).any():
+        raise _mismatch('the data have gaps, so it needs missing="marginalize"')
 
 
 def check_rounding(rounding: Any, prepared: Prepared) -> None:

@@ -1,14 +1,16 @@
 """The result of fitting a mixture, and its summaries."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from jax import Array
 
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
-from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.containers import fill_gaps
+from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.data.tables import Table
+from numpyro_crm.mixture.data.tables import Level, Table
+from numpyro_crm.mixture.problem import Specification
 from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
@@ -16,16 +18,15 @@ from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.checks import check_memory, one_of, whole_number
 from numpyro_crm.numerics.uniforms import seed_from
 
-if TYPE_CHECKING:
-    from numpyro_crm.mixture.model import NGGPMixture
+Model = TypeVar("Model", bound=Specification)
 
 
-class MixtureFit:
+class MixtureFit(Generic[Model]):
     """Posterior draws of an `NGGPMixture`. Make one with its `fit`, or with `from_arviz`.
 
     Results are NumPy arrays in the data's units. No summary depends on how the components are
-    numbered. Those that need a pass over the data for each draw are
-    computed when they are first asked for.
+    numbered. Those that need a pass over the data for each draw are computed when they are first
+    asked for.
 
     Attributes:
         model: The mixture that was fitted.
@@ -34,7 +35,7 @@ class MixtureFit:
         losses: The negative ELBO at each step of SVI, in standard units; otherwise `None`.
     """
 
-    def __init__(self, model: "NGGPMixture", record: Record) -> None:
+    def __init__(self, model: Model, record: Record) -> None:
         self.model, self.method, self._record = model, record.method, record
         self.stats, self.losses = record.result.stats, record.result.losses
 
@@ -55,7 +56,10 @@ class MixtureFit:
 
     @property
     def data(self) -> Any:
-        """The observations, checked and in float64: an array, or `Censored`."""
+        """The observations, checked and in float64: an array, or `Censored`.
+
+        A gap is NaN, and a level is its index in `levels`, here and in `simulate`.
+        """
         observations = self._record.dataset.observations
         return observations.x if observations.bounds is None else observations.bounds
 
@@ -65,14 +69,25 @@ class MixtureFit:
         return self._record.dataset.names
 
     @property
+    def levels(self) -> dict[str | int, tuple[Level, ...]]:
+        """Each category's levels, by its name or else its place, in the order of its `probs_`."""
+        data = self._record.dataset
+        found = ((j, levels) for j, levels in enumerate(data.levels or ()) if levels)
+        return {data.names[j] if data.names else j: levels for j, levels in found}
+
+    @property
     def rounding(self) -> np.ndarray:
         """The step to which each column was taken to be rounded; 0 for none."""
         return np.array(self._record.rounding)
 
-    def _read(self, points: Any, covariates: Any) -> Observations:
-        dataset = read_dataset(points, covariates, like=self._record.dataset)
+    def _check(self, points: Any, covariates: Any) -> Dataset:
+        allow_gaps = self.model.missing == "marginalize"
+        dataset = read_dataset(points, covariates, self._record.dataset, allow_gaps=allow_gaps)
         self._record.family.check(dataset)
-        return self._record.units.standardize(dataset.observations)
+        return dataset
+
+    def _read(self, points: Any, covariates: Any) -> Observations:
+        return self._record.units.standardize(self._check(points, covariates).observations)
 
     def density(self, points: Any, covariates: Any = None) -> np.ndarray:
         """(chain, draw, point): the density under each draw of the random measure."""
@@ -98,6 +113,32 @@ class MixtureFit:
         size = posterior.size * self._record.rows.x.size
         check_memory("The replicates", size, "Give a smaller count.")
         return self._record.replicates(posterior, None if key is None else seed_from(key))
+
+    def impute(
+        self,
+        points: Any = None,
+        covariates: Any = None,
+        *,
+        draws: int | None = None,
+        key: Array | None = None,
+    ) -> Any:
+        """The data in the form given, with each gap's posterior mean, or its likeliest level.
+
+        Args:
+            points: New rows to fill, in place of the data.
+            covariates: Theirs, for `RegressionComponents`.
+            draws: For multiple imputation: return a list of this many copies, each with the gaps
+                drawn from the posterior.
+            key: A JAX random key. Without one, every call gives the same values.
+        """
+        record = self._record
+        data = record.dataset if points is None else self._check(points, covariates)
+        if draws is not None:
+            size = whole_number("draws", draws) * data.observations.x.size
+            check_memory("The imputations", size, "Ask for fewer draws.")
+        filled = record.impute(data, draws, record.seed if key is None else seed_from(key))
+        copies = [fill_gaps(data, values) for values in filled]
+        return copies[0] if draws is None else copies
 
     def partition(self, loss: str = "vi") -> np.ndarray:
         """(observation,): the clustering of least posterior expected loss, largest cluster first.
@@ -144,19 +185,20 @@ class MixtureFit:
         return report_from_weights(
             record.log_weights_to_infinite,
             self.num_clusters,
-            self.model.n,
+            self.model.prior.n,
             exact=self.method != "svi",
             distinct=len(np.unique(record.result.draws["log_weights"].sum(-1))),
             sample_infinite=(lambda: record.infinite_num_clusters) if can_sample else None,
         )
 
-    def plot(self, axes: Any = None, *, columns: tuple[int, int] = (0, 1)) -> Any:
+    def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] | None = None) -> Any:
         """Draw the data with the fit, and the posterior of the number of clusters.
 
         Args:
             axes: Two Matplotlib axes; by default a new figure's.
-            columns: Which two columns to show, for multivariate data. For a regression the first
-                picks the covariate.
+            columns: The places or names of two columns to show; by default the first two,
+                measurements before categories. A table of categories alone shows each cluster's
+                levels. For a regression the first picks the covariate.
 
         Returns:
             The two axes.
@@ -173,7 +215,7 @@ class MixtureFit:
         return storage.export(self._record, pointwise)
 
     @classmethod
-    def from_arviz(cls, model: "NGGPMixture", data: Any) -> Self:
+    def from_arviz(cls, model: Model, data: Any) -> Self:
         """Restore a fit from the result of `to_arviz`, or from the path of its netCDF file.
 
         Raises:
@@ -184,7 +226,7 @@ class MixtureFit:
                 f"from_arviz takes the NGGPMixture and then the data, got {type(model).__name__} "
                 "first."
             )
-        return cls(model, storage.restore(model.prior, model.components, model.rounding, data))
+        return cls(model, storage.restore(model, data))
 
     def __repr__(self) -> str:
         record = self._record
@@ -192,7 +234,7 @@ class MixtureFit:
         if record.has_cluster_sizes:
             rows["clusters"] = self.num_clusters
         lines = [
-            f"MixtureFit: {type(record.family).__name__}, n={self.model.n}, "
+            f"MixtureFit: {type(record.family).__name__}, n={self.model.prior.n}, "
             f"{record.problem.data.size:,} observations",
             f"  {self.method}, {chains} chain(s) of {draws:,} draws",
         ]
@@ -204,6 +246,15 @@ class MixtureFit:
             steps = zip(names, self.rounding.ravel(), strict=True)
             found = [f"{step:.3g} ({name})" for name, step in steps if step]
             found = [f"{self.rounding:.3g}"] if self.rounding.ndim == 0 else found
-            more = f", and {len(found) - 6} more in .rounding" if len(found) > 6 else ""
-            lines.append(f"  taken as rounded to {', '.join(found[:6])}{more}")
+            lines.append(f"  taken as rounded to {_some(found, 'rounding')}")
+        if self.levels:
+            found = [f"{name} ({len(levels)})" for name, levels in self.levels.items()]
+            lines.append(f"  categories, with their levels: {_some(found, 'levels')}")
+        if (gaps := np.isnan(record.rows.x).reshape(record.rows.size, -1)).any():
+            lines.append(f"  {gaps.sum():,} gap(s) in {gaps.any(1).sum():,} row(s), integrated out")
         return "\n".join(lines)
+
+
+def _some(items: list[str], attribute: str) -> str:
+    more = f", and {len(items) - 6} more in .{attribute}" if len(items) > 6 else ""
+    return ", ".join(items[:6]) + more

@@ -81,9 +81,10 @@ class Posterior:
         do not.
         """
         width = self.components if summary == SHARES else 1
-        is_native = isinstance(self.family, ConjugateFamily) and data.bounds is None
-        features = as_conjugate(self.family).native_rows(data) if is_native else None
-        for part in self.parts(data.size * width):
+        family = self.family.for_rows(data)
+        is_native = isinstance(family, ConjugateFamily) and data.bounds is None
+        features = as_conjugate(family).native_rows(data) if is_native else None
+        for part in replace(self, family=family).parts(data.size * width):
             out = np.empty((part.size, data.size, width))
             if summary == DRAWN_LABEL:
                 part._fill_with_uniforms(out)
@@ -91,9 +92,8 @@ class Posterior:
                 part._scan_by_jax(summary, data, out)
             else:
                 part._scan_natively(summary, features, out)
-                out += np.reshape(as_conjugate(self.family).log_carrier(data), (-1, 1)) * (
-                    summary == LOG_DENSITY
-                )
+                if summary == LOG_DENSITY:
+                    out += np.reshape(as_conjugate(family).log_carrier(data), (-1, 1))
             if summary == SHARES:
                 yield out
             else:

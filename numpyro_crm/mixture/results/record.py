@@ -1,5 +1,6 @@
 """A finished run, and all that follows from its draws. `MixtureFit` is the user's view of it."""
 
+import copy
 import math
 from functools import cached_property
 
@@ -7,13 +8,14 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.sites import to_data_units
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_chains
 from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES
 from numpyro_crm.mixture.problem import Prepared, Problem
+from numpyro_crm.mixture.results.imputation import best_guesses, draw_gaps
 from numpyro_crm.mixture.results.partition import best_partition
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.replicates import replicates
@@ -29,6 +31,8 @@ class Record:
 
     def __init__(self, prepared: Prepared, method: str, result: Result, seed: int) -> None:
         self.problem, self.dataset, self.summary, self.units, self.rounding = prepared
+        # The user may go on to change theirs.
+        self.dataset = self.dataset._replace(source=copy.copy(self.dataset.source))
         self.prior, self.family = self.problem.prior, self.problem.family
         self.method, self.result, self.seed = method, result, seed
         self.shape = result.draws["weights"].shape[:2]
@@ -95,19 +99,38 @@ class Record:
             sizes += [np.bincount(row, minlength=posterior.components) for row in labels]
         return self.problem.total(np.array(sizes, np.int32))
 
+    def _log_jacobian(self, rows: Observations) -> np.ndarray:
+        return self.units.log_jacobian(rows, bool(np.isnan(rows.x).any()))
+
     def log_densities(self, rows: Observations) -> np.ndarray:
         standard = self.posterior.stack(LOG_DENSITY, rows)
-        return self.by_chain(standard + self.units.log_jacobian(rows))
+        return self.by_chain(standard + self._log_jacobian(rows))
 
     def log_predictive(self, rows: Observations) -> np.ndarray:
         total = np.full(rows.size, -np.inf)
         for chunk in self.posterior.chunks(LOG_DENSITY, rows):
             total = np.logaddexp(total, logsumexp(chunk, 0))
-        return total - math.log(self.posterior.size) + self.units.log_jacobian(rows)
+        return total - math.log(self.posterior.size) + self._log_jacobian(rows)
 
     def replicates(self, posterior: Posterior, seed: int | None = None) -> np.ndarray:
         x = replicates(self.seed if seed is None else seed, posterior, self.rows)
         return self.units.from_standard(x) if self.family.rescales else x
+
+    def impute(self, data: Dataset, count: int | None, seed: int) -> np.ndarray:
+        """(imputation, row, ...): the data with `count` draws in their gaps, or one best guess."""
+        x = data.observations.x
+        filled, gaps = (
+            np.repeat(data.table.matrix[None], count or 1, 0),
+            np.isnan(data.table.matrix),
+        )
+        if len(some := np.flatnonzero(gaps.any(1))):
+            rows = self.units.standardize(data.observations.take_on_host(some))
+            if count is None:
+                found = best_guesses(seed, self.posterior, rows, data.levels)
+            else:
+                found = np.concatenate(list(draw_gaps(seed, self.posterior, rows, count)))
+            filled[:, some] = np.where(gaps[some], self.units.from_standard(found), filled[:, some])
+        return filled.reshape(-1, *x.shape)
 
     def partition(self, loss: str = "vi") -> np.ndarray:
         if loss not in self._partitions:
@@ -137,10 +160,10 @@ class Record:
 
     @cached_property
     def probe_rows(self) -> np.ndarray:
-        """Up to nine rows, evenly spaced over the range of the first column."""
-        first = self.dataset.observations.x.reshape(self.rows.size, -1)[:, 0]
-        points = np.linspace(first.min(), first.max(), 9)
-        rows = np.unique([np.abs(first - point).argmin() for point in points])
+        """Up to nine rows, evenly spaced over the range of the first column of measurements."""
+        first = self.dataset.table.matrix[:, (*self.dataset.measurements, 0)[0]]
+        points = np.linspace(np.nanmin(first), np.nanmax(first), 9)
+        rows = np.unique([np.nanargmin(np.abs(first - point)) for point in points])
         return rows[np.argsort(first[rows])]
 
     def invariants(self) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """New data sets from the draws of a fit, in standard units."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,9 +21,19 @@ from numpyro_crm.numerics.staging import double_precision, staged, widen
 def replicates(seed: int, posterior: Posterior, data: Observations) -> np.ndarray:
     """(draw, row, ...), with the covariates of these data."""
     rng = np.random.default_rng([seed, 1])
+    whole = posterior.family.allowing_gaps(np.zeros(data.x.shape[1:], bool))
+    parts = replace(posterior, family=whole).parts(data.x.size)
+    return np.concatenate(
+        [draw_given_labels(rng, x, _labels(rng, x, data.size), data) for x in parts]
+    )
+
+
+def draw_given_labels(
+    rng: Generator, posterior: Posterior, labels: np.ndarray, data: Observations
+) -> np.ndarray:
+    """If the family `has_gaps`, only those count, and are drawn given the rest of the row."""
     draw = _natively if isinstance(posterior.family, ConjugateFamily) else _by_jax
-    parts = posterior.parts(data.x.size)
-    return np.concatenate([draw(rng, part, _labels(rng, part, data.size), data) for part in parts])
+    return draw(rng, posterior, labels, data)
 
 
 def _labels(rng: Generator, posterior: Posterior, m: int) -> np.ndarray:
@@ -42,9 +53,10 @@ def _natively(
     labels[unlisted] = len(atoms) + np.arange(unlisted.sum())
     bases = part.bases()[np.nonzero(unlisted)[0]]
     fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(len(bases)), bases)
-    out = np.empty((*labels.shape, data.x.size // data.size))
+    out = np.zeros((*labels.shape, data.x.size // data.size))
     draw_rows(rng, formulas, np.concatenate([atoms, fresh]), labels, family.native_rows(data), out)
-    return out.reshape(part.size, *data.x.shape).astype(int if family.is_discrete else float)
+    values = family.drawn_values(out).reshape(part.size, *data.x.shape)
+    return values.astype(int if family.is_discrete else float)
 
 
 def _by_jax(rng: Generator, part: Posterior, labels: np.ndarray, data: Observations) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fit as ArviZ groups, and back. docs/arviz.md describes the format."""
 
+import copy
 import json
 from typing import Any
 
@@ -8,12 +9,14 @@ import numpy as np
 from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data, read_groups
 from numpyro_crm.mixture.components.family import Family
 from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
-from numpyro_crm.mixture.components.normal import DiagonalNormalComponents
-from numpyro_crm.mixture.data.observations import Censored, Units
+from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
+from numpyro_crm.mixture.components.product import Product
+from numpyro_crm.mixture.components.table import TableComponents
+from numpyro_crm.mixture.data.containers import describe_source, rebuild_source
+from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations, Units
 from numpyro_crm.mixture.data.scales import Grain
 from numpyro_crm.mixture.methods.run import Result
-from numpyro_crm.mixture.prior import WeightPrior
-from numpyro_crm.mixture.problem import Prepared, Settled, prepare
+from numpyro_crm.mixture.problem import Prepared, Settled, Specification, prepare
 from numpyro_crm.mixture.results import fingerprint
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.checks import check_memory
@@ -25,14 +28,21 @@ _CONSTANT_DIMS = {
     "upper": ["observation"],
     "covariates": ["observation", "covariate"],
     "loss": ["step"],
+    "row_label": ["observation"],
 }
+_DEFAULTS = {
+    kind.__name__: kind
+    for kind in (MultivariateNormalComponents, DiagonalNormalComponents, NormalComponents)
+}
+# What format 1 lacks. It had a fixed base measure, the family's own before it learns.
+_FORMAT_1 = {"learns": False} | dict.fromkeys(("rounding", "levels", "container", "normal"))
 
 _Groups = dict[str, dict[str, np.ndarray]]
 
 
 def export(record: Record, pointwise: bool) -> Any:
     x = record.dataset.observations.x
-    row_dims = {"x": ["observation", "feature"][: x.ndim]}
+    row_dims = {"x": ["observation", "column" if record.dataset.levels else "feature"][: x.ndim]}
     # These come first, since they may be refused for their size.
     large = _pointwise_groups(record, row_dims) if pointwise else {}
     stats = record.result.stats | {_LOG_WEIGHT: record.log_weights_to_infinite}
@@ -75,28 +85,30 @@ def _constants(record: Record) -> Group:
     _, covariates, bounds = record.dataset.observations
     arrays = {} if bounds is None else bounds._asdict()
     arrays |= {"covariates": covariates, "loss": record.result.losses}
+    if np.isnan(record.rows.x).any():
+        arrays["row_label"] = describe_source(record.dataset.source)[1]
     present = {name: x for name, x in arrays.items() if x is not None}
     return Group(present, _CONSTANT_DIMS, sampled=False)
 
 
 def _coordinates(record: Record) -> dict[str, Any]:
-    (x, covariates, _), names, covariate_names = record.dataset
+    x, covariates, _ = record.dataset.observations
     univariate = x.ndim == 1 and covariates is None
     coords: dict[str, Any] = {"point": x[record.probe_rows] if univariate else record.probe_rows}
-    if x.ndim == 2 and names:
-        coords |= {"feature": list(names), "factor": list(names)}
-    if covariates is not None:
-        listed = list(covariate_names or map(str, range(covariates.shape[1])))
-        coords |= {"covariate": listed, "coefficient": ["intercept", *listed]}
-    return coords
+    coords |= {"column": list(record.dataset.names)} if record.dataset.names else {}
+    return coords | record.family.coordinates(record.dataset)
 
 
 def _header(record: Record) -> dict[str, Any]:
+    family = record.family
     return {
         "method": record.method,
         "seed": record.seed,
         "columns": record.dataset.names,
         "covariate_columns": record.dataset.covariate_names,
+        "levels": record.dataset.levels,
+        "container": describe_source(record.dataset.source)[0],
+        "normal": type(family.parts[0]).__name__ if isinstance(family, Product) else None,
         "summary": [np.asarray(value).tolist() for value in record.summary],
         "learns": bool(record.family.base_shapes),
         "rounding": np.asarray(record.rounding).tolist(),
@@ -106,7 +118,7 @@ def _header(record: Record) -> dict[str, Any]:
     }
 
 
-def restore(prior: WeightPrior, components: Family | None, rounding: Any, data: Any) -> Record:
+def restore(model: Specification, data: Any) -> Record:
     groups, attrs = read_groups(data)
     version = attrs.get("numpyro_crm_format")
     if version is None or not {"atoms", "observed_data", "sample_stats"} <= set(groups):
@@ -115,11 +127,9 @@ def restore(prior: WeightPrior, components: Family | None, rounding: Any, data: 
         raise ValueError(
             f"The fit has format {version}, newer than {FORMAT_VERSION}. Upgrade numpyro_crm."
         )
-    header = json.loads(attrs["numpyro_crm_fit"])
-    # Format 1 had a fixed base measure, the family's own before it learns, and no rounding.
-    header = {"learns": False, "rounding": None} | header
-    prepared = _prepare_again(prior, components, groups, header)
-    fingerprint.check_rounding(rounding, prepared)
+    header, prior = _FORMAT_1 | json.loads(attrs["numpyro_crm_fit"]), model.prior
+    prepared = _prepare_again(model, _dataset(groups, header), header)
+    fingerprint.check_rounding(model.rounding, prepared)
 
     maps = prepared.problem.family.site_maps(prepared.units)
     shared = {name: x for name, x in groups["posterior"].items() if name.startswith("base_")}
@@ -134,27 +144,41 @@ def restore(prior: WeightPrior, components: Family | None, rounding: Any, data: 
     return record
 
 
-def _prepare_again(
-    prior: WeightPrior, components: Family | None, groups: _Groups, header: dict[str, Any]
-) -> Prepared:
-    # The choice between these two defaults is part of the fit.
-    for kind in (MultivariateNormalComponents, DiagonalNormalComponents):
-        if components is None and header["model"]["components"] == kind.__name__:
-            components = kind()
-    if components is not None:
-        # Otherwise components of the wrong kind would complain of the data.
-        fingerprint.check_structure(prior, components, header["model"])
+def _dataset(groups: _Groups, header: dict[str, Any]) -> Dataset:
     x, constants = groups["observed_data"]["x"], groups.get("constant_data", {})
-    data = Censored(constants["lower"], constants["upper"]) if "lower" in constants else x
-    summary = Units(*map(np.asarray, header["summary"]))
-    grain = None
-    if header["rounding"] is not None:
-        grain = Grain(np.asarray(header["rounding"]), np.asarray(header["blur"]))
-    settled = Settled(summary, grain, header["learns"])
-    prepared = prepare(prior, components, data, constants.get("covariates"), settled=settled)
-    fingerprint.check_structure(prior, prepared.problem.family, header["model"])
+    bounds = Censored(constants["lower"], constants["upper"]) if "lower" in constants else None
     names, covariate_names = (
         header[key] and tuple(header[key]) for key in ("columns", "covariate_columns")
     )
-    dataset = prepared.dataset._replace(names=names, covariate_names=covariate_names)
-    return prepared._replace(dataset=dataset)
+    levels = header["levels"] and tuple(each and tuple(each) for each in header["levels"])
+    data = Dataset(
+        Observations(x, constants.get("covariates"), bounds), names, covariate_names, levels
+    )
+    source = bounds or rebuild_source(data, header["container"], constants.get("row_label"))
+    return data._replace(source=source)
+
+
+def _prepare_again(model: Specification, data: Dataset, header: dict[str, Any]) -> Prepared:
+    components = _as_fitted(model.components, header)
+    fingerprint.check_reading(components, model.missing, data)
+    if components is not None:
+        # Otherwise components of the wrong kind would complain of the data.
+        fingerprint.check_structure(model.prior, components.for_data(data), header["model"])
+    summary, grain = Units(*map(np.asarray, header["summary"])), None
+    if header["rounding"] is not None:
+        grain = Grain(np.asarray(header["rounding"]), np.asarray(header["blur"]))
+    settled = Settled(summary, grain, header["learns"])
+    prepared = prepare(model.prior, components, data, None, missing=model.missing, settled=settled)
+    fingerprint.check_structure(model.prior, prepared.problem.family, header["model"])
+    return prepared
+
+
+def _as_fitted(components: Family | None, header: dict[str, Any]) -> Family | None:
+    """What was chosen by default is part of the fit."""
+    kind = _DEFAULTS.get(header["normal"] or header["model"]["components"])
+    if components is None and header["levels"]:
+        components = TableComponents()
+    if isinstance(components, TableComponents) and components.normal is None and kind:
+        components = copy.copy(components)
+        components.normal = kind()
+    return components or (kind() if kind else None)

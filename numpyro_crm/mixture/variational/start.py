@@ -50,13 +50,17 @@ def _cluster_draws(words: Any, problem: Problem) -> tuple[np.ndarray, Atoms, Ato
     formulas = family.formulas()
     stats = cluster(rng, problem, formulas, problem.prior.finite_n())
     bases = draw_bases(rng, formulas, family.rules, stats, _DRAWS)
-    typical = np.median(bases[:, :SCALE], 0)
-    # The mean of the typical atom, unlike a median of entries, is positive definite.
-    learned = *typical, *(bases[:, SCALE:] / bases[:, [SHAPE]]).mean(0) * typical[SHAPE]
-    sites = family.base_sites(np.array([learned]))
+    typical = np.concatenate([_typical(bases[:, own.start : own.stop]) for own in family.rules])
+    sites = family.base_sites(typical[None])
     formulas.base[:] = family.base_vectors(sites, 1)[0]
     atoms = draw_atoms(rng, formulas, stats, np.repeat(np.arange(len(stats)), _DRAWS))
     return stats[:, 0, 0], family.unpack(atoms), family.base_sites(bases)
+
+
+def _typical(bases: np.ndarray) -> np.ndarray:
+    median = np.median(bases[:, :SCALE], 0)
+    # The mean of the typical atom, unlike a median of entries, is positive definite.
+    return np.append(median, (bases[:, SCALE:] / bases[:, [SHAPE]]).mean(0) * median[SHAPE])
 
 
 @staged
@@ -79,7 +83,9 @@ def _start_from(key: Array, problem: Problem, clusters: tuple[Array, Atoms, Atom
         jnp.where(is_first, y, y - y[0]),
         jnp.where(is_first, 0.5, (counts + 1) ** -0.5),
     )
-    return problem.replicate(start | {name: (x, jnp.asarray(0.3)) for name, x in position.items()})
+    return problem.placement.replicate(
+        start | {name: (x, jnp.asarray(0.3)) for name, x in position.items()}
+    )
 
 
 def _from_draws(problem: Problem, draws: Atoms) -> Start:

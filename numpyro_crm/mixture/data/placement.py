@@ -1,0 +1,149 @@
+"""Where the rows lie. `placement_of` decides that once, and the rest asks its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations, Units
+from numpyro_crm.mixture.data.scales import summarise
+from numpyro_crm.numerics.arrays import precision
+from numpyro_crm.numerics.checks import is_concrete
+
+T = TypeVar("T")
+Reader = Callable[[Any, Any, int | None], tuple[Dataset, T]]
+"""Checks x and the covariates. If they are only some of the rows, it is told the number of all."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """All the rows are here."""
+
+    def read(self, x: Any, covariates: Any, reader: Reader[T]) -> tuple[Dataset, T]:
+        """What the reader makes of this process's rows."""
+        return reader(x, covariates, None)
+
+    def summarise(self, data: Observations) -> Units:
+        """The centre and spread of all the rows, from this process's own."""
+        return summarise(data)
+
+    def agree(self, tree: T) -> T:
+        """The first process's arrays."""
+        return tree
+
+    def place(self, data: Observations) -> Observations:
+        """Put this process's rows back where they were."""
+        return data
+
+    def local(self, array: Any) -> np.ndarray:
+        """The rows that this process holds."""
+        return np.asarray(array)
+
+    def shards(self, m: int) -> int:
+        return 1
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Every process's values, along a new first axis."""
+        return values[None]
+
+    def total(self, values: np.ndarray, rows: Any) -> np.ndarray:
+        """The sum of every process's values. Processes that hold the same `rows` count once."""
+        return values
+
+    def replicate(self, tree: T) -> T:
+        """Ask for a full copy of a result on every device, so that every process can read it."""
+        return tree
+
+
+TOGETHER = Placement()
+
+
+@dataclass(frozen=True)
+class Sharded(Placement):
+    """The rows are spread over devices, and perhaps over processes. They never move."""
+
+    sharding: NamedSharding
+
+    def read(self, x: Any, covariates: Any, reader: Reader[T]) -> tuple[Dataset, T]:
+        failure = None
+        try:
+            own_x, own_covariates = jax.tree.map(self._checked_rows, (x, covariates))
+            dataset, result = reader(own_x, own_covariates, len(jax.tree.leaves(x)[0]))
+            if dataset.levels or np.isnan(dataset.observations.x).any():
+                raise ValueError(
+                    "Sharded rows can have neither gaps nor categories. Fit a NumPy array."
+                )
+        except ValueError as error:
+            failure = error
+        # Every process must learn of a failure, or the others would wait for it for ever.
+        failed = np.flatnonzero(self.gather(np.array([failure is not None], float)))
+        if failure is not None:
+            raise failure
+        if len(failed):
+            raise ValueError(
+                f"The rows held by process {failed[0]} are invalid; its error says why."
+            )
+        return dataset, result
+
+    def _checked_rows(self, array: Any) -> np.ndarray:
+        if placement_of(array) != self:
+            raise ValueError("x and covariates must be JAX arrays whose rows are sharded alike.")
+        return self.local(array)
+
+    def summarise(self, data: Observations) -> Units:
+        sizes, local, pooled = self.gather(np.array(float(data.size))), summarise(data), []
+        for mean, spread in (local[:2], local[2:]):
+            means, spreads = self.gather(np.asarray(mean)), self.gather(np.asarray(spread))
+            centre = means[0] + np.average(means - means[0], 0, sizes)
+            pooled += [centre, np.sqrt(np.average(spreads**2 + (means - centre) ** 2, 0, sizes))]
+        return Units(*pooled)
+
+    def agree(self, tree: T) -> T:
+        return jax.tree.map(lambda part: self.gather(np.asarray(part, float))[0], tree)
+
+    def place(self, data: Observations) -> Observations:
+        def spread(rows: np.ndarray) -> jax.Array:
+            held = rows.astype(precision().dtype)
+            return jax.make_array_from_process_local_data(self.sharding, held)
+
+        return jax.tree.map(spread, data)
+
+    def local(self, array: Any) -> np.ndarray:
+        shards = {shard.index[0].start or 0: shard.data for shard in array.addressable_shards}
+        return np.concatenate([np.asarray(shards[start]) for start in sorted(shards)])
+
+    def shards(self, m: int) -> int:
+        return m // self.sharding.shard_shape((m,))[0]
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        if self.sharding.is_fully_addressable:
+            return values[None]
+        from jax.experimental.multihost_utils import process_allgather
+
+        # As bits, so that JAX does not round them.
+        bits = np.asarray(process_allgather(values.astype(np.float64).ravel().view(np.uint32)))
+        return bits.view(np.float64).reshape(-1, *values.shape)
+
+    def total(self, values: np.ndarray, rows: Any) -> np.ndarray:
+        first_row = min(shard.index[0].start or 0 for shard in rows.addressable_shards)
+        found = self.gather(np.append(first_row, values).astype(float))
+        distinct = np.unique(found[:, 0], return_index=True)[1]
+        return found[distinct, 1:].sum(0).reshape(values.shape).astype(values.dtype)
+
+    def replicate(self, tree: T) -> T:
+        everywhere = NamedSharding(self.sharding.mesh, PartitionSpec())
+        return jax.lax.with_sharding_constraint(tree, everywhere)
+
+
+def placement_of(x: Any) -> Placement:
+    x = x.lower if isinstance(x, Censored) else x
+    if not isinstance(x, jax.Array) or not is_concrete(x) or x.is_fully_replicated:
+        return TOGETHER
+    if not isinstance(x.sharding, NamedSharding) or any(x.sharding.spec[1:]):
+        raise ValueError(f"Shard the data by rows alone, with a NamedSharding; got {x.sharding}.")
+    # A fresh mesh has automatic axes, under which the compiler places the sums.
+    mesh = Mesh(x.sharding.mesh.devices, x.sharding.mesh.axis_names)
+    return Sharded(NamedSharding(mesh, PartitionSpec(x.sharding.spec[0])))

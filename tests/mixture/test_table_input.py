@@ -1,0 +1,165 @@
+"""Categories and gaps on their way in, and on their way back into the user's container."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+
+import numpyro_crm as crm
+from numpyro_crm.mixture.data.containers import describe_source, fill_gaps, rebuild_source
+from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.problem import prepare
+
+PRIOR = crm.NGGPMixture().prior
+NAN = np.nan
+CELLS = {"size": [3, None, 4, 1], "kind": ["b", "a", None, "b"]}
+CODED = np.array([[3, 1], [NAN, 0], [4, NAN], [1, 1]])
+FILLED = {"size": [3, 2.5, 4, 1], "kind": ["b", "a", "a", "b"]}
+ROWS, FILLED_ROWS = ([list(row) for row in zip(*x.values(), strict=True)] for x in (CELLS, FILLED))
+
+
+def read(x, components=None, covariates=None, missing="marginalize"):
+    return prepare(PRIOR, components, x, covariates, missing=missing)
+
+
+def in_pandas(cells, **dtypes):
+    return pd.DataFrame(cells, list("wxyz")).astype(dtypes)
+
+
+def in_polars(cells, kind):
+    return pl.DataFrame(cells, strict=False).cast({"kind": kind})
+
+
+def assert_same(found, expected):
+    assert type(found) is type(expected)
+    if isinstance(
+        found, pd.DataFrame | pd.Series | pl.DataFrame | pl.Series | xr.Dataset | xr.DataArray
+    ):
+        assert found.equals(expected), found
+        assert str(getattr(found, "schema", None)) == str(getattr(expected, "schema", None))
+    else:
+        np.testing.assert_array_equal(np.array(found, object), np.array(expected, object))
+        assert not np.ma.is_masked(found)
+
+
+@pytest.mark.parametrize(
+    "wrap, categorical",
+    [
+        (lambda x: in_pandas(x, kind="category"), None),
+        (lambda x: in_pandas(x, kind="category").convert_dtypes(), None),
+        (lambda x: in_pandas(x, size="float32", kind="string"), "kind"),
+        (lambda x: in_polars(x, pl.Categorical), None),
+        (lambda x: in_polars(x, pl.Enum(["a", "b"])), None),
+        (lambda x: in_polars(x, pl.String), ["kind"]),
+        (lambda x: in_pandas(x).to_xarray(), ["kind"]),
+        (lambda x: ROWS if x is CELLS else FILLED_ROWS, -1),
+        (lambda x: np.array(ROWS if x is CELLS else FILLED_ROWS), [1]),
+    ],
+)
+def test_a_table_goes_in_as_codes_and_comes_back_in_its_own_form(wrap, categorical):
+    x = wrap(CELLS)
+    problem, data, *_ = read(x, categorical and crm.TableComponents(categorical))
+    assert type(problem.family) is crm.TableComponents and data.levels == (None, ("a", "b"))
+    np.testing.assert_array_equal(data.observations.x, CODED)
+    assert_same(fill_gaps(data, np.nan_to_num(CODED) + np.isnan(CODED) * [2.5, 0]), wrap(FILLED))
+    np.testing.assert_array_equal(read_dataset(x, like=data, allow_gaps=True).observations.x, CODED)
+    rebuilt = rebuild_source(data, *describe_source(x))
+    np.testing.assert_array_equal(read_dataset(rebuilt, like=data, allow_gaps=True)[0].x, CODED)
+    assert isinstance(x, xr.Dataset | list) or type(rebuilt) is type(x)
+
+
+@pytest.mark.parametrize(
+    "x, expected",
+    [
+        ([3, None, 1], [3, 2.5, 1]),
+        (np.array([3, NAN, 1], np.float32), np.array([3, 2.5, 1])),
+        (np.ma.array([[3], [9], [1]], mask=[0, 1, 0]), np.ma.array([[3], [2.5], [1]])),
+        (pd.Series([3, pd.NA, 1], dtype="Int64"), pd.Series([3, 2.5, 1], dtype="Float64")),
+        (pl.Series([3, None, 1]), pl.Series([3, 2.5, 1], dtype=float)),
+        (xr.DataArray([3, NAN, 1]), xr.DataArray([3, 2.5, 1])),
+    ],
+)
+def test_every_kind_of_gap_is_read_and_filled(x, expected):
+    data = read(x).dataset
+    np.testing.assert_array_equal(data.observations.x, [3, NAN, 1])
+    assert_same(fill_gaps(data, np.array([0, 2.5, 0])), expected)
+    with pytest.raises(ValueError, match=r'in row 1.*missing="marginalize"'):
+        read(x, missing="error")
+
+
+def test_levels_keep_their_order_and_their_type():
+    x = pd.DataFrame(
+        {
+            "grade": pd.Categorical(["low", "high", None], ["low", "mid", "high"]),
+            "band": pd.cut([1, NAN, 7], [0, 5, 10]),
+            "flag": pd.array([True, None, False]),
+            "code": [10, 2, NAN],
+        }
+    )
+    data = read(x, crm.CategoricalComponents()).dataset
+    assert data.levels == (("low", "mid", "high"), ("(0, 5]", "(5, 10]"), (False, True), (2, 10))
+    filled = fill_gaps(data, np.ones((3, 4)))
+    assert filled.dtypes.equals(x.dtypes) and filled.iloc[2].tolist()[::3] == ["mid", 10]
+    assert filled.iloc[1].tolist()[1:3] == [pd.Interval(5, 10), True]
+
+
+def test_new_points_are_matched_by_name_and_a_new_level_is_named():
+    data = read(in_pandas(CELLS, kind="category")).dataset
+    one = read_dataset(pd.Series({"kind": None, "size": 7}), like=data, allow_gaps=True)
+    assert fill_gaps(one, np.array([[0, 1]])).to_dict() == {"kind": "b", "size": 7}
+    np.testing.assert_array_equal(read_dataset([5, "b"], like=data)[0].x, [[5, 1]])
+    with pytest.raises(ValueError, match=r"did not have in row 1, column 'kind': 'c'.*'a', 'b'"):
+        read_dataset(pl.DataFrame({"kind": ["a", "c"], "size": [1, 2]}), like=data)
+
+
+@pytest.mark.parametrize(
+    "column, cause",
+    [
+        (np.arange(12) % 2, "holds only two values"),
+        (np.arange(12) < 5, "holds only two values"),
+        (pd.Categorical(np.arange(12) % 3), "has the type of a category"),
+    ],
+)
+def test_what_can_be_read_as_numbers_is_with_a_warning(column, cause):
+    x = pd.DataFrame({"a": np.arange(12.0) ** 2, "b": column})
+    with pytest.warns(
+        UserWarning, match=rf"'b' of x {cause}.*TableComponents\(categorical=\['b'\]"
+    ):
+        assert type(read(x).problem.family) is crm.MultivariateNormalComponents
+    assert read(x, crm.TableComponents("b")).dataset.categories == [1]
+
+
+@pytest.mark.parametrize(
+    "x, components, covariates, message",
+    [
+        (
+            in_pandas(CELLS),
+            None,
+            None,
+            r"column 'kind': 'b'.*TableComponents\(categorical=\['kind'\]",
+        ),
+        (in_pandas(CELLS), crm.TableComponents(), None, "not a real number"),
+        (in_pandas(CELLS), crm.TableComponents("sort"), None, "names the column 'sort'"),
+        (ROWS, crm.TableComponents("kind"), None, "have no names"),
+        (ROWS, crm.TableComponents(2), None, "categorical must be below 2"),
+        (np.arange(30), crm.CategoricalComponents(), None, "30 levels in 30 rows.*identifier"),
+        ([[1, NAN], [2, NAN]], None, None, "Column 1 of x has no value"),
+        ([[1, None], [2, None]], crm.TableComponents(1), None, "Column 1 of x has no value"),
+        ([[1, "a"], [1, "b"]], crm.TableComponents(1), None, "Column '?0'? of x is constant"),
+        ([1, 2, 3], None, [1, NAN, 2], "covariates has a missing value in row 1"),
+        (ROWS, crm.TableComponents(1), [1, 2, 3, 4], "takes no covariates"),
+        (crm.Censored([1, NAN], [2, 3]), None, None, "lower has a missing value"),
+        ([1, np.inf, NAN], None, None, "an infinite value"),
+    ],
+)
+def test_bad_tables_are_refused_with_the_cause(x, components, covariates, message):
+    with pytest.raises(ValueError, match=message):
+        read(x, components, covariates)
+
+
+def test_the_penguins_are_those_of_r():
+    table = crm.datasets.penguins()
+    assert table.species.value_counts().to_dict() == {"Adelie": 152, "Gentoo": 124, "Chinstrap": 68}
+    assert table.isna().sum().sum() == 19 and round(table.body_mass_g.mean(), 3) == 4201.754
+    assert read(table).dataset.categories == [0, 1, 6]
