@@ -23,6 +23,7 @@ EXAMPLES = {
     "galaxies": "galaxies.png",
     "indian_buffet": "sigma: ",
     "paper_figures": "paper_figure_5.png",
+    "penguins": "penguins.png",
     "regression": "regression.png",
     "sparse_graph": "sigma: ",
     "weighted_atoms": "beta: ",

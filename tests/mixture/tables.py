@@ -1,5 +1,7 @@
 """Small tables with categories and gaps, with their marginal likelihoods from SciPy."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -49,35 +51,42 @@ def normal_marginal(column, *prior):
     return over_present(exact.normal_marginal(column, *prior), column)
 
 
-def nested_marginal(x, mean, mean_precision, df, scale):
-    """The first column alone, times the regression of the second on it."""
-    slope = scale[0, 1] / scale[0, 0]
-    design = np.column_stack([np.ones(len(x)), x[:, 0] - mean[0]])
+def log_student(y, design, mean, precision, concentration, rate):
+    """`exact.regression_marginal` for a stack of data sets, with the gaps of y left out."""
+    present = ~np.isnan(y[0])
+    residual, design, size = (y - design @ mean)[:, present], design[:, present], present.sum()
+    shape = 2 * np.pi * rate * (np.eye(size) + design @ np.linalg.solve(precision, design.mT))
+    squares = np.pi * (residual * np.linalg.solve(shape, residual[..., None])[..., 0]).sum(1)
+    gammas = special.gammaln(concentration + size / 2) - special.gammaln(concentration)
+    return gammas - np.linalg.slogdet(shape)[1] / 2 - (concentration + size / 2) * np.log1p(squares)
+
+
+def crossed_marginal(x, mean, mean_precision, df, scale):
+    """The first column alone, times the regression of the second on it. Row 5 lacks the first,
+    which is integrated out on a grid.
+    """
+    angles, weights = np.polynomial.legendre.leggauss(48)
+    weights = weights * np.pi / np.cos(angles * np.pi / 2) ** 2
+    filled, slope = np.repeat(x[None], 48, 0), scale[0, 1] / scale[0, 0]
+    filled[:, 5, 0] = 2 * np.tan(angles * np.pi / 2)
+    alone = mean[:1], [[mean_precision]], (df - 1) / 2, scale[0, 0] / 2
     precision, rate = (
         np.diag([mean_precision, scale[0, 0]]),
         (scale[1, 1] - slope * scale[0, 1]) / 2,
     )
-    second = exact.regression_marginal(x[:, 1], design, [mean[1], slope], precision, df / 2, rate)
-    first = normal_marginal(x[:, 0], mean[0], mean_precision, (df - 1) / 2, scale[0, 0] / 2)
-    return product(first, over_present(second, x[:, 1]))
 
+    def log_marginal(block):
+        u, v = np.moveaxis(filled[: 48 if 5 in block else 1, list(block)], 2, 0)
+        design = np.stack([np.ones_like(u), u - mean[0]], 2)
+        logs = log_student(u, design[..., :1], *alone)
+        logs += log_student(v, design, [mean[1], slope], precision, df / 2, rate)
+        return special.logsumexp(logs, b=weights) if 5 in block else logs[0]
 
-def crossed_marginal(x, *prior):
-    """Row 5 lacks the first column, which is integrated out on a grid."""
-    angles, weights = np.polynomial.legendre.leggauss(48)
-    nodes, weights = (
-        2 * np.tan(angles * np.pi / 2),
-        weights * np.pi / np.cos(angles * np.pi / 2) ** 2,
-    )
-    filled = [np.where(np.arange(14).reshape(7, 2) == 10, node, x[:7]) for node in nodes]
-    laws = [nested_marginal(np.vstack([each, x[7:]]), *prior) for each in filled]
-    return lambda block: (
-        special.logsumexp([law(block) for law in laws], b=weights) if 5 in block else laws[0](block)
-    )
+    return log_marginal
 
 
 def product(*marginals):
-    return lambda block: sum(each(block) for each in marginals)
+    return cache(lambda block: sum(each(block) for each in marginals))
 
 
 def frame(x):
@@ -101,6 +110,9 @@ TABLES = {
     ),
     "table with gaps": Example(
         _TABLE, frame(CROSSED), None, product(_COLOUR, crossed_marginal(CROSSED, *NIW))
+    ),
+    "multivariate": Example(
+        crm.MultivariateNormalComponents(*NIW), CROSSED, None, crossed_marginal(CROSSED, *NIW)
     ),
     "diagonal": Example(
         crm.DiagonalNormalComponents([0, 11], 0.2, 2, [0.5, 1.5]),

@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm.mixture.data.scales import check_rounding
 from numpyro_crm.mixture.problem import prepare
 from tests.checks import assert_close, assert_mean
 from tests.mixture.tables import CROSSED, TABLES, frame, without
@@ -28,7 +29,7 @@ class Cluster:
     def __init__(self, name, rounding=None):
         components, x, covariates, self.expected = TABLES[name]
         problem, _, _, self.units, _ = prepare(
-            PRIOR, components, x, covariates, rounding, "marginalize"
+            PRIOR, components, x, covariates, check_rounding(rounding), "marginalize"
         )
         self.family, self.data = problem.family, problem.data
         self.formulas, self.rows = self.family.formulas(), self.family.native_rows(self.data)

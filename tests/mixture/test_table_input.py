@@ -54,7 +54,7 @@ def assert_same(found, expected):
         (lambda x: in_polars(x, pl.String), ["kind"]),
         (lambda x: in_pandas(x).to_xarray(), ["kind"]),
         (lambda x: ROWS if x is CELLS else FILLED_ROWS, -1),
-        (lambda x: np.array(ROWS if x is CELLS else FILLED_ROWS), [1]),
+        (lambda x: np.array(ROWS if x is CELLS else FILLED_ROWS, object), [1]),
     ],
 )
 def test_a_table_goes_in_as_codes_and_comes_back_in_its_own_form(wrap, categorical):

@@ -62,21 +62,28 @@ def _changed(source: Any, changes: dict[int, dict[int, Any]]) -> Any:
 
 
 def _changed_series(series: Any, changes: dict[int, Any]) -> Any:
-    cells, dtype = series.to_list(), series.dtype
-    # A level is known by its text where the container holds an interval or a date.
-    originals = {as_level(cell): cell for cell in set(cells) | set(_declared(series))}
-    for row, value in changes.items():
-        cells[row] = originals.get(value, value)
-    is_exact = str(dtype).lower().startswith(("int", "uint", "decimal", "bool", "categ", "null"))
-    widen = is_exact and any(isinstance(cells[row], float) and cells[row] % 1 for row in changes)
-    widen = widen and not set(changes.values()) <= set(originals)
-    if library_of(series) == "pandas":
-        return type(series)(cells, series.index, "Float64" if widen else dtype, series.name)
-    return type(series)(series.name, cells, float if widen else dtype, strict=False)
-
-
-def _declared(series: Any) -> Any:
-    return series.dtype.categories if str(series.dtype) == "category" else ()
+    """It keeps its type if that can hold the values."""
+    kind, rows, values = str(series.dtype).lower(), list(changes), list(changes.values())
+    is_text = any(isinstance(value, str) for value in values)
+    is_whole = kind.startswith(("int", "uint", "decimal", "null"))
+    needs_floats = is_whole and not is_text and not _are_whole(changes)
+    if library_of(series) == "polars":
+        cells = np.array(series.to_list(), object)
+        cells[rows] = values
+        dtype = float if needs_floats else None if kind == "null" else series.dtype
+        return type(series)(series.name, cells.tolist(), dtype, strict=False)
+    if is_text:
+        # A level is known by its text where the container holds an interval or a date.
+        held = series.cat.categories if kind == "category" else series.dropna().unique()
+        originals = {as_level(cell): cell for cell in held}
+        values = [originals.get(value, value) for value in values]
+    needs_objects = is_text and (is_whole or kind.startswith("float"))
+    changed = series.astype(
+        object if needs_objects else "Float64" if needs_floats else series.dtype
+    )
+    changed = changed.copy()
+    changed.iloc[rows] = type(series)(values, dtype=changed.dtype).array
+    return changed
 
 
 def _are_whole(cells: dict[int, Any]) -> bool:

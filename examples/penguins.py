@@ -1,0 +1,29 @@
+"""Cluster the Palmer penguins as the table comes, with its categories and gaps."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from options import parse
+
+import numpyro_crm as crm
+
+options = parse(__doc__)
+penguins = crm.datasets.penguins()
+table = penguins.drop(columns="species")
+fit = crm.NGGPMixture(n=None, missing="marginalize").fit(jax.random.key(0), table, **options.sizes)
+clusters = pd.Series(fit.partition(), name="cluster")
+
+print(fit)
+print(pd.crosstab(clusters, [penguins.species, penguins.sex]))
+print("The two birds that were not measured:", fit.impute()[table.body_mass_g.isna()], sep="\n")
+
+figure, (left, middle, right) = plt.subplots(
+    1, 3, figsize=(11, 3.6), width_ratios=(5, 2, 3), layout="constrained"
+)
+fit.plot((left, middle))
+counts = pd.crosstab(penguins.species, clusters)
+counts.plot.bar(ax=right, stacked=True, rot=0, color=[f"C{k}" for k in np.unique(clusters)])
+right.set(xlabel="", ylabel="penguins")
+right.legend(title="cluster", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+figure.savefig(options.output / "penguins.png", dpi=110)
