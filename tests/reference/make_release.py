@@ -1,0 +1,62 @@
+"""Record what a release promises: its public signatures, and a small saved fit of each family.
+
+Run it with that release installed, and name the fits to write. They go to a folder named after the
+release, and are never written again.
+"""
+
+import inspect
+import json
+import sys
+from pathlib import Path
+from pkgutil import resolve_name
+
+import arviz
+import jax
+import numpy as np
+
+import numpyro_crm as crm
+
+ROWS = crm.datasets.faithful()[:12]
+# A model, its data and its covariates. Between them they leave out and give each kind of argument.
+FITS = {
+    "normal": (crm.NGGPMixture(crm.NormalComponents(mean_precision=0.1), n=None), ROWS[:, 1], None),
+    "diagonal": (crm.NGGPMixture(crm.DiagonalNormalComponents(), n=8, sigma=0), ROWS, None),
+    "poisson": (crm.NGGPMixture(crm.PoissonComponents(), n=8, alpha=1), ROWS[:, 1], None),
+    "regression": (crm.NGGPMixture(n=8, alpha=0.5, sigma=0.2), ROWS[:, 0], ROWS[:, 1:]),
+}
+
+
+def public_names():
+    """Each entry of the release's API reference, with the members that it shows and its fields."""
+    page = (Path(crm.__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
+    for entry in page.split("::: ")[1:]:
+        name, _, options = entry.partition("\n")
+        listed = options.partition(" members: [")[2].partition("]")[0].replace(",", " ").split()
+        yield name
+        yield from (f"{name}.{x}" for x in (*listed, *getattr(resolve_name(name), "_fields", ())))
+
+
+def parameters(value):
+    """The name, kind and default of each; `None` for what cannot be called."""
+    if not callable(value):
+        return None
+    return [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        for each in inspect.signature(value).parameters.values()
+    ]
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name(f"release_{crm.__version__.replace('.', '_')}")
+    folder.mkdir(exist_ok=True)
+    lines = [f'"{x}": {json.dumps(parameters(resolve_name(x)))}' for x in public_names()]
+    (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for name in sys.argv[1:]:
+        model, x, covariates = FITS[name]
+        fit = model.fit(
+            jax.random.key(0), x, covariates, num_warmup=50, num_samples=8, num_chains=2
+        )
+        stem = folder / f"{name}_arviz{arviz.__version__[0]}"
+        fit.to_arviz().to_netcdf(f"{stem}.nc")
+        found = np.log(fit.density(x + 1, covariates))
+        Path(f"{stem}.json").write_text(json.dumps(found.mean(1).round(6).tolist()) + "\n")
