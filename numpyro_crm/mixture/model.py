@@ -1,7 +1,8 @@
 """The normalized generalized gamma mixture, as a NumPyro model."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -10,6 +11,7 @@ from jax import Array
 
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.components.general import Components
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.reading import read_covariates
 from numpyro_crm.mixture.data.scales import check_rounding
@@ -19,7 +21,8 @@ from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_gibbs
 from numpyro_crm.mixture.methods.nuts import run_nuts
 from numpyro_crm.mixture.methods.run import Settings
 from numpyro_crm.mixture.methods.svi import run_svi
-from numpyro_crm.mixture.prior import WeightPrior
+from numpyro_crm.mixture.pitman_yor import SCORE, PitmanYorPrior
+from numpyro_crm.mixture.prior import HYPERPARAMETERS, WeightPrior
 from numpyro_crm.mixture.problem import (
     Problem,
     default_family,
@@ -90,6 +93,42 @@ class NGGPMixture:
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
             sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
         self.prior = WeightPrior(n, arrival, time, alpha=alpha, sigma=sigma, tau=tau)
+
+    @classmethod
+    def pitman_yor(
+        cls,
+        components: Family | None = None,
+        *,
+        concentration: float | dist.Distribution,
+        discount: float | dist.Distribution,
+        n: int | None = 50,
+        arrival: Arrival | None = None,
+        time: str = "exact",
+        **options: Any,
+    ) -> Self:
+        r"""The mixture whose weights are a Pitman–Yor process: an NGGP with a random mass.
+
+        $$\tau = 1, \qquad \alpha \sim \mathrm{Gamma}(\theta/\sigma, \text{rate } 1/\sigma)$$
+
+        Unless the discount is the number 0, the site `mass_score` holds $\alpha$, standardised.
+
+        Args:
+            components: As in `NGGPMixture`, and so are `n`, `arrival` and `time`.
+            concentration: $\theta > 0$: a number, or a NumPyro prior for a site of this name.
+            discount: $0 \le \sigma < 1$, likewise. The number 0 gives the Dirichlet process.
+            **options: The other arguments of `NGGPMixture`, but for `alpha`, `sigma` and `tau`.
+        """
+        if taken := [name for name in HYPERPARAMETERS if name in options]:
+            raise ValueError(f"pitman_yor takes concentration and discount, and no {taken[0]}.")
+        model = cls(components, n=n, **options)
+        model.prior = PitmanYorPrior(n, arrival, time, concentration, discount)
+        if isinstance(components, Components):
+            atom = jax.eval_shape(components.feasible_atom)
+            if taken := sorted(set(atom) & set(model.prior.learned)):
+                raise ValueError(
+                    f"The mixture has a site {taken[0]!r} of its own; rename the atom's."
+                )
+        return model
 
     @property
     def n(self) -> int | None:
@@ -231,8 +270,9 @@ class NGGPMixture:
     def __repr__(self) -> str:
         priors = {name: type(law).__name__ for name, law in self.prior.learned.items()}
         given = self.prior.fixed | priors
-        hyperparameters = ", ".join(f"{name}={given[name]}" for name in sorted(given))
-        return f"NGGPMixture({self.components}, n={self.n}, {hyperparameters})"
+        hyperparameters = ", ".join(f"{k}={given[k]}" for k in sorted(given) if k != SCORE)
+        maker = "NGGPMixture" + ".pitman_yor" * isinstance(self.prior, PitmanYorPrior)
+        return f"{maker}({self.components}, n={self.n}, {hyperparameters})"
 
 
 def _choose_method(problem: Problem) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,10 +35,10 @@ STANDARD_WEIGHTS = "log_weights_sizes"
 """The latent site that `NonCenteredReparam` puts behind `log_weights`."""
 
 HYPERPARAMETERS = ("alpha", "sigma", "tau")
-_RANGES = {"alpha": (0.0, np.inf), "sigma": (0.0, 1.0), "tau": (0.0, np.inf)}
+_UPPER_BOUNDS = (np.inf, 1.0, np.inf)
 WEIGHT_SITES = ("weights", "log_weights", "residual_weight", STANDARD_WEIGHTS)
 _SUMMARIES = ("cluster_sizes", "num_clusters", "density")
-RESERVED_SITES = (*_RANGES, *WEIGHT_SITES, *_SUMMARIES, "x", "labels")
+RESERVED_SITES = (*HYPERPARAMETERS, *WEIGHT_SITES, *_SUMMARIES, "x", "labels")
 Values = dict[str, Any]
 
 
@@ -49,16 +50,31 @@ class WeightPrior(Pytree):
     def __init__(self, n: int | None, arrival: Arrival | None, time: str, **given: Any) -> None:
         self.n = None if n is None else whole_number("n", n)
         self.arrival, self.time = arrival, one_of("time", time, "exact", "asymptotic")
-        self.learned = {k: v for k, v in given.items() if isinstance(v, Distribution)}
-        self.fixed = {k: _checked_number(k, v) for k, v in given.items() if k not in self.learned}
+        self.learned: dict[str, Distribution] = {}
+        self.fixed: Values = {}
         with eagerly():
-            self._check()
+            self._split(given)
+            self._check_arrival()
 
-    def _check(self) -> None:
-        highest = {name: _checked_upper_bound(name, law) for name, law in self.learned.items()}
+    @property
+    def names(self) -> tuple[str, str, str]:
+        """The hyperparameters, in the order of a point's coordinates. The second is always σ."""
+        return HYPERPARAMETERS
+
+    def _split(self, given: Values) -> None:
+        for name, value in given.items():
+            place = self.names.index(name)
+            if isinstance(value, Distribution):
+                self.learned[name] = _checked_prior(name, value, _UPPER_BOUNDS[place])
+            else:
+                self.fixed[name] = _checked_number(name, value, _UPPER_BOUNDS[place], place > 0)
+
+    def _check_arrival(self) -> None:
         # The largest σ that the prior allows is the one that the kernel may not suit.
-        sigma = float(highest.get("sigma", 1.0)) * (1 - 1e-6) if is_concrete(highest) else 0.5
-        probe = {"alpha": 1.0, "sigma": sigma, "tau": 1.0}
+        law = self.learned.get(self.names[1])
+        highest = 1.0 if law is None else law.support.upper_bound
+        sigma = float(highest) * (1 - 1e-6) if is_concrete(highest) else 0.5
+        probe = dict(zip(self.names, (1.0, sigma, 1.0), strict=True))
         contest = race(self.process(probe), self.arrival)
         if is_concrete(contest):
             check_single(contest, "NGGPMixture")
@@ -84,8 +100,8 @@ class WeightPrior(Pytree):
         return self.n is not None and not is_gamma
 
     def learned_at(self, points: Any) -> Values:
-        """From α, σ and τ along a last axis."""
-        return {name: points[..., HYPERPARAMETERS.index(name)] for name in self.learned}
+        """From the hyperparameters along a last axis."""
+        return {name: points[..., self.names.index(name)] for name in self.learned}
 
     def untruncated(self) -> "WeightPrior":
         other = copy.copy(self)
@@ -93,8 +109,8 @@ class WeightPrior(Pytree):
         return other
 
     def points(self, values: Values, count: int) -> np.ndarray:
-        """α, σ and τ as the columns of a matrix, for `count` draws of the learned ones."""
-        columns = [np.broadcast_to((values | self.fixed)[name], count) for name in HYPERPARAMETERS]
+        """The hyperparameters as the columns of a matrix, for `count` draws of the learned ones."""
+        columns = [np.broadcast_to((values | self.fixed)[name], count) for name in self.names]
         return np.array(np.column_stack(columns), float, order="C")
 
     def finite_n(self) -> int:
@@ -113,8 +129,16 @@ class WeightPrior(Pytree):
             return InfinitePartitions(self.process(values))
         return FinitePartitions(self.iid(values))
 
-    def sample_hyperparameters(self) -> Values:
-        return {name: numpyro.sample(name, prior) for name, prior in self.learned.items()}
+    def law_of(self, name: str, earlier: Values) -> Distribution:
+        """The prior of a learned hyperparameter, given the learned ones before it."""
+        return self.learned[name]
+
+    def sample_hyperparameters(self, site: Callable[..., Any] = numpyro.sample) -> Values:
+        values: Values = {}
+        for name in self.names:
+            if name in self.learned:
+                values[name] = site(name, self.law_of(name, values))
+        return values
 
     def sample_log_weights(self, *, centred: bool = False) -> Array:
         """Declare the sites of the weights, and return the log weights, normalised.
@@ -170,7 +194,9 @@ class WeightPrior(Pytree):
             return num_clusters_prior(self.process({}), m, n, self.arrival, time=self.time)
         count = int(np.clip(40_000 // m, 50, 500)) if n is None else min(20_000, 10**7 // n)
         keys = dict(zip(self.learned, jax.random.split(jax.random.key(0), 3), strict=False))
-        draws = {name: law.sample(keys[name], (count,)) for name, law in self.learned.items()}
+        draws = self.sample_hyperparameters(
+            lambda name, law: law.expand([count]).sample(keys[name])
+        )
         values = {name: np.asarray(x, float) for name, x in draws.items()}
         if n is None:
             each = (self.process({name: x[i] for name, x in values.items()}) for i in range(count))
@@ -187,19 +213,18 @@ def _logs_of_shares(weights: Any) -> Array:
     return log_or_minus_infinity(as_float(weights))
 
 
-def _checked_number(name: str, value: Any) -> Real:
-    number = in_range(name, value, *_RANGES[name], include_low=name != "alpha")
+def _checked_number(name: str, value: Any, high: float, may_be_zero: bool) -> Real:
+    number = in_range(name, value, 0.0, high, include_low=may_be_zero)
     if np.ndim(number):
         raise ValueError(f"{name} must be one number or a NumPyro distribution, got {value!r}.")
     return number
 
 
-def _checked_upper_bound(name: str, prior: Distribution) -> Any:
+def _checked_prior(name: str, prior: Distribution, high: float) -> Distribution:
     if prior.shape() or prior.is_discrete:
         raise ValueError(f"The prior of {name} must be scalar and continuous.")
-    low, high = _RANGES[name]
     lower = getattr(prior.support, "lower_bound", -np.inf)
     upper = getattr(prior.support, "upper_bound", np.inf)
-    rule = f"The prior of {name} must lie within ({low:g}, {high:g}); truncate it"
-    require(lambda a, b: (a >= low) & (b <= high), rule, lower=lower, upper=upper)
-    return upper
+    rule = f"The prior of {name} must lie within (0, {high:g}); truncate it"
+    require(lambda a, b: (a >= 0) & (b <= high), rule, lower=lower, upper=upper)
+    return prior

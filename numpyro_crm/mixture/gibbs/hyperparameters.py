@@ -1,4 +1,4 @@
-"""Updates of α, σ, τ and the latent time u, with the weights and atoms integrated out."""
+"""Updates of the hyperparameters and the latent time u, with weights and atoms integrated out."""
 
 import math
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from numpyro_crm.mixture.gibbs.hyperpriors import (
     log_hyperprior,
     value_at,
 )
-from numpyro_crm.mixture.gibbs.law import LOG_RATE, Law, log_joint, log_u_at, move_to
+from numpyro_crm.mixture.gibbs.law import LOG_RATE, Law, alpha_and_tau, log_joint, log_u_at, move_to
 from numpyro_crm.numerics.native import native
 
 _ROUNDS = 2
@@ -25,7 +25,7 @@ _TARGET_ACCEPTANCE = 0.44
 
 
 class Hyperparameters(NamedTuple):
-    """A point on the real line for each of α, σ, τ and u, and the size of its steps.
+    """A point on the real line for each hyperparameter and for u, and the size of its steps.
 
     u is held as the log of its Laplace exponent. That is close to log K whatever α and σ are, so
     they move almost as freely as if u were integrated out.
@@ -57,11 +57,12 @@ def log_posterior(law: Law, priors: Hyperpriors, position: np.ndarray, clusters:
             total += log_hyperprior(priors, row, position[row])
     if not total > -math.inf:
         return -math.inf
-    alpha, sigma = value_at(priors, 0, position[0]), value_at(priors, 1, position[1])
-    tau = value_at(priors, 2, position[2])
+    first, sigma = value_at(priors, 0, position[0]), value_at(priors, 1, position[1])
+    third = value_at(priors, 2, position[2])
+    alpha, tau, log_score = alpha_and_tau(law, first, sigma, third)
     log_u = log_u_at(alpha, sigma, tau, position[3])
-    move_to(law, alpha, sigma, tau, log_u)
-    total -= math.log(alpha) + log_u + (sigma - 1) * law.point[LOG_RATE]
+    move_to(law, first, sigma, third, log_u)
+    total += log_score - math.log(alpha) - log_u - (sigma - 1) * law.point[LOG_RATE]
     total += log_joint(law, clusters.sizes, clusters.slots, clusters.used[0])
     return total if abs(total) < math.inf else -math.inf
 

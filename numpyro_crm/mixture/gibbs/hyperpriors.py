@@ -1,4 +1,4 @@
-"""Any NumPyro prior on α, σ or τ, as a table that native code can read."""
+"""Any NumPyro prior on a hyperparameter, as a table that native code can read."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +9,8 @@ from jax import Array
 from numpyro.distributions import Distribution
 from scipy.special import expit, log_expit
 
-from numpyro_crm.mixture.prior import HYPERPARAMETERS, WeightPrior
+from numpyro_crm.mixture.pitman_yor import SCORE
+from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.numerics.native import native
 from numpyro_crm.numerics.staging import double_precision, staged, widen
 
@@ -20,7 +21,7 @@ LOWER, UPPER, CENTRE, SPREAD = range(4)
 
 
 class Hyperpriors(NamedTuple):
-    """A row for each of α, σ and τ. A learned one is a point y of the real line, mapped onto its
+    """A row for each hyperparameter. A learned one is a point y of the real line, mapped onto its
     support, and its log density is tabulated evenly in asinh((y − centre)/spread).
     """
 
@@ -30,18 +31,19 @@ class Hyperpriors(NamedTuple):
 
 
 def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
-    frames, tables = np.tile([0.0, 0.0, 0.0, 1.0], (3, 1)), np.zeros((3, _NODES))
-    rows = {name: row for row, name in enumerate(HYPERPARAMETERS) if name in prior.learned}
+    frames, tables = np.tile([-np.inf, np.inf, 0.0, 1.0], (3, 1)), np.zeros((3, _NODES))
+    laws = _proper_priors(prior)
+    rows = {name: prior.names.index(name) for name in laws}
     for name, value in prior.fixed.items():
-        frames[HYPERPARAMETERS.index(name), :2] = value
+        frames[prior.names.index(name), :2] = value
     for name, row in rows.items():
-        support = prior.learned[name].support
+        support = laws[name].support
         frames[row, :2] = support.lower_bound, getattr(support, "upper_bound", np.inf)
     # The first pass finds the mode and its width, and the second resolves them.
     for last in (False, True) if rows else ():
         nodes = {name: _nodes(frames[row]) for name, row in rows.items()}
         with double_precision():
-            found = _log_probs(widen(prior.learned), {name: x[1] for name, x in nodes.items()})
+            found = _log_probs(widen(laws), {name: x[1] for name, x in nodes.items()})
         for name, row in rows.items():
             y, values, log_jacobian = nodes[name]
             table = np.asarray(found[name]) + log_jacobian
@@ -58,9 +60,9 @@ def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
 def tabulate_traced_hyperpriors(prior: WeightPrior) -> Hyperpriors:
     """The same under a transformation, where the nodes cannot follow the mode."""
     frames, tables = [], []
-    for name in HYPERPARAMETERS:
-        law, table = prior.learned.get(name), jnp.zeros(_NODES)
-        ends: list[Any] = [prior.fixed.get(name)] * 2
+    for name in prior.names:
+        law, table = _proper_priors(prior).get(name), jnp.zeros(_NODES)
+        ends: list[Any] = [prior.fixed.get(name, end) for end in (-np.inf, np.inf)]
         if law is not None:
             ends = [law.support.lower_bound, getattr(law.support, "upper_bound", np.inf)]
             is_bounded = hasattr(law.support, "upper_bound")
@@ -72,6 +74,11 @@ def tabulate_traced_hyperpriors(prior: WeightPrior) -> Hyperpriors:
         frames.append(jnp.array([*ends, 0.0, 1.0]))
         tables.append(table)
     return Hyperpriors(jnp.stack(frames), jnp.stack(tables))  # type: ignore[arg-type]
+
+
+def _proper_priors(prior: WeightPrior) -> dict[str, Distribution]:
+    """Those that need a table. A Pitman–Yor score has a flat one, on the whole line."""
+    return {name: law for name, law in prior.learned.items() if name != SCORE}
 
 
 def _nodes(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -96,6 +103,8 @@ def is_learned(priors: Hyperpriors, row: int) -> bool:
 @native
 def value_at(priors: Hyperpriors, row: int, y: float) -> float:
     lower, upper = priors.frames[row, LOWER], priors.frames[row, UPPER]
+    if lower == -math.inf:
+        return y
     return lower + (math.exp(y) if upper == math.inf else (upper - lower) / (1 + math.exp(-y)))
 
 

@@ -11,12 +11,13 @@ from scipy.special import gammaln
 
 from numpyro_crm.mixture.gibbs import law as native
 from numpyro_crm.mixture.gibbs.law import Law
+from numpyro_crm.mixture.pitman_yor import PitmanYorPrior
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.staging import double_precision, precompiled, staged, widen
 
 Oracle = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""Maps α, σ, τ and log u, and some sizes, to `PartitionLaw.log_cluster`."""
+"""Maps the hyperparameters and log u, and some sizes, to `PartitionLaw.log_cluster`."""
 
 _SIZES_A_CALL = 32
 
@@ -36,8 +37,8 @@ class BoundLaw:
             self.callback = ctypes.CFUNCTYPE(None)(self._fill)
             address = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
         point, memo = np.full(native.WANTED + 1, -1.0), np.full((native.MEMO_SIZE, 3), -1.0)
-        asymptotic = prior.time == "asymptotic"
-        self.law = Law(prior.n or 0, m, prior.kappa, asymptotic, address, point, memo)
+        kind = prior.time == "asymptotic", isinstance(prior, PitmanYorPrior)
+        self.law = Law(prior.n or 0, m, prior.kappa, *kind, address, point, memo)
 
     def check(self) -> None:
         if self.error is not None:

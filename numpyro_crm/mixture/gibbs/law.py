@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_crm.mixture.pitman_yor import NEGLIGIBLE
 from numpyro_crm.numerics.native import call_back, inlined, native
 from numpyro_crm.numerics.scalars import (
     invert_log_betainc,
@@ -17,8 +18,10 @@ from numpyro_crm.numerics.scalars import (
     softplus,
 )
 
-ALPHA, SIGMA, TAU, LOG_U, LOG_RATE, LOG_SCALE, LOG_TIME, LOG_COUNT, STAMP, WANTED = range(10)
-"""The entries of `Law.point`. The time is κt, and the count is Ψ(t)/η."""
+FIRST, SIGMA, THIRD, LOG_U = range(4)
+"""The entries of `Law.point` that are given: the prior's three hyperparameters, and log u."""
+ALPHA, TAU, LOG_RATE, LOG_SCALE, LOG_TIME, LOG_COUNT, STAMP, WANTED = range(4, 12)
+"""Those that follow from them. The time is κt, and the count is Ψ(t)/η."""
 
 MEMO_SIZE = 1024
 
@@ -29,6 +32,8 @@ class Law(NamedTuple):
     m: int
     kappa: float
     asymptotic: bool
+    is_pitman_yor: bool
+    """Whether the hyperparameters are θ, σ and the score of α, and not α, σ and τ."""
     callback: int
     """For a kernel other than the gamma: the address of a function that fills `memo`."""
     point: np.ndarray
@@ -37,8 +42,28 @@ class Law(NamedTuple):
 
 
 @native
-def move_to(law: Law, alpha: float, sigma: float, tau: float, log_u: float) -> None:
+def alpha_and_tau(law: Law, first: float, sigma: float, third: float) -> tuple[float, float, float]:
+    """α, τ, and the log density of a Pitman–Yor score, as in `mixture/pitman_yor.py`."""
+    if not law.is_pitman_yor:
+        return first, third, 0.0
+    dispersion = max(sigma / max(first, NEGLIGIBLE * sigma), NEGLIGIBLE)
+    scale, shape = math.sqrt(dispersion * (1 + dispersion)), 1 / dispersion
+    y = third * scale
+    above = math.log1p(max(y, 0.0))
+    log_ratio = min(y, above)
+    if shape < 1000:
+        at_mode = shape * math.log(shape) - shape - math.lgamma(shape)
+    else:
+        at_mode = 0.5 * math.log(shape / (2 * math.pi)) - dispersion / 12
+    log_density = at_mode - shape * (math.expm1(log_ratio) - log_ratio) + math.log(scale) - above
+    return max(first * math.exp(log_ratio), NEGLIGIBLE * sigma), 1.0, log_density
+
+
+@native
+def move_to(law: Law, first: float, sigma: float, third: float, log_u: float) -> None:
     point = law.point
+    alpha, tau, _ = alpha_and_tau(law, first, sigma, third)
+    point[FIRST], point[THIRD] = first, third
     if alpha != point[ALPHA] or sigma != point[SIGMA] or tau != point[TAU]:
         point[ALPHA], point[SIGMA], point[TAU] = alpha, sigma, tau
         if law.n and not law.callback:

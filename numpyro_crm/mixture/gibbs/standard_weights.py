@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from numpyro_crm.mixture.gibbs.kernels import BoundLaw
-from numpyro_crm.mixture.gibbs.law import LOG_TIME, Law, move_to
+from numpyro_crm.mixture.gibbs.law import LOG_TIME, SIGMA, TAU, Law, move_to
 from numpyro_crm.mixture.prior import Values, WeightPrior
 from numpyro_crm.numerics.native import entry, native
 from numpyro_crm.numerics.scalars import softplus
@@ -38,8 +38,8 @@ def _by_jax(prior: WeightPrior, draws: Values) -> jax.Array:
 @entry
 def _invert(law: Law, points: np.ndarray, values: np.ndarray) -> None:
     for draw in range(len(points)):
-        sigma, tau = points[draw, 1], points[draw, 2]
-        move_to(law, points[draw, 0], sigma, tau, 0.0)
+        move_to(law, points[draw, 0], points[draw, 1], points[draw, 2], 0.0)
+        sigma, tau = law.point[SIGMA], law.point[TAU]
         log_tau = math.log(tau) if tau > 0 else law.point[LOG_TIME] - 20 / sigma
         span = softplus(softplus(law.point[LOG_TIME] - math.log(law.kappa) - log_tau))
         power, rate = sigma + 0.01 / span, law.kappa - sigma

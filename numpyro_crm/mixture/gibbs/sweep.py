@@ -54,7 +54,7 @@ class Trace(NamedTuple):
     """A row for each kept sweep, and one for each of their clusters in turn."""
 
     points: np.ndarray
-    """α, σ, τ and log u."""
+    """The three hyperparameters, and log u."""
     bases: np.ndarray
     counts: np.ndarray
     slots: np.ndarray

@@ -34,8 +34,8 @@ def structure(prior: WeightPrior, family: Family) -> dict[str, Any]:
 
 def check_structure(prior: WeightPrior, family: Family, stored: dict[str, Any]) -> None:
     for part, given in structure(prior, family).items():
-        if given != stored[part]:
-            raise _mismatch(f"its {part} is {given}, but was {stored[part]}")
+        if given != (was := stored.get(part, "not a parameter")):
+            raise _mismatch(f"its {part} is {given}, but was {was}")
 
 
 def check_rounding(rounding: Any, prepared: Prepared) -> None:

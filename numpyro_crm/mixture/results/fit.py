@@ -9,6 +9,7 @@ from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_f
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.data.tables import Table
+from numpyro_crm.mixture.pitman_yor import SCORE
 from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
@@ -189,6 +190,7 @@ class MixtureFit:
     def __repr__(self) -> str:
         record = self._record
         (chains, draws), rows = record.shape, record.hyperparameters
+        rows.pop(SCORE, None)
         if record.has_cluster_sizes:
             rows["clusters"] = self.num_clusters
         lines = [
@@ -196,9 +198,10 @@ class MixtureFit:
             f"{record.problem.data.size:,} observations",
             f"  {self.method}, {chains} chain(s) of {draws:,} draws",
         ]
+        width = max([8, *map(len, rows)])
         for name, x in rows.items():
             low, high = np.quantile(x, [0.05, 0.95])
-            lines.append(f"  {name:<9}{x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
+            lines.append(f"  {name:<{width}} {x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
         if self.rounding.any():
             names = self.columns or map(str, range(self.rounding.size))
             steps = zip(names, self.rounding.ravel(), strict=True)
