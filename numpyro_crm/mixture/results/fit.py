@@ -10,6 +10,7 @@ from numpyro_crm.mixture.data.containers import fill_gaps
 from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.data.tables import Level, Table
+from numpyro_crm.mixture.pitman_yor import SCORE
 from numpyro_crm.mixture.problem import Specification
 from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
@@ -17,6 +18,8 @@ from numpyro_crm.mixture.results.pictures import plot_fit
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.checks import check_memory, one_of, whole_number
 from numpyro_crm.numerics.uniforms import seed_from
+
+_FIRST_TWO = (0, 1)
 
 Model = TypeVar("Model", bound=Specification)
 
@@ -191,7 +194,7 @@ class MixtureFit(Generic[Model]):
             sample_infinite=(lambda: record.infinite_num_clusters) if can_sample else None,
         )
 
-    def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] | None = None) -> Any:
+    def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] = _FIRST_TWO) -> Any:
         """Draw the data with the fit, and the posterior of the number of clusters.
 
         Args:
@@ -203,7 +206,7 @@ class MixtureFit(Generic[Model]):
         Returns:
             The two axes.
         """
-        return plot_fit(self._record, axes, columns)
+        return plot_fit(self._record, axes, None if columns is _FIRST_TWO else columns)
 
     def to_arviz(self, *, pointwise: bool = True) -> Any:
         """The fit as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
@@ -231,6 +234,7 @@ class MixtureFit(Generic[Model]):
     def __repr__(self) -> str:
         record = self._record
         (chains, draws), rows = record.shape, record.hyperparameters
+        rows.pop(SCORE, None)
         if record.has_cluster_sizes:
             rows["clusters"] = self.num_clusters
         lines = [
@@ -238,9 +242,10 @@ class MixtureFit(Generic[Model]):
             f"{record.problem.data.size:,} observations",
             f"  {self.method}, {chains} chain(s) of {draws:,} draws",
         ]
+        width = max([8, *map(len, rows)])
         for name, x in rows.items():
             low, high = np.quantile(x, [0.05, 0.95])
-            lines.append(f"  {name:<9}{x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
+            lines.append(f"  {name:<{width}} {x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
         if self.rounding.any():
             names = self.columns or map(str, range(self.rounding.size))
             steps = zip(names, self.rounding.ravel(), strict=True)
