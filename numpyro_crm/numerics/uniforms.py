@@ -5,6 +5,7 @@ many times on small arrays, where that loop takes most of the compile time.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ from numpyro_crm.numerics.checks import check_key
 from numpyro_crm.numerics.loops import while_loop
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_IMPLEMENTATION = "threefry2x32"
 
 
 def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -30,6 +30,11 @@ def threefry(words: Array, first: Array, second: Array) -> tuple[Array, Array]:
         first = first + schedule[(block + 1) % 3]
         second = second + schedule[(block + 2) % 3] + np.uint32(block + 1)
     return first, second
+
+
+def as_key(words: Any) -> Array:
+    """From pairs of 32-bit words, whatever kind of key JAX makes by default."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 @jax.jit
@@ -63,7 +68,7 @@ def seed_from(key: Array) -> int:
 
 
 def split(key: Array, count: int = 2) -> Array:
-    return jax.random.wrap_key_data(random_words(key, (count, 2)), impl=_IMPLEMENTATION)
+    return as_key(random_words(key, (count, 2)))
 
 
 def open_uniform(key: Array, shape: Shape, stream: Array | int = 0) -> Array:

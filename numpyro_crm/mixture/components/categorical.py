@@ -43,8 +43,7 @@ class CategoricalComponents(ConjugateFamily):
     data_ndim = None
     static_fields = ("learned", "labels", "sizes")
     base_prefix = "base_level_"
-    mean_precision = rate = 1.0
-    """They have no part here."""
+    takes_gaps = True
     labels: tuple[str, ...]
     sizes: tuple[int, ...]
 

@@ -101,15 +101,25 @@ class ConjugateFamily(Family):
     second_moments = "full"
     """Which products of the features the statistics need: `"full"` or `"diagonal"`."""
     is_discrete = False
+    takes_gaps = False
+    """Whether its formulas allow for NaN, once it `has_gaps`."""
 
     static_fields: tuple[str, ...] = ("learned",)
     base_arguments = ("mean_precision", "concentration", "rate")
     """The names of the precision, the shape and the scale."""
+    mean_precision: Any = 1.0
+    rate: Any = 1.0
+    """A family whose base measure lacks either leaves it as it is here."""
     base_prefix = "base_"
     """What their sites' names begin with."""
     learned: tuple[str, ...] = ()
     """In standard units: those that are learned. Their values are then where samplers start."""
     blur: Any = 0.0
+
+    def allowing_gaps(self, columns: np.ndarray) -> Self:
+        if np.any(columns) and not self.takes_gaps:
+            raise ValueError(f"{type(self).__name__} takes no missing values.")
+        return super().allowing_gaps(columns)
 
     def left_out(self) -> tuple[str, ...]:
         """The sites of the base arguments that the user did not give."""
@@ -142,9 +152,10 @@ class ConjugateFamily(Family):
     @property
     def rules(self) -> tuple[BaseRules, ...]:
         """One for each base measure in `Formulas.base`."""
-        learns = (name in self.learned for name in self.base_arguments)
+        precision, shape, scale = (name in self.learned for name in self.base_arguments)
         size = SCALE + int(np.size(getattr(self, self.base_arguments[SCALE])))
-        return (BaseRules(0, size, *learns, *self.shape_range(), precision_rate(self.columns)),)  # type: ignore[arg-type,call-arg]
+        rate = precision_rate(self.columns)
+        return (BaseRules(0, size, precision, shape, scale, *self.shape_range(), rate),)
 
     @property
     def base_shapes(self) -> dict[str, Shape]:
@@ -213,8 +224,8 @@ class ConjugateFamily(Family):
         return 0.0
 
     def statistics(self, moments: Moments) -> Floats:
-        """The statistics of clusters whose features have these moments."""
-        raise NotImplementedError
+        """The statistics of clusters whose features have these moments, for sharded rows."""
+        raise ValueError(f'{type(self).__name__} fits sharded rows only with method="svi".')
 
     def pack(self, atoms: Atoms) -> Floats:
         """The sites as the matrices of `Formulas`. They may have any leading axes."""

@@ -10,6 +10,8 @@ from numpyro_crm.mixture.data.observations import Observations
 
 
 class LinearFamily(ConjugateFamily):
+    takes_gaps = True
+
     def _whole_formulas(self, base: Floats, blur: Floats) -> GaussianFormulas:
         """For rows without gaps."""
         raise NotImplementedError

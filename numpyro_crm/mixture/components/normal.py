@@ -42,6 +42,7 @@ class NormalComponents(ConjugateFamily):
     """
 
     second_moments = "diagonal"
+    takes_gaps = True
 
     def __init__(
         self,

@@ -41,8 +41,7 @@ class PoissonComponents(ConjugateFamily):
     rescales = False
     is_discrete = True
     second_moments = "diagonal"
-    mean_precision = 1.0
-    """It has no part here."""
+    takes_gaps = True
     vast = False
     """Whether simulated counts may pass the largest integer."""
 

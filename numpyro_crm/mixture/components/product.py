@@ -25,7 +25,7 @@ class Product(ConjugateFamily):
     """
 
     data_ndim = 2
-    static_fields = ("places",)
+    static_fields: tuple[str, ...] = ("places",)
     parts: tuple[ConjugateFamily, ...]
     places: Places
 
@@ -66,7 +66,7 @@ class Product(ConjugateFamily):
         return self.parts[0].has_full_blur
 
     @property
-    def blur(self) -> Any:  # type: ignore[override]
+    def blur(self) -> Any:
         return self.parts[0].blur
 
     def own_units(self, summary: Units) -> Units:
@@ -151,10 +151,10 @@ class Product(ConjugateFamily):
         first, second = (part.formulas(own) for part, own in zip(self.parts, bases, strict=True))
         no_rows = np.empty((0, sum(map(len, self.places))))
         width = self.parts[0].native_rows(Observations(pick(no_rows, self.places[0]))).shape[1]
-        heights = (height for height, _ in first.shapes)
-        learned = (each.learns_scale for each in self.rules)
-        columns = width, len(self.places[0])
-        return ProductFormulas(base, first, second, *columns, *heights, *learned, np.zeros(BLOCK))
+        (stat, _), (cached, _), (atom, _) = first.shapes
+        starts = width, len(self.places[0]), stat, cached, atom
+        learns = self.rules[0].learns_scale, self.rules[1].learns_scale
+        return ProductFormulas(base, first, second, *starts, *learns, np.zeros(BLOCK))
 
     def native_rows(self, data: Observations) -> Floats:
         return np.hstack([part.native_rows(rows) for part, rows in self._with_rows(data)])

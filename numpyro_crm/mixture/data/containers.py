@@ -20,7 +20,8 @@ def fill_gaps(data: Dataset, values: np.ndarray) -> Any:
     source, gaps = data.source, np.isnan(data.table.matrix)
     if not gaps.any():
         return copy.deepcopy(source)
-    cells, changes = read_cells("x", source), {}
+    cells = read_cells("x", source)
+    changes: dict[int, dict[int, Any]] = {}
     is_one_row = cells.matrix.shape != gaps.shape
     cells = cells._replace(names=cells.row_names) if is_one_row else cells
     for j, place in enumerate(column_order("x", cells, data.table)):
@@ -123,10 +124,11 @@ def rebuild_source(data: Dataset, kind: str | None, row_labels: np.ndarray | Non
     import polars as pl
 
     series = []
-    for (name, column), levels in zip(frame.items(), data.levels or columns, strict=True):
-        is_text = isinstance(levels, tuple) and all(isinstance(each, str) for each in levels)
+    for j, (name, column) in enumerate(frame.items()):
+        levels = (data.levels and data.levels[j]) or ()
+        text = [level for level in levels if isinstance(level, str)]
         cells = [None if pd.isna(cell) else cell for cell in column.to_list()]
-        series.append(pl.Series(str(name), cells, pl.Enum(levels) if is_text else None))
+        series.append(pl.Series(str(name), cells, pl.Enum(text) if text else None, strict=False))
     return pl.DataFrame(series) if kind.endswith("DataFrame") else series[0]
 
 

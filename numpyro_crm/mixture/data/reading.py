@@ -63,7 +63,7 @@ def read_dataset(
 
 
 def _refuse_empty_columns(table: Table) -> None:
-    for column in np.flatnonzero(np.isnan(table.matrix).all(0)):
+    for column in np.flatnonzero(np.isnan(table.matrix).all(0)).tolist():
         raise ValueError(f"Column {table.column_name(column)} of x has no value in any row.")
 
 

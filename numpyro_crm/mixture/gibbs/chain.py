@@ -62,6 +62,7 @@ class Chain:
         self.rng, self.problem, self.priors, self.state = rng, problem, priors, state
         self.family = as_conjugate(problem.family)
         self.formulas, self.plan = self.family.formulas(), plan_for(len(features))
+        self.rules = self.family.rules
         self.bound = BoundLaw(problem.prior, problem.data.size, oracle)
         self.clusters = no_clusters(self.formulas, capacity)
         self.latent = self.family.latent_rows(features)
@@ -94,10 +95,23 @@ class Chain:
             adaptation, keep = (x[done:] for x in schedule)
             room = len(self.clusters.slots) + _TYPICAL_CLUSTERS * keep.sum()
             trace = empty_trace(self.formulas, keep.sum(), room)
-            model = self.formulas, self.family.rules, self.bound.law, self.priors
-            state = self.state, self.clusters, self.rows, self.block, self.latent
             try:
-                steps = sweep(self.rng, *model, *state, self.plan, adaptation, keep, trace)
+                steps = sweep(
+                    self.rng,
+                    self.formulas,
+                    self.rules,
+                    self.bound.law,
+                    self.priors,
+                    self.state,
+                    self.clusters,
+                    self.rows,
+                    self.block,
+                    self.latent,
+                    self.plan,
+                    adaptation,
+                    keep,
+                    trace,
+                )
             finally:
                 self.bound.check()
             counts = trace.counts[: keep[:steps].sum()]

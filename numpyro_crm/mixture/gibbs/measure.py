@@ -33,7 +33,7 @@ from numpyro_crm.numerics.scalars import (
     softplus,
 )
 from numpyro_crm.numerics.staging import double_precision, staged, widen
-from numpyro_crm.numerics.uniforms import split
+from numpyro_crm.numerics.uniforms import as_key, split
 
 
 def cluster_sizes(trace: Trace, slots: int) -> np.ndarray:
@@ -84,7 +84,7 @@ def draw_log_weights_by_jax(key: Any, prior: WeightPrior, points: Any, sizes: An
         size = prior.iid(prior.learned_at(point)).size
         return size.tilted(sizes.astype(float), point[LOG_U]).sample_log(key)
 
-    keys = split(jax.random.wrap_key_data(key, impl="threefry2x32"), len(sizes))
+    keys = split(as_key(key), len(sizes))
     return jax.lax.map(draw, (keys, points, sizes))
 
 

@@ -32,7 +32,7 @@ from numpyro_crm.mixture.gibbs.sweep import Trace
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.native import entry
 from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.uniforms import open_uniform
+from numpyro_crm.numerics.uniforms import as_key, open_uniform
 
 # Each round of a deal takes this many times as many rows as the one before.
 _GROWTH = 3.0
@@ -170,7 +170,7 @@ class _Devices:
         return jax.lax.axis_index(self.rows[0])
 
     def uniform(self, words: Array, shape: tuple[int, ...]) -> Array:
-        return open_uniform(jax.random.wrap_key_data(words, impl="threefry2x32"), shape, self.index)
+        return open_uniform(as_key(words), shape, self.index)
 
     def found(
         self, family: Any, data: Observations, labels: Array, count: int, log_chance: Any

@@ -20,7 +20,13 @@ from numpyro_crm.mixture.variational.guide import Points, guide
 from numpyro_crm.mixture.variational.start import Start, find_start
 from numpyro_crm.numerics.arrays import Real, precision
 from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform, seed_from, split
+from numpyro_crm.numerics.uniforms import (
+    as_key,
+    normal_from_uniform,
+    open_uniform,
+    seed_from,
+    split,
+)
 
 _WINDOW = 100
 _MAX_STEPS = 30_000
@@ -38,8 +44,7 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
     # A split in JAX would be compiled first.
     rng = np.random.default_rng([seed_from(key), 4])
     start_key, step_key = (
-        jax.random.wrap_key_data(words, impl="threefry2x32")
-        for words in rng.integers(2**32, size=(2, 2), dtype=np.uint32)
+        as_key(words) for words in rng.integers(2**32, size=(2, 2), dtype=np.uint32)
     )
     start, problem = find_start(start_key, problem), problem.on_device()
     state = _first_state(step_key, problem, start)

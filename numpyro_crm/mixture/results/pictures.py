@@ -56,9 +56,11 @@ def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
     data, (first, second) = record.dataset, columns
     x, names = record.impute(data, None, record.seed)[0], _column_names(data)
     levels = [data.levels and data.levels[j] for j in columns]
-    points = map(drawing.place_on_axis, (ax.xaxis, ax.yaxis), x[:, columns].T, levels)
+    across, up = map(drawing.place_on_axis, (ax.xaxis, ax.yaxis), x[:, columns].T, levels)
     imputed = np.isnan(data.observations.x[:, columns]).any(1)
-    drawing.draw_clusters(ax, *points, record.partition(), (names[first], names[second]), imputed)
+    drawing.draw_clusters(
+        ax, across, up, record.partition(), (names[first], names[second]), imputed
+    )
     if x.shape[1] == 2 and not data.levels:
         grid = np.stack(np.meshgrid(*(_grid(record, column, 50) for column in x.T)), -1)
         rows = record.units.standardize(Observations(grid.reshape(-1, 2)))

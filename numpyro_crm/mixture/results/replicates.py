@@ -16,6 +16,7 @@ from numpyro_crm.mixture.emission import simulate
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.scan import draw_rows
 from numpyro_crm.numerics.staging import double_precision, staged, widen
+from numpyro_crm.numerics.uniforms import as_key
 
 
 def replicates(seed: int, posterior: Posterior, data: Observations) -> np.ndarray:
@@ -69,5 +70,5 @@ def _by_jax(rng: Generator, part: Posterior, labels: np.ndarray, data: Observati
 
 @staged
 def _simulate(family: Family, keys: Any, atoms: Atoms, labels: Any) -> Array:
-    keys = jax.random.wrap_key_data(keys, impl="threefry2x32")
+    keys = as_key(keys)
     return jax.lax.map(lambda x: simulate(x[0], family, x[1], x[2], None), (keys, atoms, labels))
