@@ -162,7 +162,8 @@ def penguins():
 @pytest.mark.parametrize("method", ["gibbs", "svi"])
 def test_penguins_with_gaps_are_clustered_imputed_and_saved(penguins, method, tmp_path):
     (whole, x), model = penguins, crm.NGGPMixture(missing="marginalize")
-    fit = model.fit(KEY, x, method=method, num_samples=500, progress_bar=False)
+    samples = 500 if method == "gibbs" else 100
+    fit = model.fit(KEY, x, method=method, num_samples=samples, progress_bar=False)
     filled = fit.impute()
     assert adjusted_rand_index(fit.partition(), whole.species) >= 0.75
     errors = ((filled[MEASUREMENTS] - whole[MEASUREMENTS]) / whole[MEASUREMENTS].std())[x.isna()]

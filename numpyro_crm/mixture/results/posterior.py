@@ -81,7 +81,11 @@ class Posterior:
         do not.
         """
         width = self.components if summary == SHARES else 1
-        family = self.family.for_rows(data)
+        family, back = self.family.for_rows(data), slice(None)
+        if family.has_gaps:
+            # Rows with the same gaps share their work, if they meet in a block.
+            order = np.lexsort(np.isnan(data.x).reshape(data.size, -1).T)
+            data, back = data.take_on_host(order), np.argsort(order)  # type: ignore[assignment]
         is_native = isinstance(family, ConjugateFamily) and data.bounds is None
         features = as_conjugate(family).native_rows(data) if is_native else None
         for part in replace(self, family=family).parts(data.size * width):
@@ -94,6 +98,7 @@ class Posterior:
                 part._scan_natively(summary, features, out)
                 if summary == LOG_DENSITY:
                     out += np.reshape(as_conjugate(family).log_carrier(data), (-1, 1))
+            out = out[:, back]
             if summary == SHARES:
                 yield out
             else:
