@@ -165,11 +165,12 @@ def test_bad_arguments_are_refused(arguments, cause):
 
 @cache
 def joint_with_five_atoms():
-    """At θ = 1 and σ = 0.4, by quadrature over α, whose square root is the smoother variable."""
+    """Nodes in α, and the joint at each, for θ = 1 and σ = 0.4. It is smoother in √α."""
     nodes, weights = np.polynomial.legendre.leggauss(12)
     roots = 1.2 * (nodes + 1)
     weights = weights * roots * stats.gamma.pdf(roots**2, 2.5, scale=0.4)
-    return weights @ [joint_of_clusters(exact.partition_law(7, root**2, 0.4, 5)) for root in roots]
+    joint = [joint_of_clusters(exact.partition_law(7, root**2, 0.4, 5)) for root in roots]
+    return roots**2, weights[:, None] * joint
 
 
 @pytest.mark.slow
@@ -177,7 +178,9 @@ def joint_with_five_atoms():
 def test_the_finite_posterior_is_exact(method):
     model = pitman_yor(NORMAL.components, n=5, concentration=1, discount=0.4)
     fit = fit_of(model, method=method, num_chains=2, num_samples=2000)
-    assert_clusters(fit.num_clusters, joint_with_five_atoms())
+    alpha, joint = joint_with_five_atoms()
+    assert_clusters(fit.num_clusters, joint.sum(0))
+    assert_chain_mean(model.prior.process(fit.samples).alpha, alpha @ joint.sum(1) / joint.sum())
 
 
 @pytest.mark.slow
