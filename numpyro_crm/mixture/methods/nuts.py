@@ -10,7 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import NUTS, init_to_uniform
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
 
 from numpyro_crm.mixture.methods.run import Result, Settings, side_by_side
 from numpyro_crm.mixture.problem import Problem
@@ -50,11 +50,10 @@ def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
 def _valid_start(key: Array, problem: Problem, settings: Settings) -> Any:
     for attempt in range(_ATTEMPTS):
         state = _start(jax.random.fold_in(key, attempt), problem, settings.num_warmup)
-        values = jax.tree.leaves((state.potential_energy, state.z_grad))
-        if all(np.isfinite(x).all() for x in values):
+        if np.isfinite(state.potential_energy):
             return state
     raise RuntimeError(
-        f"NUTS found no start with a finite density and gradient in {_ATTEMPTS} tries. Check that "
+        f"NUTS found no start with a finite density in {_ATTEMPTS} tries. Check that "
         "the components can produce every observation."
     )
 
@@ -74,7 +73,11 @@ def _start(key: Array, problem: Problem, num_warmup: int) -> Any:
         for name, site in handlers.trace(model).get_trace().items()
         if site["type"] == "sample" and not site["is_observed"]
     }
-    state = _kernel(problem).init(key, num_warmup, position)
+    # The gradient would be compiled a second time for this one use. Without it the first steps are
+    # worse proposals, until one is accepted.
+    energy = potential_energy(problem.model, (), {}, position)
+    first = ParamInfo(position, energy, jax.tree.map(jax.numpy.zeros_like, position))
+    state = _kernel(problem).init(key, num_warmup, first)
     # Weakly typed fields would make the second chunk compile again.
     return jax.tree.map(
         lambda x: x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x.astype(x.dtype),
@@ -86,7 +89,7 @@ def _start(key: Array, problem: Problem, num_warmup: int) -> Any:
 def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
     kernel = _kernel(problem)
     # This sets the kernel's warm-up schedule; the state that it makes is not needed.
-    kernel.init(state.rng_key, num_warmup, state.z)
+    kernel.init(state.rng_key, num_warmup, ParamInfo(state.z, state.potential_energy, state.z_grad))
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
         state = kernel.sample(state, (), {})
