@@ -126,7 +126,7 @@ def is_caught(file, right, wrong, selection):
         text = (copy / file).read_text()
         assert text.count(right) == 1, f"{file} no longer has {right!r}"
         (copy / file).write_text(text.replace(right, wrong))
-        command = [sys.executable, "-m", "pytest", "-x", "-q", *selection.split()]
+        command = [sys.executable, "-m", "pytest", "-x", "-q", "-m", "", *selection.split()]
         result = subprocess.run(command, cwd=copy, capture_output=True, text=True)
         # A crash would show only that the wrong text does not run.
         return result.returncode == 1 and "AssertionError" in result.stdout

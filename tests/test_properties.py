@@ -118,7 +118,8 @@ def test_draws_have_finite_gradients(name, data):
     assert np.isfinite(pathwise_gradient(name)(parameters)).all()
 
 
-@pytest.mark.parametrize("name", cases(SCALARS | VECTORS, ["ETGBFRY", "GIG", "IID-gamma"]))
+@SLOW
+@pytest.mark.parametrize("name", SCALARS | VECTORS)
 @given(data=st.data())
 def test_a_law_is_sound_at_its_own_draws(name, data):
     parameters = np.array(data.draw(st.tuples(*(SCALARS | VECTORS)[name][1:])))
@@ -209,7 +210,7 @@ def round_trip(name):
     return jax.jit(log_count)
 
 
-@pytest.mark.parametrize("name", cases(RACES, ["gamma", "Pareto", "inverse Lévy"]))
+@pytest.mark.parametrize("name", cases(RACES, ["gamma"]))
 @given(ALPHA, between(0.0, 0.99), EXCESS, scale(0.01, 1000))
 def test_time_inverts_count(name, alpha, sigma, shape, count):
     for double, tolerance in [(False, 1e-3), (True, 1e-9)]:

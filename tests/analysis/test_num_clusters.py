@@ -15,7 +15,13 @@ def moments(pmf):
 
 
 @pytest.mark.parametrize(
-    "n, expected", [(20, 11.256), (50, 13.4865), (200, 14.305), (None, 14.427)]
+    "n, expected",
+    [
+        (20, 11.256),
+        pytest.param(50, 13.4865, marks=pytest.mark.slow),
+        pytest.param(200, 14.305, marks=pytest.mark.slow),
+        (None, 14.427),
+    ],
 )
 def test_reference_means(n, expected):
     pmf = crm.num_clusters_prior(GGP(1, 0.4), 82, n)
@@ -36,10 +42,11 @@ def test_the_dirichlet_process_has_its_closed_form(alpha):
     assert_close(crm.num_clusters_prior(crm.GammaProcess(alpha), 82), expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "alpha, sigma, n", [(0.03, 0.0, 3), (300, 0.9, 2), (1, 0.5, 1), (5, 0.99, 82)]
 )
-def test_extreme_finite_priors_sum_to_one(alpha, sigma, n):
+def test_extreme_finite_priors_sum_to_one(alpha, sigma, n, quick_compile):
     assert abs(crm.num_clusters_prior(GGP(alpha, sigma), 82, n).sum() - 1) < 1e-7
 
 

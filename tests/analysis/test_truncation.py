@@ -26,7 +26,7 @@ SLOW = pytest.mark.slow
         pytest.param(crm.InverseGammaArrival(2), 0.593248, marks=SLOW),
     ],
 )
-def test_reference_means(arrival, expected):
+def test_reference_means(arrival, expected, full_compile):
     assert_close(crm.truncation_error(GGP(2, 0.4), 5, arrival).mean, expected, 1e-6)
 
 
@@ -82,7 +82,8 @@ def test_infinite_moments_are_reported_as_infinite():
     )
 
 
-def test_the_asymptote_is_reached_and_the_mean_is_differentiable(float64):
+@SLOW
+def test_the_asymptote_is_reached_and_the_mean_is_differentiable(float64, quick_compile):
     error = crm.truncation_error(GGP(2, 0.4), 10**7)
     assert_close(error.mean / error.asymptotic, 1, 1e-5)
 
@@ -92,6 +93,7 @@ def test_the_asymptote_is_reached_and_the_mean_is_differentiable(float64):
     assert_close(jax.grad(mean)(0.4), (mean(0.4001) - mean(0.3999)) / 2e-4, 1e-6)
 
 
+@SLOW
 def test_error_constants_are_those_of_the_table(float64, quick_compile):
     s, k, g, b = 0.4, 2.5, special.gamma, special.beta
     for arrival, expected in [
@@ -130,7 +132,7 @@ def bernoulli(w):
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.7, 3.0])
-def test_the_bound_lies_above_the_exact_total_variation(alpha):
+def test_the_bound_lies_above_the_exact_total_variation(alpha, full_compile):
     """One row of the beta–Bernoulli model has Poisson(α) features in the infinite process."""
     for n in [1, 2, 5]:
         # Given the n-th largest weight v, each larger one is on with probability (1 − v)/(−log v).
@@ -152,7 +154,7 @@ def test_the_bound_lies_above_the_exact_total_variation(alpha):
             assert_close([variation, bound], [0.00468, 0.00905], 1e-5)
 
 
-def test_the_chosen_truncation_is_the_least():
+def test_the_chosen_truncation_is_the_least(full_compile):
     n = crm.choose_truncation(GGP(2, 0.4), tolerance=0.01)
     assert (
         crm.truncation_error(GGP(2, 0.4), n).mean
@@ -170,7 +172,8 @@ def test_what_has_no_asymptote_says_so():
         crm.error_constant(crm.PowerArrival(), 0.4)
 
 
-def test_the_mean_is_the_same_when_it_is_traced(float64):
+@SLOW
+def test_the_mean_is_the_same_when_it_is_traced(float64, quick_compile):
     def mean(sigma):
         return crm.truncation_error(GGP(2, sigma), 5, crm.ExponentialArrival()).mean
 

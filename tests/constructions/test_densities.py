@@ -15,18 +15,21 @@ from tests.definitions import GGP, SBP, levy_density
 pytestmark = pytest.mark.usefixtures("float64")
 W = np.array([0.9, 0.02, 0.3, 0.11, 0.005])
 KEY = jax.random.key(0)
+SLOW = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     "construction, process, arrival, expected",
     [
         (crm.IID, GGP(2, 0.4), None, 0.6945979),
-        (crm.IID, GGP(2, 0.4), crm.InverseGammaArrival(1), -5.4244492),
-        (crm.IID, GGP(2, 0.4), crm.InverseGammaArrival(2), -17.6913147),
-        (crm.IID, SBP(2, 0.4, 1.5), None, 1.8739397),
+        pytest.param(crm.IID, GGP(2, 0.4), crm.InverseGammaArrival(1), -5.4244492, marks=SLOW),
+        pytest.param(crm.IID, GGP(2, 0.4), crm.InverseGammaArrival(2), -17.6913147, marks=SLOW),
+        pytest.param(crm.IID, SBP(2, 0.4, 1.5), None, 1.8739397, marks=SLOW),
         (crm.Exchangeable, GGP(2, 0.4), None, 0.9904762),
-        (crm.Exchangeable, GGP(2, 0.4), crm.ExponentialArrival(), 2.4174561),
-        (crm.Exchangeable, SBP(2, 0.4, 1.5), None, 1.8074808),
+        pytest.param(
+            crm.Exchangeable, GGP(2, 0.4), crm.ExponentialArrival(), 2.4174561, marks=SLOW
+        ),
+        pytest.param(crm.Exchangeable, SBP(2, 0.4, 1.5), None, 1.8074808, marks=SLOW),
     ],
 )
 def test_reference_values(construction, process, arrival, expected, bits, quick_compile):
@@ -35,7 +38,8 @@ def test_reference_values(construction, process, arrival, expected, bits, quick_
     )
 
 
-def test_sequential_averages_to_exchangeable_over_orders():
+@SLOW
+def test_sequential_averages_to_exchangeable_over_orders(quick_compile):
     orders = np.array(list(itertools.permutations(W)))
     densities = crm.Sequential(GGP(2, 0.4), 5, crm.ExponentialArrival()).log_prob(orders)
     assert_close(densities[0], 3.3270508, 1e-6)
@@ -51,8 +55,9 @@ def test_normalized_reference_value_and_dirichlet_limit():
     assert_close(crowded.log_prob(shares), stats.dirichlet.logpdf(shares, [1.6] * 5), 1e-7)
 
 
+@SLOW
 @pytest.mark.parametrize("process", [GGP(2, 0.4), SBP(2, 0.4, 1.5)], ids=["gamma", "beta"])
-def test_normalized_truncated_weights_integrate_to_one(process):
+def test_normalized_truncated_weights_integrate_to_one(process, quick_compile):
     law = crm.Normalized(crm.IID(process, 2, crm.DeterministicArrival()))
     nodes, weights = np.polynomial.legendre.leggauss(400)
     smallest = 1 / (1 + np.exp(law.base_dist.log_time)) if isinstance(process, SBP) else 0
@@ -61,7 +66,7 @@ def test_normalized_truncated_weights_integrate_to_one(process):
     assert_close((0.5 - smallest) * weights @ density, 1, 1e-6)
 
 
-@pytest.mark.slow
+@SLOW
 def test_normalized_beta_weights_whose_density_is_infinite_at_one(bits, quick_compile):
     process, shares = SBP(1.0, 0.1, 0.25), np.array([0.7, 0.29, 0.01])
     law = crm.Normalized(crm.IID(process, 3))
@@ -96,7 +101,8 @@ def weight_vectors(law, n):
     return np.stack([draw, draw[::-1], start, start - 25, 2.5 * start])
 
 
-@pytest.mark.parametrize("n", [1, 50, pytest.param(10_000, marks=pytest.mark.slow)])
+@SLOW
+@pytest.mark.parametrize("n", [1, 50, 10_000])
 def test_exchangeable_at_typical_and_atypical_weights(n):
     alpha, sigma = 2.5, 0.3
     law = crm.LogSpace(crm.Exchangeable(GGP(alpha, sigma), n, crm.ExponentialArrival()))
@@ -114,7 +120,8 @@ def test_exchangeable_at_typical_and_atypical_weights(n):
         assert abs(found - expected) < 1e-6
 
 
-@pytest.mark.parametrize("n", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (20, 200))])
+@SLOW
+@pytest.mark.parametrize("n", [1, 20, 200])
 def test_sequential_at_typical_and_atypical_weights(n):
     """Size-biased order given the rest R ~ Gamma(α) has probability ∏ wᵢ/(wᵢ + … + wₙ + R)."""
     for alpha in [0.3, 2.5, 300.0]:
@@ -130,7 +137,7 @@ def test_sequential_at_typical_and_atypical_weights(n):
             assert abs(found - ((np.log(alpha) - np.exp(log_w)).sum() + order)) < 1e-3
 
 
-@pytest.mark.slow
+@SLOW
 @pytest.mark.parametrize(
     "process, arrival",
     [
@@ -149,7 +156,7 @@ def test_equal_weights_have_one_density_in_every_order(process, arrival):
     assert np.abs(difference).max() < 1e-3
 
 
-@pytest.mark.slow
+@SLOW
 @pytest.mark.parametrize(
     "construction, n, tolerance", [(crm.Exchangeable, 10_000, 1e-4), (crm.Sequential, 200, 1e-3)]
 )
@@ -185,7 +192,7 @@ def test_jacobians_of_bounded_and_ordered_supports(construction, logs, quick_com
     law = construction(crm.BetaProcess(2.5), 3, crm.DeterministicArrival())
     transform = biject_to((crm.LogSpace(law) if logs else law).support)
     y = jnp.array([0.0, 1.0, 5.0])
-    expected = np.linalg.slogdet(jax.jacobian(transform)(y))[1]
+    expected = np.linalg.slogdet(jax.jit(jax.jacobian(transform))(y))[1]
     assert_close(transform.log_abs_det_jacobian(y, transform(y)), expected, 1e-12)
 
 

@@ -15,8 +15,8 @@ PAIRS = [
     pytest.param(SBP(2, 0.4, 1.5), None, marks=SLOW),
     pytest.param(GGP(2, 0.4), crm.DeterministicArrival(), marks=SLOW),
     pytest.param(GGP(2, 0.4), crm.InverseGammaArrival(2), marks=SLOW),
-    (crm.StableProcess(2, 0.4), crm.InverseGammaArrival(2)),
-    (crm.BetaProcess(2), crm.PowerArrival()),
+    pytest.param(crm.StableProcess(2, 0.4), crm.InverseGammaArrival(2), marks=SLOW),
+    pytest.param(crm.BetaProcess(2), crm.PowerArrival(), marks=SLOW),
     pytest.param(GaussianTemperedProcess(2, 0.4), LogLogisticArrival(3.0), marks=SLOW),
 ]
 
@@ -47,6 +47,7 @@ def test_constructions_agree_with_a_simulated_race(process, arrival):
     assert_same_law(iid.sample(KEY, (draws,)).ravel(), weights[arrived])
 
 
+@SLOW
 def test_the_iid_laplace_functional_tends_to_the_process(float64):
     exact = -2 / 0.4 * (3**0.4 - 1)
     # (1 + exact/n)ⁿ is the leading term, so the error in logs is exact²/2n.
@@ -58,8 +59,9 @@ def test_the_iid_laplace_functional_tends_to_the_process(float64):
     )
 
 
+@SLOW
 @pytest.mark.parametrize("kernel", [crm.GammaArrival, crm.InverseGammaArrival])
-def test_large_kappa_tends_to_the_inverse_levy_series(kernel):
+def test_large_kappa_tends_to_the_inverse_levy_series(kernel, quick_compile):
     process = crm.StableProcess(2, 0.4)
     # The three share their Poisson points, so the gap is the spread of wT, about κ^(−1/2).
     limit = crm.LogSpace(crm.Sequential(process, 200, crm.DeterministicArrival())).sample(KEY)
@@ -68,7 +70,8 @@ def test_large_kappa_tends_to_the_inverse_levy_series(kernel):
         assert_mean(gap**2 * kappa, 1, slack=2 / kappa)
 
 
-def test_the_inverse_levy_series_of_many_atoms_is_ordered_and_exact(bits):
+@SLOW
+def test_the_inverse_levy_series_of_many_atoms_is_ordered_and_exact(bits, quick_compile):
     law = crm.LogSpace(crm.Sequential(GGP(2, 0.4), 200_000, crm.DeterministicArrival()))
     log_w = np.asarray(law.sample(KEY), float)
     assert (np.diff(log_w) <= 0).all()
@@ -83,8 +86,9 @@ def test_rosinski_series_has_the_total_mass_of_the_process():
     assert_mean(np.exp(-total), np.exp(-2 / 0.4 * (2.5**0.4 - 1.5**0.4)), slack=1e-3)
 
 
-@pytest.mark.parametrize("n", [pytest.param(1, marks=SLOW), pytest.param(100, marks=SLOW), 1000])
-@pytest.mark.parametrize("construction", [crm.IID, pytest.param(crm.Exchangeable, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("n", [1, 100, 1000])
+@pytest.mark.parametrize("construction", [crm.IID, crm.Exchangeable])
 def test_extreme_indices_stay_finite(construction, n, bits, quick_compile):
     sigma = jnp.array([0, 0.001, 0.01, 0.999])
 
@@ -99,7 +103,8 @@ def test_extreme_indices_stay_finite(construction, n, bits, quick_compile):
     assert w.min() >= np.finfo(w.dtype).tiny and np.isfinite(law.log_prob(w)).all()
 
 
-def test_tiny_weights_keep_their_proportions_when_normalized():
+@SLOW
+def test_tiny_weights_keep_their_proportions_when_normalized(quick_compile):
     law = crm.Normalized(crm.IID(crm.GammaProcess(0.03), 3))
     shares = law.sample(KEY, (20_000,))
     assert (np.abs(shares - 1 / 3).max(1) < 1e-3).sum() <= 1
@@ -107,6 +112,7 @@ def test_tiny_weights_keep_their_proportions_when_normalized():
     assert_mean((shares[:, 0] - 1 / 3) ** 2, law.variance[0])
 
 
+@SLOW
 def test_the_indian_buffet_has_its_harmonic_number_of_features():
     w = crm.IID(crm.BetaProcess(2.0), 2000).sample(KEY, (2000,))
     assert_mean(-np.expm1(10 * np.log1p(-w)).sum(1), 5.857937)

@@ -41,18 +41,13 @@ def run_nuts(model, *arguments, draws=2000):
     return mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields()["diverging"].mean()
 
 
+@SLOW
 @pytest.mark.parametrize(
     "construction, family, arrival",
     [
-        (crm.IID, GGP, None),
-        *(
-            pytest.param(construction, family, None, marks=SLOW)
-            for construction in CONSTRUCTIONS
-            for family in (GGP, SBP)
-            if (construction, family) != (crm.IID, GGP)
-        ),
-        pytest.param(crm.Sequential, GGP, crm.DeterministicArrival(), marks=SLOW),
-        pytest.param(crm.IID, GaussianTemperedProcess, LogLogisticArrival(3.0), marks=SLOW),
+        *((construction, family, None) for construction in CONSTRUCTIONS for family in (GGP, SBP)),
+        (crm.Sequential, GGP, crm.DeterministicArrival()),
+        (crm.IID, GaussianTemperedProcess, LogLogisticArrival(3.0)),
     ],
 )
 def test_without_data_nuts_returns_the_hyperpriors(construction, family, arrival):
@@ -115,8 +110,9 @@ def test_nuts_on_an_ordered_support():
     assert_chain_mean(4 / np.sqrt(np.pi * samples["w"][..., -1]), 30)
 
 
-@pytest.mark.parametrize("construction", [crm.IID, pytest.param(crm.Sequential, marks=SLOW)])
-def test_the_reparameterised_prior_is_the_same_in_a_plate(construction):
+@SLOW
+@pytest.mark.parametrize("construction", [crm.IID, crm.Sequential])
+def test_the_reparameterised_prior_is_the_same_in_a_plate(construction, quick_compile):
     def model():
         with numpyro.plate("groups", 2, dim=-2), numpyro.plate("repeats", 3, dim=-1):
             numpyro.sample("w", construction(GGP(np.array([[0.5], [5.0]]), 0.3), 4))

@@ -112,7 +112,7 @@ def test_shapes_broadcast_through_numpyro_wrappers(case):
     jax.eval_shape(check, *batched(case))
 
 
-@each(CASES, quick=["ETBFRY", "GIG", "IID", "Ordered"])
+@each(CASES, quick=["ETBFRY"])
 def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     parameters = batched(case)
     law = case.make(*parameters)
@@ -292,7 +292,7 @@ def test_shard_map_changes_no_draw_density_or_gradient(case):
     jax.tree.map(lambda x, y: assert_close(x[0], y, 1e-9), found, expected)
 
 
-@each(SCALARS, quick=["ETGBFRY", "ETIGBFRY", "GIG", "StableBetaSizeBefore", "Tail", "LogSpace"])
+@each(SCALARS, quick=["ETGBFRY"])
 def test_density_cdf_moments_and_draws_agree(case):
     law = case.make(*case.parameters)
     # The trapezoid rule converges geometrically in the unconstrained coordinate.
@@ -314,7 +314,7 @@ def test_density_cdf_moments_and_draws_agree(case):
     assert_uniform(law.cdf(draws))
 
 
-@each(CASES, quick=["ETGBFRY", "GIG", "StableBetaSizeBefore", "IID", "Exchangeable"])
+@each(CASES, quick=["GIG", "StableBetaSizeBefore", "IID"])
 def test_density_gradients_match_finite_differences(case):
     law = case.make(*case.parameters)
     value = biject_to(law.support)(np.full(biject_to(law.support).inverse_shape(law.shape()), -0.5))
@@ -331,7 +331,7 @@ def test_density_gradients_match_finite_differences(case):
     assert_close(density(ones)[1], differences, 1e-3 if case is CASES["Sequential"] else 2e-5)
 
 
-@each(CASES, quick=["ETGBFRY", "GIG", "StableBetaSizeAt"])
+@each(CASES, quick=["StableBetaSizeAt"])
 def test_pathwise_gradients_match_score_function_gradients(case):
     """Both estimate the derivative of E[tanh(W)] along a direction that moves every parameter."""
 
@@ -353,13 +353,15 @@ def test_pathwise_gradients_match_score_function_gradients(case):
     assert_mean(difference(), 0)
 
 
-@each({name: CASES[name] for name in ["ETGBFRY", "LogSpace", "Tail"]}, quick=["LogSpace"])
+@pytest.mark.slow
+@each({name: CASES[name] for name in ["ETGBFRY", "LogSpace", "Tail"]})
 def test_icdf_inverts_cdf(case):
     law = case.make(*case.parameters)
     q = np.array([1e-9, 1e-3, 0.3, 0.5, 0.999, 1 - 1e-9])
     assert_close(law.cdf(law.icdf(q)) / q, 1, 1e-6)
 
 
+@pytest.mark.slow
 def test_values_outside_the_support_warn_and_have_no_density():
     law = crm.ETGBFRY(2.0, 0.4, 3.0, 1.0)
     with pytest.warns(UserWarning, match="Out-of-support"):

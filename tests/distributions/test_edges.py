@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 C = np.array([3, 0.2, 0.05, 1e-3, 1e-6, 1e-12])
 
 
+@pytest.mark.slow
 def test_the_cdf_counts_the_mass_that_lies_too_near_to_one(bits):
     half, one = crm.StableBetaSizeAt(0.0, C, 2.0).cdf(np.array([[0.5], [1.0]]))
     assert_close(half / -np.expm1(-C * np.log(4)), 1, 1e-9 if bits == 64 else 1e-4)

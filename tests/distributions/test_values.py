@@ -62,7 +62,8 @@ def test_untilted_densities_and_gig(float64):
         assert_close(law.log_prob(w[1:]), np.log(density[1:]), 1e-12)
 
 
-def test_etgbfry_draws_follow_the_cdf_across_the_range(bits):
+@pytest.mark.slow
+def test_etgbfry_draws_follow_the_cdf_across_the_range(bits, quick_compile):
     kappa, sigma, log_t = np.array(
         [
             [0.05, 0.01, 1000],
@@ -81,7 +82,8 @@ def test_etgbfry_draws_follow_the_cdf_across_the_range(bits):
         assert_uniform(column)
 
 
-def test_gig_draws_follow_the_cdf_across_the_range(bits):
+@pytest.mark.slow
+def test_gig_draws_follow_the_cdf_across_the_range(bits, quick_compile):
     p, a, b = np.array(
         [[1.5, 1e-8, 1e-8], [0, 1e-30, 1e-30], [-200, 1, 1e-3], [0.3, 1e6, 1e6], [-1.4, 2, 2]]
     ).T
@@ -94,6 +96,7 @@ def test_gig_draws_follow_the_cdf_across_the_range(bits):
     assert_uniform(stats.geninvgauss.cdf(draws[:500, -1], -1.4, 2.0))
 
 
+@pytest.mark.slow
 def test_ten_million_draws_are_finite():
     law = crm.LogSpace(crm.ETGBFRY(2.0, 0.4, 1e4, 1.0))
     assert jnp.isfinite(law.sample(KEY, (10_000_000,))).all()

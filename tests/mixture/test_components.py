@@ -24,6 +24,7 @@ from tests.checks import assert_close, assert_mean
 from tests.mixture.families import EXAMPLES
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
+SLOW = pytest.mark.slow
 PRIOR = crm.NGGPMixture().prior
 
 
@@ -76,6 +77,7 @@ def test_large_counts_keep_their_float32_digits():
     assert_close(found[0], stats.poisson.logpmf(x, 1e6), 1e-4)
 
 
+@SLOW
 def test_moments_of_twenty_million_rows_are_right_in_float32():
     x = np.tile(np.random.default_rng(0).normal(3, 0.01, 2000).astype(np.float32), 10_000)
     labels = (np.arange(len(x)) % 2000 == 0).astype(np.int32)
@@ -91,7 +93,7 @@ def test_a_zero_weight_leaves_the_gradient_finite(bits):
     def density(log_weights, loc):
         return log_normal_mixture(log_weights, loc, jnp.ones(3), jnp.array([0.3]))[0]
 
-    value, gradient = jax.value_and_grad(density, (0, 1))(
+    value, gradient = jax.jit(jax.value_and_grad(density, (0, 1)))(
         jnp.log(jnp.array([0, 0.5, 0.5])), jnp.arange(3.0)
     )
     assert_close(value, -1.593803, 1e-6)
@@ -111,9 +113,12 @@ def test_the_tuned_gradient_holds_for_narrow_components_far_out():
             log_weights + dist.Normal(loc, jnp.sqrt(variance)).log_prob(x[:, None]), 1
         ).sum()
 
-    found = jax.value_and_grad(lambda *a: log_normal_mixture(*a).sum(), range(4))(*arguments)
+    tuned = jax.jit(jax.value_and_grad(lambda *a: log_normal_mixture(*a).sum(), range(4)))
+    found = tuned(*arguments)
     with jax.enable_x64(True):
-        expected = jax.value_and_grad(plain, range(4))(*(x.astype(float) for x in arguments))
+        expected = jax.jit(jax.value_and_grad(plain, range(4)))(
+            *(x.astype(float) for x in arguments)
+        )
     jax.tree.map(lambda a, b: assert_close(np.asarray(a) / np.asarray(b), 1, 5e-3), found, expected)
 
 
@@ -121,14 +126,23 @@ def test_the_tuned_gradient_holds_for_narrow_components_far_out():
     "make, peer, far",
     [
         (lambda s: dist.Normal(0.5, s), stats.norm(0.5, 1.5), 60.5),
-        (lambda s: dist.LogNormal(0.5, s), stats.lognorm(1.5, scale=np.exp(0.5)), 1e20),
-        (lambda s: dist.Gamma(2.5, s), stats.gamma(2.5, scale=1 / 1.5), 300.0),
+        pytest.param(
+            lambda s: dist.LogNormal(0.5, s),
+            stats.lognorm(1.5, scale=np.exp(0.5)),
+            1e20,
+            marks=SLOW,
+        ),
+        pytest.param(
+            lambda s: dist.Gamma(2.5, s), stats.gamma(2.5, scale=1 / 1.5), 300.0, marks=SLOW
+        ),
         (lambda s: dist.Exponential(s), stats.expon(scale=1 / 1.5), 300.0),
-        (lambda s: dist.Weibull(s, 0.8), stats.weibull_min(0.8, scale=1.5), 1e3),
+        pytest.param(
+            lambda s: dist.Weibull(s, 0.8), stats.weibull_min(0.8, scale=1.5), 1e3, marks=SLOW
+        ),
         (lambda s: dist.Laplace(0.5, s), stats.laplace(0.5, 1.5), 300.0),
         (lambda s: dist.Logistic(0.5, s), stats.logistic(0.5, 1.5), 300.0),
-        (lambda s: dist.StudentT(5.0, 0.5, s), stats.t(5, 0.5, 1.5), 1e6),
-        (lambda s: dist.Beta(s, 30.0), stats.beta(1.5, 30), 0.875),
+        pytest.param(lambda s: dist.StudentT(5.0, 0.5, s), stats.t(5, 0.5, 1.5), 1e6, marks=SLOW),
+        pytest.param(lambda s: dist.Beta(s, 30.0), stats.beta(1.5, 30), 0.875, marks=SLOW),
     ],
 )
 def test_censored_probabilities_hold_in_the_far_tails(make, peer, far, bits):

@@ -183,6 +183,7 @@ def test_a_point_that_no_component_can_produce_has_no_cluster():
             method([0.5, -0.1])
 
 
+@SLOW
 @pytest.mark.parametrize("rate", [3.0, 2e4, 1e8, 6e9])
 def test_the_model_simulates_counts_of_any_size(rate, quick_compile):
     model = handlers.condition(

@@ -87,12 +87,14 @@ def test_forty_rows_of_a_hundred_columns(shift, expected):
     assert sizes(fit(x, num_samples=100)) == expected
 
 
-@pytest.mark.parametrize("method", ["gibbs", pytest.param("svi", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("method", ["gibbs", "svi"])
 def test_a_column_that_is_the_sum_of_two_others(method):
     x = default_rng(0).normal(np.repeat([[0, 0], [6, 6]], 100, 0))
     assert sizes(fit(np.column_stack([x, x.sum(1)]), method=method)) == [100, 100]
 
 
+@SLOW
 def test_counts_learn_their_base_measure():
     x = default_rng(0).poisson(np.repeat([2, 300], 100))
     found = fit(x, crm.PoissonComponents())

@@ -68,6 +68,7 @@ def test_the_map_onto_factors_is_that_of_numpyro(d):
     assert_close(jax.jit(lambda y: ours.inv(y))(factor), x, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_loss_of_svi_is_that_of_the_guide_site_by_site():
     rng = np.random.default_rng(0)
     problem = prepare(crm.NGGPMixture(n=3, sigma=0).prior, None, rng.normal(size=(9, 2)), None)[0]

@@ -84,8 +84,9 @@ def chain_of(plan, rng, problem, priors, position, labels, capacity):
     return chain
 
 
+@SLOW
 @pytest.mark.parametrize("move", MOVES)
-@pytest.mark.parametrize("n", [pytest.param(SLOTS, marks=SLOW), None])
+@pytest.mark.parametrize("n", [SLOTS, None])
 def test_each_move_keeps_the_joint_law(n, move):
     prior = crm.NGGPMixture(n=n, alpha=dist.Gamma(4.0, 2.5), sigma=dist.Uniform(0.0, 0.45)).prior
     priors, rng = tabulate_hyperpriors(prior), np.random.default_rng(1)

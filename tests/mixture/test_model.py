@@ -82,7 +82,8 @@ def test_sites_are_in_the_datas_units_with_the_stated_densities(float64, quick_c
     assert_close(found["x"], special.logsumexp(by_atom, 1, v["weights"]), 1e-10)
 
 
-def test_prior_and_posterior_predictive_draws():
+@SLOW
+def test_prior_and_posterior_predictive_draws(quick_compile):
     model = crm.NGGPMixture(
         crm.NormalComponents(None, 0.05, 2, 0.05 * X.var()), n=5, alpha=1, sigma=0.4
     )
@@ -97,6 +98,7 @@ def test_prior_and_posterior_predictive_draws():
     assert log_likelihood(model, atoms, X)["x"].shape == (2000, 82)
 
 
+@SLOW
 def test_enumeration_gives_the_marginal_density_and_the_labels(quick_compile):
     models = [
         crm.NGGPMixture(n=4, alpha=1, sigma=0.4, labels=labels)
@@ -165,6 +167,7 @@ def test_nuts_on_enumerated_labels_with_traced_data():
     assert_chain_mean(np.array([[len(set(row)) for row in labels.tolist()]]), 3.3091)
 
 
+@SLOW
 def test_minibatches_give_the_full_elbo_on_average():
     x = np.random.default_rng(0).normal(size=100_000)
     model = crm.NGGPMixture(n=3, alpha=1, sigma=0.4)

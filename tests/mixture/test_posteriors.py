@@ -56,7 +56,7 @@ def test_the_posterior_of_clusters_is_exact(name, n, method):
     assert_posterior_of_clusters(fit.num_clusters, expected)
 
 
-@pytest.mark.parametrize("n", [5, None])
+@pytest.mark.parametrize("n", [pytest.param(5, marks=SLOW), None])
 def test_gibbs_learns_sigma_exactly(n):
     model = crm.NGGPMixture(NORMAL.components, n=n, alpha=1, sigma=dist.Beta(2.0, 3.0))
     fit = model.fit(KEY, NORMAL.x, num_samples=5000, progress_bar=False)
@@ -131,6 +131,7 @@ def test_summaries_of_the_partition_are_the_exact_ones(infinite, loss):
     assert expected_loss(infinite.partition(loss)) < min(map(expected_loss, labels)) + 0.005
 
 
+@SLOW
 @pytest.mark.parametrize("chain_method", ["vectorized", "sequential"])
 def test_the_kernel_runs_under_numpyro(chain_method):
     n = 4 if chain_method == "sequential" else None

@@ -38,12 +38,14 @@ def assert_matches(function, points, expected, bits):
         assert_close(actual, wanted, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", ARITY, ids=lambda function: function.__name__)
 def test_values_and_two_derivatives_match_mpmath(function, bits):
     points, *expected = reference(function)
     assert_matches(lambda point: function(*point), points, expected, bits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1.0, 2.0])
 @pytest.mark.parametrize("function", [log_betainc, log_gammainc, log_gammaincc])
 def test_closed_forms_match_mpmath(function, order, bits):

@@ -47,8 +47,12 @@ IDS = [f"{type(p).__name__}-{type(a).__name__}-{name}" for p, a, name in PAIRS]
 TIMES = np.array([1.7, 40.0, 3e3])
 
 
-# The first pair of each kind of race is quick.
-FIRST = {name: i for i, (*_, name) in reversed(list(enumerate(PAIRS)))}.values()
+# The first pair of each of these kinds of race is quick.
+KINDS = [name for *_, name in PAIRS]
+FIRST = [
+    KINDS.index(f"{kind}Race")
+    for kind in ("Exponential", "Gamma", "Pareto", "Power", "Deterministic")
+]
 
 
 @pytest.mark.parametrize(
@@ -86,13 +90,8 @@ def test_each_race_matches_its_definition(process, arrival, name):
         assert_close(race.size_at(log_t).log_prob(w), np.log(timing * levy / rates), 1e-6)
 
 
-@pytest.mark.parametrize(
-    "process, arrival",
-    [
-        pytest.param(*pair[:2], id=id, marks=[pytest.mark.slow] * (i != 4))
-        for i, (pair, id) in enumerate(zip(PAIRS[:13], IDS, strict=False))
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("process, arrival", [pair[:2] for pair in PAIRS[:13]], ids=IDS[:13])
 def test_closed_forms_match_the_numerical_race(process, arrival):
     closed = crm.race(process, arrival)
     log_t = np.array([-3.0, 2.0, 9.0] + [300.0] * (process is not BETA))
@@ -111,6 +110,7 @@ def test_closed_forms_match_the_numerical_race(process, arrival):
     assert_close(values_and_slopes(numerical), values_and_slopes(closed), 1e-8)
 
 
+@pytest.mark.slow
 def test_time_has_an_implicit_gradient():
     def log_time(sigma):
         return crm.race(SBP(2.5, sigma, 1.5), crm.ExponentialArrival()).log_time(20.0)
