@@ -131,7 +131,7 @@ def bernoulli(w):
     return jnp.log1p(-w)
 
 
-@pytest.mark.parametrize("alpha", [0.1, 0.7, 3.0])
+@pytest.mark.parametrize("alpha", [0.1, *(pytest.param(a, marks=SLOW) for a in (0.7, 3.0))])
 def test_the_bound_lies_above_the_exact_total_variation(alpha, full_compile):
     """One row of the beta–Bernoulli model has Poisson(α) features in the infinite process."""
     for n in [1, 2, 5]:

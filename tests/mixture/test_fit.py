@@ -208,6 +208,7 @@ def test_svi_leaves_no_wide_group_in_pieces():
     assert_close(np.sort(fit.samples["weights"].mean((0, 1)))[-3:], [0.2, 0.2, 0.6], 0.02)
 
 
+@SLOW
 def test_vast_counts_are_simulated_and_a_key_gives_new_data():
     x = np.random.default_rng(0).poisson(np.repeat([3e9, 6e9], 20))
     fit = crm.NGGPMixture(crm.PoissonComponents(), n=None).fit(KEY, x, **QUICK)
