@@ -112,7 +112,7 @@ def test_nuts_on_an_ordered_support():
 
 @SLOW
 @pytest.mark.parametrize("construction", [crm.IID, crm.Sequential])
-def test_the_reparameterised_prior_is_the_same_in_a_plate(construction, quick_compile):
+def test_the_reparameterised_prior_is_the_same_in_a_plate(construction):
     def model():
         with numpyro.plate("groups", 2, dim=-2), numpyro.plate("repeats", 3, dim=-1):
             numpyro.sample("w", construction(GGP(np.array([[0.5], [5.0]]), 0.3), 4))
