@@ -276,7 +276,7 @@ def _log_waiting(average: _Average, y: Array, log_t: Array) -> Array:
     log_g = average.log_inner(average.error._log_functional(x))
     if not isinstance(race, DeterministicRace):
         log_g += race.arrival.log_survival(log_t, x)
-    return log_g + race.process.log_density(x) + x + weights.log_jacobian(y)
+    return log_g + race.process.log_density_of_log(x) + weights.log_jacobian(y)
 
 
 @staged

@@ -87,4 +87,4 @@ class Construction(LogNative):
 
     def _log_intensity(self, log_w: Array) -> Array:
         """Σ log(w ρ(w))."""
-        return (append_axis(self.process).log_density(log_w) + log_w).sum(-1)
+        return append_axis(self.process).log_density_of_log(log_w).sum(-1)

@@ -55,6 +55,9 @@ class GeneralizedGammaProcess(Process):
     def log_density(self, log_w: Array) -> Array:
         return self._log_zeta - (1 + self.sigma) * log_w - self.tau * capped_exp(log_w)
 
+    def log_density_of_log(self, log_w: Array) -> Array:
+        return self._log_zeta - self.sigma * log_w - self.tau * capped_exp(log_w)
+
     def log_tail(self, log_w: Real) -> Array:
         tilted = log_upper_gamma(-self.sigma, log_w - self.landmark) - self.sigma * self.landmark
         stable = -self.sigma * log_w - jnp.log(jnp.where(self.tau > 0, 1.0, self.sigma))

@@ -40,6 +40,10 @@ class Process(Extensible):
         r"""$\log \rho(w)$, the density with respect to $dw$, at $w$ = `exp(log_w)`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(log_w).")
 
+    def log_density_of_log(self, log_w: Array) -> Array:
+        """log(w ρ(w)). Where σ is near 0 and log w is vast, this sum rounds all the rest away."""
+        return self.log_density(log_w) + log_w
+
     def _run_member(self, name: str) -> Any:
         if name == "log_integral":
             return self.log_integral(jnp.negative, 0.0)
@@ -71,7 +75,7 @@ class Process(Extensible):
     def power_law(self) -> tuple[Real, Real]:
         """σ and log ζ, where ρ(w) ~ ζ w^(−1−σ) as w → 0."""
         log_w = leading(np.array([-40.0, -80.0]), len(self.batch_shape))
-        near, far = self.log_density(log_w) + log_w
+        near, far = self.log_density_of_log(log_w)
         # Rounding must not turn σ = 0 into a process with finitely many atoms.
         sigma = jnp.where(jnp.abs(far - near) < 4e-5, 0.0, (far - near) / 40)
         return sigma, near - 40 * sigma
@@ -82,7 +86,7 @@ class Process(Extensible):
         The shape of `landmark` is that of the parameters which `log_f` holds.
         """
         return self.log_range.log_integral(
-            lambda log_w: log_f(log_w) + self.log_density(log_w) + log_w,
+            lambda log_w: log_f(log_w) + self.log_density_of_log(log_w),
             [self.landmark, landmark],
             jnp.broadcast_shapes(self.batch_shape, jnp.shape(landmark)),
         )
@@ -103,7 +107,7 @@ class Process(Extensible):
         r"""$\log \bar\rho(w)$, the log of the expected number of atoms above $w$."""
         above = self.log_range.above(self.log_range.clip(log_w))
         shape = jnp.broadcast_shapes(self.batch_shape, jnp.shape(log_w))
-        return above.log_integral(lambda x: self.log_density(x) + x, [self.landmark], shape)
+        return above.log_integral(self.log_density_of_log, [self.landmark], shape)
 
     @staged
     def log_inverse_tail(self, log_count: Real) -> Array:
@@ -123,5 +127,5 @@ class Process(Extensible):
 def _tail_curve(minus_y: Array, process: Process) -> tuple[Array, Array]:
     log_w = process.log_range.from_real(-minus_y)
     log_tail = process.log_tail(log_w)
-    log_slope = process.log_density(log_w) + log_w + process.log_range.log_jacobian(-minus_y)
+    log_slope = process.log_density_of_log(log_w) + process.log_range.log_jacobian(-minus_y)
     return log_tail, jnp.exp(log_slope - log_tail)

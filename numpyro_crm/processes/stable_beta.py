@@ -68,6 +68,9 @@ class StableBetaProcess(Process):
     def log_density(self, log_w: Array) -> Array:
         return self._log_zeta + log_levy_shape(self.sigma, self.c, log_w) - log_w
 
+    def log_density_of_log(self, log_w: Array) -> Array:
+        return self._log_zeta + log_levy_shape(self.sigma, self.c, log_w)
+
     def log_tail(self, log_w: Real) -> Array:
         logit_rest = -self.log_range.to_real(log_w)
         return log_betainc(self.c + self.sigma, -self.sigma, logit_rest) + self._log_zeta

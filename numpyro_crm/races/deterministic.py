@@ -63,7 +63,7 @@ class TailSize(SizeLaw):
         return [self.log_threshold, self.process.landmark]
 
     def log_kernel(self, log_w: Array) -> Array:
-        return self.process.log_density(log_w) + log_w
+        return self.process.log_density_of_log(log_w)
 
     def log_normalizer(self) -> Array:
         return self.process.log_tail(self.log_threshold)

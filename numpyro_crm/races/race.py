@@ -98,7 +98,7 @@ class NumericalSize(SizeLaw):
     def log_kernel(self, log_w: Array) -> Array:
         arrival = self.race.arrival
         timing = arrival.log_cdf if self.before else arrival.log_density
-        return timing(self.log_t, log_w) + self.race.process.log_density(log_w) + log_w
+        return timing(self.log_t, log_w) + self.race.process.log_density_of_log(log_w)
 
 
 def _count_curve(log_t: Array, race: Race) -> tuple[Array, Array]:

@@ -50,6 +50,14 @@ def test_quadrature_over_a_process_counts_that_mass(float64):
     assert_close(shares, np.log(exact), 1e-7)
 
 
+@pytest.mark.parametrize("process", [crm.BetaProcess, crm.GammaProcess])
+def test_vast_log_weights_do_not_round_alpha_out_of_the_density(process):
+    """As α → 0, log w is uniform on (−n/α, 0). A density without its α draws NUTS towards 0."""
+    alpha = np.array([1e-4, 1e-8, 1e-20])
+    size = crm.race(process(alpha), crm.DeterministicArrival()).size_before(3 / alpha)
+    assert_close(crm.LogSpace(size).log_prob(-1 / alpha), np.log(alpha / 3), 1e-5)
+
+
 def reparameterised(law):
     with numpyro.handlers.reparam(config={"w": crm.NonCenteredReparam()}):
         return numpyro.sample("w", law, rng_key=jax.random.key(0))
