@@ -14,7 +14,7 @@ from numpyro_crm.arrivals.power import PowerArrival
 from numpyro_crm.constructions.exchangeable import Exchangeable
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.normalized import Normalized
-from numpyro_crm.constructions.reparam import NonCenteredReparam
+from numpyro_crm.constructions.reparam import NonCenteredReparam, noncentered
 from numpyro_crm.constructions.rosinski import rosinski_series
 from numpyro_crm.constructions.sequential import Sequential
 from numpyro_crm.distributions.bfry import BFRY, ETBFRY, GBFRY
@@ -40,6 +40,9 @@ from numpyro_crm.processes.generalized_gamma import (
 from numpyro_crm.processes.process import Process
 from numpyro_crm.processes.stable_beta import BetaProcess, StableBetaProcess
 from numpyro_crm.races.choice import race
+from numpyro_crm.spectra.clusters import ClusterSpectrum
+from numpyro_crm.spectra.counts import spectrum
+from numpyro_crm.spectra.features import FeatureSpectrum
 
 __version__ = "0.1.0"
 
@@ -54,11 +57,13 @@ __all__ = [
     "Arrival",
     "BetaProcess",
     "Censored",
+    "ClusterSpectrum",
     "Components",
     "DeterministicArrival",
     "DiagonalNormalComponents",
     "Exchangeable",
     "ExponentialArrival",
+    "FeatureSpectrum",
     "GammaArrival",
     "GammaProcess",
     "GeneralizedGammaProcess",
@@ -88,8 +93,10 @@ __all__ = [
     "diagnostics",
     "error_constant",
     "likelihood_error_bound",
+    "noncentered",
     "num_clusters_prior",
     "race",
     "rosinski_series",
+    "spectrum",
     "truncation_error",
 ]

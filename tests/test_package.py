@@ -10,7 +10,7 @@ import numpyro_crm as crm
 ROOT = Path(__file__).parents[1]
 # Each may import only from itself and from those before it.
 LAYERS = """
-    numerics distributions processes arrivals races constructions analysis diagnostics
+    numerics distributions processes arrivals races constructions analysis spectra diagnostics
     mixture.data mixture.given mixture.prior mixture.components mixture.emission mixture.problem
     mixture.gibbs mixture.clustering mixture.variational mixture.methods mixture.results
     mixture.model mixture.listed mixture.kernel datasets

@@ -1,6 +1,7 @@
 """The non-centred form of the constructions."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,14 +18,14 @@ from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.distributions.supports import from_logs
 from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.intervals import least_gap
-from numpyro_crm.numerics.upstream import unwrap
+from numpyro_crm.numerics.upstream import unwrap, wrap_bodies
 from numpyro_crm.processes.stable_beta import crowds_one
 
 
 class NonCenteredReparam(Reparam):
     """Samples a construction through variables whose law barely depends on the hyperparameters.
 
-    Use it with `numpyro.handlers.reparam` for all inference. The model is unchanged. The
+    `noncentered` applies it to a whole model, and `numpyro.handlers.reparam` to chosen sites. The
     site `name` becomes deterministic, and the latent sites are `name_sizes` and, for
     `Exchangeable` and `Sequential`, `name_times`. It applies to a construction, and to its
     `LogSpace` or `Normalized`. For several measures use a plate or `expand`: NumPyro does not pass
@@ -40,7 +41,7 @@ class NonCenteredReparam(Reparam):
         if obs is not None:
             raise ValueError(f"NonCenteredReparam cannot apply to the observed site {name!r}.")
         fn, batch_shape, event_dim = unwrap(self, fn)
-        construction = fn.base_dist if isinstance(fn, LogSpace | Normalized) else fn
+        construction = _inside(fn)
         if not isinstance(construction, Construction):
             raise ValueError(
                 "NonCenteredReparam applies to IID, Exchangeable and Sequential, and to their "
@@ -67,3 +68,37 @@ class NonCenteredReparam(Reparam):
         if isinstance(fn, Normalized):
             return None, to_simplex(log_w)
         return None, log_w if isinstance(fn, LogSpace) else from_logs(log_w, construction.log_range)
+
+
+def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
+    """The same model, with `NonCenteredReparam` on every construction in it. Also a decorator.
+
+    Use it for all inference. It reaches `IID`, `Exchangeable` and `Sequential`, and their
+    `LogSpace` or `Normalized`, in plates and in `scan` too. Observed sites stay as they are.
+    """
+    if not callable(model):
+        raise ValueError(f"model must be a function, got {type(model).__name__}.")
+    return _NonCentered(model, _reparam_for)
+
+
+class _NonCentered(numpyro.handlers.reparam):
+    def process_message(self, msg: dict[str, Any]) -> None:
+        wrap_bodies(msg, noncentered)
+        super().process_message(msg)
+
+
+def _reparam_for(site: dict[str, Any]) -> NonCenteredReparam | None:
+    reparam = NonCenteredReparam()
+    law = _inside(unwrap(reparam, site["fn"])[0]) if site["value"] is None else None
+    if not isinstance(law, Construction):
+        return None
+    if site["kwargs"].get("sample_shape"):
+        raise ValueError(
+            f"Site {site['name']!r} has a sample_shape, which NumPyro does not pass to a "
+            "reparameteriser. Use a plate or expand."
+        )
+    return reparam
+
+
+def _inside(law: Distribution) -> Distribution:
+    return law.base_dist if isinstance(law, LogSpace | Normalized) else law

@@ -79,8 +79,8 @@ def _warn_and_map(marked: _Underflowing | _UnderflowingWeights) -> Transform:
     warnings.warn(
         f"Some of these weights lie below {precision().tiny:.0e}, or within {precision().eps:.0e} "
         f"of an upper bound, which float{precision().bits} cannot hold, so NUTS will diverge and "
-        "SVI will be biased. Give the site "
-        "NonCenteredReparam: numpyro.handlers.reparam(model, {name: NonCenteredReparam()}).",
+        "SVI will be biased. Use numpyro_crm.noncentered(model), or give the site "
+        "NonCenteredReparam.",
         stacklevel=2,
     )
     if isinstance(marked, WeightConstraint):

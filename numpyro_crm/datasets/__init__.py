@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-__all__ = ["faithful", "galaxies"]
+__all__ = ["faithful", "galaxies", "naegleria"]
 
 
 def _read(name: str) -> np.ndarray:
@@ -20,6 +20,16 @@ def galaxies() -> np.ndarray:
     Venables and Ripley, whose notes say that the 78th, 26.690, is a slip for 26.960.
     """
     return _read("galaxies.csv") / 1000
+
+
+def naegleria() -> np.ndarray:
+    """How many of 959 reads fell on each of 473 genes of the amoeba *Naegleria gruberi*.
+
+    This is the aerobic library of expressed sequence tags of Susko and Roger (2004), which Lijoi,
+    Mena and Prünster (2007) used to predict the discovery of new genes.
+    """
+    reads, genes = _read("naegleria.csv").astype(int).T
+    return np.repeat(reads, genes)[::-1].copy()
 
 
 def faithful() -> np.ndarray:

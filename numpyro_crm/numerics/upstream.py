@@ -66,6 +66,15 @@ def unwrap(reparam: Reparam, law: Any) -> tuple[Any, tuple[int, ...], int]:
     return reparam._unwrap(law)
 
 
+def wrap_bodies(message: dict[str, Any], wrap: Callable[[Any], Any]) -> None:
+    """Wrap the functions of a `scan` or a `cond`, whose sites no handler outside them can see."""
+    if message["type"] == "control_flow":
+        bodies = {"scan_wrapper": (0,), "cond_wrapper": (1, 2)}.get(message["fn"].__name__, ())
+        message["args"] = tuple(
+            wrap(x) if i in bodies else x for i, x in enumerate(message["args"])
+        )
+
+
 def with_batch_shape(law: Any, batch_shape: tuple[int, ...]) -> Any:
     """A copy of a distribution that states another batch shape, and has the same parameters."""
     law = copy.copy(law)

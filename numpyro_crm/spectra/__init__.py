@@ -1,0 +1,1 @@
+"""The laws of counts, with the weights integrated out."""

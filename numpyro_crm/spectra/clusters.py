@@ -1,0 +1,126 @@
+"""The law of how many clusters have exactly j members, among m draws."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
+from numpyro_crm.arrivals.gamma import ExponentialArrival
+from numpyro_crm.constructions.iid import IID
+from numpyro_crm.numerics.arrays import as_float, negligible_drop, precision
+from numpyro_crm.numerics.intervals import Interval
+from numpyro_crm.numerics.panels import log_panel_mass
+from numpyro_crm.numerics.peaks import log_sum_of_rule, peak_rule
+from numpyro_crm.numerics.roots import without_gradient
+from numpyro_crm.numerics.uniforms import open_uniform, split
+from numpyro_crm.processes.process import Process
+from numpyro_crm.races.choice import race
+from numpyro_crm.spectra.counts import Tally
+from numpyro_crm.spectra.discovery import draw_new_clusters, draw_spectrum
+from numpyro_crm.spectra.extrapolation import extrapolation_rule
+from numpyro_crm.spectra.law import HEAD, Spectrum
+
+_MOST_FOR_PLAIN_SUM = 1000
+_NODES_TO_DRAW_FROM = 4096
+
+
+class ClusterSpectrum(Spectrum):
+    r"""The law of $f$, where $m$ draws from the normalised measure make $f_j$ clusters of size $j$.
+
+    Under the whole process,
+
+    $$P(f) = m \int_0^\infty e^{-\sum_j \lambda_j(u)} \prod_j \frac{\lambda_j(u)^{f_j}}{f_j!}
+             \,\frac{du}{u}, \qquad \lambda_j(u) = \int \frac{(uw)^j e^{-uw}}{j!} \rho(dw).$$
+
+    A value has length $m$, `f[j - 1]` is $f_j$, and $\sum_j j f_j = m$.
+
+    Args:
+        process: A Lévy measure with infinitely many atoms.
+        m: The number of draws.
+        n: The number of atoms of `IID(process, n, arrival)`, or `None` for the process itself.
+        arrival: The arrival kernel, for a finite `n`.
+    """
+
+    _is_partition = True
+
+    def _check_process(self, process: Process) -> None:
+        # With finitely many atoms there may be none, and then nothing to normalise.
+        race(process, ExponentialArrival())
+
+    @property
+    def _head(self) -> int:
+        is_large = max(self.m, self.n or 0) > _MOST_FOR_PLAIN_SUM
+        return min(self.m, HEAD) if is_large and precision().bits == 32 else 0
+
+    @property
+    def _partitions(self) -> PartitionLaw:
+        atoms = self.atoms
+        return FinitePartitions(atoms) if isinstance(atoms, IID) else InfinitePartitions(atoms)
+
+    def _draw(self, key: Array) -> Array:
+        return draw_spectrum(key[0], self.atoms, self.m)
+
+    def _log_prob(self, counts: Tally) -> Array:
+        log_u, log_weights = self._times(counts)
+        return log_sum_of_rule(self._log_joint(counts, log_u) + log_weights)
+
+    def _expected_new(self, counts: Tally, *, more: tuple[int, ...]) -> Array:
+        log_u, log_weights = self._times(counts)
+        log_masses = self._log_joint(counts, log_u) + log_weights
+        log_masses -= log_sum_of_rule(log_masses)
+        law, unseen = self._partitions, 1.0
+        if self.n is not None:
+            log_masses, unseen = log_masses - law.log_cluster(0.0, log_u), self.n - counts.seen
+        log_stretches, weights = extrapolation_rule(self.m, more, float(precision().eps))
+        log_singles = law.log_cluster(1.0, log_u + as_float(log_stretches)[:, None])
+        return unseen * as_float(weights) @ jnp.exp(log_masses + log_singles).sum(-1)
+
+    def _draw_new(self, counts: Tally, key: Array, *, more: tuple[int, ...], most: int) -> Array:
+        time_key, find_key = split(key[0])
+        nodes, _ = self._times(counts)
+        # The nodes resolve the posterior of u, so a finer grid needs no more evaluations.
+        log_density = self._log_joint(counts, nodes)
+        log_density = jnp.maximum(log_density - log_density.max(), -2 * negligible_drop())
+        fine = jnp.linspace(0, len(nodes) - 1, _NODES_TO_DRAW_FROM)
+        log_u = _cubic(nodes, fine)
+        mass = jnp.exp(_cubic(log_density, fine))
+        cdf = jnp.append(0, jnp.cumsum((mass[1:] + mass[:-1]) * jnp.diff(log_u)))
+        drawn = jnp.interp(cdf[-1] * open_uniform(time_key, ()), cdf, log_u)
+        return draw_new_clusters(find_key, self.atoms, counts, drawn, more, most)
+
+    def _times(self, counts: Tally) -> tuple[Array, Array]:
+        """A rule for integrals over log u, the time of the m-th draw, given the spectrum."""
+        law = without_gradient(self)._partitions
+        return peak_rule(
+            lambda log_u: law.log_joint(*counts, log_u),
+            as_float(math.log(self.m)),
+            len(counts.sizes),
+        )
+
+    def _log_joint(self, counts: Tally, log_u: Array) -> Array:
+        """The density of the spectrum and log u, at increasing times."""
+        law, log_m = self._partitions, math.log(self.m)
+        if not self._head:
+            return log_m + law.log_joint(*counts, log_u) - gammaln(counts.repeats + 1).sum()
+        log_n, larger = math.log(self.n or 1), self._head + 1.0
+
+        def log_growth(log_time: Array) -> Array:
+            """The rate, in log u, at which atoms pass the largest size of the head."""
+            return log_n + math.log(larger) + law.log_cluster(larger, log_time)
+
+        log_first = Interval(high=log_u[0]).log_integral(log_growth, [log_u[0] - 1], ())
+        log_steps = log_panel_mass(log_growth, log_u[:-1], log_u[1:])
+        beyond_head = jnp.exp(log_first) + jnp.append(0, jnp.cumsum(jnp.exp(log_steps)))
+        log_means = log_n + law.log_cluster(counts.sizes, log_u[:, None])
+        log_unseen = None if self.n is None else log_n + law.log_cluster(0.0, log_u)
+        return log_m + self._log_poisson_counts(counts, log_means, beyond_head, log_unseen)
+
+
+def _cubic(values: Array, positions: Array) -> Array:
+    """Interpolate between equally spaced values, through the nearest four."""
+    first = jnp.clip(jnp.floor(positions).astype(int) - 1, 0, len(values) - 4)
+    a, b, c, d = (values[first + i] for i in range(4))
+    x = positions - first
+    return a + x * (b - a + (x - 1) / 2 * (c - 2 * b + a + (x - 2) / 3 * (d - 3 * (c - b) - a)))
