@@ -1,18 +1,22 @@
-"""Recover the power law of a binary feature matrix with a stable beta process."""
+"""Recover the power law of a binary feature matrix with a stable beta process.
+
+Each feature that was seen has a weight of its own, and a construction stands for the unseen rest.
+The same posterior from `FeatureSpectrum`, with no truncation, gives the verdict on n.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from options import parse
-from recovery import recover
+from recovery import report, run_nuts
 from scipy import special
 
 import numpyro_crm as crm
 
 options = parse(__doc__)
-ALPHA, SIGMA = 5.0, 0.5
-ROWS, ATOMS = (30, 300) if options.quick else (100, 2000)
+ALPHA, SIGMA, ROWS = 5.0, 0.3, 60
+SIZES = [100] if options.quick else [100, 800]
 
 
 def simulate_buffet() -> np.ndarray:
@@ -25,18 +29,29 @@ def simulate_buffet() -> np.ndarray:
     return counts
 
 
-def model(counts: np.ndarray) -> None:
+def sample_process() -> crm.Process:
     alpha = numpyro.sample("alpha", dist.Gamma(2.0, 0.3))
-    sigma = numpyro.sample("sigma", dist.Beta(2.0, 2.0))
-    weights = crm.IID(crm.StableBetaProcess(alpha, sigma), ATOMS)
-    log_w = numpyro.sample("log_w", crm.LogSpace(weights))
-    # The atoms are exchangeable, so the features that were seen may as well come first.
-    logits = log_w - jnp.log(-jnp.expm1(log_w))
-    numpyro.sample(
-        "counts", dist.Binomial(ROWS, logits=logits), obs=np.pad(counts, (0, ATOMS - len(counts)))
-    )
+    return crm.StableBetaProcess(alpha, numpyro.sample("sigma", dist.Beta(2.0, 2.0)))
+
+
+def model(counts: np.ndarray, n: int) -> None:
+    process = sample_process()
+    # Atoms are points of a Poisson process, so the prior of a seen weight is the Lévy density.
+    seen = numpyro.sample("seen", dist.Uniform().expand([len(counts)]).to_event(1))
+    numpyro.factor("intensity", process.log_density(jnp.log(seen)).sum())
+    numpyro.sample("counts", dist.Binomial(ROWS, seen).to_event(1), obs=counts)
+    # The other atoms are a copy of the whole process, none of which is in any row.
+    log_rest = numpyro.sample("log_rest", crm.LogSpace(crm.Exchangeable(process, n)))
+    numpyro.factor("unseen", ROWS * jnp.log(-jnp.expm1(log_rest)).sum())
+
+
+def exact_model(counts: np.ndarray) -> None:
+    numpyro.sample("f", crm.FeatureSpectrum(sample_process(), ROWS), obs=crm.spectrum(counts, ROWS))
 
 
 counts = simulate_buffet()
 print(f"{ROWS} rows have {len(counts)} features, {(counts == 1).sum()} of them only once.")
-recover(model, counts, {"alpha": ALPHA, "sigma": SIGMA}, options.quick)
+fits = {n: run_nuts(model, counts, n, quick=options.quick, draws=2000, seed=n) for n in SIZES}
+fits[None] = run_nuts(exact_model, counts, quick=options.quick, draws=4000)
+report(fits[SIZES[-1]], {"alpha": ALPHA, "sigma": SIGMA})
+print(crm.diagnostics.compare_truncations(fits))

@@ -5,17 +5,23 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro import handlers
 from numpyro.infer import MCMC, NUTS
 
 import numpyro_crm as crm
 
 
-def recover(model: Callable[..., None], data: Any, truth: dict[str, float], quick: bool) -> None:
-    model = handlers.reparam(model, config={"log_w": crm.NonCenteredReparam()})
-    steps = 150 if quick else 600
-    mcmc = MCMC(NUTS(model), num_warmup=steps, num_samples=steps)
-    mcmc.run(jax.random.key(0), data)
+def run_nuts(
+    model: Callable[..., None], *args: Any, quick: bool, draws: int = 600, seed: int = 0
+) -> MCMC:
+    steps = {"num_warmup": 500, "num_samples": draws}
+    if quick:
+        steps = {"num_warmup": 60, "num_samples": 60}
+    mcmc = MCMC(NUTS(crm.noncentered(model)), **steps, progress_bar=False)
+    mcmc.run(jax.random.key(seed), *args)
+    return mcmc
+
+
+def report(mcmc: MCMC, truth: dict[str, float]) -> None:
     for name, value in truth.items():
         draws = mcmc.get_samples()[name]
         low, high = np.quantile(draws, [0.025, 0.975])

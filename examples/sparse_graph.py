@@ -1,4 +1,8 @@
-"""Recover the sparsity of a Caron–Fox multigraph, with Poisson(wᵢwⱼ) edges from i to j."""
+"""Recover the sparsity of a Caron–Fox multigraph, with Poisson(wᵢwⱼ) edges from i to j.
+
+Each node with an edge has a weight of its own, and a construction stands for the unseen rest.
+There is no exact fit to compare with, so three sizes give the verdict on n.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,34 +10,40 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from options import parse
-from recovery import recover
+from recovery import report, run_nuts
 
 import numpyro_crm as crm
 
 options = parse(__doc__)
-SIGMA = 0.4
-ALPHA, ATOMS = (8.0, 300) if options.quick else (25.0, 2000)
+ALPHA, SIGMA = 10.0, 0.2
+SIZES = [20, 80] if options.quick else [50, 200, 800]
 
 
 def simulate_degrees() -> np.ndarray:
     series = crm.Sequential(
-        crm.GeneralizedGammaProcess(ALPHA, SIGMA), 200_000, crm.ExponentialArrival()
+        crm.GeneralizedGammaProcess(ALPHA, SIGMA), 20_000, crm.ExponentialArrival()
     )
     w, rng = np.asarray(series.sample(jax.random.key(1)), float), np.random.default_rng(0)
     degrees = rng.multinomial(2 * rng.poisson(w.sum() ** 2), w / w.sum())
     return degrees[degrees > 0]
 
 
-def model(degrees: np.ndarray) -> None:
+def model(degrees: np.ndarray, n: int) -> None:
     alpha = numpyro.sample("alpha", dist.LogNormal(2.5, 1.0))
-    sigma = numpyro.sample("sigma", dist.Beta(2.0, 2.0))
-    log_w = numpyro.sample(
-        "log_w", crm.LogSpace(crm.IID(crm.GeneralizedGammaProcess(alpha, sigma), ATOMS))
-    )
+    process = crm.GeneralizedGammaProcess(alpha, numpyro.sample("sigma", dist.Beta(2.0, 2.0)))
+    # Atoms are points of a Poisson process, so the prior of a seen log weight is w ρ(w).
+    flat = dist.ImproperUniform(dist.constraints.real, (), degrees.shape)
+    log_seen = numpyro.sample("log_seen", flat)
+    numpyro.factor("intensity", (process.log_density(log_seen) + log_seen).sum())
+    # The other atoms are a copy of the whole process.
+    rest = numpyro.sample("rest", crm.Exchangeable(process, n, crm.ExponentialArrival()))
+    mass = jnp.exp(log_seen).sum() + numpyro.deterministic("unseen_mass", rest.sum())
     # The likelihood of all the pairs depends on the graph through its degrees alone.
-    numpyro.factor("edges", degrees @ log_w[: len(degrees)] - jnp.exp(log_w).sum() ** 2)
+    numpyro.factor("edges", degrees @ log_seen - mass**2)
 
 
 degrees = simulate_degrees()
 print(f"The graph has {len(degrees)} nodes and {degrees.sum() // 2} edges.")
-recover(model, degrees, {"alpha": ALPHA, "sigma": SIGMA}, options.quick)
+fits = {n: run_nuts(model, degrees, n, quick=options.quick, draws=4000, seed=n) for n in SIZES}
+report(fits[SIZES[-1]], {"alpha": ALPHA, "sigma": SIGMA})
+print(crm.diagnostics.compare_truncations(fits, ["alpha", "sigma", "unseen_mass"]))

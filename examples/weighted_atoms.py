@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from options import parse
-from recovery import recover
+from recovery import report, run_nuts
 
 import numpyro_crm as crm
 
@@ -41,4 +41,4 @@ def model(data: tuple[np.ndarray, np.ndarray]) -> None:
 
 data = simulate()
 print(f"{len(data[0])} sources were seen.")
-recover(model, data, {"beta": BETA}, options.quick)
+report(run_nuts(model, data, quick=options.quick), {"beta": BETA})

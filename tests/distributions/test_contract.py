@@ -70,6 +70,10 @@ VECTORS = {
     "Normalized": Case(lambda *p: crm.Normalized(crm.IID(GGP(*p), 3)), (2.0, 0.4)),
 }
 CASES = SCALARS | VECTORS
+SPECTRA = {
+    "ClusterSpectrum": Case(lambda *p: crm.ClusterSpectrum(GGP(*p), 3), (2.0, 0.4)),
+    "FeatureSpectrum": Case(lambda *p: crm.FeatureSpectrum(SBP(*p), 3, 5), (2.0, 0.4)),
+}
 
 
 def each(cases, quick=None):
@@ -88,12 +92,12 @@ def batched(case):
     return parameters
 
 
-@each(CASES)
+@each(CASES | SPECTRA, quick=CASES)
 def test_shapes_broadcast_through_numpyro_wrappers(case):
     def check(*parameters):
         law = case.make(*parameters)
         event = law.event_shape
-        assert law.batch_shape == (2, 3) and law.has_rsample
+        assert law.batch_shape == (2, 3) and law.has_rsample != law.support.is_discrete
         assert law.support.event_dim == len(event)
         for wrapped, batch, log_shape in [
             (law, (2, 3), (4, 2, 3)),
@@ -112,7 +116,7 @@ def test_shapes_broadcast_through_numpyro_wrappers(case):
     jax.eval_shape(check, *batched(case))
 
 
-@each(CASES, quick=["ETBFRY", "GIG", "IID", "Ordered"])
+@each(CASES | SPECTRA, quick=["ETBFRY", "GIG", "IID", "Ordered"])
 def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     parameters = batched(case)
     law = case.make(*parameters)
@@ -126,8 +130,9 @@ def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     assert_close(
         law.mask(np.array([True, False, True])).log_prob(value), density * np.array([1, 0, 1]), 0
     )
-    transform = biject_to(law.support)
-    assert_close(transform(transform.inv(value)), value, 1e-9)
+    if not law.support.is_discrete:
+        transform = biject_to(law.support)
+        assert_close(transform(transform.inv(value)), value, 1e-9)
 
 
 WRAPPERS = {
@@ -164,7 +169,7 @@ def in_scan(make, factors):
     return lambda: scan(step, None, factors)
 
 
-@each(CASES, quick=["ETBFRY", "Ordered"])
+@each(CASES | SPECTRA, quick=["ETBFRY", "Ordered"])
 def test_scan_adds_the_axis_of_its_steps_to_every_wrapped_law(case):
     def check(wrap):
         model = in_scan(lambda factor: wrap(varied(case, factor)), np.linspace(1, 1.1, 5))
@@ -274,7 +279,7 @@ def draw_and_score(case, key, factor):
     return jax.value_and_grad(both, has_aux=True)(factor)
 
 
-@each(CASES, quick=["ETBFRY"])
+@each(CASES | SPECTRA, quick=["ETBFRY"])
 def test_draws_and_densities_trace_under_shard_map(case):
     def both(key, factor):
         law = varied(case, factor)(1.0)
@@ -376,6 +381,7 @@ def test_log_space_passes_through_expand_and_to_event():
 def test_inferred_shapes():
     assert crm.ETGBFRY.infer_shapes((2, 1), (3,), (), ()) == ((2, 3), ())
     assert crm.IID.infer_shapes((2,), 5) == ((2,), (5,))
+    assert crm.ClusterSpectrum.infer_shapes((2,), 5, 9, (3, 1)) == ((3, 2), (5,))
     assert crm.Normalized.infer_shapes((2, 5)) == ((2,), (5,))
     assert crm.LogSpace.infer_shapes((2, 5)) == ((2, 5), ())
     assert crm.LogSpace.infer_shapes(crm.IID.infer_shapes((2,), 5)) == ((2,), (5,))

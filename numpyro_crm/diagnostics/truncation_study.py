@@ -1,0 +1,203 @@
+"""The verdict on n for any model, from its fits at several sizes."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+
+from numpyro_crm.diagnostics.convergence import rhat
+from numpyro_crm.diagnostics.drawing import new_axes
+from numpyro_crm.diagnostics.shared_draws import shared_draws
+from numpyro_crm.diagnostics.shifts import (
+    STANDARD_ERRORS,
+    Remaining,
+    extrapolated,
+    measured,
+    moves_steadily,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TOLERANCE = 0.25
+SETTLED, NOT_SETTLED, TOO_FEW_DRAWS = "settled", "not settled", "too few draws"
+_MIN_EFFECTIVE_DRAWS, _MAX_RHAT = 100, 1.05
+_MOST_SHOWN = 8
+
+
+def compare_truncations(
+    fits: Mapping[int | None, Any], var_names: Sequence[str] | str | None = None
+) -> "TruncationStudy":
+    """Judge whether the largest `n` is large enough, from independent fits of one model.
+
+    It is if no posterior mean is more than a quarter of a posterior standard deviation from that
+    of the infinite model. Without a fit of that model, the three largest sizes estimate what
+    remains. Space them by a factor of 4 or more.
+
+    Args:
+        fits: A dict from `n`, or `None` for the infinite model, to its fit: an `MCMC`, a
+            `MixtureFit`, ArviZ data, or a dict of (chain, draw, ...) arrays.
+        var_names: The quantities to compare. By default, all that have one shape in every fit.
+    """
+    import pandas as pd
+
+    sizes, quantities = shared_draws(fits, var_names)
+    summaries = {name: _summarise(draws) for name, draws in quantities.items()}
+    table = pd.DataFrame(
+        {key: np.concatenate([each[key] for each in summaries.values()]) for key in _COLUMNS},
+        pd.MultiIndex.from_product(
+            [list(summaries), [str(n or "infinite") for n in sizes]], names=["quantity", "n"]
+        ),
+    )
+    remaining = pd.DataFrame(
+        [_judge(sizes, each) for each in summaries.values()],
+        pd.Index(list(summaries), name="quantity"),
+        [*Remaining._fields, "verdict"],
+    )
+    return TruncationStudy(sizes, table, remaining)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TruncationStudy:
+    """What n does to a posterior. Print it for a verdict, and for what to run next.
+
+    Attributes:
+        sizes: The values of `n` in increasing order, with `None` last.
+        table: For each quantity and `n`: the posterior's `mean` and `sd`, the `ess` and `r_hat`,
+            and the `shift` of the mean from that of the last fit, with its Monte Carlo
+            `shift_error`. Both are in the last fit's standard deviations.
+        remaining: For each quantity: an `estimate` of the error at the largest finite `n`, in the
+            same units, the range `low` to `high` that Monte Carlo error leaves, and a `verdict`.
+    """
+
+    sizes: tuple[int | None, ...]
+    table: "pd.DataFrame"
+    remaining: "pd.DataFrame"
+
+    @property
+    def verdict(self) -> str:
+        """`"settled"`, `"not settled"` or `"too few draws"`: the worst over the quantities."""
+        found = set(self.remaining["verdict"])
+        return next(each for each in (NOT_SETTLED, TOO_FEW_DRAWS, SETTLED) if each in found)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the largest finite `n` is shown to be large enough."""
+        return self.verdict == SETTLED
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the shifts of the eight worst quantities against `n`, and return the axes."""
+        ax, finite = new_axes(ax), np.array(self._finite)
+        last = "the infinite model" if None in self.sizes else f"n={finite[-1]}"
+        ax.axhspan(-TOLERANCE, TOLERANCE, color="0.9", lw=0)
+        ax.axhline(0, color="0.6", lw=0.8)
+        for i, name in enumerate(self._worst):
+            rows = self.table.loc[name].iloc[: len(finite)]
+            bars = STANDARD_ERRORS * rows["shift_error"]
+            ax.errorbar(finite * 1.02**i, rows["shift"], bars, marker="o", ms=4, label=name)
+        ax.set(xscale="log", xlabel="atoms, n", ylabel=f"shift from {last}, in posterior sd")
+        ax.set_xticks(finite, map(str, finite))
+        ax.set_xticks([], minor=True)
+        ax.set_title(f"n={finite[-1]}: {self.verdict}")
+        ax.legend(frameon=False)
+        return ax
+
+    def __repr__(self) -> str:
+        shown = self.table.loc[self._worst].to_string(float_format="{:.3g}".format)
+        left_out = len(self.remaining) - len(self._worst)
+        more = f"\nThe table has {left_out} more quantities, with smaller errors." * (left_out > 0)
+        return f"{shown}{more}\n\n{textwrap.fill(' '.join(self._sentences()), 88)}"
+
+    @property
+    def _finite(self) -> list[int]:
+        return [n for n in self.sizes if n is not None]
+
+    @property
+    def _worst(self) -> list[str]:
+        rank = self.remaining["verdict"].map({NOT_SETTLED: 2, TOO_FEW_DRAWS: 1, SETTLED: 0})
+        ranked = self.remaining.assign(rank=rank).sort_values(["rank", "high"], ascending=False)
+        return list(ranked.index[:_MOST_SHOWN])
+
+    def _sentences(self) -> Iterator[str]:
+        n, name = self._finite[-1], self._worst[0]
+        estimate, low, high, _ = self.remaining.loc[name]
+        larger = f"Next, fit n={4 * n}"
+        yield f"n={n}: {self.verdict}{' to tell' * (self.verdict == TOO_FEW_DRAWS)}."
+        rows = self.table.loc[name].iloc[-_fits_judged(self.sizes) :]
+        if len(self.sizes) < 3 and None not in self.sizes:
+            yield f"Two sizes cannot show what remains, however small the step. {larger}."
+        elif (poor := rows[_is_poor(rows)]).size:
+            yield (
+                f"At n={poor.index[0]}, {name} has {poor['ess'].iloc[0]:.0f} effective draws and "
+                f"an R-hat of {poor['r_hat'].iloc[0]:.2f}, where a verdict needs "
+                f"{_MIN_EFFECTIVE_DRAWS} and {_MAX_RHAT}. Next, run that fit for longer."
+            )
+        elif self.settled:
+            yield f"No posterior mean is off by more than {high:.2f} standard deviations."
+        elif self.verdict == NOT_SETTLED:
+            yield (
+                f"The mean of {name} is off by about {estimate:.2f} standard deviations."
+                if high < math.inf
+                else f"The steps in the mean of {name} do not shrink, or too little to show."
+            )
+            yield f"{larger}{', or use the infinite fit' * (None in self.sizes)}."
+        else:
+            reach = f"{low:.2f} to {high:.2f}" if high < math.inf else f"{low:.2f} or more"
+            yield f"The mean of {name} is off by {reach} standard deviations, against {TOLERANCE}."
+            longer = "Next, run each fit four times as long."
+            yield (
+                longer if estimate < TOLERANCE or low == 0 else f"{larger}: n is likely too small."
+            )
+
+
+_COLUMNS = ("mean", "sd", "ess", "r_hat", "shift", "shift_error")
+
+
+def _summarise(fits: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """The columns of the table for one quantity, and each fit's own Monte Carlo `error`."""
+    mean, sd = np.array([[x.mean(), x.std(ddof=1) if np.ptp(x) else 0.0] for x in fits]).T
+    ess = np.array([_effective_draws(x) for x in fits])
+    # A quantity that the last fit holds constant has moved by a great deal, or not at all.
+    unit = sd[-1] or 1e-9 * np.abs(mean).max() or 1.0
+    error = sd / np.sqrt(ess) / unit
+    shift_error = np.append(np.hypot(error[:-1], error[-1]), 0.0)
+    columns = mean, sd, ess, np.concatenate([rhat(x) for x in fits]), (mean - mean[-1]) / unit
+    return dict(zip(_COLUMNS, (*columns, shift_error), strict=True), error=error)
+
+
+def _effective_draws(draws: np.ndarray) -> float:
+    # Constant draws may be those of a chain that is stuck.
+    if not np.ptp(draws):
+        return 1.0
+    estimate = float(effective_sample_size((draws - draws.mean()) / draws.std()))
+    most = draws.size * math.log10(draws.size)
+    return estimate if 0 < estimate < most else most
+
+
+def _fits_judged(sizes: Sequence[int | None]) -> int:
+    return 2 if None in sizes else 3
+
+
+def _is_poor(rows: Any) -> Any:
+    return (rows["ess"] < _MIN_EFFECTIVE_DRAWS) | (rows["r_hat"] > _MAX_RHAT)
+
+
+def _judge(sizes: Sequence[int | None], summary: dict[str, np.ndarray]) -> tuple[Any, ...]:
+    last = {key: column[-_fits_judged(sizes) :] for key, column in summary.items()}
+    if None in sizes:
+        remaining = measured(last["shift"][0], last["shift_error"][0])
+    elif len(sizes) < 3:
+        return math.inf, 0.0, math.inf, NOT_SETTLED
+    else:
+        remaining = extrapolated(np.array(sizes[-3:], float), last["shift"], last["error"])
+    if _is_poor(last).any():
+        return *remaining, TOO_FEW_DRAWS
+    if remaining.high == math.inf and moves_steadily(last["shift"], last["error"]):
+        return *remaining, NOT_SETTLED
+    if remaining.low <= TOLERANCE < remaining.high:
+        return *remaining, TOO_FEW_DRAWS
+    return *remaining, SETTLED if remaining.high <= TOLERANCE else NOT_SETTLED

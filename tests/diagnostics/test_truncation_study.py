@@ -1,0 +1,149 @@
+"""The verdict on n, for draws whose true errors are known."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import signal, special
+
+import numpyro_crm as crm
+from numpyro_crm.diagnostics import compare_truncations
+from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data
+from tests.checks import Z, assert_close, assert_no_nan
+
+
+def fits(means, draws=20_000, sizes=(50, 200, 800), seed=0):
+    rng = np.random.default_rng(seed)
+    return {
+        n: {"x": 7 + 3 * rng.normal(mean, 1, (2, draws // 2))}
+        for n, mean in zip(sizes, means, strict=True)
+    }
+
+
+VERDICTS = {
+    "falls as 1/n": (fits([1.6, 0.4, 0.1], 100_000), "settled", "No posterior mean is off"),
+    "no drift": (fits([0, 0, 0]), "settled", "No posterior mean is off"),
+    "falls slowly": (fits([1.2, 0.85, 0.6]), "not settled", "fit n=3200"),
+    "small equal steps": (fits([0.0, 0.05, 0.1], 40_000), "not settled", "do not shrink"),
+    "growing steps": (fits([0.0, 0.02, 0.2]), "not settled", "do not shrink"),
+    "turns back": (fits([1.75, 2.05, 1.8]), "not settled", "fit n=3200"),
+    "two sizes": (fits([0, 0], sizes=(50, 200)), "not settled", "Two sizes cannot"),
+    "close sizes": (fits([0, 0, 0], sizes=(100, 110, 120)), "too few draws", "Next"),
+    "noisy": (fits([0, 0, 0], 300), "too few draws", "Next"),
+    "short": (fits([0, 0, 0], 20), "too few draws", "for longer"),
+    "near the infinite": (fits([0.1, 0], sizes=(50, None)), "settled", "n=50"),
+    "far from it": (fits([0.4, 0], sizes=(50, None)), "not settled", "use the infinite"),
+    "on the edge": (fits([0.25, 0], 2000, sizes=(50, None)), "too few draws", "Next"),
+}
+
+
+@pytest.mark.parametrize("name", VERDICTS)
+def test_verdicts_and_advice(name):
+    given, verdict, advice = VERDICTS[name]
+    study = compare_truncations(given)
+    assert (study.verdict, study.settled) == (verdict, verdict == "settled")
+    assert advice in " ".join(str(study).split())
+    assert_no_nan(str(study))
+
+
+def test_shifts_have_the_error_of_correlated_draws():
+    rng, phi, draws = np.random.default_rng(0), 0.8, 20_000
+    noise = signal.lfilter([np.sqrt(1 - phi**2)], [1, -phi], rng.normal(size=(2, 4, draws // 4)))
+    row = compare_truncations({10: {"x": 5 * noise[0] + 2}, None: {"x": 5 * noise[1]}}).table.iloc[
+        0
+    ]
+    error = np.sqrt(2 * (1 + phi) / (1 - phi) / draws)
+    assert abs(row["shift"] - 0.4) < Z * error
+    assert_close(row["shift_error"] / error, 1, 0.2)
+
+
+def test_chains_that_disagree_or_stick_settle_nothing():
+    apart, stuck = fits([0, 0, 0]), fits([0, 0, 0])
+    apart[800]["x"] += np.array([[3.0], [-3.0]])
+    stuck[800]["x"][:] = 7
+    assert {compare_truncations(each).verdict for each in (apart, stuck)} == {"too few draws"}
+
+
+def test_it_reads_arviz_data_and_compares_only_what_is_shared():
+    rng = np.random.default_rng(0)
+
+    def draws(n):
+        shapes = {"pair": (2,), "weights": (n,), f"only_{n}": ()}
+        random = {name: rng.normal(size=(2, 500, *shape)) for name, shape in shapes.items()}
+        return random | {"fixed": np.ones((2, 500))}
+
+    dims = {"pair": ["side"], "weights": ["atom"]}
+    given = {4: build_arviz_data({"posterior": Group(draws(4), dims)}, {}, {}), None: draws(3)}
+    study = compare_truncations(given)
+    assert list(study.remaining.index) == ["pair[0]", "pair[1]"]
+    ax = study.plot()
+    assert_close(
+        ax.containers[0][0].get_ydata(),
+        study.table.loc[ax.containers[0].get_label(), "shift"].iloc[0],
+        0,
+    )
+    plt.close(ax.figure)
+    with pytest.raises(ValueError, match=r"one shape in every fit.*\(4,\) at n=4"):
+        compare_truncations(given, "weights")
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ([1, 2], "a dict from n"),
+        ({5: {}}, "at least two"),
+        ({5: {}, 2.5: {}}, "integer"),
+        ({5: {}, 9: 1.0}, "fit at n=9"),
+        ({5: {"a": np.eye(5)}, 9: {"b": np.eye(5)}}, "share no quantity"),
+        ({5: {"a": np.arange(9)}, 9: {"a": np.arange(9)}}, "group_by_chain"),
+        ({5: {"a": np.eye(5)}, 9: {"a": np.full((5, 5), np.nan)}}, "not finite"),
+    ],
+)
+def test_mistakes_name_their_cause(given, message):
+    with pytest.raises(ValueError, match=message):
+        compare_truncations(given)
+
+
+def restaurant(sigma, m, rng):
+    sizes = np.zeros(0)
+    for seated in range(m):
+        table = rng.choice(
+            len(sizes) + 1, p=np.append(sizes - sigma, 4 + sigma * len(sizes)) / (4 + seated)
+        )
+        sizes = (
+            np.append(sizes, 1) if table == len(sizes) else sizes + (np.arange(len(sizes)) == table)
+        )
+    return crm.spectrum(sizes)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_no_truncation_is_called_settled_whose_exact_error_is_over_a_quarter():
+    """The posteriors of α and σ are exact, on a grid, for data with σ from 0 to 0.8."""
+    rng, m, truths = np.random.default_rng(0), 200, np.linspace(0, 0.8, 5)
+    sizes = [150 * 4**power for power in range(5)]
+    f = np.array([restaurant(sigma, m, rng) for sigma in truths])
+    log_alpha = np.linspace(-1.5, 3.5, 13)[:, None, None]
+    sigma = np.linspace(np.maximum(truths - 0.25, 0), np.minimum(truths + 0.25, 0.93), 11)
+    process = crm.GeneralizedGammaProcess(np.exp(log_alpha), sigma)
+    values = np.stack(np.broadcast_arrays(log_alpha, sigma)).reshape(2, -1, len(truths))
+    posteriors = {}
+    for n in (*sizes, None):
+        log_p = jax.device_get(crm.ClusterSpectrum(process, m, n).log_prob(f))
+        posteriors[n] = special.softmax((log_p - (log_alpha - 1) ** 2 / 2).reshape(-1, 5), 0)
+
+    outcomes = []
+    for case in range(len(truths)):
+        x, p = values[..., case], {n: each[:, case] for n, each in posteriors.items()}
+        sd = np.sqrt(x**2 @ p[None] - (x @ p[None]) ** 2)
+        studies = [sizes[i : i + 3] for i in range(3)] + [[n, None] for n in sizes]
+        for chosen in studies:
+            errors = np.abs(x @ (p[max(filter(None, chosen))] - p[None])) / sd
+            for draws in (400, 2000, 20_000):
+                picks = {n: rng.choice(x.shape[1], (1, draws), p=p[n]) for n in chosen}
+                study = compare_truncations({n: {"x": x.T[i]} for n, i in picks.items()})
+                settled = study.remaining["verdict"] == "settled"
+                outcomes += [(*pair, draws) for pair in zip(errors, settled, strict=True)]
+    errors, settled, draws = np.array(outcomes, float).T
+    assert (errors > 0.25).sum() > 50 and not settled[errors > 0.25].any()
+    assert settled[(errors < 0.03) & (draws == 20_000)].mean() > 0.8
