@@ -11,21 +11,33 @@ import numpyro
 import numpyro.distributions as dist
 from options import parse
 from recovery import run_nuts
+from scipy import special
 
 import numpyro_crm as crm
 
 options = parse(__doc__)
-SIZES, DRAWS = ([2000], 60) if options.quick else ([2000, 16_000, 128_000], 1500)
+SIZES, DRAWS, POINTS = ([4000], 60, 12) if options.quick else ([4000, 64_000, 1_000_000], 2000, 30)
+ALPHA_PRIOR = dist.LogNormal(3.0, 1.5)
 f = crm.spectrum(crm.datasets.naegleria())
 reads, genes = len(f), f.sum()
 more = np.linspace(0, 2 * reads, 21).astype(int)
 print(f"{reads} reads found {genes} genes, {f[0]} of them only once.")
 
 
-def model(n: int | None) -> None:
-    alpha = numpyro.sample("alpha", dist.LogNormal(3.0, 1.5))
+def model() -> None:
+    alpha = numpyro.sample("alpha", ALPHA_PRIOR)
     process = crm.GeneralizedGammaProcess(alpha, numpyro.sample("sigma", dist.Uniform()))
-    numpyro.sample("f", crm.ClusterSpectrum(process, reads, n), obs=f)
+    numpyro.sample("f", crm.ClusterSpectrum(process, reads), obs=f)
+
+
+def fit_on_grid(n: int) -> dict[str, np.ndarray]:
+    """The same model with n atoms. For two parameters a grid is quicker than compiling NUTS."""
+    axes = np.linspace(15, 130, POINTS), np.linspace(0.52, 0.95, POINTS)
+    alpha, sigma = (x.ravel() for x in np.meshgrid(*axes))
+    law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(alpha, sigma), reads, n)
+    weights = special.softmax(np.asarray(law.log_prob(f) + ALPHA_PRIOR.log_prob(alpha), float))
+    picks = np.random.default_rng(n).choice(len(weights), (1, 10_000), p=weights)
+    return {"alpha": alpha[picks], "sigma": sigma[picks]}
 
 
 def discovery_curves(alpha: np.ndarray, sigma: np.ndarray, label: str) -> np.ndarray:
@@ -37,10 +49,8 @@ def discovery_curves(alpha: np.ndarray, sigma: np.ndarray, label: str) -> np.nda
     return curves
 
 
-fits = {
-    n: run_nuts(model, n, quick=options.quick, draws=DRAWS, seed=n or 0) for n in [None, *SIZES]
-}
-posterior = {name: np.asarray(draws) for name, draws in fits[None].get_samples().items()}
+exact = run_nuts(model, quick=options.quick, draws=DRAWS)
+posterior = {name: np.asarray(draws) for name, draws in exact.get_samples().items()}
 for name, draws in posterior.items():
     low, high = np.quantile(draws, [0.025, 0.975])
     print(f"{name}: {draws.mean():.3g}, 95% in {low:.3g} to {high:.3g}.")
@@ -54,7 +64,7 @@ alpha = np.interp((np.arange(DRAWS) + 0.5) / DRAWS, np.cumsum(weights) - weights
 discovery_curves(alpha, np.full(DRAWS, SIGMA), "At the published parameters")
 curves = discovery_curves(posterior["alpha"], posterior["sigma"], "With alpha and sigma learned")
 
-study = crm.diagnostics.compare_truncations(fits)
+study = crm.diagnostics.compare_truncations({n: fit_on_grid(n) for n in SIZES} | {None: exact})
 print(study)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")

@@ -15,6 +15,8 @@ def run_nuts(
 ) -> MCMC:
     steps = {"num_warmup": 500, "num_samples": draws}
     if quick:
+        # So short a run is nearly all compilation.
+        jax.config.update("jax_disable_most_optimizations", True)
         steps = {"num_warmup": 60, "num_samples": 60}
     mcmc = MCMC(NUTS(crm.noncentered(model)), **steps, progress_bar=False)
     mcmc.run(jax.random.key(seed), *args)

@@ -15,8 +15,8 @@ from recovery import report, run_nuts
 import numpyro_crm as crm
 
 options = parse(__doc__)
-ALPHA, SIGMA = 10.0, 0.2
-SIZES = [20, 80] if options.quick else [50, 200, 800]
+ALPHA, SIGMA = 8.0, 0.2
+SIZES = [20, 80] if options.quick else [100, 400, 1600]
 
 
 def simulate_degrees() -> np.ndarray:
@@ -30,7 +30,7 @@ def simulate_degrees() -> np.ndarray:
 
 def model(degrees: np.ndarray, n: int) -> None:
     alpha = numpyro.sample("alpha", dist.LogNormal(2.5, 1.0))
-    process = crm.GeneralizedGammaProcess(alpha, numpyro.sample("sigma", dist.Beta(2.0, 2.0)))
+    process = crm.GeneralizedGammaProcess(alpha, numpyro.sample("sigma", dist.Beta(2.0, 5.0)))
     # Atoms are points of a Poisson process, so the prior of a seen log weight is w ρ(w).
     flat = dist.ImproperUniform(dist.constraints.real, (), degrees.shape)
     log_seen = numpyro.sample("log_seen", flat)
@@ -44,6 +44,6 @@ def model(degrees: np.ndarray, n: int) -> None:
 
 degrees = simulate_degrees()
 print(f"The graph has {len(degrees)} nodes and {degrees.sum() // 2} edges.")
-fits = {n: run_nuts(model, degrees, n, quick=options.quick, draws=4000, seed=n) for n in SIZES}
+fits = {n: run_nuts(model, degrees, n, quick=options.quick, draws=1500, seed=n) for n in SIZES}
 report(fits[SIZES[-1]], {"alpha": ALPHA, "sigma": SIGMA})
 print(crm.diagnostics.compare_truncations(fits, ["alpha", "sigma", "unseen_mass"]))

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -10,7 +11,6 @@ from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions
 from numpyro_crm.arrivals.gamma import ExponentialArrival
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.numerics.arrays import as_float, negligible_drop, precision
-from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.panels import log_panel_mass
 from numpyro_crm.numerics.peaks import log_sum_of_rule, peak_rule
 from numpyro_crm.numerics.roots import without_gradient
@@ -22,8 +22,10 @@ from numpyro_crm.spectra.discovery import draw_new_clusters, draw_spectrum
 from numpyro_crm.spectra.extrapolation import extrapolation_rule
 from numpyro_crm.spectra.law import HEAD, Spectrum
 
-_MOST_FOR_PLAIN_SUM = 1000
+_MOST_FOR_PLAIN_SUM = 4096
 _NODES_TO_DRAW_FROM = 4096
+# Panels in log u, from the distant past up to the first node.
+_LEAD_IN = np.array([4096, 1024, 256, 64, 32, 23, 16, 11, 8, 6, 4, 2, 1, 0.25])
 
 
 class ClusterSpectrum(Spectrum):
@@ -70,7 +72,7 @@ class ClusterSpectrum(Spectrum):
         log_u, log_weights = self._times(counts)
         log_masses = self._log_joint(counts, log_u) + log_weights
         log_masses -= log_sum_of_rule(log_masses)
-        law, unseen = self._partitions, 1.0
+        law, unseen = self._partitions, as_float(1.0)
         if self.n is not None:
             log_masses, unseen = log_masses - law.log_cluster(0.0, log_u), self.n - counts.seen
         log_stretches, weights = extrapolation_rule(self.m, more, float(precision().eps))
@@ -110,12 +112,12 @@ class ClusterSpectrum(Spectrum):
             """The rate, in log u, at which atoms pass the largest size of the head."""
             return log_n + math.log(larger) + law.log_cluster(larger, log_time)
 
-        log_first = Interval(high=log_u[0]).log_integral(log_growth, [log_u[0] - 1], ())
-        log_steps = log_panel_mass(log_growth, log_u[:-1], log_u[1:])
-        beyond_head = jnp.exp(log_first) + jnp.append(0, jnp.cumsum(jnp.exp(log_steps)))
-        log_means = log_n + law.log_cluster(counts.sizes, log_u[:, None])
-        log_unseen = None if self.n is None else log_n + law.log_cluster(0.0, log_u)
-        return log_m + self._log_poisson_counts(counts, log_means, beyond_head, log_unseen)
+        edges = jnp.append(log_u[0] - _LEAD_IN, log_u)
+        passed = jnp.cumsum(jnp.exp(log_panel_mass(log_growth, edges[:-1], edges[1:])))
+        # One call for the unseen atoms too, since each call is compiled.
+        sizes = counts.sizes if self.n is None else jnp.append(counts.sizes, 0)
+        log_means = log_n + law.log_cluster(sizes, log_u[:, None])
+        return log_m + self._log_poisson_counts(counts, log_means, passed[-len(log_u) :])
 
 
 def _cubic(values: Array, positions: Array) -> Array:

@@ -84,11 +84,9 @@ class FeatureSpectrum(Spectrum):
             return jnp.stack([each(log_w[..., i]) for i, each in enumerate(integrands)], -1)
 
         landmark = math.log((self._head + 1) / (self.m + 1))
-        log_beyond, *log_unseen = self._log_integral(log_f, jnp.full(len(integrands), landmark))
-        log_means = self._log_means(counts.sizes)
-        return self._log_poisson_counts(
-            counts, log_means, jnp.exp(log_beyond), log_unseen[0] if log_unseen else None
-        )
+        log_totals = self._log_integral(log_f, jnp.full(len(integrands), landmark))
+        log_means = jnp.append(self._log_means(counts.sizes), log_totals[1:])
+        return self._log_poisson_counts(counts, log_means, jnp.exp(log_totals[0]))
 
     def _expected_new(self, counts: Tally, *, more: tuple[int, ...]) -> Array:
         found = self._first_found(more)

@@ -121,20 +121,21 @@ class Spectrum(Composable):
         """At most `most` atoms have been seen."""
         raise NotImplementedError
 
-    def _log_poisson_counts(
-        self, counts: Tally, log_means: Array, beyond_head: Array, log_unseen: Array | None
-    ) -> Array:
+    def _log_poisson_counts(self, counts: Tally, log_means: Array, beyond_head: Array) -> Array:
         """The log probability of a spectrum, from the expected number of atoms of each size.
 
         The counts are Poisson, given for a finite n that they and the unseen atoms add up to n.
+        The last of `log_means` is then that of the unseen atoms.
         The terms for the smallest sizes are large and nearly cancel, so each has its own.
         """
         head, repeats = self._head, counts.repeats
         total = log_poisson_pmf(repeats[:head], log_means[..., :head]).sum(-1) - beyond_head
-        total += (repeats[head:] * log_means[..., head:] - gammaln(repeats[head:] + 1)).sum(-1)
-        if self.n is None or log_unseen is None:
+        total += (
+            repeats[head:] * log_means[..., head : len(repeats)] - gammaln(repeats[head:] + 1)
+        ).sum(-1)
+        if self.n is None:
             return total
-        unseen = log_poisson_pmf(jnp.maximum(self.n - counts.seen, 0), log_unseen)
+        unseen = log_poisson_pmf(jnp.maximum(self.n - counts.seen, 0), log_means[..., -1])
         return total + unseen - log_poisson_pmf(as_float(self.n), math.log(self.n))
 
     def _checked(self, value: Any) -> Real:
