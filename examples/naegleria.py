@@ -16,7 +16,7 @@ from scipy import special
 import numpyro_crm as crm
 
 options = parse(__doc__)
-SIZES, DRAWS, POINTS = ([4000], 60, 12) if options.quick else ([4000, 64_000, 1_000_000], 2000, 30)
+SIZES, DRAWS, POINTS = ([8000], 60, 12) if options.quick else ([8000, 32_000, 128_000], 2000, 30)
 ALPHA_PRIOR = dist.LogNormal(3.0, 1.5)
 f = crm.spectrum(crm.datasets.naegleria())
 reads, genes = len(f), f.sum()
@@ -32,7 +32,7 @@ def model() -> None:
 
 def fit_on_grid(n: int) -> dict[str, np.ndarray]:
     """The same model with n atoms. For two parameters a grid is quicker than compiling NUTS."""
-    axes = np.linspace(15, 130, POINTS), np.linspace(0.52, 0.95, POINTS)
+    axes = np.linspace(2, 120, POINTS), np.linspace(0.54, 0.98, POINTS)
     alpha, sigma = (x.ravel() for x in np.meshgrid(*axes))
     law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(alpha, sigma), reads, n)
     weights = special.softmax(np.asarray(law.log_prob(f) + ALPHA_PRIOR.log_prob(alpha), float))

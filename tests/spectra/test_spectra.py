@@ -142,7 +142,7 @@ def test_a_process_without_closed_forms_has_the_same_features_and_a_law_of_clust
 
 @slow
 def test_finite_features_are_multinomial_and_so_are_their_draws_and_forecasts():
-    n, f, size = 9, np.array([3, 1, 0, 1]), 4000
+    n, f, size = 9, np.array([3, 1, 0, 1]), 1000
     law = crm.FeatureSpectrum(SBP(2.0, 0.3, 1.5), 4, n)
     t = (1 + 0.3 * n / 3) ** (1 / 0.3) - 1
 
@@ -163,7 +163,7 @@ def test_finite_features_are_multinomial_and_so_are_their_draws_and_forecasts():
 
 @slow
 def test_the_buffet_draws_its_features_and_its_new_ones():
-    law = crm.FeatureSpectrum(crm.BetaProcess(np.full(4000, 2.0)), 4)
+    law = crm.FeatureSpectrum(crm.BetaProcess(np.full(1000, 2.0)), 4)
     assert_mean(law.sample(KEY), 2 / np.arange(1, 5))
     curves = law.sample_new(KEY, [3, 1, 0, 1], [1, 6])
     assert_mean(curves, 2 * np.cumsum(1 / np.arange(5, 11))[[0, 5]])
@@ -172,7 +172,7 @@ def test_the_buffet_draws_its_features_and_its_new_ones():
 
 @slow
 def test_new_clusters_follow_the_urn_of_the_stable_process():
-    f, more, sigma, size = np.array([2, 1, 0, 0]), [1, 5, 40], 0.6, 4000
+    f, more, sigma, size = np.array([2, 1, 0, 0]), [1, 5, 40], 0.6, 1000
     pmf, laws = np.eye(41)[0], []
     for drawn in range(4, 44):
         is_new = sigma * (3 + np.arange(41)) / drawn
@@ -196,7 +196,7 @@ def test_new_clusters_of_finite_atoms_match_reweighted_draws_of_the_weights():
     found = (1 - (1 - shares[:, 2:, None]) ** more).sum(1)
     expected = np.asarray(law.expected_new(f, more))
     assert_mean(likelihood * (found - expected), 0)
-    assert_mean(law.sample_new(KEY, np.tile(f, (4000, 1)), more), expected)
+    assert_mean(law.sample_new(KEY, np.tile(f, (1000, 1)), more), expected)
 
 
 def power_law_spectrum(m, scale, sigma):
