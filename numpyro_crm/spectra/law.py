@@ -71,6 +71,10 @@ class Spectrum(Composable):
     def support(self) -> constraints.Constraint:
         return SpectrumConstraint(self.n, partition=self._is_partition)
 
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         shape = (*map(int, sample_shape), *self.batch_shape)
         return self._each(type(self)._draw, shape, _keys(key, shape))

@@ -72,7 +72,7 @@ VECTORS = {
 CASES = SCALARS | VECTORS
 SPECTRA = {
     "ClusterSpectrum": Case(lambda *p: crm.ClusterSpectrum(GGP(*p), 3), (2.0, 0.4)),
-    "FeatureSpectrum": Case(lambda *p: crm.FeatureSpectrum(SBP(*p), 3, 5), (2.0, 0.4)),
+    "FeatureSpectrum": Case(lambda *p: crm.FeatureSpectrum(SBP(*p), 3), (2.0, 0.4)),
 }
 
 

@@ -199,21 +199,14 @@ def test_new_clusters_of_finite_atoms_match_reweighted_draws_of_the_weights():
     assert_mean(law.sample_new(KEY, np.tile(f, (1000, 1)), more), expected)
 
 
-def power_law_spectrum(m, scale, sigma):
-    """Its singletons make up the total."""
-    sizes = np.arange(1, m + 1)
-    means = scale * special.poch(sizes + 1, -1 - sigma) * np.exp(-sizes / 5e3)
-    f = np.random.default_rng(0).poisson(means)
-    f[0] += m - f @ sizes
-    return f
-
-
 @slow
 def test_a_million_draws_keep_their_density_and_gradient_in_float32():
-    m, step = 10**6, 1e-5
-    f = power_law_spectrum(m, 7000, 0.5)
-    assert 200 < np.count_nonzero(f) < 1000 and f[0] > 10_000
-    point = np.array([100.0, 0.75])
+    # The clusters of the process at this point, by the time 5,000.
+    point, step, sizes = np.array([200.0, 0.5]), 1e-5, np.arange(1, 50_000)
+    means = 200 * np.sqrt(5000 / np.pi) * special.poch(sizes + 1, -1.5) * np.exp(-sizes / 5000)
+    f = crm.spectrum(np.repeat(sizes, np.random.default_rng(0).poisson(means)))
+    m = len(f)
+    assert m > 900_000 and 200 < np.count_nonzero(f) < 1000
     value, slope = jax.jit(
         jax.value_and_grad(lambda x: crm.ClusterSpectrum(GGP(*x), m).log_prob(f))
     )(point)
@@ -223,7 +216,8 @@ def test_a_million_draws_keep_their_density_and_gradient_in_float32():
             for h in step * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
         ]
     assert abs(value - np.mean(at)) < 0.02
-    assert_close(slope * point, np.subtract(at[::2], at[1::2]) / (2 * step), 1e-3)
+    # Over the posterior, these slopes have standard deviations of 20 and more.
+    assert np.abs(slope * point - np.subtract(at[::2], at[1::2]) / (2 * step)).max() < 0.1
 
 
 @slow
