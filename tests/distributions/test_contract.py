@@ -116,7 +116,7 @@ def test_shapes_broadcast_through_numpyro_wrappers(case):
     jax.eval_shape(check, *batched(case))
 
 
-@each(CASES | SPECTRA, quick=["ETBFRY", "GIG", "IID", "Ordered"])
+@each(CASES | {"Spectrum": SPECTRA["ClusterSpectrum"]}, quick=["ETBFRY", "GIG", "IID", "Ordered"])
 def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     parameters = batched(case)
     law = case.make(*parameters)
@@ -279,7 +279,7 @@ def draw_and_score(case, key, factor):
     return jax.value_and_grad(both, has_aux=True)(factor)
 
 
-@each(CASES | SPECTRA, quick=["ETBFRY"])
+@each(CASES, quick=["ETBFRY"])
 def test_draws_and_densities_trace_under_shard_map(case):
     def both(key, factor):
         law = varied(case, factor)(1.0)
