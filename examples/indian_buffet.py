@@ -1,6 +1,6 @@
 """Recover the power law of a binary feature matrix with a stable beta process.
 
-Each feature that was seen has a weight of its own, and a construction stands for the unseen rest.
+Each feature that was seen takes one atom of the construction. The others are the unseen rest.
 The same posterior from `FeatureSpectrum`, with no truncation, gives the verdict on n.
 """
 
@@ -16,7 +16,7 @@ import numpyro_crm as crm
 
 options = parse(__doc__)
 ALPHA, SIGMA, ROWS = 5.0, 0.3, 60
-ATOMS = 50 if options.quick else 400
+ATOMS = 300 if options.quick else 600
 
 
 def simulate_buffet() -> np.ndarray:
@@ -35,14 +35,12 @@ def sample_process() -> crm.Process:
 
 
 def model(counts: np.ndarray, n: int) -> None:
-    process = sample_process()
-    # Atoms are points of a Poisson process, so the prior of a seen weight is the Lévy density.
-    seen = numpyro.sample("seen", dist.Uniform().expand([len(counts)]).to_event(1))
-    numpyro.factor("intensity", process.log_density(jnp.log(seen)).sum())
-    numpyro.sample("counts", dist.Binomial(ROWS, seen).to_event(1), obs=counts)
-    # The other atoms are a copy of the whole process, none of which is in any row.
-    log_rest = numpyro.sample("log_rest", crm.LogSpace(crm.Exchangeable(process, n)))
-    numpyro.factor("unseen", ROWS * jnp.log(-jnp.expm1(log_rest)).sum())
+    log_w = numpyro.sample("log_w", crm.LogSpace(crm.Exchangeable(sample_process(), n)))
+    # The atoms are exchangeable, so the features that were seen may as well come first.
+    log_miss, seen = jnp.log(-jnp.expm1(log_w)), len(counts)
+    logits = (log_w - log_miss)[:seen]
+    numpyro.sample("counts", dist.Binomial(ROWS, logits=logits).to_event(1), obs=counts)
+    numpyro.factor("unseen", ROWS * log_miss[seen:].sum())
 
 
 def exact_model(counts: np.ndarray) -> None:

@@ -1,6 +1,6 @@
 """Recover the sparsity of a Caron–Fox multigraph, with Poisson(wᵢwⱼ) edges from i to j.
 
-Each node with an edge has a weight of its own, and a construction stands for the unseen rest.
+Each node with an edge takes one atom of the construction. The others are the unseen rest.
 There is no exact fit to compare with, so three sizes give the verdict on n.
 """
 
@@ -15,14 +15,12 @@ from recovery import report, run_nuts
 import numpyro_crm as crm
 
 options = parse(__doc__)
-ALPHA, SIGMA = 8.0, 0.2
-SIZES = [20, 80] if options.quick else [100, 400, 1600]
+ALPHA, SIGMA, ARRIVAL = 8.0, 0.2, crm.ExponentialArrival()
+SIZES = [50, 200] if options.quick else [100, 400, 1600]
 
 
 def simulate_degrees() -> np.ndarray:
-    series = crm.Sequential(
-        crm.GeneralizedGammaProcess(ALPHA, SIGMA), 20_000, crm.ExponentialArrival()
-    )
+    series = crm.Sequential(crm.GeneralizedGammaProcess(ALPHA, SIGMA), 20_000, ARRIVAL)
     w, rng = np.asarray(series.sample(jax.random.key(1)), float), np.random.default_rng(0)
     degrees = rng.multinomial(2 * rng.poisson(w.sum() ** 2), w / w.sum())
     return degrees[degrees > 0]
@@ -31,13 +29,10 @@ def simulate_degrees() -> np.ndarray:
 def model(degrees: np.ndarray, n: int) -> None:
     alpha = numpyro.sample("alpha", dist.LogNormal(2.5, 1.0))
     process = crm.GeneralizedGammaProcess(alpha, numpyro.sample("sigma", dist.Beta(2.0, 5.0)))
-    # Atoms are points of a Poisson process, so the prior of a seen log weight is w ρ(w).
-    flat = dist.ImproperUniform(dist.constraints.real, (), degrees.shape)
-    log_seen = numpyro.sample("log_seen", flat)
-    numpyro.factor("intensity", (process.log_density(log_seen) + log_seen).sum())
-    # The other atoms are a copy of the whole process.
-    rest = numpyro.sample("rest", crm.Exchangeable(process, n, crm.ExponentialArrival()))
-    mass = jnp.exp(log_seen).sum() + numpyro.deterministic("unseen_mass", rest.sum())
+    log_w = numpyro.sample("log_w", crm.LogSpace(crm.Exchangeable(process, n, ARRIVAL)))
+    # The atoms are exchangeable, so the nodes that were seen may as well come first.
+    log_seen, log_rest = jnp.split(log_w, [len(degrees)])
+    mass = jnp.exp(log_seen).sum() + numpyro.deterministic("unseen_mass", jnp.exp(log_rest).sum())
     # The likelihood of all the pairs depends on the graph through its degrees alone.
     numpyro.factor("edges", degrees @ log_seen - mass**2)
 
