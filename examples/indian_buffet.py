@@ -16,7 +16,7 @@ import numpyro_crm as crm
 
 options = parse(__doc__)
 ALPHA, SIGMA, ROWS = 5.0, 0.3, 60
-ATOMS = 300 if options.quick else 600
+ATOMS = 300 if options.quick else 2000
 
 
 def simulate_buffet() -> np.ndarray:
@@ -49,7 +49,7 @@ def exact_model(counts: np.ndarray) -> None:
 
 counts = simulate_buffet()
 print(f"{ROWS} rows have {len(counts)} features, {(counts == 1).sum()} of them only once.")
-fits = {ATOMS: run_nuts(model, counts, ATOMS, quick=options.quick, draws=1200, seed=1)}
+fits = {ATOMS: run_nuts(model, counts, ATOMS, quick=options.quick, draws=800, seed=1)}
 fits[None] = run_nuts(exact_model, counts, quick=options.quick, draws=2000)
 report(fits[ATOMS], {"alpha": ALPHA, "sigma": SIGMA})
 print(crm.diagnostics.compare_truncations(fits))
