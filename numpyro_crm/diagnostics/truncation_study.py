@@ -149,9 +149,7 @@ class TruncationStudy:
             reach = f"{low:.2f} to {high:.2f}" if high < math.inf else f"{low:.2f} or more"
             yield f"The mean of {name} is off by {reach} standard deviations, against {TOLERANCE}."
             longer = "Next, run each fit four times as long."
-            yield (
-                longer if estimate < TOLERANCE or low == 0 else f"{larger}: n is likely too small."
-            )
+            yield (longer if low < TOLERANCE / 2 else f"{larger}: n is likely too small.")
 
 
 _COLUMNS = ("mean", "sd", "ess", "r_hat", "shift", "shift_error")
