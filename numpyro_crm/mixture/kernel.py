@@ -40,8 +40,9 @@ from numpyro_crm.mixture.gibbs.replay import Answers, no_answers, replayed
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.listed import ListedMixture
 from numpyro_crm.mixture.model import NGGPMixture
+from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
-from numpyro_crm.mixture.problem import Problem, prepare
+from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.checks import check_instance, is_concrete, require, whole_number
 from numpyro_crm.numerics.host import on_host, shaped
 from numpyro_crm.numerics.upstream import is_prng_key

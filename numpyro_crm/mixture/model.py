@@ -23,13 +23,9 @@ from numpyro_crm.mixture.methods.nuts import run_nuts
 from numpyro_crm.mixture.methods.run import Settings
 from numpyro_crm.mixture.methods.svi import run_svi
 from numpyro_crm.mixture.pitman_yor import SCORE, PitmanYorPrior
+from numpyro_crm.mixture.preparation import in_standard_units, prepare
 from numpyro_crm.mixture.prior import HYPERPARAMETERS, WeightPrior
-from numpyro_crm.mixture.problem import (
-    Problem,
-    in_standard_units,
-    prepare,
-    sample_atoms,
-)
+from numpyro_crm.mixture.problem import Problem, sample_atoms
 from numpyro_crm.mixture.results.fit import MixtureFit
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record

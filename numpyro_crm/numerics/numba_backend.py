@@ -50,9 +50,13 @@ class _InnerCompiler(compiler.Compiler):
         return self.results[key]._replace(metadata=None)
 
 
+# The two classes above rest on Numba's inner workings. Other versions compile as Numba likes.
+_INNER_OPTIONS = {"pipeline_class": _InnerCompiler} if numba.version_info.short == (0, 68) else {}
+
+
 def _overload_options(function: Callable[..., Any]) -> dict[str, Any]:
     inner = {"_nrt": hasattr(function, "allocates"), "forceinline": hasattr(function, "is_inlined")}
-    return {"jit_options": _OPTIONS | inner | {"pipeline_class": _InnerCompiler}, "strict": False}
+    return {"jit_options": _OPTIONS | inner | _INNER_OPTIONS, "strict": False}
 
 
 class WithMethods(types.NamedTuple):

@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import numpyro_crm as crm
 from numpyro_crm.mixture.gibbs import sharded
 from numpyro_crm.mixture.methods import svi
-from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.variational.start import find_start
 
 jax.config.update("jax_num_cpu_devices", 2)

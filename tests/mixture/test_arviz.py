@@ -11,7 +11,7 @@ from scipy import stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.methods.run import Result
-from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.results.record import Record
 from tests.checks import assert_close
 from tests.mixture.families import COVARIATES, X

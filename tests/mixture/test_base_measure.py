@@ -23,7 +23,8 @@ from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.scales import check_rounding
 from numpyro_crm.mixture.gibbs.base_update import _run
 from numpyro_crm.mixture.gibbs.clusters import no_clusters, occupy
-from numpyro_crm.mixture.problem import prepare, sample_atoms
+from numpyro_crm.mixture.preparation import prepare
+from numpyro_crm.mixture.problem import sample_atoms
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean, assert_same_law
 from tests.mixture.families import COUNTS, COVARIATES, EXAMPLES, PLANE, X

@@ -16,7 +16,7 @@ from numpyro_crm.mixture.components.censoring import log_interval_probability
 from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
 from numpyro_crm.mixture.components.triangular import cholesky, invert_factor
 from numpyro_crm.mixture.data.moments import moments_by_label
-from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.scan import LOG_DENSITY

@@ -12,7 +12,7 @@ from scipy import stats
 import numpyro_crm as crm
 from numpyro_crm.mixture.components.factor_laws import InverseWishartFactor, NormalGivenFactor
 from numpyro_crm.mixture.methods import svi
-from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.variational.bijections import bijection
 from numpyro_crm.mixture.variational.factors import Factors
 from numpyro_crm.mixture.variational.guide import guide

@@ -13,7 +13,8 @@ from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.measure import cluster_sizes
 from numpyro_crm.mixture.gibbs.sweep import Plan
-from numpyro_crm.mixture.problem import Problem, prepare
+from numpyro_crm.mixture.preparation import prepare
+from numpyro_crm.mixture.problem import Problem
 from tests import exact
 from tests.checks import assert_chain_mean, assert_mean
 from tests.mixture.families import EXAMPLES

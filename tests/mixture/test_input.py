@@ -8,7 +8,7 @@ import xarray as xr
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.preparation import prepare
 
 PRIOR = crm.NGGPMixture().prior
 VECTOR = [3, 1, 4, 1, 5]

@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.scales import check_rounding
-from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.preparation import prepare
 from tests.checks import assert_close, assert_mean
 from tests.mixture.tables import CROSSED, TABLES, frame, without
 

@@ -9,7 +9,7 @@ import xarray as xr
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.containers import describe_source, fill_gaps, rebuild_source
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.problem import prepare
+from numpyro_crm.mixture.preparation import prepare
 
 PRIOR = crm.NGGPMixture().prior
 NAN = np.nan

@@ -11,8 +11,9 @@ from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjuga
 from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.scales import stated_steps
+from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.prior import Values, WeightPrior
-from numpyro_crm.mixture.problem import Prepared, sample_atoms
+from numpyro_crm.mixture.problem import sample_atoms
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.processes.generalized_gamma import GammaProcess

@@ -11,7 +11,7 @@ from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.data.tables import Level, Table
 from numpyro_crm.mixture.pitman_yor import SCORE
-from numpyro_crm.mixture.problem import Specification
+from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit

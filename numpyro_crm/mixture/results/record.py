@@ -13,8 +13,9 @@ from numpyro_crm.mixture.data.sites import to_data_units
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_chains
 from numpyro_crm.mixture.methods.run import Result, Settings
+from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES
-from numpyro_crm.mixture.problem import Prepared, Problem
+from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.results.imputation import best_guesses, draw_gaps
 from numpyro_crm.mixture.results.partition import best_partition
 from numpyro_crm.mixture.results.posterior import Posterior

@@ -16,7 +16,7 @@ from numpyro_crm.mixture.data.containers import describe_source, rebuild_source
 from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations, Units
 from numpyro_crm.mixture.data.scales import Grain
 from numpyro_crm.mixture.methods.run import Result
-from numpyro_crm.mixture.problem import Prepared, Settled, Specification, prepare
+from numpyro_crm.mixture.preparation import Prepared, Settled, Specification, prepare
 from numpyro_crm.mixture.results import fingerprint
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.checks import check_memory
