@@ -73,10 +73,14 @@ def solve_increasing(
         stride = 8 + 4 * jnp.abs(x)
         trusted = (newton >= low) & (newton <= high)
         trusted &= size <= jnp.where(bracketed, search.last_step / 2, stride)
-        fallback = jnp.where(bracketed, (low + high) / 2, x - jnp.sign(residual) * stride)
         rounding = 4 * eps * jnp.abs(x)
+        # At the root, each kernel that XLA copies the curve into may round it to another sign.
+        trusted |= size <= rounding + 4 * eps
+        fallback = jnp.where(bracketed, (low + high) / 2, x - jnp.sign(residual) * stride)
         done = trusted & (size <= tolerance + rounding) | (high - low <= rounding + eps)
-        moved = jnp.where(residual == 0, x, jnp.where(trusted, newton, fallback))
+        moved = jnp.where(
+            residual == 0, x, jnp.where(trusted, jnp.clip(newton, low, high), fallback)
+        )
         moved = jnp.where(jnp.isnan(residual), jnp.nan, moved)
         done |= search.done | (residual == 0) | jnp.isnan(moved)
         last_step = jnp.where(bracketed, jnp.abs(moved - x), jnp.inf)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy import special
 
+from numpyro_crm.distributions.gamma import GammaSize
+from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.numerics.inversion import invert_increasing
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.roots import solve_increasing, with_slope
@@ -54,3 +56,9 @@ def test_many_targets_are_inverted_whether_or_not_interpolation_converges(sharpn
     target = jnp.linspace(-5, 9, 2000)
     root = invert_increasing(lambda x, _: with_slope(function, x), None, target, jnp.zeros_like)
     assert_close(function(root), target, 1e-10)
+
+
+def test_a_root_is_found_however_its_residual_is_rounded():
+    """Unoptimised code can round one of these residuals to both signs."""
+    law, log_w = Standardized(GammaSize(1.0)), np.linspace(-8, 2.5, 500_000, dtype=np.float32)
+    assert_close(law.to_log_weight(law.from_log_weight(log_w)), log_w, 1e-5)
