@@ -1,9 +1,10 @@
 """Recover the power law of a binary feature matrix with a stable beta process.
 
-Each feature that was seen takes one atom of the construction. The others are the unseen rest.
+Each feature that was seen has a weight of its own, and a construction stands for the unseen rest.
 The same posterior from `FeatureSpectrum`, with no truncation, gives the verdict on n.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,7 +17,7 @@ import numpyro_crm as crm
 
 options = parse(__doc__)
 ALPHA, SIGMA, ROWS = 5.0, 0.3, 60
-ATOMS = 300 if options.quick else 2000
+ATOMS, LARGEST_FIRST = 50, crm.DeterministicArrival()
 
 
 def simulate_buffet() -> np.ndarray:
@@ -35,12 +36,17 @@ def sample_process() -> crm.Process:
 
 
 def model(counts: np.ndarray, n: int) -> None:
-    log_w = numpyro.sample("log_w", crm.LogSpace(crm.Exchangeable(sample_process(), n)))
-    # The atoms are exchangeable, so the features that were seen may as well come first.
-    log_miss, seen = jnp.log(-jnp.expm1(log_w)), len(counts)
-    logits = (log_w - log_miss)[:seen]
-    numpyro.sample("counts", dist.Binomial(ROWS, logits=logits).to_event(1), obs=counts)
-    numpyro.factor("unseen", ROWS * log_miss[seen:].sum())
+    process = sample_process()
+    with numpyro.plate("feature", len(counts)):
+        # The prior of a seen weight is the Lévy density, here with the Jacobian of its logit.
+        logits = numpyro.sample("logits", dist.ImproperUniform(dist.constraints.real, (), ()))
+        log_w = jax.nn.log_sigmoid(logits)
+        numpyro.factor("intensity", process.log_density(log_w) + 2 * log_w - logits)
+        numpyro.sample("counts", dist.Binomial(ROWS, logits=logits), obs=counts)
+    log_rest = numpyro.sample("log_rest", crm.LogSpace(crm.Sequential(process, n, LARGEST_FIRST)))
+    # The atoms below the last enter by their mean mass. Left out, they would make a large σ free.
+    dust = jnp.exp(process.log_density(log_rest[-1]) + 2 * log_rest[-1]) / (1 - process.sigma)
+    numpyro.factor("unseen", ROWS * (jnp.log(-jnp.expm1(log_rest)).sum() - dust))
 
 
 def exact_model(counts: np.ndarray) -> None:
@@ -49,7 +55,7 @@ def exact_model(counts: np.ndarray) -> None:
 
 counts = simulate_buffet()
 print(f"{ROWS} rows have {len(counts)} features, {(counts == 1).sum()} of them only once.")
-fits = {ATOMS: run_nuts(model, counts, ATOMS, quick=options.quick, draws=800, seed=1)}
-fits[None] = run_nuts(exact_model, counts, quick=options.quick, draws=2000)
+fits = {ATOMS: run_nuts(model, counts, ATOMS, quick=options.quick, draws=2000, seed=1)}
+fits[None] = run_nuts(exact_model, counts, quick=options.quick, draws=8000)
 report(fits[ATOMS], {"alpha": ALPHA, "sigma": SIGMA})
 print(crm.diagnostics.compare_truncations(fits))

@@ -1,6 +1,6 @@
 """Recover the sparsity of a Caron–Fox multigraph, with Poisson(wᵢwⱼ) edges from i to j.
 
-Each node with an edge takes one atom of the construction. The others are the unseen rest.
+Each node with an edge has a weight of its own, and a construction stands for the unseen rest.
 There is no exact fit to compare with, so three sizes give the verdict on n.
 """
 
@@ -16,7 +16,7 @@ import numpyro_crm as crm
 
 options = parse(__doc__)
 ALPHA, SIGMA, ARRIVAL = 8.0, 0.2, crm.ExponentialArrival()
-SIZES = [50, 200] if options.quick else [100, 400, 1600]
+SIZES = [12, 48] if options.quick else [12, 48, 192]
 
 
 def simulate_degrees() -> np.ndarray:
@@ -29,10 +29,16 @@ def simulate_degrees() -> np.ndarray:
 def model(degrees: np.ndarray, n: int) -> None:
     alpha = numpyro.sample("alpha", dist.LogNormal(2.5, 1.0))
     process = crm.GeneralizedGammaProcess(alpha, numpyro.sample("sigma", dist.Beta(2.0, 5.0)))
-    log_w = numpyro.sample("log_w", crm.LogSpace(crm.Exchangeable(process, n, ARRIVAL)))
-    # The atoms are exchangeable, so the nodes that were seen may as well come first.
-    log_seen, log_rest = jnp.split(log_w, [len(degrees)])
-    mass = jnp.exp(log_seen).sum() + numpyro.deterministic("unseen_mass", jnp.exp(log_rest).sum())
+    with numpyro.plate("node", len(degrees)):
+        # The prior of a seen weight is the Lévy density, here with the Jacobian of its log.
+        log_seen = numpyro.sample("log_seen", dist.ImproperUniform(dist.constraints.real, (), ()))
+        numpyro.factor("intensity", process.log_density(log_seen) + log_seen)
+    largest_first = crm.Sequential(process, n, crm.DeterministicArrival())
+    log_rest = numpyro.sample("log_rest", crm.LogSpace(largest_first))
+    # The atoms below the last enter by their mean mass. Left out, they would make a large α free.
+    dust = jnp.exp(process.log_density(log_rest[-1]) + 2 * log_rest[-1]) / (1 - process.sigma)
+    unseen = numpyro.deterministic("unseen_mass", jnp.exp(log_rest).sum() + dust)
+    mass = jnp.exp(log_seen).sum() + unseen
     # The likelihood of all the pairs depends on the graph through its degrees alone.
     numpyro.factor("edges", degrees @ log_seen - mass**2)
 

@@ -147,3 +147,16 @@ def test_no_truncation_is_called_settled_whose_exact_error_is_over_a_quarter():
     errors, settled, draws = np.array(outcomes, float).T
     assert (errors > 0.25).sum() > 50 and not settled[errors > 0.25].any()
     assert settled[(errors < 0.03) & (draws == 20_000)].mean() > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:n=5 is too small", "ignore:The chains disagree")
+def test_it_reads_the_fits_of_a_mixture():
+    x, key = crm.datasets.galaxies(), jax.random.key(0)
+    models = {
+        n: crm.NGGPMixture(crm.NormalComponents(20, 0.05, 2, 1), n=n, sigma=0.4) for n in (5, None)
+    }
+    study = compare_truncations(
+        {n: model.fit(key, x, progress_bar=False) for n, model in models.items()}
+    )
+    assert set(study.remaining.index) == {"alpha", "num_clusters"}
+    assert study.verdict == "not settled"

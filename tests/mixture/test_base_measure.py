@@ -136,7 +136,7 @@ def test_the_posterior_is_that_of_quadrature(n, method):
 def test_the_updates_keep_the_joint_law_of_the_numpyro_model(name, float64, quick_compile):
     """Geweke's test. JAX draws the base measure and the data, and native code updates the first."""
     problem = prepare(PRIOR, *LEARNED[name]).problem
-    family, count = problem.family.learning(problem.family.learned, 0.0), 4000
+    family, count = problem.family.learning(tuple(problem.family.base_shapes), 0.0), 4000
     labels = np.array([0, 0, 0, 1, 1, 2, 0])
 
     def forward():
