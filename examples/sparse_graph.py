@@ -16,7 +16,7 @@ import numpyro_crm as crm
 
 options = parse(__doc__)
 ALPHA, SIGMA, ARRIVAL = 8.0, 0.2, crm.ExponentialArrival()
-SIZES = [12, 48] if options.quick else [12, 48, 192]
+SIZES = [1, 8] if options.quick else [1, 8, 64]
 
 
 def simulate_degrees() -> np.ndarray:
@@ -45,6 +45,6 @@ def model(degrees: np.ndarray, n: int) -> None:
 
 degrees = simulate_degrees()
 print(f"The graph has {len(degrees)} nodes and {degrees.sum() // 2} edges.")
-fits = {n: run_nuts(model, degrees, n, quick=options.quick, draws=1500, seed=n) for n in SIZES}
+fits = {n: run_nuts(model, degrees, n, quick=options.quick, draws=4000, seed=n) for n in SIZES}
 report(fits[SIZES[-1]], {"alpha": ALPHA, "sigma": SIGMA})
 print(crm.diagnostics.compare_truncations(fits, ["alpha", "sigma", "unseen_mass"]))

@@ -1,4 +1,7 @@
-"""Whole processes, from start to exit, in seconds and in units of `python -c "import numpyro"`."""
+"""Whole processes, from start to exit, in seconds and in units of `python -c "import numpyro"`.
+
+Name the parts to run, from numba and jax; by default both run.
+"""
 
 import one_core  # noqa: F401  isort: skip
 
@@ -6,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 FIT = """
 import jax, numpy as np, numpyro_crm as crm
@@ -22,22 +26,48 @@ PROGRAMS = {
         f"print(crm.truncation_error(crm.GeneralizedGammaProcess(2.0, 0.4), {100 + more}).mean)"
     ),
 }
+GALAXIES = """
+import jax, numpyro_crm as crm
+crm.NGGPMixture().fit(jax.random.key(0), crm.datasets.galaxies(), %s)
+"""
+WITH_JAX = {
+    "NUTS, 50 steps": GALAXIES % 'method="nuts", num_warmup=25, num_samples=25, num_chains=1',
+    "SVI": GALAXIES % 'method="svi"',
+}
 
 
-def seconds(program: str, cache: str) -> float:
-    before, environment = os.times(), os.environ | {"NUMBA_CACHE_DIR": cache}
+def seconds(program: str, **variables: str) -> float:
+    before, environment = os.times(), os.environ | variables
     subprocess.run(
         [sys.executable, "-c", program], env=environment, capture_output=True, check=True
     )
     return sum(os.times()[2:4]) - sum(before[2:4])
 
 
-for name, program in PROGRAMS.items():
-    with tempfile.TemporaryDirectory() as cache:
-        first = seconds(program(9), cache)
-        # Each run has a shape that the cache has not seen.
-        runs = [(seconds("import numpyro", cache), seconds(program(i), cache)) for i in range(3)]
-    unit, warm = map(min, zip(*runs, strict=True))
-    print(
-        f"{name}: {warm:.1f} s, {warm / unit:.1f} imports; the first run adds {first - warm:.0f} s"
-    )
+def numba() -> None:
+    for name, program in PROGRAMS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            run = partial(seconds, NUMBA_CACHE_DIR=cache)
+            first = run(program(9))
+            # Each run has a shape that the cache has not seen.
+            runs = [(run("import numpyro"), run(program(i))) for i in range(3)]
+        unit, warm = map(min, zip(*runs, strict=True))
+        print(f"{name}: {warm:.1f} s, {warm / unit:.1f} imports of {unit:.1f} s")
+        print(f"  the first run adds {first - warm:.0f} s")
+
+
+def jax() -> None:
+    for name, program in WITH_JAX.items():
+        # This fills Numba's cache.
+        seconds(program)
+        with tempfile.TemporaryDirectory() as cache:
+            settings = {
+                "JAX_COMPILATION_CACHE_DIR": cache,
+                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            }
+            cold, warm = (seconds(program, **settings) for _ in range(2))
+        print(f"{name}: {cold:.0f} s, and {warm:.0f} s from JAX's cache")
+
+
+for part in sys.argv[1:] or ("numba", "jax"):
+    {"numba": numba, "jax": jax}[part]()
