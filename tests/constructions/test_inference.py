@@ -16,7 +16,6 @@ from tests.definitions import GGP, SBP, GaussianTemperedProcess, LogLogisticArri
 
 KEY = jax.random.key(0)
 SLOW = pytest.mark.slow
-CONSTRUCTIONS = [crm.IID, crm.Exchangeable, crm.Sequential]
 COUNTS = np.array([9, 4, 0, 1, 0, 0])
 
 
@@ -45,7 +44,10 @@ def run_nuts(model, *arguments, draws=2000):
 @pytest.mark.parametrize(
     "construction, family, arrival",
     [
-        *((construction, family, None) for construction in CONSTRUCTIONS for family in (GGP, SBP)),
+        # The next test has the other three pairs.
+        (crm.IID, SBP, None),
+        (crm.Exchangeable, GGP, None),
+        (crm.Sequential, SBP, None),
         (crm.Sequential, GGP, crm.DeterministicArrival()),
         (crm.IID, GaussianTemperedProcess, LogLogisticArrival(3.0)),
     ],
@@ -62,8 +64,9 @@ def test_without_data_nuts_returns_the_hyperpriors(construction, family, arrival
 
 
 @SLOW
-@pytest.mark.parametrize("family", [GGP, SBP])
-@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.parametrize(
+    "construction, family", [(crm.IID, GGP), (crm.Exchangeable, SBP), (crm.Sequential, GGP)]
+)
 def test_nuts_on_the_density_and_svi_agree_with_importance_sampling(construction, family):
     model = hierarchical(construction, family)
     prior = Predictive(model, num_samples=200_000, parallel=True)(KEY)

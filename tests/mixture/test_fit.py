@@ -87,7 +87,7 @@ def test_two_wide_overlapping_groups(method):
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:n=. is too small")
+@pytest.mark.filterwarnings("ignore:n=. is too small", "ignore:Column 0 of x holds only two")
 @pytest.mark.parametrize(
     "n, x, method",
     [
