@@ -13,7 +13,7 @@ infinite = crm.NGGPMixture(n=None).fit(key, velocities, **options.sizes)
 print(infinite, f"\n  groups of {np.bincount(infinite.partition())}\n", flush=True)
 
 method = "svi" if options.svi else "nuts"
-sizes = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 1000}
+sizes = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 700}
 finite = crm.NGGPMixture(n=20).fit(key, velocities, method=method, **sizes)
 print(finite, finite.truncation_report(), sep="\n\n")
 

@@ -15,7 +15,7 @@ fit = crm.NGGPMixture(n=None, missing="marginalize").fit(jax.random.key(0), tabl
 clusters = pd.Series(fit.partition(), name="cluster")
 
 print(fit)
-print(pd.crosstab(clusters, [penguins.species, penguins.sex]))
+print(pd.crosstab(clusters, [penguins.species, penguins.sex.astype(object).fillna("?")]))
 print("The two birds that were not measured:", fit.impute()[table.body_mass_g.isna()], sep="\n")
 
 figure, (left, middle, right) = plt.subplots(
@@ -24,6 +24,6 @@ figure, (left, middle, right) = plt.subplots(
 fit.plot((left, middle))
 counts = pd.crosstab(penguins.species, clusters)
 counts.plot.bar(ax=right, stacked=True, rot=0, color=[f"C{k}" for k in np.unique(clusters)])
-right.set(xlabel="", ylabel="penguins")
+right.set(xlabel="", ylabel="penguins", ylim=(0, 160))
 right.legend(title="cluster", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 figure.savefig(options.output / "penguins.png", dpi=110)

@@ -18,7 +18,7 @@ def fit(x: pd.DataFrame, seed: int) -> tuple[crm.MixtureFit, float]:
     return timed(lambda: model.fit(jax.random.key(seed), x, progress_bar=False))
 
 
-for seed in range(5):
+for seed in range(3):
     hidden = np.random.default_rng(seed).random(whole.shape) < 0.1
     table = whole.mask(hidden).assign(island=penguins.island)
     if seed == 0:
