@@ -69,15 +69,22 @@ def test_rounded_gaps_are_integrated_out_and_drawn_from_the_marginal_likelihood(
         formulas.add_row(rows, row, 1.0, stats, 0)
         return np.exp(formulas.log_marginal(stats, 0) - formulas.log_marginal(before, 0))
 
-    total, first, second = integrate.quad_vec(
-        lambda y: gain(y) * y ** np.arange(3), -np.inf, np.inf
-    )[0]
+    def mass(function):
+        return integrate.quad(lambda y: gain(y) * function(y), -np.inf, np.inf)[0]
+
+    total = mass(np.ones_like)
+    centre = mass(lambda y: y) / total
     rng, draws = np.random.default_rng(0), []
-    for _ in range(4000):
+    for _ in range(12_000):
         formulas.fill_by_cluster(rng, rows, row, cache, 0)
         draws.append(rows[row, column])
-    assert_mean(np.array(draws), first / total)
-    assert_mean((np.array(draws) - first / total) ** 2, second / total - (first / total) ** 2)
+    assert_mean(np.array(draws), centre)
+
+    def spread(y):
+        """The tails are too heavy for a variance to show a wrong degree of freedom."""
+        return np.log(0.1 + (y - centre) ** 2)
+
+    assert_mean(spread(np.array(draws)), mass(spread) / total)
     assert_close(formulas.log_join(rows, row, cache, 0), np.log(total), 1e-7)
     assert_close(
         formulas.log_stay(rows, row, cluster.of((*others, row))[1], 0), np.log(total), 1e-7
