@@ -9,13 +9,11 @@ import numpy as np
 from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.components.family import Family
 from numpyro_crm.mixture.components.table import default_categories, default_family
-from numpyro_crm.mixture.data.cells import declared_columns
 from numpyro_crm.mixture.data.observations import Dataset, Units
 from numpyro_crm.mixture.data.placement import placement_of
 from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.data.scales import Grain, find_grain
 from numpyro_crm.mixture.data.sites import check_resolution
-from numpyro_crm.mixture.data.tables import read_cells
 from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.checks import is_concrete
@@ -109,12 +107,11 @@ def _warn_of_categories(family: Family, data: Dataset) -> None:
     table = data.table
     if not family.rescales or not is_concrete(table.values) or data.observations.bounds:
         return
-    declared = [] if data.source is None else declared_columns(read_cells("x", data.source))
     for j in data.measurements if len(table.values) >= _LEAST_ROWS_TO_WARN else ():
         column, name = table.matrix[:, j], table.column_name(j)
         low, high = np.nanmin(column), np.nanmax(column)
         is_binary = low < high and not np.any((low < column) & (column < high))
-        if is_binary or j in declared:
+        if is_binary or j in data.declared:
             cause = "holds only two values" if is_binary else "has the type of a category"
             warnings.warn(
                 f"Column {name} of x {cause}, but is fitted as a normal measurement, which can "

@@ -82,6 +82,8 @@ class Dataset(NamedTuple):
     """`None` if no column is a category."""
     source: Any = None
     """What the user passed as `x`."""
+    declared: Sequence[int] = ()
+    """The columns whose type there is a category or a boolean."""
 
     @property
     def table(self) -> Table:

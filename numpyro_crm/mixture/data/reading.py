@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm.mixture.data.cells import as_numbers, find_levels
+from numpyro_crm.mixture.data.cells import as_numbers, declared_columns, find_levels
 from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations
 from numpyro_crm.mixture.data.tables import Table, align_columns, read_cells
 from numpyro_crm.numerics.checks import array_module, is_concrete
@@ -43,13 +43,15 @@ def read_dataset(
         table, levels, for_text = align_columns(argument, table, like.table), like.levels, ""
     if levels and bounds is not None:
         raise ValueError("A category cannot be censored.")
+    declared = declared_columns(table)
     table = as_numbers(
         argument, table, levels, allow_gaps=allow_gaps, for_gaps=_FOR_GAPS, for_text=for_text
     )
     if like is None:
         _refuse_empty_columns(table)
     if covariates is None:
-        return Dataset(Observations(table.values, None, bounds), table.names, None, levels, x)
+        observations = Observations(table.values, None, bounds)
+        return Dataset(observations, table.names, None, levels, x, declared)
 
     design = read_covariates(covariates, like)
     if like and table.names and table.names == like.covariate_names != like.names:
@@ -59,7 +61,7 @@ def read_dataset(
             f"covariates has {len(design.values)} rows, but {argument} has {len(table.values)}."
         )
     observations = Observations(table.values, design.values, bounds)
-    return Dataset(observations, table.names, design.names, levels, x)
+    return Dataset(observations, table.names, design.names, levels, x, declared)
 
 
 def _refuse_empty_columns(table: Table) -> None:
