@@ -11,7 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.sharding import PartitionSpec
-from numpyro.contrib.control_flow import scan
+from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer.util import initialize_model
 
 import numpyro_crm as crm
@@ -90,6 +90,26 @@ def test_scan_asks_promote_batch_shape_about_stacked_leaves():
 
     jax.eval_shape(numpyro.handlers.seed(lambda: scan(step, None, np.ones(3)), 0))
     assert seen == [(3,)]
+
+
+def test_the_bodies_of_scan_and_cond_are_in_their_messages():
+    def step(carry, _):
+        return carry, None
+
+    def branch(x):
+        return x
+
+    seen, handler = [], numpyro.primitives.Messenger()
+    handler.process_message = lambda m: upstream.wrap_bodies(m, lambda f: seen.append(f) or f)
+    with handler:
+        jax.eval_shape(lambda: (scan(step, 0.0, np.ones(2)), cond(True, branch, branch, 0.0)))
+    assert seen == [step, branch, branch]
+
+
+def test_nuts_starts_from_the_energy_and_gradient_that_it_is_given():
+    start = upstream.ParamInfo(jnp.ones(()), jnp.full((), 5.0), jnp.zeros(()))
+    state = numpyro.infer.NUTS(potential_fn=jnp.square).init(jax.random.key(0), 0, start)
+    assert (state.potential_energy, state.z_grad) == (5, 0)
 
 
 def test_mcmc_follows_the_moving_bounds_of_an_interval():

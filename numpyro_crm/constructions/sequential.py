@@ -53,5 +53,6 @@ class Sequential(Construction):
                 f"Sequential.log_prob is accurate up to n={MAX_ATOMS_FOR_DENSITY}, got n={self.n}. "
                 "Use NonCenteredReparam, which does not need it, or Exchangeable or IID."
             )
-        in_order = map_over_batch(log_probability_in_order, self.race, log_w)
+        shape = jnp.broadcast_shapes(self.race.batch_shape, log_w.shape[:-1])
+        in_order = map_over_batch(log_probability_in_order, shape, self.race, log_w)
         return self._log_intensity(log_w) + in_order

@@ -27,6 +27,7 @@ from numpyro_crm.numerics.arrays import Real, as_float
 from numpyro_crm.numerics.checks import in_range, is_concrete, one_of, require, whole_number
 from numpyro_crm.numerics.logspace import log_or_minus_infinity
 from numpyro_crm.numerics.pytree import Pytree, check_single
+from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.upstream import eagerly
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.choice import race
@@ -204,6 +205,11 @@ class WeightPrior(Pytree):
         shares = np.asarray(Normalized(self.iid(values)).sample(jax.random.key(1)), float)
         sizes = np.random.default_rng(0).multinomial(m, shares / shares.sum(1, keepdims=True))
         return np.bincount((sizes > 0).sum(1), minlength=m + 1) / count
+
+
+@staged
+def log_priors(laws: dict[str, Distribution], values: Values) -> dict[str, Array]:
+    return {name: law.log_prob(values[name]) for name, law in laws.items()}
 
 
 def _logs_of_shares(weights: Any) -> Array:

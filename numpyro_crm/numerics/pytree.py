@@ -140,21 +140,26 @@ def append_axis(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[..., None] if np.ndim(leaf) else leaf, tree)
 
 
-def map_over_batch(function: Callable[[Any, Array], Array], tree: Batched, vectors: Array) -> Array:
-    """Apply a function of one unbatched pytree and one vector across their broadcast batch."""
-    shape = jnp.broadcast_shapes(tree.batch_shape, vectors.shape[:-1])
+def map_over_batch(function: Callable[..., Array], shape: Shape, tree: Any, *vectors: Any) -> Array:
+    """Apply a function to one element of `shape` at a time.
+
+    The leaves of `tree` are scalar parameters, and those of `vectors` have one more axis.
+    """
     if not shape:
-        return function(tree, vectors)
+        return function(tree, *vectors)
     leaves, treedef = jax.tree.flatten(tree)
     batched = {i: jnp.broadcast_to(x, shape).ravel() for i, x in enumerate(leaves) if np.ndim(x)}
+    rows = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1]), vectors
+    )
 
-    def on_element(element: tuple[dict[int, Array], Array]) -> Array:
-        chosen, vector = element
+    def on_element(element: tuple[dict[int, Array], Any]) -> Array:
+        chosen, row = element
         single = jax.tree.unflatten(treedef, [chosen.get(i, x) for i, x in enumerate(leaves)])
-        return function(single, vector)
+        return function(single, *row)
 
-    rows = jnp.broadcast_to(vectors, (*shape, vectors.shape[-1])).reshape(-1, vectors.shape[-1])
-    return jax.lax.map(on_element, (batched, rows)).reshape(shape)
+    results = jax.lax.map(on_element, (batched, rows))
+    return results.reshape(*shape, *results.shape[1:])
 
 
 def check_single(tree: Batched, caller: str) -> None:

@@ -31,6 +31,7 @@ _reattach_numpyro_modules()
 from numpyro.distributions.batch_util import promote_batch_shape as promote_batch_shape  # noqa: E402
 from numpyro.distributions.util import validate_sample as validate_sample  # noqa: E402
 from numpyro.infer.reparam import Reparam  # noqa: E402
+from numpyro.infer.util import ParamInfo as ParamInfo  # noqa: E402
 from numpyro.util import is_prng_key as is_prng_key  # noqa: E402
 
 

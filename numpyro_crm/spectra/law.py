@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.checks import check_instance, check_key, is_concrete, whole_number
 from numpyro_crm.numerics.counting import log_poisson_pmf
+from numpyro_crm.numerics.pytree import map_over_batch
 from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import split
 from numpyro_crm.processes.process import Process
@@ -188,23 +188,11 @@ class Spectrum(Composable):
         self, method: Callable[..., Array], shape: Shape, *rows: Any, **options: Any
     ) -> Array:
         """Run `method` for one element of `shape` at a time. Arrays in `rows` are vectors."""
-        if not shape:
-            return method(self, *rows, **options)
-        leaves, treedef = jax.tree.flatten(self)
-        batched = {
-            i: jnp.broadcast_to(x, shape).ravel() for i, x in enumerate(leaves) if np.ndim(x)
-        }
-        rows = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1]), rows
-        )
 
-        def on_element(element: tuple[dict[int, Array], Any]) -> Array:
-            chosen, row = element
-            single = jax.tree.unflatten(treedef, [chosen.get(i, x) for i, x in enumerate(leaves)])
-            return method(single.refreshed(), *row, **options)
+        def on_element(law: Spectrum, *row: Any) -> Array:
+            return method(law.refreshed(), *row, **options)
 
-        results = jax.lax.map(on_element, (batched, rows))
-        return results.reshape(*shape, *results.shape[1:])
+        return map_over_batch(on_element, shape, self, *rows)
 
 
 def _keys(key: Array, shape: Shape) -> Array:

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpyro.distributions import Distribution
 from scipy.special import expit, log_expit
 
 from numpyro_crm.mixture.pitman_yor import SCORE
-from numpyro_crm.mixture.prior import WeightPrior
+from numpyro_crm.mixture.prior import WeightPrior, log_priors
 from numpyro_crm.numerics.native import native
-from numpyro_crm.numerics.staging import double_precision, staged, widen
+from numpyro_crm.numerics.staging import double_precision, widen
 
 # Between these nodes a straight line is within 1e-6 of a smooth log density, near its mode.
 _NODES = 16_384
@@ -43,7 +42,7 @@ def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
     for last in (False, True) if rows else ():
         nodes = {name: _nodes(frames[row]) for name, row in rows.items()}
         with double_precision():
-            found = _log_probs(widen(laws), {name: x[1] for name, x in nodes.items()})
+            found = log_priors(widen(laws), {name: x[1] for name, x in nodes.items()})
         for name, row in rows.items():
             y, values, log_jacobian = nodes[name]
             table = np.asarray(found[name]) + log_jacobian
@@ -68,7 +67,7 @@ def tabulate_traced_hyperpriors(prior: WeightPrior) -> Hyperpriors:
             is_bounded = hasattr(law.support, "upper_bound")
             _, unit, log_jacobian = _nodes(np.array([0.0, 1.0 if is_bounded else np.inf, 0.0, 1.0]))
             values = ends[0] + np.minimum(unit, 1e38) * (ends[1] - ends[0] if is_bounded else 1.0)
-            table = _log_probs({name: law}, {name: values})[name] + log_jacobian
+            table = log_priors({name: law}, {name: values})[name] + log_jacobian
             inside = (values > ends[0]) & (values < ends[1]) & (unit < 1e38)
             table = jnp.where(inside & jnp.isfinite(table), table, -jnp.inf)
         frames.append(jnp.array([*ends, 0.0, 1.0]))
@@ -88,11 +87,6 @@ def _nodes(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if upper == np.inf:
         return y, lower + np.exp(np.minimum(y, _REACH)), y
     return y, lower + (upper - lower) * expit(y), log_expit(y) + log_expit(-y)
-
-
-@staged
-def _log_probs(laws: dict[str, Distribution], values: dict[str, np.ndarray]) -> dict[str, Array]:
-    return {name: law.log_prob(values[name]) for name, law in laws.items()}
 
 
 @native

@@ -10,12 +10,13 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import NUTS, init_to_uniform
-from numpyro.infer.util import ParamInfo, constrain_fn, potential_energy
+from numpyro.infer.util import constrain_fn, potential_energy
 
 from numpyro_crm.mixture.methods.run import Result, Settings, side_by_side
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.staging import precompiled, staged
+from numpyro_crm.numerics.upstream import ParamInfo
 
 _TARGET_ACCEPTANCE = 0.9
 _ATTEMPTS = 20

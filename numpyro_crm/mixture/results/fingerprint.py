@@ -12,7 +12,7 @@ from numpyro_crm.mixture.components.family import Atoms, Family
 from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.scales import stated_steps
 from numpyro_crm.mixture.preparation import Prepared
-from numpyro_crm.mixture.prior import Values, WeightPrior
+from numpyro_crm.mixture.prior import Values, WeightPrior, log_priors
 from numpyro_crm.mixture.problem import sample_atoms
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.staging import staged
@@ -97,18 +97,14 @@ def _mismatch(cause: str) -> ValueError:
 
 def _values_at(record: Record, probe: dict[str, Any]) -> dict[str, Any]:
     values = {name: np.asarray(x) for name, x in probe["hyperparameters"].items()}
-    found = _log_priors(record.prior.learned, values) if values else {}
+    priors = log_priors(record.prior.learned, values) if values else {}
+    found: Values = {f"prior of {name}": value for name, value in priors.items()}
     if "atoms" in probe:
         atoms = {name: np.asarray(x) for name, x in probe["atoms"].items()}
         found |= _log_densities(record.family, atoms, jax.tree.map(lambda x: x[:16], record.rows))
     else:
         found["base measure"] = as_conjugate(record.family).arguments()
     return {part: np.asarray(x, float).tolist() for part, x in found.items()}
-
-
-@staged
-def _log_priors(laws: Values, values: Values) -> dict[str, Any]:
-    return {f"prior of {name}": law.log_prob(values[name]) for name, law in laws.items()}
 
 
 @staged

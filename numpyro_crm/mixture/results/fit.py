@@ -19,6 +19,7 @@ from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.numerics.checks import check_memory, one_of, whole_number
 from numpyro_crm.numerics.uniforms import seed_from
 
+# Known by its identity, so that the same places mean themselves when the user gives them.
 _FIRST_TWO = (0, 1)
 
 Model = TypeVar("Model", bound=Specification)
