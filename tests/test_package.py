@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpyro_crm as crm
+from tests.misprints import MISPRINTS
 
 ROOT = Path(__file__).parents[1]
 # Each may import only from itself and from those before it.
@@ -84,6 +85,11 @@ def test_the_site_and_the_readme_list_every_page():
     pages = {path.name for path in (ROOT / "docs").glob("*.md")}
     for index in (".zensical.toml", "README.md"):
         assert pages <= set(re.findall(r"[\w-]+\.md", (ROOT / index).read_text(encoding="utf-8")))
+
+
+def test_each_misprint_still_has_its_place_in_the_code():
+    for name, (file, right, *_) in MISPRINTS.items():
+        assert (ROOT / file).read_text(encoding="utf-8").count(right) == 1, name
 
 
 def test_the_data_sets_are_those_of_r():
