@@ -8,6 +8,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiled programs go to disk, where modules, workers, subprocesses and later runs all find them.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# NumPyro orders parameters by a set, so only with one seed do those processes share programs.
+os.environ.setdefault("PYTHONHASHSEED", "0")
 # This version's older code generator takes half the time. Later ones abort on the flag.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -64,6 +64,7 @@ def jax() -> None:
             settings = {
                 "JAX_COMPILATION_CACHE_DIR": cache,
                 "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+                "PYTHONHASHSEED": "0",
             }
             cold, warm = (seconds(program, **settings) for _ in range(2))
         print(f"{name}: {cold:.0f} s, and {warm:.0f} s from JAX's cache")
