@@ -24,7 +24,9 @@ end = rng.integers(6, 13, len(times))
 lower, upper = np.where(times > end, end, lower), np.where(times > end, np.inf, upper)
 
 sizes = options.sizes or {"num_chains": 2, "num_samples": 500}
-fit = crm.NGGPMixture().fit(jax.random.key(0), crm.Censored(lower, upper), **sizes)
+# The time of NUTS grows with n, and a Dirichlet process needs few atoms.
+model = crm.NGGPMixture(n=12, alpha=0.5, sigma=0)
+fit = model.fit(jax.random.key(0), crm.Censored(lower, upper), **sizes)
 survival = fit.density(crm.Censored([8.0], [np.inf]))
 print(f"P(T > 8) = {survival.mean():.3f} ± {survival.std():.3f}; the truth is {truth.ccdf(8):.3f}.")
 

@@ -53,7 +53,9 @@ def test_the_code_of_each_page_runs(page, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_example_runs(name, tmp_path):
-    output = run(ROOT / "examples" / f"{name}.py", "--quick", folder=tmp_path)
+    # CI runs the galaxies' default, with NUTS, from the wheel.
+    flags = ["--quick", "--svi"] if name == "galaxies" else ["--quick"]
+    output = run(ROOT / "examples" / f"{name}.py", *flags, folder=tmp_path)
     assert_no_nan(output)
     assert EXAMPLES[name] in output + " ".join(path.name for path in tmp_path.iterdir())
 

@@ -160,7 +160,9 @@ def test_equal_weights_have_one_density_in_every_order(process, arrival):
 @pytest.mark.parametrize(
     "construction, n, tolerance", [(crm.Exchangeable, 10_000, 1e-4), (crm.Sequential, 200, 1e-3)]
 )
-def test_float32_has_its_stated_accuracy_at_the_largest_n(construction, n, tolerance):
+def test_float32_has_its_stated_accuracy_at_the_largest_n(
+    construction, n, tolerance, quick_compile
+):
     for process in (GGP(2.5, 0.0), SBP(2.5, 0.7, 1.5)):
         law = crm.LogSpace(construction(process, n))
         log_w = np.asarray(law.sample(KEY), np.float32)

@@ -22,7 +22,7 @@ PAIRS = [
 
 
 @pytest.mark.parametrize("process, arrival", PAIRS, ids=lambda x: type(x).__name__)
-def test_constructions_agree_with_a_simulated_race(process, arrival):
+def test_constructions_agree_with_a_simulated_race(process, arrival, quick_compile):
     n, draws = 4, 4000
     weights, times, _ = simulate_race(crm.race(process, arrival), draws)
 
@@ -87,7 +87,9 @@ def test_rosinski_series_has_the_total_mass_of_the_process():
 
 
 @SLOW
-@pytest.mark.parametrize("n", [1, 100, 1000])
+@pytest.mark.parametrize(
+    "bits, n", [(32, 1), (32, 100), (32, 1000), (64, 1000)], indirect=["bits"], ids=str
+)
 @pytest.mark.parametrize("construction", [crm.IID, crm.Exchangeable])
 def test_extreme_indices_stay_finite(construction, n, bits, quick_compile):
     sigma = jnp.array([0, 0.001, 0.01, 0.999])
@@ -113,6 +115,6 @@ def test_tiny_weights_keep_their_proportions_when_normalized(quick_compile):
 
 
 @SLOW
-def test_the_indian_buffet_has_its_harmonic_number_of_features():
+def test_the_indian_buffet_has_its_harmonic_number_of_features(quick_compile):
     w = crm.IID(crm.BetaProcess(2.0), 2000).sample(KEY, (2000,))
     assert_mean(-np.expm1(10 * np.log1p(-w)).sum(1), 5.857937)

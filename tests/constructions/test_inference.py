@@ -52,7 +52,7 @@ def run_nuts(model, *arguments, draws=2000):
         (crm.IID, GaussianTemperedProcess, LogLogisticArrival(3.0)),
     ],
 )
-def test_without_data_nuts_returns_the_hyperpriors(construction, family, arrival):
+def test_without_data_nuts_returns_the_hyperpriors(construction, family, arrival, quick_compile):
     draws = 2000 if family in (GGP, SBP) else 500
     samples, diverging = run_nuts(
         non_centred(hierarchical(construction, family, arrival, 20)), draws=draws
@@ -115,7 +115,7 @@ def test_nuts_on_an_ordered_support():
 
 @SLOW
 @pytest.mark.parametrize("construction", [crm.IID, crm.Sequential])
-def test_the_reparameterised_prior_is_the_same_in_a_plate(construction):
+def test_the_reparameterised_prior_is_the_same_in_a_plate(construction, quick_compile):
     def model():
         with numpyro.plate("groups", 2, dim=-2), numpyro.plate("repeats", 3, dim=-1):
             numpyro.sample("w", construction(GGP(np.array([[0.5], [5.0]]), 0.3), 4))
@@ -148,7 +148,7 @@ def test_the_hessian_of_a_model_that_learns_sigma(float64, quick_compile):
 
 
 @SLOW
-def test_the_laplace_approximation_runs():
+def test_the_laplace_approximation_runs(quick_compile):
     model = hierarchical(crm.IID, GGP)
     guide = autoguide.AutoLaplaceApproximation(model)
     result = SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO()).run(

@@ -148,7 +148,7 @@ def test_svi_takes_no_censoring_limit_for_a_group():
 @SLOW
 @pytest.mark.parametrize("method", ["nuts", "svi"])
 def test_censoring_is_undone(method):
-    model = crm.NGGPMixture(n=20, alpha=0.3, sigma=0.1)
+    model = crm.NGGPMixture(n=10 if method == "nuts" else 20, alpha=0.3, sigma=0.1)
     fit = model.fit(KEY, censored_normal(), method=method, **QUICK)
     tail = fit.density(crm.Censored([0.5, 1.5], [np.inf, np.inf])).reshape(-1, 2)
     assert (np.abs(tail.mean(0) - stats.norm.sf([0.5, 1.5])) < [0.08, 0.05]).all()

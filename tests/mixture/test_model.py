@@ -124,7 +124,7 @@ def test_enumeration_gives_the_marginal_density_and_the_labels(quick_compile):
     "labels, automatic",
     [("marginal", False), ("marginal", True), ("enumerate", False), ("enumerate", True)],
 )
-def test_svi_with_either_guide(labels, automatic):
+def test_svi_with_either_guide(labels, automatic, quick_compile):
     model = crm.NGGPMixture(n=10, labels=labels)
     visible = (
         handlers.block(handlers.seed(model, 0), hide=["labels"]) if labels == "enumerate" else model
@@ -145,7 +145,7 @@ def test_a_long_run_at_tiny_alpha_and_sigma_stays_finite():
 
 
 @SLOW
-def test_without_data_the_hyperpriors_come_back():
+def test_without_data_the_hyperpriors_come_back(quick_compile):
     mcmc = MCMC(NUTS(crm.NGGPMixture(n=20)), num_warmup=500, num_samples=2000, progress_bar=False)
     mcmc.run(KEY)
     samples = mcmc.get_samples(group_by_chain=True)
@@ -156,7 +156,7 @@ def test_without_data_the_hyperpriors_come_back():
 
 
 @SLOW
-def test_nuts_on_enumerated_labels_with_traced_data():
+def test_nuts_on_enumerated_labels_with_traced_data(quick_compile):
     example = EXAMPLES["normal"]
     model = crm.NGGPMixture(example.components, n=4, alpha=1, sigma=0.4, labels="enumerate")
     mcmc = MCMC(
