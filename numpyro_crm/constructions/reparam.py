@@ -73,8 +73,9 @@ class NonCenteredReparam(Reparam):
 def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     """The same model, with `NonCenteredReparam` on every construction in it. Also a decorator.
 
-    Use it for all inference. It reaches `IID`, `Exchangeable` and `Sequential`, and their
-    `LogSpace` or `Normalized`, in plates and in `scan` too. Observed sites stay as they are.
+    Use it for all inference, unless a beta-family process has c + σ below 0.1. It reaches `IID`,
+    `Exchangeable` and `Sequential`, and their `LogSpace` or `Normalized`, in plates and in `scan`
+    too. Observed sites stay as they are.
     """
     if not callable(model):
         raise ValueError(f"model must be a function, got {type(model).__name__}.")

@@ -1,4 +1,4 @@
-"""Approximations as ArviZ data, and plots. ArviZ and Matplotlib are imported only when used."""
+"""Verdicts on approximations, and plots. ArviZ and Matplotlib are imported only when used."""
 
 from numpyro_crm.diagnostics.approximations import compare_approximations
 from numpyro_crm.diagnostics.error_plots import plot_error, plot_error_constant

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_crm.diagnostics.drawing import BAND, new_axes
-from numpyro_crm.numerics.checks import index_below
+from numpyro_crm.numerics.checks import find_column
 
 
 def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
@@ -18,9 +18,9 @@ def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
         ax: The Matplotlib axes to draw on; by default a new figure's. They are returned.
     """
     _check_fit(fit)
-    clusters, report = fit.num_clusters.ravel(), fit.truncation_report()
     m, n = int(fit.cluster_sizes[0, 0].sum()), fit.model.n
     infinite_prior = fit.model.prior.num_clusters(m, None)
+    clusters, report = fit.num_clusters.ravel(), fit.truncation_report()
     ax = new_axes(ax)
 
     def draw(
@@ -49,19 +49,19 @@ def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_goodness_of_fit(fit: Any, *, column: int = 0, ax: Any = None) -> Any:
+def plot_goodness_of_fit(fit: Any, *, column: int | str = 0, ax: Any = None) -> Any:
     """Plot the data's quantiles against those of data simulated from the fit, with a 90% band.
 
     Args:
         fit: A `MixtureFit` of uncensored data.
-        column: The column to check, for multivariate data.
+        column: The place or name of the column to check, for multivariate data.
         ax: The Matplotlib axes to draw on; by default a new figure's. They are returned.
     """
     _check_fit(fit)
     if not isinstance(fit.data, np.ndarray):
         raise ValueError("Censored data have no empirical quantiles to compare; use arviz.loo.")
     m = len(fit.data)
-    column = index_below("column", column, fit.data.size // m) % (fit.data.size // m)
+    column = find_column("column", column, fit.columns, fit.data.size // m)
     name = fit.columns[column] if fit.columns else "x"
     if name in fit.levels or column in fit.levels:
         raise ValueError(f"Column {column} is a category, and has no quantiles. Choose another.")

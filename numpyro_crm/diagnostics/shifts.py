@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-STANDARD_ERRORS = 2.5
+from numpyro_crm.diagnostics.convergence import STANDARD_ERRORS
+
 # The error of n atoms has a term in 1/n, and one in n^(−(1−σ)/σ). This is its rate at σ = 0.8.
 _SLOW_RATE = 0.25
 _RATES = np.geomspace(0.01, 4, 131)

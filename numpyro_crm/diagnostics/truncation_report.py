@@ -10,13 +10,12 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 from numpyro_crm.diagnostics.arviz_data import smooth_weights
+from numpyro_crm.diagnostics.convergence import LEAST_EFFECTIVE_DRAWS, STANDARD_ERRORS
 
 _MAX_PARETO_K = 0.7
 _MAX_SATURATION = 0.5
-_MIN_EFFECTIVE_DRAWS = 100
 _MIN_EFFECTIVE_SHARE, _NEARLY_EQUAL_SHARE = 0.1, 0.95
 _NEGLIGIBLE_GAP = 0.02
-_STANDARD_ERRORS = 2.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +71,7 @@ class TruncationReport:
         gap = abs(self.corrected_num_clusters - self.num_clusters)
         excess, margin = (
             gap - _NEGLIGIBLE_GAP * self.num_clusters,
-            _STANDARD_ERRORS * self.gap_error,
+            STANDARD_ERRORS * self.gap_error,
         )
         if self.reliable or self.sampled:
             return (
@@ -83,7 +82,7 @@ class TruncationReport:
                 else "undecided"
             )
         # Weights that fail understate the gap.
-        evident = self.independent_draws >= _MIN_EFFECTIVE_DRAWS and excess > margin
+        evident = self.independent_draws >= LEAST_EFFECTIVE_DRAWS and excess > margin
         beyond_reach = self.effective_draws < _MIN_EFFECTIVE_SHARE * self.weights.size
         crowded = self.saturation > _MAX_SATURATION
         return "too small" if evident or beyond_reach or crowded else "undecided"
@@ -150,7 +149,7 @@ def report_from_weights(
     size = min(_effective_size(clusters), distinct)
     independent = effective * size / clusters.size
     trusted = not _doubts(k, saturation, effective, clusters.size)
-    reliable = n is None or (trusted and independent >= _MIN_EFFECTIVE_DRAWS)
+    reliable = n is None or (trusted and independent >= LEAST_EFFECTIVE_DRAWS)
     error, gap_error = (_standard_error(x, distinct) for x in (terms, terms - clusters))
     infinite = None if reliable or sample_infinite is None else sample_infinite()
     if infinite is not None:

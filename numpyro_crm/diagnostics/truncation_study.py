@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
-from numpyro_crm.diagnostics.convergence import rhat
+from numpyro_crm.diagnostics.convergence import LEAST_EFFECTIVE_DRAWS, WORST_RHAT, rhat
 from numpyro_crm.diagnostics.drawing import new_axes
 from numpyro_crm.diagnostics.shared_draws import shared_draws
 from numpyro_crm.diagnostics.shifts import (
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 
 TOLERANCE = 0.25
 SETTLED, NOT_SETTLED, TOO_FEW_DRAWS = "settled", "not settled", "too few draws"
-_MIN_EFFECTIVE_DRAWS, _MAX_RHAT = 100, 1.05
 _MOST_SHOWN = 8
 
 
@@ -134,7 +133,7 @@ class TruncationStudy:
             yield (
                 f"At n={poor.index[0]}, {name} has {poor['ess'].iloc[0]:.0f} effective draws and "
                 f"an R-hat of {poor['r_hat'].iloc[0]:.2f}, where a verdict needs "
-                f"{_MIN_EFFECTIVE_DRAWS} and {_MAX_RHAT}. Next, run that fit for longer."
+                f"{LEAST_EFFECTIVE_DRAWS} and {WORST_RHAT}. Next, run that fit for longer."
             )
         elif self.settled:
             yield f"No posterior mean is off by more than {high:.2f} standard deviations."
@@ -181,7 +180,7 @@ def _fits_judged(sizes: Sequence[int | None]) -> int:
 
 
 def _is_poor(rows: Any) -> Any:
-    return (rows["ess"] < _MIN_EFFECTIVE_DRAWS) | (rows["r_hat"] > _MAX_RHAT)
+    return (rows["ess"] < LEAST_EFFECTIVE_DRAWS) | (rows["r_hat"] > WORST_RHAT)
 
 
 def _judge(sizes: Sequence[int | None], summary: dict[str, np.ndarray]) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.family import Family
-from numpyro_crm.mixture.components.general import Components
+from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
 from numpyro_crm.mixture.components.table import default_family
 from numpyro_crm.mixture.data.observations import Observations, Units
 from numpyro_crm.mixture.data.reading import read_covariates
@@ -66,7 +66,7 @@ class NGGPMixture:
             funsor's enumeration.
         rounding: The step to which the data were rounded: one, one for each column, or a dict by
             column name. `None` or 0 means none. `"auto"` finds it in columns with ties, unless
-            every argument of the components is given.
+            every argument of the components is given. It is for normal and regression components.
         missing: What NaN, masked values and nulls in `x` and in new points are: an `"error"`, or
             with `"marginalize"` missing at random, so that a row counts through what it has.
     """
@@ -124,11 +124,7 @@ class NGGPMixture:
         model = cls(components, n=n, **options)
         model.prior = PitmanYorPrior(n, arrival, time, concentration, discount)
         if isinstance(components, Components):
-            atom = jax.eval_shape(components.feasible_atom)
-            if taken := sorted(set(atom) & set(model.prior.learned)):
-                raise ValueError(
-                    f"The mixture has a site {taken[0]!r} of its own; rename the atom's."
-                )
+            refuse_taken_sites(jax.eval_shape(components.feasible_atom), model.prior.learned)
         return model
 
     @property
@@ -147,7 +143,7 @@ class NGGPMixture:
 
         Args:
             x: The observations. Without them, whatever the components leave out is scaled to data
-                of mean 0 and variance 1.
+                of mean 0 and variance 1, or to counts of mean 1.
             covariates: A row for each observation, for `RegressionComponents`.
             m: Without `x`, the number of observations to simulate.
             batch_size: The size of a random minibatch, for SVI.
@@ -236,10 +232,11 @@ class NGGPMixture:
                 object, or `Censored`.
             covariates: A row for each observation, for `RegressionComponents`.
             method: `"gibbs"`, `"nuts"` or `"svi"`. `"auto"` takes Gibbs if the components are
-                conjugate and the data exact, and otherwise NUTS up to 5,000 rows and SVI beyond.
+                conjugate and the data exact; otherwise SVI for over 5,000 rows or sharded ones,
+                and NUTS for the rest.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
-            num_samples: Draws kept from each chain. By default large atoms are thinned, so that
-                they take about 200 MB at most.
+            num_samples: Draws kept from each chain. By default large atoms are thinned, until
+                they take 200 MB or 125 draws are left.
             num_chains: The number of chains. Under SVI they are draws from one approximation.
             thinning: Steps of MCMC for each draw kept.
             batch_size: The size of SVI's minibatches.

@@ -18,7 +18,8 @@ from numpyro_crm.mixture.prior import WeightPrior
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.checks import is_concrete
 
-_LEAST_ROWS_TO_WARN = 10
+# Fewer say little of their spread, or of the values that a column can take.
+_LEAST_ROWS_TO_JUDGE = 10
 
 
 class Specification(Protocol):
@@ -85,8 +86,9 @@ def prepare(
     summary = settled.summary if settled else placement.summarise(dataset.observations)
     units = family.units(dataset, summary)
     if any_rows:
-        check_resolution(units)
-        units = family.own_units(units) if family.rescales and family.is_complete else units
+        own = family.own_units(units) if family.rescales and family.is_complete else units
+        check_resolution(units if dataset.observations.size >= _LEAST_ROWS_TO_JUDGE else own)
+        units = own
     if settled:
         grain = settled.grain
     else:
@@ -107,16 +109,17 @@ def _warn_of_categories(family: Family, data: Dataset) -> None:
     table = data.table
     if not family.rescales or not is_concrete(table.values) or data.observations.bounds:
         return
-    for j in data.measurements if len(table.values) >= _LEAST_ROWS_TO_WARN else ():
+    for j in data.measurements if len(table.values) >= _LEAST_ROWS_TO_JUDGE else ():
         column, name = table.matrix[:, j], table.column_name(j)
         low, high = np.nanmin(column), np.nanmax(column)
         is_binary = low < high and not np.any((low < column) & (column < high))
         if is_binary or j in data.declared:
             cause = "holds only two values" if is_binary else "has the type of a category"
+            table_model = f"NGGPMixture(TableComponents(categorical=[{name}]))"
+            remedy = "" if family.has_covariates else f" If it is a category, use {table_model}."
             warnings.warn(
                 f"Column {name} of x {cause}, but is fitted as a normal measurement, which can "
-                "split each group by its values. If it is a category, use "
-                f"NGGPMixture(TableComponents(categorical=[{name}])).",
+                f"split each group by its values.{remedy}",
                 stacklevel=4,
             )
 

@@ -38,6 +38,10 @@ class Problem(Pytree):
     def sharded(self) -> bool:
         return self.placement != TOGETHER
 
+    @property
+    def can_be_infinite(self) -> bool:
+        return self.is_conjugate and not self.sharded
+
     def model(self, batch: Observations | None = None, *, centred: bool = False) -> None:
         """The joint density, with the likelihood of a minibatch scaled up to all the data."""
         batch = self.data if batch is None else batch

@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -117,6 +117,16 @@ def check_instance(name: str, value: Any, kind: Any, wanted: str) -> None:
     if not isinstance(value, kind):
         found = repr(value) if isinstance(value, str | numbers.Number) else type(value).__name__
         raise ValueError(f"{name} must be {wanted}, got {found}.")
+
+
+def find_column(argument: str, column: Any, names: Sequence[str] | None, width: int) -> int:
+    """Its place, from a name or a place."""
+    if not isinstance(column, str):
+        return index_below(argument, column, width) % width
+    if names is None or column not in names:
+        has = f"have {names}" if names else "have no names: give its place"
+        raise ValueError(f"{argument} names the column {column!r}, but the data {has}.")
+    return names.index(column)
 
 
 def index_below(name: str, value: Any, size: int) -> int:

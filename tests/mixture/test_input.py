@@ -74,6 +74,47 @@ def test_new_points_are_matched_to_the_columns_by_name():
         read_dataset(VECTOR, like=fitted)
 
 
+def test_labels_in_another_order_are_not_passed_over():
+    table = pd.DataFrame(MATRIX, columns=[2019, 2020])
+    with pytest.warns(UserWarning, match="points and the data have the same labels"):
+        read_dataset(table[[2020, 2019]], like=read_dataset(table))
+    with pytest.warns(UserWarning, match="x and covariates have the same labels"):
+        read_dataset(table[2019].sort_values(), table[2020])
+    with pytest.warns(UserWarning, match="lower and upper have the same labels"):
+        read_dataset(crm.Censored(table[2019].sort_values(), table[2019] + 9))
+    assert read_dataset(table[2019], table[2020].set_axis(list("vwxyz"))).observations.size == 5
+
+
+@pytest.mark.parametrize(
+    "rounding, expected",
+    [(pd.Series({"b": 0.5, "a": 0.01}), [0.01, 0.5]), ({"a": "auto", "b": 0.25}, [1, 0.25])],
+)
+def test_rounding_goes_by_name(rounding, expected):
+    rounding = crm.NGGPMixture(rounding=rounding).rounding
+    assert prepare(PRIOR, None, pd.DataFrame(COLUMNS), None, rounding).rounding.tolist() == expected
+
+
+def test_ties_a_few_bits_apart_do_not_set_the_units():
+    x = np.array([0.3] * 48 + [0.1 + 0.2] * 48 + [1, 2, 3, 4])
+    assert prepare(PRIOR, None, x, None).units.scale == pytest.approx(x.std())
+
+
+@pytest.mark.parametrize(
+    "components, x, covariates",
+    [
+        (crm.NormalComponents(5e4, 0.05, 2, 1e7), [52_000, 52_005], None),
+        (crm.RegressionComponents(0, 1, 2, 1), [1, 2], [0, 0]),
+    ],
+)
+def test_complete_components_take_any_small_batch(components, x, covariates):
+    units = prepare(PRIOR, components, x, covariates, any_rows=True).units
+    other = prepare(PRIOR, components, VECTOR, covariates and VECTOR, any_rows=True).units
+    np.testing.assert_array_equal(np.hstack(units), np.hstack(other))
+
+
+PAIR_KERNEL = crm.Components(
+    dist.Exponential().expand([2]), lambda rate: dist.Exponential(rate).to_event(1)
+)
 GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, rate))
 
 
@@ -96,6 +137,7 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
         (None, pl.DataFrame({"a": [1, 2], "b": [1, None]}), None, "row 1, column 'b'"),
         (None, pl.DataFrame({"a": [1, 2], "b": ["u", "v"]}), None, "row 0, column 'b'"),
         (None, pd.Series(pd.date_range("2020", periods=3)), None, "not a real number in row 0"),
+        (None, np.ones(3, [("a", float), ("b", float)]), None, "structured array"),
         (None, [], None, "is empty"),
         (None, [[1, 2], [3]], None, "rows of different lengths"),
         (None, np.ones((2, 2, 2)), None, r"got shape \(2, 2, 2\)"),
@@ -115,6 +157,8 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
         (crm.PoissonComponents(), [1, 2.5], None, "a fractional count in row 1"),
         (crm.PoissonComponents(), [0, 0], None, "Every count is 0"),
         (GAMMA_KERNEL, [1, -2], None, "outside the support of Gamma in row 1"),
+        (GAMMA_KERNEL, crm.Censored([1, -np.inf], [2, 0]), None, r"interval .* 1: \[-inf, 0.0\]"),
+        (PAIR_KERNEL, [[1, 2], [3, -2]], None, r"of Exponential in row 1: \[3.0, -2.0\]"),
         (GAMMA_KERNEL, 1.7e9 + np.array([0, 20, 50]), None, "too large for its spread.* row 1"),
         (crm.Components({"sigma": dist.Exponential()}, dist.Normal), VECTOR, None, "site 'sigma'"),
         (GAMMA_KERNEL, MATRIX, None, "one observation has shape"),

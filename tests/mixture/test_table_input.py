@@ -1,13 +1,16 @@
 """Categories and gaps on their way in, and on their way back into the user's container."""
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
+from numpyro import handlers
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data.containers import describe_source, fill_gaps, rebuild_source
+from numpyro_crm.mixture.data.containers import describe_source, rebuild_source
+from numpyro_crm.mixture.data.filling import fill_gaps
 from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.preparation import prepare
 
@@ -88,6 +91,33 @@ def test_every_kind_of_gap_is_read_and_filled(x, expected):
         read(x, missing="error")
 
 
+@pytest.mark.parametrize(
+    "x",
+    [
+        pd.Series([1, None, 0], dtype="category"),
+        pd.Series([True, None, False], dtype="boolean"),
+        pl.Series([True, None, False]),
+        np.ma.array([True, True, False], mask=[0, 1, 0]),
+    ],
+)
+def test_a_category_that_is_fitted_as_a_measurement_is_filled_with_floats(x):
+    assert list(fill_gaps(read(x).dataset, np.array([0, 0.03, 0]))) == [1, 0.03, 0]
+
+
+def test_dates_can_be_levels():
+    x = pd.Series(pd.to_datetime(["2020-01-02", None, "2020-01-01"]), dtype="category")
+    data = read(x, crm.CategoricalComponents()).dataset
+    np.testing.assert_array_equal(data.observations.x, [1, NAN, 0])
+    assert fill_gaps(data, np.zeros(3))[1] == x[2]
+
+
+def test_chances_for_other_levels_are_refused():
+    model = crm.NGGPMixture(crm.CategoricalComponents(1.0), n=2, alpha=1, sigma=0.4)
+    given = handlers.substitute(handlers.seed(model, 0), {"probs_0": np.full((2, 3), 1 / 3)})
+    with pytest.raises(ValueError, match=r"'probs_0' .* 2 level.*Declare"):
+        jax.eval_shape(lambda: given(["b", "c"]))
+
+
 def test_levels_keep_their_order_and_their_type():
     x = pd.DataFrame(
         {
@@ -106,6 +136,8 @@ def test_levels_keep_their_order_and_their_type():
 
 def test_new_points_are_matched_by_name_and_a_new_level_is_named():
     data = read(in_pandas(CELLS, kind="category")).dataset
+    lone = read_dataset(NAN, like=read([1, 2]).dataset, allow_gaps=True)
+    assert fill_gaps(lone, np.array([1.5])) == [1.5]
     one = read_dataset(pd.Series({"kind": None, "size": 7}), like=data, allow_gaps=True)
     assert fill_gaps(one, np.array([[0, 1]])).to_dict() == {"kind": "b", "size": 7}
     np.testing.assert_array_equal(read_dataset([5, "b"], like=data)[0].x, [[5, 1]])
@@ -156,6 +188,11 @@ def test_what_can_be_read_as_numbers_is_with_a_warning(column, cause):
 def test_bad_tables_are_refused_with_the_cause(x, components, covariates, message):
     with pytest.raises(ValueError, match=message):
         read(x, components, covariates)
+
+
+def test_a_response_of_two_values_is_not_sent_to_tables():
+    with pytest.warns(UserWarning, match="holds only two values.*its values.$"):
+        read(np.arange(12) % 2, covariates=np.arange(12))
 
 
 def test_the_penguins_are_those_of_r():

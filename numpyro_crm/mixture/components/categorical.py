@@ -85,10 +85,17 @@ class CategoricalComponents(ConjugateFamily):
         return {f"level_{label}": np.array(levels) for label, levels in pairs}
 
     def sample_atoms(self, site: Site) -> Atoms:
-        return {
-            name: site(name, dist.Dirichlet(self.concentration * jnp.ones(n), validate_args=False))
-            for name, n in self.atom_shapes.items()
-        }
+        atoms = {}
+        for name, shape in self.atom_shapes.items():
+            law = dist.Dirichlet(self.concentration * jnp.ones(shape), validate_args=False)
+            atoms[name] = site(name, law)
+            if jnp.shape(atoms[name])[-1:] != shape:
+                raise ValueError(
+                    f"The values given for {name!r} have shape {jnp.shape(atoms[name])}, but that "
+                    f"column has {shape[0]} level(s) in these rows. Declare all its levels in its "
+                    "type, with pandas.CategoricalDtype or polars.Enum."
+                )
+        return atoms
 
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
         laws = [dist.Categorical(atoms[name], validate_args=False) for name in self.atom_shapes]

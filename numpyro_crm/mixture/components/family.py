@@ -31,8 +31,9 @@ Site = Callable[[str, Distribution], Array]
 class Family(Pytree):
     """A base measure and a likelihood.
 
-    The user's instance is in the data's units and may leave arguments out. `standardized` gives the
-    complete one, in standard units, on which every other method is called.
+    The user's instance is in the data's units and may leave arguments out. It reads and checks the
+    data, and chooses the units. `standardized` then gives the complete one, in standard units,
+    which has the sites and the densities.
     """
 
     rescales = True
@@ -101,7 +102,8 @@ class Family(Pytree):
             _refuse_rounded_values(data, summary)
             return Units()
         if self.is_complete:
-            summary = summary._replace(scale=np.where(summary.scale > 0, summary.scale, 1.0))
+            scale, other = (np.where(np.greater(x, 0), x, 1.0) for x in summary[1::2])
+            return summary._replace(scale=scale, covariate_scale=other)
         remedy = f"Drop it, or give every argument of {type(self).__name__}"
         _refuse_constant_columns("x", data.table, summary.scale, remedy)
         remedy = "Drop it: the intercept is built in"

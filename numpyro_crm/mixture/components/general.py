@@ -1,6 +1,6 @@
 """Components with any NumPyro prior and likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import handlers
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Independent, constraints
 from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
 from numpyro_crm.mixture.components.family import Atoms, Family, Site
 from numpyro_crm.mixture.data.observations import Dataset
+from numpyro_crm.mixture.data.tables import Table
 from numpyro_crm.mixture.prior import RESERVED_SITES
 from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.checks import check_instance, is_concrete
@@ -21,6 +22,11 @@ from numpyro_crm.numerics.staging import exclusive
 from numpyro_crm.numerics.upstream import eagerly
 
 _PROBES = 8
+
+
+def refuse_taken_sites(atom: Atoms, names: Iterable[str]) -> None:
+    if taken := sorted(set(atom) & set(names)):
+        raise ValueError(f"The mixture has a site {taken[0]!r} of its own; rename the atom's.")
 
 
 class _LatentValues(Messenger):
@@ -110,10 +116,7 @@ class Components(Family):
             return
         with eagerly():
             atom = self.feasible_atom()
-            if taken := sorted(set(atom) & set(RESERVED_SITES)):
-                raise ValueError(
-                    f"The mixture has a site {taken[0]!r} of its own; rename the atom's."
-                )
+            refuse_taken_sites(atom, RESERVED_SITES)
             law = self.likelihood(atom)
             check_instance("The result of likelihood", law, Distribution, "a NumPyro Distribution")
             if law.batch_shape or law.event_shape != x.shape[1:]:
@@ -152,7 +155,8 @@ class Components(Family):
 
     def _check_support(self, data: Dataset, law: Distribution) -> None:
         x, _, bounds = data.observations
-        exact, name = True if bounds is None else bounds.lower == bounds.upper, type(law).__name__
+        exact = True if bounds is None else bounds.lower == bounds.upper
+        name = type(law.base_dist if isinstance(law, Independent) else law).__name__
         filled = np.where(np.isnan(x), law.support.feasible_like(jnp.asarray(x)), x)
         outside = ~np.asarray(law.support(jnp.asarray(filled)))
         data.table.refuse("x", outside & exact, f"a value outside the support of {name}")
@@ -162,6 +166,10 @@ class Components(Family):
             return
         support = getattr(law.support, "base_constraint", law.support)
         ends = [getattr(support, end, np.nan) for end in ("lower_bound", "upper_bound")]
+        if bounds is not None:
+            beyond = ((bounds.upper <= ends[0]) | (bounds.lower >= ends[1])) & ~np.asarray(exact)
+            intervals = Table(np.column_stack(bounds), None)
+            intervals.refuse("x", np.asarray(beyond), f"an interval outside the support of {name}")
         held = filled.astype(precision().dtype)
         on_edge = np.array((held == ends[0]) | (held == ends[1])) & exact
         if support is constraints.simplex:

@@ -94,7 +94,8 @@ def _factorize(cells: np.ndarray) -> tuple[np.ndarray, list[Level]]:
     import pandas as pd
 
     codes, found = pd.factorize(cells)
-    return codes, list(map(as_level, found))
+    # A date must print as it does among a type's levels.
+    return codes, list(map(as_level, pd.Index(found) if cells.dtype.kind in "mM" else found))
 
 
 def _is_real(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """Checks what the user passes as data, covariates or new points."""
 
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -36,7 +37,10 @@ def read_dataset(
         bounds, names = _read_bounds(x)
         table = Table(_inner_points(bounds), names)
     else:
-        table = read_cells(argument, [x] if like and np.isscalar(x) else x)
+        x = [x] if like and np.isscalar(x) else x
+        table = read_cells(argument, x)
+    if like and not (table.names and like.names):
+        _warn_if_reordered("columns", x, like.source, "points and the data")
     if like is None:
         levels, for_text = find_levels(table, categories(table)), _FOR_TEXT
     else:
@@ -54,6 +58,7 @@ def read_dataset(
         return Dataset(observations, table.names, None, levels, x, declared)
 
     design = read_covariates(covariates, like)
+    _warn_if_reordered("index", x.lower if bounds else x, covariates, f"{argument} and covariates")
     if like and table.names and table.names == like.covariate_names != like.names:
         raise ValueError(f"points is {table.names[0]!r}, which was the covariate; swap the two.")
     if len(design.values) != len(table.values):
@@ -62,6 +67,19 @@ def read_dataset(
         )
     observations = Observations(table.values, design.values, bounds)
     return Dataset(observations, table.names, design.names, levels, x, declared)
+
+
+def _warn_if_reordered(axis: str, first: Any, second: Any, pair: str) -> None:
+    """pandas would pair them by label. It is no error, since one index may just have been reset."""
+    if not (hasattr(first, "iloc") and hasattr(second, "iloc") and hasattr(first, axis)):
+        return
+    own, other = getattr(first, axis), getattr(second, axis, ())
+    if len(own) == len(other) and not own.equals(other) and set(own) == set(other):
+        warnings.warn(
+            f"{pair} have the same labels in their {axis}, in different orders, and are paired by "
+            "position. Put them in one order, or pass arrays if the positions are right.",
+            stacklevel=6,
+        )
 
 
 def _refuse_empty_columns(table: Table) -> None:
@@ -94,6 +112,7 @@ def _read_bounds(x: Censored) -> tuple[Censored, tuple[str, ...] | None]:
             "Censored takes two vectors of one length, got the shapes "
             f"{lower.values.shape} and {upper.values.shape}."
         )
+    _warn_if_reordered("index", *x, "lower and upper")
     lower.refuse("lower", lower.values > upper.values, "a value above upper")
     lower.refuse("lower", np.isinf(lower.values) & np.isinf(upper.values), "no finite bound")
     return Censored(lower.values, upper.values), lower.names

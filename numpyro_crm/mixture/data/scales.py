@@ -43,11 +43,16 @@ def _trimmed_moments(values: Any) -> tuple[Any, Any]:
     ordered, count = xp.sort(values, 0), (~xp.isnan(values)).sum(0)
     rank = xp.where(count >= 8, xp.maximum(count // 20, 1), 0)
     low, high = xp.take_along_axis(ordered, xp.stack([rank, count - 1 - rank]), 0)
-    reach = xp.where(high > low, _GROSS * (high - low), np.inf)
+    reach = xp.where(high - low > _noise(high), _GROSS * (high - low), np.inf)
     kept = (values >= low - reach) & (values <= high + reach)
     # From one of the values, so that a constant column has a spread of exactly 0.
     offsets = values - low
     return low + xp.mean(offsets, 0, where=kept), xp.std(offsets, 0, where=kept)
+
+
+def _noise(values: Any) -> Any:
+    """Arithmetic on rounded values leaves their ties a few bits apart."""
+    return 4 * np.finfo(values.dtype).eps * abs(values)
 
 
 def check_rounding(rounding: Any) -> Any:
@@ -56,8 +61,10 @@ def check_rounding(rounding: Any) -> Any:
         return rounding
     if isinstance(rounding, str) or rounding is True:
         raise ValueError(f'rounding must be "auto", a step, or None, got {rounding!r}.')
-    if isinstance(rounding, Mapping):
-        return {name: float(check_rounding(step)) for name, step in rounding.items()}
+    is_by_name = hasattr(rounding, "iloc") and all(isinstance(x, str) for x in rounding.index)
+    if is_by_name or isinstance(rounding, Mapping):
+        steps = {name: check_rounding(step) for name, step in rounding.items()}
+        return {name: float(step) for name, step in steps.items() if not isinstance(step, str)}
     is_off = rounding is None or rounding is False
     return np.asarray(in_range("rounding", 0.0 if is_off else rounding, 0.0, include_low=True))
 
@@ -101,8 +108,7 @@ def _small_gap(values: Any) -> tuple[Any, Any]:
     if len(values) < 2:
         return np.zeros(values.shape[1:]), False
     gaps = xp.diff(xp.sort(values, 0), axis=0)
-    # Arithmetic on rounded values leaves their ties a few bits apart.
-    noise = 4 * np.finfo(values.dtype).eps * xp.abs(xp.sort(values, 0)[1:])
+    noise = _noise(xp.sort(values, 0)[1:])
     apart = gaps > noise
     rank = (xp.maximum(apart.sum(0), 1) - 1) // 4
     ordered = xp.sort(xp.where(apart, gaps, np.inf), 0)

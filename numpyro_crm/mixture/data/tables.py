@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_crm.numerics.checks import index_below
+from numpyro_crm.numerics.checks import find_column
 
 Level = str | int | float | bool
 Levels = tuple[tuple[Level, ...] | None, ...]
@@ -18,7 +18,7 @@ class Table(NamedTuple):
     values: Any
     names: tuple[str, ...] | None
     levels: Levels | None = None
-    """Those that the container declares. They are empty for a category that lists none."""
+    """Of cells, those that the container declares, which may be none; of numbers, the fitted."""
     row_names: tuple[str, ...] | None = None
     """The labels of a short pandas Series, which name the columns if it is taken as one point."""
 
@@ -34,21 +34,20 @@ class Table(NamedTuple):
         return repr(self.names[column]) if self.names else str(column)
 
     def column_index(self, argument: str, column: Any) -> int:
-        """From a name or a place."""
-        if not isinstance(column, str):
-            return index_below(argument, column, self.width) % self.width
-        if column not in (self.names or ()):
-            has = f"have {self.names}" if self.names else "have no names: give its place"
-            raise ValueError(f"{argument} names the column {column!r}, but the data {has}.")
-        return (self.names or ()).index(column)
+        return find_column(argument, column, self.names, self.width)
 
     def refuse(self, argument: str, bad: np.ndarray, problem: str, remedy: str = "") -> None:
-        """Raise an error that names the first cell where `bad` holds.
+        """Raise an error that names the first cell where `bad` holds, or the row if it has flags
+        for rows.
 
         `remedy` may hold `{column}`, for that cell's.
         """
         if not np.any(bad):
             return
+        if bad.ndim < np.ndim(self.values):
+            rows = np.empty(len(self.values), object)
+            rows[:] = self.values.tolist()
+            return Table(rows, None).refuse(argument, bad, problem, remedy)
         row, *column = cell = tuple(np.argwhere(bad)[0])
         where, name = f"row {row}", self.column_name(column[0] if column else 0)
         if column or self.names:
@@ -59,13 +58,6 @@ class Table(NamedTuple):
         more = f" ({others} more like it)" if others else ""
         advice = remedy.replace("{column}", name)
         raise ValueError(f"{argument} has {problem} in {where}: {shown}{more}. {advice}".strip())
-
-    def refuse_rows(self, argument: str, bad: np.ndarray, problem: str) -> None:
-        """Like `refuse`, where the fault lies with whole rows."""
-        if np.any(bad):
-            rows = np.empty(len(self.values), object)
-            rows[:] = self.values.tolist()
-            Table(rows, None).refuse(argument, bad, problem)
 
 
 def read_cells(argument: str, data: Any) -> Table:
@@ -82,6 +74,8 @@ def read_cells(argument: str, data: Any) -> Table:
             f"{argument} must be a vector, or a matrix with a row for each observation, got "
             f"{found}."
         )
+    if values.dtype.names:
+        raise ValueError(f"{argument} is a structured array. Pass pandas.DataFrame({argument}).")
     if values.size == 0:
         raise ValueError(f"{argument} is empty: it has shape {values.shape}.")
     if values.dtype.kind in "US":

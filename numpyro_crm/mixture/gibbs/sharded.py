@@ -21,9 +21,9 @@ from numpyro_crm.mixture.components.family import Atoms
 from numpyro_crm.mixture.data.moments import Moments, moments_by_label
 from numpyro_crm.mixture.data.observations import Observations
 from numpyro_crm.mixture.data.placement import Sharded
-from numpyro_crm.mixture.data.rows import draw_categories, map_rows
 from numpyro_crm.mixture.gibbs.chain import Chain, Schedule, join
 from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, SECOND, occupy
+from numpyro_crm.mixture.gibbs.device_rows import draw_categories, map_rows
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.measure import draw_measures

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
-from numpyro_crm.mixture.data.containers import fill_gaps
+from numpyro_crm.mixture.data.filling import fill_gaps
 from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.data.tables import Level, Table
@@ -28,7 +28,7 @@ Model = TypeVar("Model", bound=Specification)
 class MixtureFit(Generic[Model]):
     """Posterior draws of an `NGGPMixture`. Make one with its `fit`, or with `from_arviz`.
 
-    Results are NumPy arrays in the data's units. No summary depends on how the components are
+    Summaries are NumPy arrays in the data's units. No summary depends on how the components are
     numbered. Those that need a pass over the data for each draw are computed when they are first
     asked for.
 
@@ -163,7 +163,7 @@ class MixtureFit(Generic[Model]):
         check_memory("The probabilities", size, "Pass the points in parts.")
         impossible = ~np.isfinite(self._record.log_predictive(rows))
         problem = "a value of density 0 or infinity under every component, so with no cluster,"
-        Table(self._record.units.from_standard(rows.x), self.columns).refuse_rows(
+        Table(self._record.units.from_standard(rows.x), self.columns).refuse(
             "points", impossible, problem
         )
         return membership(posterior, self._record.rows, self.partition(loss), rows)
@@ -185,7 +185,7 @@ class MixtureFit(Generic[Model]):
         about as long as a fit with `n=None`.
         """
         record = self._record
-        can_sample = record.problem.is_conjugate and not record.problem.sharded
+        can_sample = record.problem.can_be_infinite
         return report_from_weights(
             record.log_weights_to_infinite,
             self.num_clusters,

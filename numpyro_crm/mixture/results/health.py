@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 
-from numpyro_crm.diagnostics.convergence import rhat
+from numpyro_crm.diagnostics.convergence import WORST_RHAT, rhat
+from numpyro_crm.mixture.components.conjugate import ConjugateFamily
 from numpyro_crm.mixture.results.record import Record
 
-_WORST_RHAT, _STUCK_RHAT = 1.05, 1.5
+_STUCK_RHAT = 1.5
 _PLAINLY_SATURATED = 0.7
 
 
@@ -39,14 +40,14 @@ def _poor_mixing(record: Record) -> str | None:
         for name, x in draws.items()
     }
     rhats = {name: rhat(x).max() for name, x in draws.items()}
-    poor = {name: value for name, value in rhats.items() if value > _WORST_RHAT}
+    poor = {name: value for name, value in rhats.items() if value > WORST_RHAT}
     if not poor:
         return None
     listed = ", ".join(
         f"{name} ({value:.2f})" if value < 100 else f"{name} (over 100)"
         for name, value in poor.items()
     )
-    found = f"The chains disagree: R-hat exceeds {_WORST_RHAT} for {listed}."
+    found = f"The chains disagree: R-hat exceeds {WORST_RHAT} for {listed}."
     worst = draws[max(poor, key=poor.__getitem__)]
     alone = np.median([rhat(chain[None]).max() for chain in worst])
     if max(poor.values()) > _STUCK_RHAT and alone < 1.1:
@@ -67,16 +68,18 @@ def _crowding(record: Record) -> str | None:
     # A few draws are enough to see this, and all of them would be slow for large data.
     few = record.method == "svi" and m > 2000
     sizes = record.sizes_under(record.posterior.subset(4)) if few else record.cluster_sizes
+    can_learn = isinstance(record.family, ConjugateFamily)
     if m >= 20 and (sizes == 1).sum(-1).mean() > m / 2:
         return (
             f"Most of the {m} rows are alone in their clusters, and a larger n would not help. "
             "Unless alpha and sigma ask for that, the components are too narrow for rows to share: "
-            "widen their prior, or leave their arguments out so that it is learned."
+            "widen their prior" + ", or leave its arguments out to learn it" * can_learn + "."
         )
     clusters = (sizes > 0).sum(-1).mean()
     if n is None or clusters < _PLAINLY_SATURATED * n:
         return None
+    infinite = ", or with n=None" * record.problem.can_be_infinite
     return (
         f"n={n} is too small: the data occupy {clusters:.1f} of the atoms on average. Fit again "
-        f"with n={4 * n} or more, or with n=None, and see truncation_report()."
+        f"with n={4 * n} or more{infinite}, and see truncation_report()."
     )

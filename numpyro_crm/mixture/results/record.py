@@ -33,7 +33,7 @@ class Record:
     def __init__(self, prepared: Prepared, method: str, result: Result, seed: int) -> None:
         self.problem, self.dataset, self.summary, self.units, self.rounding = prepared
         # The user may go on to change theirs.
-        self.dataset = self.dataset._replace(source=copy.copy(self.dataset.source))
+        self.dataset = self.dataset._replace(source=copy.deepcopy(self.dataset.source))
         self.prior, self.family = self.problem.prior, self.problem.family
         self.method, self.result, self.seed = method, result, seed
         self.shape = result.draws["weights"].shape[:2]

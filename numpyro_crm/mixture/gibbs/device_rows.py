@@ -1,4 +1,4 @@
-"""Passes over the observations whose memory does not grow with their number."""
+"""What one device does with its rows: a pass in bounded memory, and a label for each."""
 
 from collections.abc import Callable
 from typing import Any
