@@ -46,7 +46,7 @@ from numpyro_crm.spectra.clusters import ClusterSpectrum
 from numpyro_crm.spectra.counts import spectrum
 from numpyro_crm.spectra.features import FeatureSpectrum
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BFRY",

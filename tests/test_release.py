@@ -1,4 +1,4 @@
-"""What 0.1.0 promised still holds. `tests/reference/make_release.py` recorded it."""
+"""What each release promised still holds. `tests/reference/make_release.py` recorded it."""
 
 import json
 from pathlib import Path
@@ -10,10 +10,9 @@ import pytest
 
 import numpyro_crm as crm
 from tests.checks import assert_close
-from tests.reference.make_release import FITS, parameters
+from tests.reference.make_release import FITS, elsewhere, parameters
 
-RELEASE = Path(__file__).parent / "reference/release_0_1_0"
-SIGNATURES = json.loads((RELEASE / "signatures.json").read_text())
+RELEASES = sorted((Path(__file__).parent / "reference").glob("release_*"))
 
 
 def breaches(released, current):
@@ -35,10 +34,15 @@ def breaches(released, current):
     return found + [f"{name} is new and required" for name in required]
 
 
-def test_released_calls_still_work():
+def test_this_release_is_recorded():
+    assert f"release_{crm.__version__.replace('.', '_')}" in [folder.name for folder in RELEASES]
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_released_calls_still_work(release):
     found = {
         name: breaches(released, parameters(resolve_name(name)))
-        for name, released in SIGNATURES.items()
+        for name, released in json.loads((release / "signatures.json").read_text()).items()
     }
     assert {name: x for name, x in found.items() if x} == {}
 
@@ -58,10 +62,18 @@ def test_each_kind_of_breach_is_seen(changed, expected):
     assert breaches(parameters(lambda a, b=1, *, c=2: None), parameters(changed)) == expected
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_released_fits_open_with_the_same_densities(name):
-    (path,), (model, x, covariates) = RELEASE.glob(f"{name}_*.nc"), FITS[name]
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=[pytest.mark.slow] * path.name.startswith("table"))
+        for release in RELEASES
+        for path in sorted(release.glob("*.nc"))
+    ],
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_released_fits_open_with_the_same_densities(path):
+    model, x, covariates = FITS[path.stem.rpartition("_")[0]]
     fit, stored = crm.MixtureFit.from_arviz(model, path), az.from_netcdf(str(path))
     assert_close(np.log(fit.density(x, covariates)), stored["log_likelihood"]["x"], 1e-4)
-    elsewhere = json.loads(path.with_suffix(".json").read_text())
-    assert_close(np.log(fit.density(x + 1, covariates)).mean(1), elsewhere, 1e-4)
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_close(np.log(fit.density(elsewhere(x), covariates)).mean(1), expected, 1e-4)

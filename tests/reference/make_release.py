@@ -13,17 +13,30 @@ from pkgutil import resolve_name
 import arviz
 import jax
 import numpy as np
+import numpyro.distributions as dist
 
 import numpyro_crm as crm
 
 ROWS = crm.datasets.faithful()[:12]
+PENGUINS = crm.datasets.penguins()[["sex", "bill_length_mm", "body_mass_g"]][:12]
 # A model, its data and its covariates. Between them they leave out and give each kind of argument.
 FITS = {
     "normal": (crm.NGGPMixture(crm.NormalComponents(mean_precision=0.1), n=None), ROWS[:, 1], None),
     "diagonal": (crm.NGGPMixture(crm.DiagonalNormalComponents(), n=8, sigma=0), ROWS, None),
     "poisson": (crm.NGGPMixture(crm.PoissonComponents(), n=8, alpha=1), ROWS[:, 1], None),
     "regression": (crm.NGGPMixture(n=8, alpha=0.5, sigma=0.2), ROWS[:, 0], ROWS[:, 1:]),
+    "pitman_yor": (
+        crm.NGGPMixture.pitman_yor(n=None, concentration=1.0, discount=dist.Beta(1.5, 4.5)),
+        ROWS[:, 0],
+        None,
+    ),
+    "table": (crm.NGGPMixture(n=8, missing="marginalize"), PENGUINS, None),
 }
+
+
+def elsewhere(x):
+    """Points beside the data."""
+    return x.assign(body_mass_g=x.body_mass_g + 100) if x is PENGUINS else x + 1
 
 
 def public_names():
@@ -58,5 +71,5 @@ if __name__ == "__main__":
         )
         stem = folder / f"{name}_arviz{arviz.__version__[0]}"
         fit.to_arviz().to_netcdf(f"{stem}.nc")
-        found = np.log(fit.density(x + 1, covariates))
+        found = np.log(fit.density(elsewhere(x), covariates))
         Path(f"{stem}.json").write_text(json.dumps(found.mean(1).round(6).tolist()) + "\n")
