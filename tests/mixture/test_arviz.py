@@ -131,7 +131,7 @@ def test_plots_draw_what_they_say(fit):
     assert crm.diagnostics.plot_goodness_of_fit(fit, ax=ax) is ax
     predicted, observed = ax.lines[1].get_data()
     assert np.median(np.abs(predicted - observed)) < 0.3
-    with pytest.raises(ValueError, match="names the column 'speed', but the data have no names"):
+    with pytest.raises(ValueError, match=r"names the column 'speed'.*'velocity'"):
         crm.diagnostics.plot_goodness_of_fit(fit, column="speed")
     plt.close("all")
 

@@ -14,7 +14,7 @@ from scipy import stats
 import numpyro_crm as crm
 from numpyro_crm.mixture.methods.run import Result
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
-from tests.checks import assert_close
+from tests.checks import assert_close, assert_mean
 
 KEY = jax.random.key(0)
 SLOW = pytest.mark.slow
@@ -126,6 +126,15 @@ def test_divergences_and_disagreeing_chains_give_warnings():
     assert "gibbs, 2 chain(s) of 300 draws" in repr(fit)
     with pytest.raises(ValueError, match="Use log_predictive"):
         fit.density(np.zeros(200_000))
+
+
+def test_an_empty_row_is_imputed_from_the_predictive_law():
+    x = groups([-3, 1, 1, 3], 50, 0.2)
+    fit = crm.NGGPMixture(n=20, missing="marginalize").fit(KEY, x, **QUICK)
+    copies = np.array(fit.impute([np.nan, 0.5], draws=600))
+    grid = np.linspace(-30, -1, 600)
+    assert_mean(copies[:, 0] < -1, np.trapezoid(np.exp(fit.log_predictive(grid)), grid))
+    assert (copies[:, 1] == 0.5).all() and (fit.impute() == x).all()
 
 
 def censored_normal():
