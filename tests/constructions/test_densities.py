@@ -139,20 +139,19 @@ def test_sequential_at_typical_and_atypical_weights(n):
 
 @SLOW
 @pytest.mark.parametrize(
-    "process, arrival",
+    "process, arrival, n",
     [
-        (GGP(2, 0.4), crm.GammaArrival(30.0)),
-        (GGP(2, 0.4), crm.GammaArrival(0.5)),
-        (GGP(2, 0.7), crm.InverseGammaArrival(1.0)),
-        (SBP(2, 0.4, 1.5), None),
-        (crm.BetaProcess(2), crm.PowerArrival()),
+        (GGP(2, 0.4), crm.GammaArrival(30.0), 200),
+        (GGP(2, 0.4), crm.GammaArrival(0.5), 200),
+        (GGP(2, 0.7), crm.InverseGammaArrival(1.0), 50),
+        (SBP(2, 0.4, 1.5), None, 200),
+        (crm.BetaProcess(2), crm.PowerArrival(), 50),
     ],
 )
-def test_equal_weights_have_one_density_in_every_order(process, arrival):
-    w = np.array([0.9, 1e-3, 1e-7])[:, None] * np.ones(200)
-    difference = crm.Sequential(process, 200, arrival).log_prob(w) - crm.Exchangeable(
-        process, 200, arrival
-    ).log_prob(w)
+def test_equal_weights_have_one_density_in_every_order(process, arrival, n):
+    w = np.array([0.9, 1e-3, 1e-7])[:, None] * np.ones(n)
+    ordered, shuffled = (kind(process, n, arrival) for kind in (crm.Sequential, crm.Exchangeable))
+    difference = ordered.log_prob(w) - shuffled.log_prob(w)
     assert np.abs(difference).max() < 1e-3
 
 

@@ -24,6 +24,11 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
+def settings(method):
+    """A step of NUTS is dear, and these tests compare no chains."""
+    return QUICK | {"method": method, "num_chains": 1 if method in ("nuts", "auto") else 2}
+
+
 def groups(centres, size, scale, seed=0):
     return np.random.default_rng(seed).normal(np.repeat(centres, size, 0), scale)
 
@@ -33,7 +38,7 @@ def test_four_groups_are_found_from_every_seed(method):
     for seed in range(5):
         x = groups([-3, -1, 1, 3], 50, 0.2, seed)
         model = crm.NGGPMixture(crm.NormalComponents(x.mean(), 0.05, 2, 0.05 * x.var()), n=20)
-        fit = model.fit(jax.random.key(seed), x, method=method, **QUICK)
+        fit = model.fit(jax.random.key(seed), x, **settings(method))
         assert np.bincount(fit.partition()).tolist() == [50] * 4
         assert (fit.predict([-3, -1, 1, 3]) == fit.partition()[::50]).all()
         heaviest = np.sort(fit.samples["weights"])[..., -4:]
@@ -158,7 +163,7 @@ def test_svi_takes_no_censoring_limit_for_a_group():
 @pytest.mark.parametrize("method", ["nuts", "svi"])
 def test_censoring_is_undone(method):
     model = crm.NGGPMixture(n=10 if method == "nuts" else 20, alpha=0.3, sigma=0.1)
-    fit = model.fit(KEY, censored_normal(), method=method, **QUICK)
+    fit = model.fit(KEY, censored_normal(), **settings(method))
     tail = fit.density(crm.Censored([0.5, 1.5], [np.inf, np.inf])).reshape(-1, 2)
     assert (np.abs(tail.mean(0) - stats.norm.sf([0.5, 1.5])) < [0.08, 0.05]).all()
     assert fit.plot()[0].get_legend().get_texts()[1].get_text() == "censored"
@@ -180,9 +185,7 @@ def hierarchical_atom():
 )
 def test_any_prior_and_likelihood(prior, method):
     x = np.random.default_rng(0).laplace(np.repeat([-2, 2], 150), 0.4)
-    fit = crm.NGGPMixture(crm.Components(prior, dist.Laplace), n=10).fit(
-        KEY, x, method=method, **QUICK
-    )
+    fit = crm.NGGPMixture(crm.Components(prior, dist.Laplace), n=10).fit(KEY, x, **settings(method))
     grid = np.linspace(-6, 6, 241)
     truth = stats.laplace.pdf(grid[:, None], [-2, 2], 0.4).mean(1)
     assert np.trapezoid(np.abs(np.exp(fit.log_predictive(grid)) - truth), grid) / 2 < 0.1
