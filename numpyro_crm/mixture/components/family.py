@@ -102,8 +102,10 @@ class Family(Pytree):
             _refuse_rounded_values(data, summary)
             return Units()
         if self.is_complete:
-            scale, other = (np.where(np.greater(x, 0), x, 1.0) for x in summary[1::2])
-            return summary._replace(scale=scale, covariate_scale=other)
+            return summary._replace(
+                scale=np.where(summary.scale > 0, summary.scale, 1.0),
+                covariate_scale=np.where(summary.covariate_scale > 0, summary.covariate_scale, 1.0),
+            )
         remedy = f"Drop it, or give every argument of {type(self).__name__}"
         _refuse_constant_columns("x", data.table, summary.scale, remedy)
         remedy = "Drop it: the intercept is built in"

@@ -107,8 +107,8 @@ def _small_gap(values: Any) -> tuple[Any, Any]:
     xp = array_module(values)
     if len(values) < 2:
         return np.zeros(values.shape[1:]), False
-    gaps = xp.diff(xp.sort(values, 0), axis=0)
-    noise = _noise(xp.sort(values, 0)[1:])
+    values = xp.sort(values, 0)
+    gaps, noise = xp.diff(values, axis=0), _noise(values[1:])
     apart = gaps > noise
     rank = (xp.maximum(apart.sum(0), 1) - 1) // 4
     ordered = xp.sort(xp.where(apart, gaps, np.inf), 0)
