@@ -3,6 +3,7 @@
 import copy
 import logging
 
+import h5py
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -140,6 +141,13 @@ def test_an_empty_row_is_imputed_from_the_predictive_law():
     grid = np.linspace(-30, -1, 600)
     assert_mean(copies[:, 0] < -1, np.trapezoid(np.exp(fit.log_predictive(grid)), grid))
     assert (copies[:, 1] == 0.5).all() and (fit.impute() == x).all()
+
+
+def test_data_that_cannot_be_copied_are_fitted(tmp_path):
+    x = groups([-3, -1, 1, 3], 50, 0.2)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        fit = crm.NGGPMixture(n=20).fit(KEY, file.create_dataset("x", data=x), **QUICK)
+    assert (fit.impute() == x).all()
 
 
 def censored_normal():

@@ -1,5 +1,6 @@
-"""What a saved fit keeps of the container that the user's data came in."""
+"""What a fit, and a saved one, keep of the container that the user's data came in."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,14 @@ from numpyro_crm.mixture.data.observations import Dataset
 
 def library_of(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
+
+
+def copy_of(source: Any) -> Any:
+    """One that cannot be copied, such as an HDF5 data set, becomes an array."""
+    try:
+        return copy.deepcopy(source)
+    except TypeError:
+        return np.array(source)
 
 
 def describe_source(source: Any) -> tuple[str | None, np.ndarray | None]:

@@ -1,13 +1,12 @@
 """Puts values into the gaps of the container that the user's data came in."""
 
-import copy
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm.mixture.data.containers import library_of
+from numpyro_crm.mixture.data.containers import copy_of, library_of
 from numpyro_crm.mixture.data.observations import Dataset
 from numpyro_crm.mixture.data.tables import as_level, column_order, read_cells
 
@@ -16,7 +15,7 @@ def fill_gaps(data: Dataset, values: np.ndarray) -> Any:
     """A copy of the data's source, with these values in its gaps. Other cells are not touched."""
     source, gaps = data.source, np.isnan(data.table.matrix)
     if not gaps.any():
-        return copy.deepcopy(source)
+        return copy_of(source)
     cells = read_cells("x", source)
     changes: dict[int, dict[int, Any]] = {}
     is_one_row = cells.matrix.shape != gaps.shape
@@ -42,7 +41,7 @@ def _changed(source: Any, changes: dict[int, dict[int, Any]]) -> Any:
     if library in ("pandas", "polars") and not hasattr(source, "columns"):
         return _changed_series(source, changes[0])
     if library in ("pandas", "polars"):
-        frame = copy.deepcopy(source)
+        frame = copy_of(source)
         for j, cells in changes.items():
             if library == "pandas":
                 frame.isetitem(j, _changed_series(source.iloc[:, j], cells).array)

@@ -1,6 +1,5 @@
 """A finished run, and all that follows from its draws. `MixtureFit` is the user's view of it."""
 
-import copy
 import math
 from functools import cached_property
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from numpyro_crm.mixture.data.containers import copy_of
 from numpyro_crm.mixture.data.observations import Dataset, Observations
 from numpyro_crm.mixture.data.sites import to_data_units
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
@@ -33,7 +33,7 @@ class Record:
     def __init__(self, prepared: Prepared, method: str, result: Result, seed: int) -> None:
         self.problem, self.dataset, self.summary, self.units, self.rounding = prepared
         # The user may go on to change theirs.
-        self.dataset = self.dataset._replace(source=copy.deepcopy(self.dataset.source))
+        self.dataset = self.dataset._replace(source=copy_of(self.dataset.source))
         self.prior, self.family = self.problem.prior, self.problem.family
         self.method, self.result, self.seed = method, result, seed
         self.shape = result.draws["weights"].shape[:2]
