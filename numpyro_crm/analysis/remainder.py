@@ -21,7 +21,8 @@ from numpyro_crm.numerics.logspace import (
 from numpyro_crm.numerics.panels import POINTS_PER_SPLIT, log_integral
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.roots import without_gradient
-from numpyro_crm.numerics.staging import double_precision, staged, user_code_key, widen
+from numpyro_crm.numerics.staging import double_precision, staged, widen
+from numpyro_crm.numerics.versions import make_runnable, user_code_key
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 from numpyro_crm.races.deterministic import DeterministicRace
@@ -81,6 +82,7 @@ class TruncationError(Pytree):
         """
         if self.functional is not None:
             raise ValueError("The asymptote is known for the total mass only, not a functional.")
+        make_runnable(self.race)
         sigma = self.race.process.power_law()[0]
         require(lambda sigma: sigma > 0, "The asymptote needs sigma > 0", sigma=sigma)
         # Once the kernel is traced, it can no longer be checked.
@@ -201,10 +203,12 @@ class _Laplace(_Average):
 
 def _evaluate(average: _Average) -> Real:
     """Nested quadrature and a variance's cancellation want float64, where nothing is traced."""
-    if not is_concrete(average) or user_code_key(average) is None:
-        return _traced(average)
-    with double_precision(), np.errstate(all="ignore"):
-        return np.asarray(_integrate(widen(average), IN_NUMPY))[()]
+    if is_concrete(average):
+        with double_precision(), np.errstate(all="ignore"):
+            wide = widen(average)
+            if user_code_key(wide) is not None:
+                return np.asarray(_integrate(wide, IN_NUMPY))[()]
+    return _traced(average)
 
 
 @staged

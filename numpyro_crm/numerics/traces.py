@@ -1,13 +1,16 @@
 """What a function computes, as a value that can key a cache."""
 
+import gc
 import hashlib
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from numpyro_crm.numerics.arrays import by_precision
 from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.upstream import defining_parameters, open_jaxpr
 
@@ -16,27 +19,61 @@ class TracedConstantError(Exception):
     """The function closes over a traced value, so nothing that it computes may be kept."""
 
 
-def describe_trace(function: Callable[..., Any], *arguments: Any) -> Hashable:
-    """Equal for two functions only if they run the same operations on the same constants.
+_VETTED: set[int] = set()
+"""Hashes of descriptions whose 32-bit arrays are the user's own, and no conversions."""
 
-    The printed jaxpr would not do: it leaves out arrays. JAX remembers traces by the function's
-    identity, so `function` must be a new object.
+
+def describe_trace(
+    function: Callable[..., Any], *arguments: Any
+) -> tuple[Hashable, list[np.ndarray]]:
+    """A description of `function`, and the NumPy arrays that it reads, as JAX holds them.
+
+    Two descriptions are equal only for the same operations on the same constants. The printed
+    jaxpr would not do: it leaves out arrays.
+
+    JAX converts a NumPy array once, and reuses that for as long as any program holds it, in the
+    other precision too. There it loses digits or fails to compile. The holder may be a program of
+    the user's, so this clears JAX's caches if it meets such a conversion.
     """
-    return _describe(jax.make_jaxpr(function)(*arguments))
+
+    def trace() -> tuple[Hashable, list[np.ndarray]]:
+        arrays: list[np.ndarray] = []
+        # JAX remembers traces by the function's identity.
+        return _describe(jax.make_jaxpr(partial(function))(*arguments), arrays), arrays
+
+    description, arrays = trace()
+    suspects = {id(array) for array in arrays if _has_other_precision(array)}
+    if not suspects or hash(description) in _VETTED:
+        return description, arrays
+    # What the function makes anew each time cannot be held.
+    if not suspects.isdisjoint(map(id, trace()[1])):
+        del arrays
+        jax.clear_caches()
+        gc.collect()
+        description, arrays = trace()
+    _VETTED.add(hash(description))
+    return description, arrays
 
 
-def _describe(value: Any) -> Hashable:
+def _has_other_precision(array: np.ndarray) -> bool:
+    return array.ndim > 0 and array.dtype.kind in "fi" and array.itemsize == by_precision(8, 4)
+
+
+def _describe(value: Any, arrays: list[np.ndarray]) -> Hashable:
     if opened := open_jaxpr(value):
-        return _describe_jaxpr(*opened)
+        return _describe_jaxpr(*opened, arrays)
     if isinstance(value, tuple | list):
-        return tuple(map(_describe, value))
+        return tuple(_describe(item, arrays) for item in value)
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
     if isinstance(value, float | complex | np.generic) or hasattr(value, "__array__"):
-        return _describe_array(value)
+        return describe_array(value)
     # What cannot be compared counts as new.
     return value if isinstance(value, Hashable) else object()
 
 
-def _describe_array(value: Any) -> Hashable:
+def describe_array(value: Any) -> Hashable:
+    """Equal for two arrays only if they hold the same values now."""
     if not is_concrete(value):
         raise TracedConstantError
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -47,18 +84,18 @@ def _describe_array(value: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 
-def _describe_jaxpr(jaxpr: Any, constants: Any) -> Hashable:
+def _describe_jaxpr(jaxpr: Any, constants: Any, arrays: list[np.ndarray]) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def variable(atom: Any) -> Hashable:
         if isinstance(atom, Literal):
-            return atom.aval, _describe(atom.val)
+            return atom.aval, _describe(atom.val, arrays)
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        settings = _describe(list(defining_parameters(eqn).items()))
+        settings = _describe(list(defining_parameters(eqn).items()), arrays)
         return eqn.primitive, settings, *map(variable, (*eqn.invars, *eqn.outvars))
 
     inputs = tuple(map(variable, (*jaxpr.constvars, *jaxpr.invars)))
     equations = tuple(map(equation, jaxpr.eqns))
-    return _describe(constants), inputs, equations, tuple(map(variable, jaxpr.outvars))
+    return _describe(constants, arrays), inputs, equations, tuple(map(variable, jaxpr.outvars))

@@ -112,7 +112,7 @@ class ClusterSpectrum(Spectrum):
             """The rate, in log u, at which atoms pass the largest size of the head."""
             return log_n + math.log(larger) + law.log_cluster(larger, log_time)
 
-        edges = jnp.append(log_u[0] - _LEAD_IN, log_u)
+        edges = jnp.append(log_u[0] - as_float(_LEAD_IN), log_u)
         passed = jnp.cumsum(jnp.exp(log_panel_mass(log_growth, edges[:-1], edges[1:])))
         # One call for the unseen atoms too, since each call is compiled.
         sizes = counts.sizes if self.n is None else jnp.append(counts.sizes, 0)

@@ -12,7 +12,8 @@ import pytest
 import numpyro_crm as crm
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.roots import implicit
-from numpyro_crm.numerics.staging import VERSIONS_KEPT, staged
+from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.versions import VERSIONS_KEPT
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -65,11 +66,96 @@ def test_a_change_in_what_a_function_reads_is_seen(apply, function):
     state = {"number": 3.0, "array": np.ones(2000, np.float32), "operation": jnp.add}
     state["key"] = jax.random.key(1)
     holder = Holder(lambda x: function(state, x))
-    before = apply(holder, X)
+    # JAX computes in the background, from the array's own memory.
+    before = apply(holder, X).block_until_ready()
     state["array"][-1] = 7
     state.update(number=4.0, operation=jnp.subtract, key=jax.random.key(2))
     assert_close(apply(holder, X), function(state, X), 1e-6)
     assert (apply(holder, X) != before).any() and apply.traces == 2
+
+
+def aligned_ones(dtype):
+    """JAX shares the memory of an array that starts at a multiple of 64 bytes."""
+    room = np.ones(2016, dtype)
+    return room[-room.ctypes.data % 64 // room.itemsize :][:2000]
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "nested"])
+def test_no_program_outlives_a_write_to_an_array_that_it_read(apply, bits, wrap):
+    dtype = f"float{bits}"
+    state = {"array": aligned_ones(dtype)}
+    holder = Holder(lambda x: wrap(lambda x: (x[:, None] * state["array"]).sum(1))(x))
+
+    def check(total, x=X):
+        assert_close(apply(holder, x), total * x, 1e-6)
+        assert_close(jax.grad(lambda x: apply(holder, x).sum())(x), total, 1e-6)
+
+    check(2000)
+    state["array"][-1] = 7
+    check(2006)
+    state["array"] = aligned_ones(dtype)
+    check(2000)
+    # An equal array, which only the program for a new shape reads.
+    state["array"] = aligned_ones(dtype)
+    check(2000, X[:1])
+    state["array"] *= 2
+    check(4000, X[:1])
+
+
+@pytest.mark.parametrize("dtype", [float, pytest.param(int, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "use", [lambda x, a: x * a, lambda x, a: x * jnp.asarray(a)], ids=["operand", "asarray"]
+)
+def test_a_function_that_reads_a_numpy_array_runs_in_each_precision_in_turn(apply, dtype, use):
+    array = np.array([1.1, 2.1]).astype(dtype)
+    holder = Holder(lambda x: use(x, array))
+    of_the_user = jax.jit(holder.function)
+    of_the_user(X)
+    for wide, tolerance in [(True, 1e-15), (False, 1e-6)] * 2:
+        with jax.enable_x64(wide):
+            assert_close(apply(holder, X.astype(float)), X * array, tolerance)
+
+
+def test_a_function_that_reads_a_copy_sees_a_write_to_a_float64_array(apply):
+    array = np.array([1.0, 2.0])
+    holder = Holder(lambda x: x * array.copy())
+    assert_close(apply(holder, X), [1, 6], 1e-6)
+    array *= 2
+    assert_close(apply(holder, X), [2, 12], 1e-6)
+
+
+def test_arrays_that_are_really_float32_clear_the_caches_once_at_most(apply, float64, monkeypatch):
+    cleared, kept = [], np.array([1.5, 2.25], np.float32)
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    assert_close(apply(Holder(lambda x: x * kept.copy() + 3), X), [4.5, 9.75], 1e-15)
+    assert not cleared
+    for _ in range(3):
+        assert_close(apply(Holder(lambda x: x * kept), X), [1.5, 6.75], 1e-15)
+    assert len(cleared) == 1
+
+
+def test_an_analysis_takes_parameters_that_a_float32_program_holds():
+    """At t = 1 the gamma process has α/2 of its mass left."""
+    process, arrival = crm.GammaProcess(np.array([1.1, 2.1])), crm.ExponentialArrival()
+    of_the_user = jax.jit(lambda log_t: crm.race(process, arrival).log_count(log_t))
+    of_the_user(0.0)
+    error = crm.truncation_error(process, 5, arrival, log_time=0.0)
+    assert_close(error.mean, [0.55, 1.05], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis():
+    """Two gamma processes of masses 1 and 2 are one of mass 3: Ψ(t) = 3 log(1 + t)."""
+    masses, arrival = np.array([1.0, 2.0]), crm.ExponentialArrival()
+
+    class Sum(crm.Process):
+        def log_density(self, log_w):
+            return jnp.log((jnp.ones(2) * masses).sum()) - log_w - jnp.exp(log_w)
+
+    for _ in range(2):
+        assert_close(crm.truncation_error(Sum(), 5, arrival, log_time=0.0).mean, 3 / 2, 1e-8)
+        log_count = jax.jit(lambda log_t: crm.race(Sum(), arrival).log_count(log_t))
+        assert_close(log_count(0.0), np.log(3 * np.log(2)), 1e-5)
 
 
 def test_a_new_function_that_computes_the_same_is_neither_compiled_nor_kept(apply):
