@@ -1,6 +1,7 @@
 import gc
 import os
 import time
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -22,6 +23,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 # Tracing makes millions of objects that stay alive, and each full collection visits them all.
 gc.set_threshold(100_000, 20, 20)
+# ArviZ 0.23 renames a file at each day's first import, over which two workers could collide.
+if version("arviz").startswith("0.") and "PYTEST_XDIST_WORKER" not in os.environ:
+    with warnings.catch_warnings(action="ignore"):
+        import arviz  # noqa: F401
 
 
 @pytest.fixture

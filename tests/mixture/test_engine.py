@@ -113,6 +113,7 @@ def test_the_disk_cache_is_used_and_never_stale_nor_needed(tmp_path):
             "PYTHONPATH": str(ROOT),
             "PYTHONDONTWRITEBYTECODE": "1",
             "NUMBA_DEBUG_CACHE": "1",
+            "NUMBA_CACHE_DIR": "",
         }
         codes = [f"import outer; print(outer.run({x}))" for x in arguments]
         processes = [start(code, tmp_path, **settings, **environment) for code in codes]

@@ -27,14 +27,14 @@ def test_two_processes_reach_the_answer_of_one():
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     # Only the first process fills JAX's cache, and the two hang when it alone reads from it.
     environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    # On a cluster, each orders its sets in its own way.
-    environment["PYTHONHASHSEED"] = "random"
     command = [sys.executable, "-m", "tests.mixture.sharded_worker", address]
+    # On a cluster, each orders its sets in its own way.
+    environments = [environment | {"PYTHONHASHSEED": seed} for seed in "12"]
     workers = [
         subprocess.Popen(
-            [*command, index], stdout=subprocess.PIPE, text=True, cwd=ROOT, env=environment
+            [*command, str(index)], stdout=subprocess.PIPE, text=True, cwd=ROOT, env=own
         )
-        for index in "01"
+        for index, own in enumerate(environments)
     ]
     try:
         first, second = (
