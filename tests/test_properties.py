@@ -84,49 +84,40 @@ def cases(table, quick):
 
 @cache
 def programs(name):
+    """Each compiles the law once, since a value comes with its gradient."""
     make = (SCALARS | VECTORS)[name][0]
 
-    def law(parameters):
-        return crm.LogSpace(make(*parameters))
-
     def draw(parameters):
-        return law(parameters).sample(jax.random.key(0), (16 if name in SCALARS else 2,))
+        x = crm.LogSpace(make(*parameters)).sample(
+            jax.random.key(0), (16 if name in SCALARS else 2,)
+        )
+        return x.sum(), x
 
     def evaluate(parameters, x):
+        density = crm.LogSpace(make(*parameters)).log_prob(x)
         if name in VECTORS:
-            return law(parameters).log_prob(x), 0, 0
-        return (
-            law(parameters).log_prob(x),
-            law(parameters).cdf(x),
-            make(*parameters).log_normalizer(),
-        )
+            return density.sum(), (density, 0, 0)
+        parameters, x = jax.lax.stop_gradient((parameters, x))
+        law = make(*parameters)
+        return density.sum(), (density, crm.LogSpace(law).cdf(x), law.log_normalizer())
 
-    gradient = jax.grad(lambda parameters, x: law(parameters).log_prob(x).sum(), (0, 1))
-    return jax.jit(draw), jax.jit(evaluate), jax.jit(gradient)
-
-
-@cache
-def pathwise_gradient(name):
-    return jax.jit(jax.grad(lambda parameters: programs(name)[0](parameters).sum()))
+    return (
+        jax.jit(jax.grad(draw, has_aux=True)),
+        jax.jit(jax.grad(evaluate, (0, 1), has_aux=True)),
+        jax.jit(lambda parameters, x: evaluate(parameters, x)[1]),
+    )
 
 
 @SLOW
 @pytest.mark.parametrize("name", SCALARS | VECTORS)
 @given(data=st.data())
-def test_draws_have_finite_gradients(name, data):
+def test_a_law_and_its_gradients_are_sound_at_its_own_draws(name, data):
     parameters = np.array(data.draw(st.tuples(*(SCALARS | VECTORS)[name][1:])))
-    assert np.isfinite(pathwise_gradient(name)(parameters)).all()
-
-
-@SLOW
-@pytest.mark.parametrize("name", SCALARS | VECTORS)
-@given(data=st.data())
-def test_a_law_is_sound_at_its_own_draws(name, data):
-    parameters = np.array(data.draw(st.tuples(*(SCALARS | VECTORS)[name][1:])))
-    draw, evaluate, gradient = programs(name)
-    x = np.sort(draw(parameters), 0) if name in SCALARS else np.asarray(draw(parameters))
-    (density, cdf, _), slopes = evaluate(parameters, x), gradient(parameters, x)
-    assert all(np.isfinite(value).all() for value in (x, density, cdf, *slopes))
+    draw, differentiate, evaluate = programs(name)
+    pathwise, x = draw(parameters)
+    x = np.sort(x, 0) if name in SCALARS else np.asarray(x)
+    slopes, (density, cdf, _) = differentiate(parameters, x)
+    assert all(np.isfinite(value).all() for value in (x, pathwise, density, cdf, *slopes))
     with jax.enable_x64(True):
         exact_density, exact_cdf, normalizer = map(
             np.asarray, evaluate(parameters, x.astype(float))

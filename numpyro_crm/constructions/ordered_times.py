@@ -14,6 +14,7 @@ from jax.scipy.special import logsumexp
 from numpyro_crm.numerics.logspace import at_least, capped_exp, log_exprel
 from numpyro_crm.numerics.loops import scan
 from numpyro_crm.numerics.roots import without_gradient
+from numpyro_crm.numerics.running_sums import log_running_sum
 from numpyro_crm.races.race import Race
 
 _COARSE_PASSES = 3
@@ -66,7 +67,7 @@ def _recursion(cell_shift: Array, race: Race, log_w: Array, grid: Array) -> Arra
 
     def advance(log_before: Array, log_w: Array) -> tuple[Array, None]:
         log_masses = log_cells(race.arrival.log_density(grid, log_w) + log_before)
-        return jax.lax.cumlogsumexp(log_masses), None
+        return log_running_sum(log_masses), None
 
     log_before, _ = scan(advance, jnp.zeros_like(grid), log_w[:-1])
     last = race.arrival.log_density(grid, log_w[-1]) + log_before
