@@ -170,6 +170,7 @@ def count_and_rate(numerical):
     return jax.jit(logs)
 
 
+@SLOW
 @given(ALPHA, between(0.0, 0.99), TAU, between(-20.0, 300.0))
 def test_the_numerical_race_has_its_stated_accuracy(alpha, sigma, tau, log_t):
     arguments = np.array([alpha, sigma, tau]), log_t

@@ -85,11 +85,12 @@ def test_nuts_on_the_density_and_svi_agree_with_importance_sampling(construction
     assert abs(guide.median(result.params)["sigma"] - mean) < samples["sigma"].std()
 
 
+@SLOW
 @pytest.mark.parametrize(
     "wrap",
     [
         lambda law: law,
-        pytest.param(lambda law: dist.Independent(crm.LogSpace(law).expand((2,)), 1), marks=SLOW),
+        lambda law: dist.Independent(crm.LogSpace(law).expand((2,)), 1),
     ],
 )
 def test_nuts_follows_a_support_that_moves_with_a_sampled_parameter(wrap):

@@ -295,7 +295,7 @@ def test_shard_map_changes_no_draw_density_or_gradient(case):
     jax.tree.map(lambda x, y: assert_close(x[0], y, 1e-9), found, expected)
 
 
-@each(SCALARS, quick=["ETGBFRY"])
+@each(SCALARS, quick=["ETBFRY"])
 def test_density_cdf_moments_and_draws_agree(case):
     law = case.make(*case.parameters)
     # The trapezoid rule converges geometrically in the unconstrained coordinate.
@@ -334,7 +334,8 @@ def test_density_gradients_match_finite_differences(case):
     assert_close(density(ones)[1], differences, 1e-3 if case is CASES["Sequential"] else 2e-5)
 
 
-@each(CASES, quick=["StableBetaSizeAt"])
+@pytest.mark.slow
+@each(CASES)
 def test_pathwise_gradients_match_score_function_gradients(case):
     """Both estimate the derivative of E[tanh(W)] along a direction that moves every parameter."""
 

@@ -130,9 +130,8 @@ def test_the_posterior_is_that_of_quadrature(n, method):
     assert_chain_mean(found, posterior_by_quadrature(x, n))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[SLOW] * (name != "normal")) for name in LEARNED]
-)
+@SLOW
+@pytest.mark.parametrize("name", LEARNED)
 def test_the_updates_keep_the_joint_law_of_the_numpyro_model(name, float64, quick_compile):
     """Geweke's test. JAX draws the base measure and the data, and native code updates the first."""
     problem = prepare(PRIOR, *LEARNED[name]).problem

@@ -1,11 +1,13 @@
 import jax
 import numpy as np
+import pytest
 from scipy import special
 
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from tests.checks import assert_mean, assert_uniform
 
 
+@pytest.mark.parametrize("bits", [32, pytest.param(64, marks=pytest.mark.slow)], indirect=True)
 def test_draws_and_pathwise_gradients_are_unbiased(bits):
     shapes = np.array([0.001, 0.3, 1.6, 200.0, 1e5])
 
