@@ -159,21 +159,15 @@ def censored_normal():
 
 
 @SLOW
-def test_svi_takes_no_censoring_limit_for_a_group():
-    """NUTS finds 3.2 clusters here; a start that takes limits for points finds up to 13."""
-    model = crm.NGGPMixture(n=20, alpha=0.3, sigma=0.1)
-    for seed in range(4):
-        fit = model.fit(jax.random.key(seed), censored_normal(), method="svi", **QUICK)
+@pytest.mark.parametrize("method, n, seeds", [("nuts", 10, 1), ("svi", 20, 4)])
+def test_censoring_is_undone_and_no_limit_is_taken_for_a_group(method, n, seeds):
+    model = crm.NGGPMixture(n=n, alpha=0.3, sigma=0.1)
+    for seed in range(seeds):
+        fit = model.fit(jax.random.key(seed), censored_normal(), **settings(method))
+        # The posterior has 3.2 clusters; a start that takes limits for points finds up to 13.
         assert (fit.cluster_sizes > 0).sum(-1).mean() < 2 * 3.2
-
-
-@SLOW
-@pytest.mark.parametrize("method", ["nuts", "svi"])
-def test_censoring_is_undone(method):
-    model = crm.NGGPMixture(n=10 if method == "nuts" else 20, alpha=0.3, sigma=0.1)
-    fit = model.fit(KEY, censored_normal(), **settings(method))
-    tail = fit.density(crm.Censored([0.5, 1.5], [np.inf, np.inf])).reshape(-1, 2)
-    assert (np.abs(tail.mean(0) - stats.norm.sf([0.5, 1.5])) < [0.08, 0.05]).all()
+        tail = fit.density(crm.Censored([0.5, 1.5], [np.inf, np.inf])).reshape(-1, 2)
+        assert (np.abs(tail.mean(0) - stats.norm.sf([0.5, 1.5])) < [0.08, 0.05]).all()
     assert fit.plot()[0].get_legend().get_texts()[1].get_text() == "censored"
     plt.close("all")
 
