@@ -14,13 +14,14 @@ from numpyro_crm.arrivals.arrival import Arrival, check_arrival
 from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.checks import array_module, in_range, whole_number
 from numpyro_crm.numerics.pytree import Pytree, check_single
-from numpyro_crm.numerics.versions import make_runnable
+from numpyro_crm.numerics.versions import runs_user_code
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 
 _LARGEST_N = 2**40
 
 
+@runs_user_code
 def error_constant(arrival: Arrival, sigma: Real) -> Array:
     r"""$C_1(\sigma) = \check k(\sigma-1) \,/\, (-\check{k'}(\sigma-1))^{1-1/\sigma}$.
 
@@ -33,7 +34,6 @@ def error_constant(arrival: Arrival, sigma: Real) -> Array:
     """
     check_arrival(arrival)
     sigma = in_range("sigma", sigma, 0.0, 1.0)
-    make_runnable(arrival)
     return arrival.mellin(sigma - 1) * jnp.exp((1 / sigma - 1) * arrival.log_moment(-sigma))
 
 

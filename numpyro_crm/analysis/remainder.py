@@ -22,7 +22,7 @@ from numpyro_crm.numerics.panels import POINTS_PER_SPLIT, log_integral
 from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.numerics.staging import double_precision, staged, widen
-from numpyro_crm.numerics.versions import make_runnable, user_code_key
+from numpyro_crm.numerics.versions import user_code_key
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 from numpyro_crm.races.deterministic import DeterministicRace
@@ -82,7 +82,6 @@ class TruncationError(Pytree):
         """
         if self.functional is not None:
             raise ValueError("The asymptote is known for the total mass only, not a functional.")
-        make_runnable(self.race)
         sigma = self.race.process.power_law()[0]
         require(lambda sigma: sigma > 0, "The asymptote needs sigma > 0", sigma=sigma)
         # Once the kernel is traced, it can no longer be checked.

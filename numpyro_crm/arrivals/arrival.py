@@ -13,6 +13,7 @@ from numpyro_crm.numerics.logspace import at_most, log1mexp
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm.numerics.roots import with_slope
+from numpyro_crm.numerics.versions import runs_user_code
 from numpyro_crm.processes.process import Process
 
 
@@ -81,6 +82,7 @@ class Arrival(Extensible):
     def _ndim(self) -> int:
         return len(self.batch_shape)
 
+    @runs_user_code
     def _check_scale_family(self) -> None:
         if not is_concrete(self):
             return

@@ -42,11 +42,10 @@ def plot_error(
     sizes = np.unique(np.geomspace(2, 1000, 24).astype(int)) if n is None else np.asarray(n)
     for label, arrival in _named(arrivals or race(process).arrival).items():
         error = truncation_error(process, sizes, arrival)
-        has_asymptote = process.power_law()[0] > 0 and isinstance(error.race.arrival, ScaleArrival)
         mean = np.asarray(error.mean)
         label = label if np.isfinite(mean).any() else f"{label}: infinite"
         (line,) = ax.plot(sizes, mean, label=label)
-        if has_asymptote:
+        if process.power_law()[0] > 0 and isinstance(error.race.arrival, ScaleArrival):
             ax.plot(sizes, error.asymptotic, "--", color=line.get_color(), linewidth=1)
     ax.set(xscale="log", yscale="log", xlabel="atoms kept, n", ylabel="expected mass left out")
     ax.legend(frameon=False)

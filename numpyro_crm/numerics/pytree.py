@@ -32,7 +32,7 @@ class Pytree:
     def run_user_code(self) -> Any:
         """Run all the user's code that this object holds on small inputs, and return the results.
 
-        It is only traced, once for each `staged` call. The results are any pytree, whose static
+        It is only traced, at each `staged` call. The results are any pytree, whose static
         parts are compared too. Objects with equal traces share programs, whatever their functions.
         """
         raise NotImplementedError

@@ -104,9 +104,9 @@ def double_precision() -> Iterator[None]:
 
 
 def widen(tree: Any) -> Any:
-    """Concrete arrays as new float64 ones, so that no step falls back to float32.
+    """Concrete JAX arrays as float64, so that no step falls back to float32.
 
-    NumPy's are copied too: for one that a program holds, JAX would reuse its float32 conversion.
+    NumPy's are copied: for one that a program holds, JAX would reuse its float32 conversion.
     """
 
     def leaf(x: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import gc
 import hashlib
+import weakref
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from numpyro_crm.numerics.arrays import by_precision
+from numpyro_crm.numerics.arrays import by_precision, precision
 from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.upstream import defining_parameters, open_jaxpr
 
@@ -19,14 +20,14 @@ class TracedConstantError(Exception):
     """The function closes over a traced value, so nothing that it computes may be kept."""
 
 
-_VETTED: set[int] = set()
-"""Hashes of descriptions whose 32-bit arrays are the user's own, and no conversions."""
+_GENUINE: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
+"""32-bit arrays that have been found to be the user's own, and no conversions."""
 
 
 def describe_trace(
     function: Callable[..., Any], *arguments: Any
 ) -> tuple[Hashable, list[np.ndarray]]:
-    """A description of `function`, and the NumPy arrays that it reads, as JAX holds them.
+    """A description of `function`, and the NumPy arrays whose memory it reads.
 
     Two descriptions are equal only for the same operations on the same constants. The printed
     jaxpr would not do: it leaves out arrays.
@@ -42,21 +43,27 @@ def describe_trace(
         return _describe(jax.make_jaxpr(partial(function))(*arguments), arrays), arrays
 
     description, arrays = trace()
-    suspects = {id(array) for array in arrays if _has_other_precision(array)}
-    if not suspects or hash(description) in _VETTED:
-        return description, arrays
-    # What the function makes anew each time cannot be held.
-    if not suspects.isdisjoint(map(id, trace()[1])):
+    suspects = _in_other_precision(arrays).keys() - _GENUINE.keys()
+    # What the function makes anew each time is no conversion that JAX has kept.
+    if suspects and not suspects.isdisjoint(map(id, trace()[1])):
         del arrays
         jax.clear_caches()
         gc.collect()
         description, arrays = trace()
-    _VETTED.add(hash(description))
+        if precision().bits == 64:
+            _GENUINE.update(_in_other_precision(arrays))
     return description, arrays
 
 
-def _has_other_precision(array: np.ndarray) -> bool:
-    return array.ndim > 0 and array.dtype.kind in "fi" and array.itemsize == by_precision(8, 4)
+def _in_other_precision(arrays: list[np.ndarray]) -> dict[int, np.ndarray]:
+    width = by_precision(8, 4)
+    return {id(x): x for x in arrays if x.ndim and x.dtype.kind in "fi" and x.itemsize == width}
+
+
+def _owner(array: np.ndarray) -> np.ndarray:
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
 
 
 def _describe(value: Any, arrays: list[np.ndarray]) -> Hashable:
@@ -65,7 +72,7 @@ def _describe(value: Any, arrays: list[np.ndarray]) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(_describe(item, arrays) for item in value)
     if isinstance(value, np.ndarray):
-        arrays.append(value)
+        arrays.append(_owner(value))
     if isinstance(value, float | complex | np.generic) or hasattr(value, "__array__"):
         return describe_array(value)
     # What cannot be compared counts as new.

@@ -5,13 +5,16 @@ import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from numpyro_crm.numerics.pytree import Pytree, has_user_code, without_user_functions
 from numpyro_crm.numerics.skeleton import Skeleton, split_static
 from numpyro_crm.numerics.traces import describe_array, describe_trace
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 VERSIONS_KEPT = 12
 """How many versions of the user's code keep their compiled programs."""
@@ -29,7 +32,6 @@ class Version:
         """Note arrays that the programs may read from now on; forget them all if one has changed.
 
         A program shares the memory of a NumPy array, so after a write it is another version.
-        An array that no program holds is soon gone, and is then not watched.
         """
         for place, (reference, held) in list(self._borrowed.items()):
             if (array := reference()) is None:
@@ -65,7 +67,6 @@ def current_version(dynamic: list[Any], skeleton: Skeleton) -> Iterator[tuple[Ve
         # An enclosing call has already looked at this code.
         yield version, skeleton
         return
-    # The list keeps the arrays alive, so that JAX gives the programs these very objects.
     arrays: list[np.ndarray] = []
     version, skeleton = _look_up(dynamic, skeleton, arrays)
     version.borrow(arrays)
@@ -90,12 +91,20 @@ def _look_up(
     return version, first
 
 
-def make_runnable(tree: Any) -> None:
-    """Call this before running the user's code in `tree` outside `staged`, which does the same.
+def runs_user_code(function: Callable[P, R]) -> Callable[P, R]:
+    """For a function that runs its arguments' code outside `staged`: try again after an error.
 
-    It undoes what a run in the other precision has left behind: see `describe_trace`.
+    The cause may be what a run in the other precision left behind, which `describe_trace` clears.
     """
-    user_code_key(tree)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with contextlib.suppress(Exception):
+            return function(*args, **kwargs)
+        user_code_key((args, kwargs))
+        return function(*args, **kwargs)
+
+    return wrapper
 
 
 def user_code_key(

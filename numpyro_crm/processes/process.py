@@ -16,6 +16,7 @@ from numpyro_crm.numerics.logspace import log1mexp_of_log, log_gamma_density
 from numpyro_crm.numerics.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.versions import runs_user_code
 
 
 class Process(Extensible):
@@ -72,6 +73,7 @@ class Process(Extensible):
         """A log weight near which the density leaves its power law."""
         return 0.0
 
+    @runs_user_code
     def power_law(self) -> tuple[Real, Real]:
         """σ and log ζ, where ρ(w) ~ ζ w^(−1−σ) as w → 0."""
         log_w = leading(np.array([-40.0, -80.0]), len(self.batch_shape))

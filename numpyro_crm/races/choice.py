@@ -15,7 +15,7 @@ from numpyro_crm.numerics.arrays import leading, precision
 from numpyro_crm.numerics.checks import check_instance, is_concrete, require
 from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.numerics.staging import is_literal
-from numpyro_crm.numerics.versions import make_runnable
+from numpyro_crm.numerics.versions import runs_user_code
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
     GeneralizedGammaProcess,
@@ -53,7 +53,6 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
         arrival = ParetoArrival() if isinstance(process, StableBetaProcess) else GammaArrival(2.0)
     check_arrival(arrival)
     arrival = arrival.bound_to(process)
-    make_runnable((process, arrival))
     _check(process, arrival)
     if isinstance(arrival, DeterministicArrival | PowerArrival) and crowds_one(
         process, least_gap()
@@ -67,6 +66,7 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
     return _race_type(process, arrival)(process, arrival)
 
 
+@runs_user_code
 def _check(process: Process, arrival: Arrival) -> None:
     with jax.ensure_compile_time_eval():
         known = type(process) in GAMMA_FAMILY + BETA_FAMILY

@@ -122,12 +122,14 @@ def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     law = case.make(*parameters)
     value = law.sample(KEY)
     assert law.support(value).all()
-    masked = jax.jit(lambda law, mask: law.mask(mask).log_prob(value))
-    density, mask = masked(law, np.ones(3, bool)), np.array([True, False, True])
-    assert_close(masked(law, mask), density * mask, 0)
+    density = law.log_prob(value)
+    assert_close(jax.jit(lambda law: law.log_prob(value))(law), density, 1e-9)
     flat = [np.broadcast_to(parameter, (2, 3)).ravel() for parameter in parameters]
     one_by_one = jax.jit(jax.vmap(lambda value, *p: case.make(*p).log_prob(value)))
     assert_close(one_by_one(value.reshape(6, *law.event_shape), *flat), density.ravel(), 1e-9)
+    assert_close(
+        law.mask(np.array([True, False, True])).log_prob(value), density * np.array([1, 0, 1]), 0
+    )
     if not law.support.is_discrete:
         transform = biject_to(law.support)
         assert_close(transform(transform.inv(value)), value, 1e-9)

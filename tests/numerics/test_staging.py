@@ -1,5 +1,6 @@
 """Compiled programs follow what the user's code computes now, and do not pile up."""
 
+import functools
 import gc
 import weakref
 
@@ -80,11 +81,13 @@ def aligned_ones(dtype):
     return room[-room.ctypes.data % 64 // room.itemsize :][:2000]
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "nested"])
-def test_no_program_outlives_a_write_to_an_array_that_it_read(apply, bits, wrap):
+@pytest.mark.parametrize(
+    "wrap, view", [(lambda f: f, np.transpose), (jax.jit, np.asarray)], ids=["view", "nested"]
+)
+def test_no_program_outlives_a_write_to_an_array_that_it_read(apply, bits, wrap, view):
     dtype = f"float{bits}"
     state = {"array": aligned_ones(dtype)}
-    holder = Holder(lambda x: wrap(lambda x: (x[:, None] * state["array"]).sum(1))(x))
+    holder = Holder(lambda x: wrap(lambda x: (x[:, None] * view(state["array"])).sum(1))(x))
 
     def check(total, x=X):
         assert_close(apply(holder, x), total * x, 1e-6)
@@ -129,8 +132,9 @@ def test_arrays_that_are_really_float32_clear_the_caches_once_at_most(apply, flo
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
     assert_close(apply(Holder(lambda x: x * kept.copy() + 3), X), [4.5, 9.75], 1e-15)
     assert not cleared
-    for _ in range(3):
-        assert_close(apply(Holder(lambda x: x * kept), X), [1.5, 6.75], 1e-15)
+    for shift in (3, 4, 3):
+        holder = Holder(lambda x, shift=shift: x * kept + shift)
+        assert_close(apply(holder, X) - shift, [1.5, 6.75], 1e-15)
     assert len(cleared) == 1
 
 
@@ -144,7 +148,7 @@ def test_an_analysis_takes_parameters_that_a_float32_program_holds():
 
 
 @pytest.mark.slow
-def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis():
+def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis(monkeypatch):
     """Two gamma processes of masses 1 and 2 are one of mass 3: Ψ(t) = 3 log(1 + t)."""
     masses, arrival = np.array([1.0, 2.0]), crm.ExponentialArrival()
 
@@ -152,10 +156,27 @@ def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis():
         def log_density(self, log_w):
             return jnp.log((jnp.ones(2) * masses).sum()) - log_w - jnp.exp(log_w)
 
-    for _ in range(2):
+    def analyse():
         assert_close(crm.truncation_error(Sum(), 5, arrival, log_time=0.0).mean, 3 / 2, 1e-8)
+
+    for _ in range(2):
+        analyse()
         log_count = jax.jit(lambda log_t: crm.race(Sum(), arrival).log_count(log_t))
         assert_close(log_count(0.0), np.log(3 * np.log(2)), 1e-5)
+    analyse()
+    analyse()
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("Analyses alone share programs."))
+    analyse()
+
+
+def test_a_process_may_compute_a_constant_at_its_first_use():
+    log_mass = functools.cache(lambda: jnp.log(3.0))
+
+    class Lazy(crm.Process):
+        def log_density(self, log_w):
+            return log_mass() - log_w - jnp.exp(log_w)
+
+    assert_close(crm.race(Lazy()).process.power_law(), [0, np.log(3)], 1e-5)
 
 
 def test_a_new_function_that_computes_the_same_is_neither_compiled_nor_kept(apply):
