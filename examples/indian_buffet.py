@@ -1,7 +1,7 @@
-"""Recover the power law of a binary feature matrix with a stable beta process.
+"""How many more species would more plots hold? A stable beta process for binary features.
 
-Each feature that was seen has a weight of its own, and a construction stands for the unseen rest.
-The same posterior from `FeatureSpectrum`, with no truncation, gives the verdict on n.
+Each species is a feature, which a plot holds with a probability of its own. The data are from the
+Portal Project's 24 plots in Arizona, 1977 to 2002 (Ernest and others; `complete` in R's ratdat).
 """
 
 import jax
@@ -10,52 +10,43 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from options import parse
-from recovery import report, run_nuts
-from scipy import special
+from recovery import check, run_nuts, summarise
 
 import numpyro_crm as crm
 
 options = parse(__doc__)
-ALPHA, SIGMA, ROWS = 5.0, 0.3, 60
-ATOMS, LARGEST_FIRST = 50, crm.DeterministicArrival()
+PLOTS = 24
+# On how many plots each species was trapped.
+HOLDERS = np.fromstring(
+    "24 24 24 24 24 24 24 24 24 24 23 23 23 23 23 20 18 17 17 15 15 11 10 9 "
+    "9 8 8 8 8 8 7 6 5 4 4 4 4 3 3 2 2 2 1 1 1 1 1 1",
+    int,
+    sep=" ",
+)
 
 
-def simulate_buffet() -> np.ndarray:
-    """How many rows have each feature, from the exact three-parameter buffet with c = 1."""
-    rng, counts = np.random.default_rng(0), np.zeros(0, int)
-    for row in range(ROWS):
-        counts += rng.random(len(counts)) < (counts - SIGMA) / (row + 1)
-        rate = ALPHA * special.poch(1 + SIGMA, row) / special.factorial(row + 1)
-        counts = np.append(counts, np.ones(rng.poisson(rate), int))
-    return counts
+def model() -> None:
+    alpha = numpyro.sample("alpha", dist.LogNormal(3.0, 1.0))
+    sigma = numpyro.sample("sigma", dist.Uniform(-1.0, 1.0))
+    c = numpyro.sample("c_plus_sigma", dist.LogNormal(0.0, 1.0)) - sigma
+    process = crm.StableBetaProcess(alpha, sigma, c)
+
+    log_w = numpyro.sample("log_w", crm.LogSpace(crm.SeenWeights(process, len(HOLDERS))))
+    logits = log_w - jnp.log(-jnp.expm1(log_w))
+    numpyro.sample("holders", dist.Binomial(PLOTS, logits=logits).to_event(1), obs=HOLDERS)
+    # No plot holds any other species.
+    expected = process.expected_features(jnp.array([PLOTS, 2 * PLOTS]))
+    numpyro.factor("unseen", -expected[0])
+    numpyro.deterministic("new_species", expected[1] - expected[0])
 
 
-def sample_process() -> crm.Process:
-    alpha = numpyro.sample("alpha", dist.Gamma(2.0, 0.3))
-    return crm.StableBetaProcess(alpha, numpyro.sample("sigma", dist.Beta(2.0, 2.0)))
-
-
-def model(counts: np.ndarray, n: int) -> None:
-    process = sample_process()
-    with numpyro.plate("feature", len(counts)):
-        # The prior of a seen weight is the Lévy density, here with the Jacobian of its logit.
-        logits = numpyro.sample("logits", dist.ImproperUniform(dist.constraints.real, (), ()))
-        log_w = jax.nn.log_sigmoid(logits)
-        numpyro.factor("intensity", process.log_density(log_w) + 2 * log_w - logits)
-        numpyro.sample("counts", dist.Binomial(ROWS, logits=logits), obs=counts)
-    log_rest = numpyro.sample("log_rest", crm.LogSpace(crm.Sequential(process, n, LARGEST_FIRST)))
-    # The atoms below the last enter by their mean mass. Left out, they would make a large σ free.
-    dust = jnp.exp(process.log_density(log_rest[-1]) + 2 * log_rest[-1]) / (1 - process.sigma)
-    numpyro.factor("unseen", ROWS * (jnp.log(-jnp.expm1(log_rest)).sum() - dust))
-
-
-def exact_model(counts: np.ndarray) -> None:
-    numpyro.sample("f", crm.FeatureSpectrum(sample_process(), ROWS), obs=crm.spectrum(counts, ROWS))
-
-
-counts = simulate_buffet()
-print(f"{ROWS} rows have {len(counts)} features, {(counts == 1).sum()} of them only once.")
-fits = {ATOMS: run_nuts(model, counts, ATOMS, quick=options.quick, draws=2000, seed=1)}
-fits[None] = run_nuts(exact_model, counts, quick=options.quick, draws=8000)
-report(fits[ATOMS], {"alpha": ALPHA, "sigma": SIGMA})
-print(crm.diagnostics.compare_truncations(fits))
+print(
+    f"{PLOTS} plots hold {len(HOLDERS)} species, {(HOLDERS == 1).sum()} of them on one plot only."
+)
+mcmc = run_nuts(model, quick=options.quick, draws=2000)
+summarise(mcmc, "alpha", "sigma", "new_species")
+check(mcmc, "alpha", "sigma")
+new = np.random.default_rng(0).poisson(jax.device_get(mcmc.get_samples()["new_species"]))
+print(
+    f"{PLOTS} more plots would hold {new.mean():.1f} new species, and at most {np.quantile(new, 0.95):.0f} with probability 0.95."
+)

@@ -36,7 +36,7 @@ def fit_on_grid(n: int) -> dict[str, np.ndarray]:
     alpha, sigma = (x.ravel() for x in np.meshgrid(*axes))
     law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(alpha, sigma), reads, n)
     weights = special.softmax(np.asarray(law.log_prob(f) + ALPHA_PRIOR.log_prob(alpha), float))
-    picks = np.random.default_rng(n).choice(len(weights), (1, 10_000), p=weights)
+    picks = np.random.default_rng(n).choice(len(weights), (2, 5000), p=weights)
     return {"alpha": alpha[picks], "sigma": sigma[picks]}
 
 

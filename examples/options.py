@@ -4,11 +4,13 @@ import argparse
 from pathlib import Path
 
 
-def parse(description: str | None, **flags: str) -> argparse.Namespace:
-    """`flags` are an example's own switches, with their help."""
+def parse(description: str | None, path: str | None = None, **flags: str) -> argparse.Namespace:
+    """`flags` are an example's own switches, with their help. `path` is that of an input file."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="run at a small size, as a smoke test")
     parser.add_argument("--output", type=Path, default=Path(), help="the folder for pictures")
+    if path:
+        parser.add_argument("path", nargs="?", type=Path, help=path)
     for name, text in flags.items():
         parser.add_argument(f"--{name}", action="store_true", help=text)
     options = parser.parse_args()

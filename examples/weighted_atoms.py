@@ -10,12 +10,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from options import parse
-from recovery import report, run_nuts
+from recovery import check, run_nuts, summarise
 
 import numpyro_crm as crm
 
 options = parse(__doc__)
-PROCESS, BETA, EXPOSURE, ATOMS = crm.GeneralizedGammaProcess(8.0, 0.3), 0.8, 50.0, 400
+PROCESS, BETA, EXPOSURE = crm.GeneralizedGammaProcess(8.0, 0.3), 0.8, 50.0
 
 
 def positions_given(log_w: jax.Array, beta: float) -> dist.Normal:
@@ -30,15 +30,17 @@ def simulate() -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(photons[photons > 0]), np.asarray(positions[photons > 0])
 
 
-def model(data: tuple[np.ndarray, np.ndarray]) -> None:
-    photons, positions = data
+def model(photons: np.ndarray, positions: np.ndarray) -> None:
     beta = numpyro.sample("beta", dist.Normal(0.0, 1.0))
-    log_w = numpyro.sample("log_w", crm.LogSpace(crm.IID(PROCESS, ATOMS)))
-    seen = log_w[: len(photons)]
-    numpyro.factor("photons", photons @ seen - EXPOSURE * jnp.exp(log_w).sum())
-    numpyro.sample("positions", positions_given(seen, beta), obs=positions)
+    log_w = numpyro.sample("log_w", crm.LogSpace(crm.SeenWeights(PROCESS, len(photons))))
+    with numpyro.plate("source", len(photons)):
+        numpyro.sample("photons", dist.Poisson(EXPOSURE * jnp.exp(log_w)), obs=photons)
+        numpyro.sample("positions", positions_given(log_w, beta), obs=positions)
+    numpyro.factor("dark", -PROCESS.laplace_exponent(EXPOSURE))
 
 
-data = simulate()
-print(f"{len(data[0])} sources were seen.")
-report(run_nuts(model, data, quick=options.quick), {"beta": BETA})
+photons, positions = simulate()
+print(f"{len(photons)} sources were seen. The true beta is {BETA}.")
+mcmc = run_nuts(model, photons, positions, quick=options.quick)
+summarise(mcmc, "beta")
+check(mcmc, "beta")

@@ -16,7 +16,9 @@ from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam, noncentered
 from numpyro_crm.constructions.rosinski import rosinski_series
+from numpyro_crm.constructions.seen import SeenWeights
 from numpyro_crm.constructions.sequential import Sequential
+from numpyro_crm.constructions.total_mass import TotalMass
 from numpyro_crm.distributions.bfry import BFRY, ETBFRY, GBFRY
 from numpyro_crm.distributions.etgbfry import ETGBFRY
 from numpyro_crm.distributions.etigbfry import ETIGBFRY, IGBFRY
@@ -85,12 +87,14 @@ __all__ = [
     "PowerArrival",
     "Process",
     "RegressionComponents",
+    "SeenWeights",
     "Sequential",
     "StableBetaProcess",
     "StableBetaSizeAt",
     "StableBetaSizeBefore",
     "StableProcess",
     "TableComponents",
+    "TotalMass",
     "calibrate_process",
     "choose_truncation",
     "datasets",

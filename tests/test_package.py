@@ -96,3 +96,9 @@ def test_the_data_sets_are_those_of_r():
     galaxies, faithful = crm.datasets.galaxies(), crm.datasets.faithful()
     assert (galaxies.shape, round(galaxies.mean(), 5), galaxies[77]) == ((82,), 20.82817, 26.69)
     assert (faithful.shape, faithful.mean(0).round(5).tolist()) == ((272, 2), [3.48778, 70.89706])
+    trial, routes = crm.datasets.leukaemia(), crm.datasets.airports()
+    assert trial.groupby("treat", observed=True)[["time", "cens"]].sum().values.tolist() == [
+        [359, 9],
+        [182, 21],
+    ]
+    assert (routes.shape, routes.max(), len(set(map(frozenset, routes)))) == ((2834, 2), 304, 2834)

@@ -259,14 +259,9 @@ def _last_time(race_and_n: tuple[Race, Real], y: Array) -> tuple[Array, Array]:
     return log_t, race.log_density_of_time(n, log_t) + _times(race).log_jacobian(y)
 
 
-def _waiting_weights(race: Race, log_t: Array) -> Interval:
-    weights = race.process.log_range
-    return Interval(high=weights.clip(-log_t)) if isinstance(race, DeterministicRace) else weights
-
-
 @staged
 def _weight_marks(race: Race, log_t: Array) -> list[Array]:
-    marks = _waiting_weights(race, log_t).marks([race.process.landmark, -log_t])
+    marks = race.waiting_range(log_t).marks([race.process.landmark, -log_t])
     return [jnp.broadcast_to(mark, log_t.shape) for mark in marks]
 
 
@@ -274,12 +269,10 @@ def _weight_marks(race: Race, log_t: Array) -> list[Array]:
 def _log_waiting(average: _Average, y: Array, log_t: Array) -> Array:
     """The log of inner(f(w)) (1 − Λ_w(t)) ρ(dw), with the weights mapped onto the real line."""
     race = average.error.race
-    weights = _waiting_weights(race, log_t)
+    weights = race.waiting_range(log_t)
     x = weights.from_real(y)
     log_g = average.log_inner(average.error._log_functional(x))
-    if not isinstance(race, DeterministicRace):
-        log_g += race.arrival.log_survival(log_t, x)
-    return log_g + race.process.log_density_of_log(x) + weights.log_jacobian(y)
+    return log_g + race.log_waiting(log_t, x) + weights.log_jacobian(y)
 
 
 @staged

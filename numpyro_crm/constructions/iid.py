@@ -74,6 +74,20 @@ class IID(Construction):
         return log_time
 
     @property
+    def remainder(self) -> Array:
+        r"""$\int w\,(1 - \Lambda_w(t))\,\rho(dw)$, the mean mass that the $n$ atoms leave out.
+
+        Add it to their sum, in place of the infinitely many small atoms. It is `inf` where that
+        mean is infinite, as for a stable process under a kernel with a heavy tail.
+        """
+        return jnp.exp(self.log_remainder)
+
+    @property
+    def log_remainder(self) -> Array:
+        """The log of `remainder`, which does not underflow."""
+        return self.race.log_remainder(self.log_time)
+
+    @property
     def size(self) -> SizeLaw:
         """The law of one weight. Batched parameters have a last axis of length 1, for the atoms."""
         race, log_time = append_axis((self.race, self.log_time))

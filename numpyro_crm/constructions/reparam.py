@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
 from numpyro_crm.constructions.construction import Construction
-from numpyro_crm.constructions.normalized import Normalized, to_simplex
+from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.distributions.log_space import LogNative, LogSpace
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
@@ -66,16 +66,17 @@ class NonCenteredReparam(Reparam):
 
         log_w, _ = construction.generate(draw)
         if isinstance(fn, Normalized):
-            return None, to_simplex(log_w)
+            return None, fn.shares(log_w)
         return None, log_w if isinstance(fn, LogSpace) else from_logs(log_w, construction.log_range)
 
 
 def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     """The same model, with `NonCenteredReparam` on every construction in it. Also a decorator.
 
-    Use it for all inference, unless a beta-family process has c + σ below 0.1. It reaches `IID`,
-    `Exchangeable` and `Sequential`, and their `LogSpace` or `Normalized`, in plates and in `scan`
-    too. Observed sites stay as they are.
+    Use it where the data say little about each weight, unless a beta-family process has c + σ
+    below 0.1. It reaches `IID`, `Exchangeable` and `Sequential`, and their `LogSpace` or
+    `Normalized`, in plates and in `scan` too. `SeenWeights`, `TotalMass` and observed sites stay as
+    they are.
     """
     if not callable(model):
         raise ValueError(f"model must be a function, got {type(model).__name__}.")

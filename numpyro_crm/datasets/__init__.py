@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["faithful", "galaxies", "naegleria", "penguins"]
+__all__ = ["airports", "faithful", "galaxies", "leukaemia", "naegleria", "penguins"]
 
 
-def _read(name: str) -> np.ndarray:
+def _read(name: str, dtype: type = float) -> np.ndarray:
     with resources.files(__name__).joinpath(name).open() as file:
-        return np.loadtxt(file, delimiter=",", skiprows=1)
+        return np.loadtxt(file, dtype, delimiter=",", skiprows=1)
+
+
+def _read_frame(name: str, *categories: str) -> Any:
+    import pandas as pd
+
+    with resources.files(__name__).joinpath(name).open() as file:
+        return pd.read_csv(file, dtype=dict.fromkeys(categories, "category"))
 
 
 def galaxies() -> np.ndarray:
@@ -52,7 +59,29 @@ def penguins() -> Any:
     Collected by Gorman, Williams and Fraser (2014, PLoS ONE 9, e90081) with Palmer Station LTER,
     and released under CC0. The table is that of R's palmerpenguins, by Horst, Hill and Gorman.
     """
-    import pandas as pd
+    return _read_frame("penguins.csv", "species", "island", "sex")
 
-    with resources.files(__name__).joinpath("penguins.csv").open() as file:
-        return pd.read_csv(file, dtype=dict.fromkeys(("species", "island", "sex"), "category"))
+
+def airports(codes: bool = False) -> np.ndarray:
+    """The 2,834 pairs of 305 US airports that had a flight between them in 2008, one pair a row.
+
+    From the US Bureau of Transportation Statistics, and in the public domain. The routes are those
+    of `flights-airport.csv` in vega-datasets, without their directions and numbers of flights.
+
+    Args:
+        codes: Whether to give IATA codes. By default airports are numbered from 0, by their codes.
+    """
+    pairs = _read("airports.csv", str)
+    return pairs if codes else np.unique(pairs, return_inverse=True)[1].reshape(pairs.shape)
+
+
+def leukaemia() -> Any:
+    """The remissions of 42 children with leukaemia, as a pandas frame.
+
+    `time` is in weeks. `cens` is 1 if a relapse ended the remission, and 0 if the trial did.
+    `treat` is `"6-MP"` or `"control"`, and each `pair` had one of both.
+
+    From the trial of Freireich and others (1963, Blood 21, 699–716), as analysed by Gehan (1965,
+    Biometrika 52, 203–223). The table is `gehan` in R's MASS package, by Venables and Ripley.
+    """
+    return _read_frame("leukaemia.csv", "treat")

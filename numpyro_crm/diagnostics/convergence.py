@@ -20,7 +20,7 @@ def rhat(draws: np.ndarray) -> np.ndarray:
 
 def _bulk_rhat(draws: np.ndarray) -> np.ndarray:
     columns = draws.reshape(draws.shape[0] * draws.shape[1], -1).T
-    scores = np.array([ndtri(_mid_ranks(column) / len(column)) for column in columns])
+    scores = np.array([ndtri(mid_ranks(column) / len(column)) for column in columns])
     scores = scores.T.reshape(*draws.shape[:2], -1)
     with np.errstate(all="ignore"):
         found = split_gelman_rubin(scores)
@@ -29,6 +29,6 @@ def _bulk_rhat(draws: np.ndarray) -> np.ndarray:
     )
 
 
-def _mid_ranks(values: np.ndarray) -> np.ndarray:
+def mid_ranks(values: np.ndarray) -> np.ndarray:
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2)[place]

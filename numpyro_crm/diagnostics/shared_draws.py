@@ -1,17 +1,25 @@
 """Reads the draws of the scalar quantities that several fits have in common."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_crm.diagnostics.convergence import mid_ranks
 from numpyro_crm.numerics.checks import check_instance, whole_number
+
+
+class SharedDraws(NamedTuple):
+    sizes: tuple[int | None, ...]
+    quantities: dict[str, list[np.ndarray]]
+    """Each one's (chain, draw) values at each size."""
+    independent: np.ndarray
+    """For each size, whether nothing shows its draws to be those of a Markov chain."""
 
 
 def shared_draws(
     fits: Mapping[int | None, Any], var_names: Sequence[str] | str | None
-) -> tuple[tuple[int | None, ...], dict[str, list[np.ndarray]]]:
-    """The sizes in order, and each quantity's (chain, draw) values at each size."""
+) -> SharedDraws:
     check_instance("fits", fits, Mapping, "a dict from n to a fit")
     finite = sorted(whole_number("Each key of fits but None", n) for n in fits if n is not None)
     sizes = (*finite, *[None] * (None in fits))
@@ -37,10 +45,47 @@ def shared_draws(
             "The fits share no quantity that varies. Record one whose shape does not depend on n, "
             "with numpyro.deterministic. In a dict, arrays need the axes (chain, draw, ...)."
         )
-    return sizes, quantities
+    independent = [
+        not _is_mcmc(fits[n]) and not any(_is_correlated(x[i]) for x in quantities.values())
+        for i, n in enumerate(sizes)
+    ]
+    return SharedDraws(sizes, quantities, np.array(independent))
+
+
+def _is_mcmc(fit: Any) -> bool:
+    if isinstance(fit, list | tuple):
+        return all(map(_is_mcmc, fit))
+    by_nuts = "diverging" in getattr(fit, "sample_stats", ())
+    return by_nuts or hasattr(fit, "get_samples") or getattr(fit, "method", "") in ("gibbs", "nuts")
+
+
+def _is_correlated(draws: np.ndarray) -> bool:
+    """Whether neighbouring draws of a chain, or their distances from its centre, go together."""
+    ranks = np.array([mid_ranks(chain) for chain in draws]) - draws.shape[1] / 2
+    for x in (ranks, np.abs(ranks) - np.abs(ranks).mean()):
+        if abs((x[:, 1:] * x[:, :-1]).mean()) > 4.5 * x.var() / np.sqrt(x.size):
+            return True
+    return False
+
+
+def _runs_as_chains(n: int | None, runs: Sequence[Any]) -> Mapping[str, Any]:
+    if not runs:
+        raise ValueError(f"The fit at n={n} is an empty list of runs.")
+    posteriors, joined = [_posterior(n, run) for run in runs], {}
+    for name in (name for name in posteriors[0] if all(name in each for each in posteriors)):
+        arrays = [_with_chains(name, n, each[name]) for each in posteriors]
+        if len(shapes := {x.shape[1:] for x in arrays}) > 1:
+            raise ValueError(
+                f"The runs at n={n} need equally many draws of one shape, but for {name!r} their "
+                f"chains have the shapes {sorted(shapes)}."
+            )
+        joined[name] = np.concatenate(arrays)
+    return joined
 
 
 def _posterior(n: int | None, fit: Any) -> Mapping[str, Any]:
+    if isinstance(fit, list | tuple):
+        return _runs_as_chains(n, fit)
     if hasattr(fit, "get_samples"):
         return fit.get_samples(group_by_chain=True)
     if hasattr(fit, "posterior"):
@@ -49,18 +94,23 @@ def _posterior(n: int | None, fit: Any) -> Mapping[str, Any]:
         return {str(name): x.transpose("chain", "draw", ...) for name, x in fit.data_vars.items()}
     if hasattr(fit, "num_clusters"):
         return {**fit.samples, "num_clusters": fit.num_clusters}
-    wanted = "an MCMC, a MixtureFit, ArviZ data or a dict of arrays"
+    wanted = "an MCMC, a MixtureFit, ArviZ data, a dict of arrays, or a list of these"
     check_instance(f"The fit at n={n}", fit, Mapping, wanted)
     return fit
 
 
-def _checked(name: str, n: int | None, values: Any) -> np.ndarray:
+def _with_chains(name: str, n: int | None, values: Any) -> np.ndarray:
     draws = np.asarray(values, float)
     if draws.ndim < 2 or draws.shape[1] < 4:
         raise ValueError(
             f"{name!r} at n={n} needs the axes (chain, draw, ...) and at least 4 draws, got shape "
             f"{draws.shape}. Use get_samples(group_by_chain=True), or add an axis with x[None]."
         )
+    return draws
+
+
+def _checked(name: str, n: int | None, values: Any) -> np.ndarray:
+    draws = _with_chains(name, n, values)
     if not np.isfinite(draws).all():
         raise ValueError(f"{name!r} at n={n} has draws that are not finite.")
     return draws

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 TOLERANCE = 0.25
 SETTLED, NOT_SETTLED, TOO_FEW_DRAWS = "settled", "not settled", "too few draws"
+TOO_FEW_RUNS = "too few runs"
+_WORST_FIRST = (NOT_SETTLED, TOO_FEW_RUNS, TOO_FEW_DRAWS, SETTLED)
 _MOST_SHOWN = 8
 
 
@@ -37,19 +39,23 @@ def compare_truncations(
     of the infinite model. Without a fit of that model, the three largest sizes estimate what
     remains. Space them by a factor of 4 or more.
 
+    Two runs of SVI on one model can differ by many of their own standard deviations. So give a
+    list of several runs for each `n`, which stand as chains. One chain of independent draws may be
+    such a run, and a shift from it is not blamed on `n`.
+
     Args:
         fits: A dict from `n`, or `None` for the infinite model, to its fit: an `MCMC`, a
-            `MixtureFit`, ArviZ data, or a dict of (chain, draw, ...) arrays.
+            `MixtureFit`, ArviZ data, a dict of (chain, draw, ...) arrays, or a list of these.
         var_names: The quantities to compare. By default, all that have one shape in every fit.
     """
     import pandas as pd
 
-    sizes, quantities = shared_draws(fits, var_names)
-    summaries = {name: _summarise(draws) for name, draws in quantities.items()}
+    sizes, quantities, independent = shared_draws(fits, var_names)
+    summaries = {name: _summarise(draws, independent) for name, draws in quantities.items()}
     table = pd.DataFrame(
         {key: np.concatenate([each[key] for each in summaries.values()]) for key in _COLUMNS},
         pd.MultiIndex.from_product(
-            [list(summaries), [str(n or "infinite") for n in sizes]], names=["quantity", "n"]
+            [list(summaries), list(map(_label, sizes))], names=["quantity", "n"]
         ),
     )
     remaining = pd.DataFrame(
@@ -57,7 +63,9 @@ def compare_truncations(
         pd.Index(list(summaries), name="quantity"),
         [*Remaining._fields, "verdict"],
     )
-    return TruncationStudy(sizes, table, remaining)
+    return TruncationStudy(
+        sizes, table, remaining, tuple(n for n, x in zip(sizes, independent, strict=True) if x)
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,17 +79,19 @@ class TruncationStudy:
             `shift_error`. Both are in the last fit's standard deviations.
         remaining: For each quantity: an `estimate` of the error at the largest finite `n`, in the
             same units, the range `low` to `high` that Monte Carlo error leaves, and a `verdict`.
+        independent: The sizes whose draws look independent, as those of a variational fit do.
     """
 
     sizes: tuple[int | None, ...]
     table: "pd.DataFrame"
     remaining: "pd.DataFrame"
+    independent: tuple[int | None, ...] = ()
 
     @property
     def verdict(self) -> str:
-        """`"settled"`, `"not settled"` or `"too few draws"`: the worst over the quantities."""
+        """The worst of `"not settled"`, `"too few runs"`, `"too few draws"` and `"settled"`."""
         found = set(self.remaining["verdict"])
-        return next(each for each in (NOT_SETTLED, TOO_FEW_DRAWS, SETTLED) if each in found)
+        return next(each for each in _WORST_FIRST if each in found)
 
     @property
     def settled(self) -> bool:
@@ -117,7 +127,7 @@ class TruncationStudy:
 
     @property
     def _worst(self) -> list[str]:
-        rank = self.remaining["verdict"].map({NOT_SETTLED: 2, TOO_FEW_DRAWS: 1, SETTLED: 0})
+        rank = -self.remaining["verdict"].map(_WORST_FIRST.index)
         ranked = self.remaining.assign(rank=rank).sort_values(["rank", "high"], ascending=False)
         return list(ranked.index[:_MOST_SHOWN])
 
@@ -125,15 +135,26 @@ class TruncationStudy:
         n, name = self._finite[-1], self._worst[0]
         estimate, low, high, _ = self.remaining.loc[name]
         larger = f"Next, fit n={4 * n}"
-        yield f"n={n}: {self.verdict}{' to tell' * (self.verdict == TOO_FEW_DRAWS)}."
+        yield f"n={n}: {self.verdict}{' to tell' * self.verdict.startswith('too few')}."
         rows = self.table.loc[name].iloc[-_fits_judged(self.sizes) :]
         if len(self.sizes) < 3 and None not in self.sizes:
             yield f"Two sizes cannot show what remains, however small the step. {larger}."
+        elif self.verdict == TOO_FEW_RUNS:
+            yield (
+                f"The fits differ in {name}, but one of them is a single chain of independent "
+                "draws. If it is variational, the noise of its optimisation cannot be told from "
+                "the effect of n. Next, give a list of several runs for each n, or use NUTS. Exact "
+                "draws may simply be split into two chains."
+            )
         elif (poor := rows[_is_poor(rows)]).size:
+            independent = poor.index[0] in map(_label, self.independent)
+            remedy = "run that fit for longer"
+            if independent and poor["r_hat"].iloc[0] > WORST_RHAT:
+                remedy = "use NUTS, or optimise for longer until the runs agree"
             yield (
                 f"At n={poor.index[0]}, {name} has {poor['ess'].iloc[0]:.0f} effective draws and "
                 f"an R-hat of {poor['r_hat'].iloc[0]:.2f}, where a verdict needs "
-                f"{LEAST_EFFECTIVE_DRAWS} and {WORST_RHAT}. Next, run that fit for longer."
+                f"{LEAST_EFFECTIVE_DRAWS} and {WORST_RHAT}. Next, {remedy}."
             )
         elif self.settled:
             yield f"No posterior mean is off by more than {high:.2f} standard deviations."
@@ -145,8 +166,7 @@ class TruncationStudy:
             )
             yield f"{larger}{', or use the infinite fit' * (None in self.sizes)}."
         else:
-            reach = f"{low:.2f} to {high:.2f}" if high < math.inf else f"{low:.2f} or more"
-            yield f"The mean of {name} is off by {reach} standard deviations, against {TOLERANCE}."
+            yield _range_of_error(name, low, high)
             longer = "Next, run each fit four times as long."
             yield (longer if low < TOLERANCE / 2 else f"{larger}: n is likely too small.")
 
@@ -154,16 +174,36 @@ class TruncationStudy:
 _COLUMNS = ("mean", "sd", "ess", "r_hat", "shift", "shift_error")
 
 
-def _summarise(fits: list[np.ndarray]) -> dict[str, np.ndarray]:
+def _label(n: int | None) -> str:
+    return str(n or "infinite")
+
+
+def _range_of_error(name: str, low: float, high: float) -> str:
+    if low < 0.005 and high == math.inf:
+        return f"The draws set no bound on the error in the mean of {name}."
+    reach = f"{low:.2f} to {high:.2f}" if high < math.inf else f"at least {low:.2f}"
+    reach = reach if low >= 0.005 else f"up to {high:.2f}"
+    return f"The mean of {name} is off by {reach} standard deviations, against {TOLERANCE}."
+
+
+def _summarise(fits: list[np.ndarray], independent: np.ndarray) -> dict[str, np.ndarray]:
     """The columns of the table for one quantity, and each fit's own Monte Carlo `error`."""
     mean, sd = np.array([[x.mean(), x.std(ddof=1) if np.ptp(x) else 0.0] for x in fits]).T
     ess = np.array([_effective_draws(x) for x in fits])
     # A quantity that the last fit holds constant has moved by a great deal, or not at all.
     unit = sd[-1] or 1e-9 * np.abs(mean).max() or 1.0
-    error = sd / np.sqrt(ess) / unit
+    between = np.where(independent, list(map(_error_between_runs, fits)), 0.0)
+    error = np.maximum(sd / np.sqrt(ess), between) / unit
+    one_run = independent & (np.array(list(map(len, fits))) == 1)
     shift_error = np.append(np.hypot(error[:-1], error[-1]), 0.0)
     columns = mean, sd, ess, np.concatenate([rhat(x) for x in fits]), (mean - mean[-1]) / unit
-    return dict(zip(_COLUMNS, (*columns, shift_error), strict=True), error=error)
+    return dict(zip(_COLUMNS, (*columns, shift_error), strict=True), error=error, one_run=one_run)
+
+
+def _error_between_runs(draws: np.ndarray) -> float:
+    """The standard error of the runs' mean, if they differ by more than their draws explain."""
+    error = draws.mean(1).std(ddof=1) / math.sqrt(len(draws)) if len(draws) > 1 else 0.0
+    return error * (error > STANDARD_ERRORS * draws.std() / math.sqrt(draws.size))
 
 
 def _effective_draws(draws: np.ndarray) -> float:
@@ -193,6 +233,8 @@ def _judge(sizes: Sequence[int | None], summary: dict[str, np.ndarray]) -> tuple
         remaining = extrapolated(np.array(sizes[-3:], float), last["shift"], last["error"])
     if _is_poor(last).any():
         return *remaining, TOO_FEW_DRAWS
+    if last["one_run"].any() and remaining.high > TOLERANCE:
+        return math.nan, 0.0, math.inf, TOO_FEW_RUNS
     if remaining.high == math.inf and moves_steadily(last["shift"], last["error"]):
         return *remaining, NOT_SETTLED
     if remaining.low <= TOLERANCE < remaining.high:

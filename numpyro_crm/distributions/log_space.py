@@ -63,6 +63,19 @@ class LogNative(Composable):
         draws = draws.reshape((*draws.shape[: len(missing)], *kept))
         return jnp.moveaxis(draws, range(len(missing)), missing)
 
+    def held_inside(self, log_w: Array, *, logs: bool) -> Array:
+        """Draws of log W as values of this law, or of its `LogSpace`."""
+        return self.log_range.clip(log_w) if logs else from_logs(log_w, self.log_range)
+
+    def log_prob_of(self, value: Array, *, logs: bool) -> Array:
+        """The log density of this law, or of its `LogSpace`."""
+        log_w = value if logs else jnp.log(value)
+        event_axes = tuple(range(-self.event_dim, 0))
+        density = self.log_prob_log(self.log_range.clip(log_w))
+        density = density if logs else density - log_w.sum(event_axes)
+        inside = self.support_of(logs=True)(log_w) | jnp.isnan(value).any(event_axes)
+        return jnp.where(inside, density, -jnp.inf)
+
     def support_of(self, *, logs: bool) -> constraints.Constraint:
         return weight_support(self.log_range, logs=logs, event_dim=self.event_dim)
 
@@ -90,22 +103,17 @@ class LogNative(Composable):
 @staged
 def _sample(law: LogNative, key: Array, shape: Shape, *, logs: bool) -> tuple[Array, list[Array]]:
     log_w, intermediates = law.sample_log_with_intermediates(key, shape)
-    return (law.log_range.clip(log_w) if logs else from_logs(log_w, law.log_range)), intermediates
+    return law.held_inside(log_w, logs=logs), intermediates
 
 
 @staged
 def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
     check_event_shape(value, law.event_shape)
-    log_w = value if logs else jnp.log(value)
-    event_axes = tuple(range(-law.event_dim, 0))
-    density = law.log_prob_log(law.log_range.clip(log_w))
-    density = density if logs else density - log_w.sum(event_axes)
-    inside = law.support_of(logs=True)(log_w) | jnp.isnan(value).any(event_axes)
-    return jnp.where(inside, density, -jnp.inf)
+    return law.log_prob_of(value, logs=logs)
 
 
 class LogSpace(Composable):
-    r"""The law of $\log W$, for a size law or a construction of $W$.
+    r"""The law of $\log W$, for a size law, a construction or a part of a measure.
 
     Draws never underflow, and the density is exact at them. Prefer it whenever σ or α/n is small,
     or σ is close to 1.

@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 from scipy.special import log_ndtr
 
 from numpyro_crm.distributions.log_space import LogNative
-from numpyro_crm.distributions.supports import from_logs
 from numpyro_crm.numerics.arrays import Real, Shape, as_float, common_shape, leading, precision
 from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.intervals import Interval
@@ -91,12 +90,11 @@ class SizeLaw(LogNative):
         return jnp.where(outside, value > 0, self.cdf_log(jnp.log(jnp.where(outside, 1.0, value))))
 
     def icdf(self, q: Real) -> Array:
-        return from_logs(self.icdf_log(as_float(q)), self.log_range)
+        return self.held_inside(self.icdf_log(as_float(q)), logs=False)
 
     @staged
     def cdf_log(self, log_w: Array) -> Array:
-        y = self.log_range.to_real(log_w)
-        below, above = tabulated_tails(_kernel_on_line, self, self._table(), y)
+        below, above, _ = self._tails(log_w)
         high = self.log_range.high
         return jnp.where(high is not None and log_w >= high, 1.0, below / (below + above))
 
@@ -118,6 +116,12 @@ class SizeLaw(LogNative):
     def with_pathwise_gradient(self, log_w: Array) -> Array:
         """Give draws from a rejection sampler the gradient of the quantile function."""
         return implicit(log_w, _logit_cdf, self)
+
+    def _tails(self, log_w: Array) -> tuple[Array, Array, Array]:
+        """The probabilities below and above log w, and the log density there."""
+        table = self._table()
+        below, above = tabulated_tails(_kernel_on_line, self, table, self.log_range.to_real(log_w))
+        return below, above, self.log_kernel(log_w) - table.log_total
 
     def _table(self) -> Table:
         marks = self.log_range.marks(self.landmarks)
@@ -170,10 +174,9 @@ def _kernel_on_line(y: Array, law: SizeLaw) -> Array:
 
 
 def _logit_cdf(log_w: Array, law: SizeLaw) -> tuple[Array, Array]:
-    table, tiny = law._table(), float(precision().tiny)
-    tails = tabulated_tails(_kernel_on_line, law, table, law.log_range.to_real(log_w))
-    below, above = (jnp.log(tail + tiny) for tail in tails)
-    return below - above, jnp.exp(law.log_kernel(log_w) - table.log_total - below - above)
+    *tails, log_density = law._tails(log_w)
+    below, above = (jnp.log(tail + float(precision().tiny)) for tail in tails)
+    return below - above, jnp.exp(log_density - below - above)
 
 
 def _through_quantiles(quantiles: Array, log_range: Interval, z: Array) -> Array:

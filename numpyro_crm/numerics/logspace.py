@@ -89,6 +89,12 @@ def exp_remainder(x: Array, order: int) -> Array:
     return _horner(x, [1 / math.factorial(k + order) for k in range(terms)])
 
 
+def sinc(x: Array) -> Array:
+    """sin(x)/x, for |x| ≤ 1.75. The derivatives of JAX's cancel near 0."""
+    terms = range(int(by_precision(7, 11)))
+    return _horner(x**2, [(-1) ** k / math.factorial(2 * k + 1) for k in terms])
+
+
 def log_exprel(x: Real) -> Array:
     """log((eˣ − 1)/x), smooth through 0."""
     small = jnp.abs(x) < 0.5
@@ -160,3 +166,10 @@ def log_gamma_density(a: Real, log_x: Real) -> Array:
     at_mode = 0.5 * (log_big - math.log(2 * math.pi)) - _stirling_error(big)
     about_mode = at_mode - big * scaled_exp_excess(0.0, jnp.where(large, log_x - log_big, 0.0))
     return jnp.where(large, about_mode, a * log_x - capped_exp(log_x) - gammaln(a))
+
+
+def log_gamma_density_at_mode(a: Array) -> Array:
+    """a log a − a − log Γ(a)."""
+    big = jnp.where(a > 10, a, 10.0)
+    stirling = 0.5 * jnp.log(big / (2 * math.pi)) - _stirling_error(big)
+    return jnp.where(a > 10, stirling, a * (jnp.log(a) - 1) - gammaln(a))

@@ -67,7 +67,12 @@ class GeneralizedGammaProcess(Process):
         """log(α ((s+τ)^σ − τ^σ)/σ)."""
         tilted = log_box_cox(self.sigma, log_softplus(log_s + self.landmark))
         stable = self.sigma * log_s - jnp.log(jnp.where(self.tau > 0, 1.0, self.sigma))
-        return self._log_unit_mass + jnp.where(self.tau > 0, tilted, stable)
+        return self.log_unit_mass + jnp.where(self.tau > 0, tilted, stable)
+
+    def log_num_atoms(self) -> Array:
+        finite = self.sigma < 0
+        log_count = self.log_unit_mass - jnp.log(jnp.where(finite, -self.sigma, 1.0))
+        return jnp.where(finite, log_count, jnp.inf)
 
     def log_poisson(self, count: Real, log_rate: Real) -> Array:
         log_sum = jnp.logaddexp(self.log_tau, log_rate)
@@ -76,13 +81,13 @@ class GeneralizedGammaProcess(Process):
 
     def log_inverse_laplace_exponent(self, log_value: Real) -> Array:
         """The log s at which `log_laplace_exponent` takes this value."""
-        log_y = log_value - self._log_unit_mass
+        log_y = log_value - self.log_unit_mass
         tilted = log_box_cox(1.0, log_inverse_box_cox(self.sigma, log_y)) - self.landmark
         sigma = jnp.where(self.tau > 0, 1.0, self.sigma)
         return jnp.where(self.tau > 0, tilted, (log_y + jnp.log(sigma)) / sigma)
 
     @property
-    def _log_unit_mass(self) -> Array:
+    def log_unit_mass(self) -> Array:
         """log(α τ^σ), or log α without a tilt."""
         return jnp.log(self.alpha) - self.sigma * self.landmark
 

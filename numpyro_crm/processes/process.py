@@ -8,11 +8,16 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_crm.numerics.arrays import Real, as_float, leading
-from numpyro_crm.numerics.checks import is_concrete
+from numpyro_crm.numerics.arrays import Real, as_float, by_precision, leading
+from numpyro_crm.numerics.checks import in_range, is_concrete, require
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
-from numpyro_crm.numerics.logspace import log1mexp_of_log, log_gamma_density
+from numpyro_crm.numerics.logspace import (
+    log1mexp,
+    log1mexp_of_log,
+    log_gamma_density,
+    log_softplus,
+)
 from numpyro_crm.numerics.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.staging import staged
@@ -40,6 +45,33 @@ class Process(Extensible):
     def log_density(self, log_w: Array) -> Array:
         r"""$\log \rho(w)$, the density with respect to $dw$, at $w$ = `exp(log_w)`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(log_w).")
+
+    def laplace_exponent(self, s: Real) -> Array:
+        r"""$\int (1 - e^{-sw})\,\rho(dw)$, for $s \ge 0$.
+
+        It is the expected number of atoms whose Poisson($sw$) count is above 0. The probability
+        that no atom has such a count is `exp(-laplace_exponent(s))`.
+        """
+        return _laplace_exponent(self, in_range("s", s, 0.0, include_low=True))
+
+    def expected_features(self, m: Real) -> Array:
+        r"""$\int (1 - (1 - w)^m)\,\rho(dw)$, for a process whose weights lie in $(0, 1)$.
+
+        It is the expected number of atoms that any of $m$ rows holds, if each holds an atom with
+        probability $w$. The probability that they hold none is `exp(-expected_features(m))`.
+        """
+        self.check_probabilities("expected_features")
+        m = in_range("m", m, 0.0, include_low=True)
+        require(lambda m: m % 1 == 0, "m must be a whole number", m=m)
+        return _expected_features(self, m)
+
+    def check_probabilities(self, user: str) -> None:
+        high = self.log_range.high
+        if high is None or (is_concrete(high) and np.any(np.asarray(high) > 0)):
+            raise ValueError(
+                f"The weights of {user} are probabilities, but those of {type(self).__name__} "
+                "can exceed 1. Use a StableBetaProcess."
+            )
 
     def log_density_of_log(self, log_w: Array) -> Array:
         """log(w ρ(w)). Where σ is near 0 and log w is vast, this sum rounds all the rest away."""
@@ -97,6 +129,14 @@ class Process(Extensible):
         """log ∫ (1 − e⁻ˢʷ) ρ(dw), from log s."""
         return self.log_integral(lambda log_w: log1mexp_of_log(log_s + log_w), -log_s)
 
+    def log_expected_features(self, m: Array) -> Array:
+        """The log of `expected_features`, for m ≥ 1."""
+        return self.log_integral(lambda log_w: log_any_success(jnp.log(m), log_w), -jnp.log(m))
+
+    def log_num_atoms(self) -> Array:
+        """log ∫ ρ(dw), which is infinite unless σ < 0."""
+        return self.log_integral(jnp.zeros_like, 0.0)
+
     def log_poisson(self, count: Real, log_rate: Real) -> Array:
         """The log of the expected number of atoms whose Poisson(rate w) draw is `count` ≥ 1."""
 
@@ -124,6 +164,24 @@ class Process(Extensible):
     def _rough_log_inverse_tail(self, log_count: Array) -> Array:
         shape = jnp.broadcast_shapes(log_count.shape, self.batch_shape)
         return self.log_range.from_real(jnp.zeros(shape))
+
+
+def log_any_success(log_trials: Real, log_p: Array) -> Array:
+    """log(1 − (1 − p)^trials), for a p that may underflow."""
+    return log1mexp_of_log(log_trials + log_softplus(log_p - log1mexp(log_p)))
+
+
+@staged
+def _laplace_exponent(process: Process, s: Real) -> Array:
+    # The slope at 0 is that of a very short chord.
+    chord = by_precision(1e-15, 1e-100)
+    value = jnp.exp(process.log_laplace_exponent(jnp.log(jnp.where(s > 0, s, chord))))
+    return jnp.where(s > 0, 1.0, s / chord) * value
+
+
+@staged
+def _expected_features(process: Process, m: Real) -> Array:
+    return (m > 0) * jnp.exp(process.log_expected_features(as_float(jnp.maximum(m, 1))))
 
 
 def _tail_curve(minus_y: Array, process: Process) -> tuple[Array, Array]:

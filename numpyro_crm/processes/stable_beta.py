@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import digamma
 from numpyro.distributions import constraints
 
 from numpyro_crm.distributions.stable_beta import (
@@ -12,16 +13,20 @@ from numpyro_crm.distributions.stable_beta import (
     log_levy_scale,
     log_levy_shape,
 )
-from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.arrays import Real, common_shape, leading
 from numpyro_crm.numerics.checks import in_range, is_concrete
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.numerics.logspace import (
     log1mexp_of_log,
+    log_beta,
     log_box_cox,
+    log_exprel,
+    log_gamma_ratio,
     log_inverse_box_cox,
     log_softplus,
 )
+from numpyro_crm.numerics.quadrature import gauss_legendre
 from numpyro_crm.numerics.staging import is_literal
 from numpyro_crm.processes.process import Process
 
@@ -70,6 +75,22 @@ class StableBetaProcess(Process):
 
     def log_density_of_log(self, log_w: Array) -> Array:
         return self._log_zeta + log_levy_shape(self.sigma, self.c, log_w)
+
+    def log_expected_features(self, m: Array) -> Array:
+        """log(α (1 + (c+σ)(e^(σΔ) − 1)/σ)), with Δ the mean of ψ(c+m+x) − ψ(c+1+x) over (0, σ)."""
+        sigma, c, small = self.sigma, self.c, jnp.abs(self.sigma) < 0.1
+        nodes, weights = (leading(x, len(common_shape(sigma, c, m))) for x in gauss_legendre(5))
+        shifted = c + jnp.where(small, sigma, 0.0) * nodes
+        near = (weights * (digamma(shifted + m) - digamma(shifted + 1))).sum(0)
+        far = log_gamma_ratio(c + m, sigma) - log_gamma_ratio(c + 1, sigma)
+        mean = jnp.where(small, near, far / jnp.where(small, 1.0, sigma))
+        later_rows = (c + sigma) * mean * jnp.exp(log_exprel(sigma * mean))
+        return jnp.log(self.alpha) + jnp.log1p(later_rows)
+
+    def log_num_atoms(self) -> Array:
+        finite = self.sigma < 0
+        log_count = log_beta(jnp.where(finite, -self.sigma, 1.0), self.c + self.sigma)
+        return jnp.where(finite, self._log_zeta + log_count, jnp.inf)
 
     def log_tail(self, log_w: Real) -> Array:
         logit_rest = -self.log_range.to_real(log_w)

@@ -54,6 +54,7 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
     check_arrival(arrival)
     arrival = arrival.bound_to(process)
     _check(process, arrival)
+    check_large_atoms(process)
     if isinstance(arrival, DeterministicArrival | PowerArrival) and crowds_one(
         process, least_gap()
     ):
@@ -63,6 +64,11 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
             "and densities are not to be trusted: use ParetoArrival.",
             stacklevel=2,
         )
+    return unchecked_race(process, arrival)
+
+
+def unchecked_race(process: Process, arrival: Arrival) -> Race:
+    """Also for finitely many atoms, where Ψ is bounded and a larger count has no time."""
     return _race_type(process, arrival)(process, arrival)
 
 
@@ -87,7 +93,14 @@ def _check(process: Process, arrival: Arrival) -> None:
                 exponent=arrival.small_weight_exponent(),
                 sigma=sigma,
             )
-        if not known and process.log_range.high is None:
+
+
+@runs_user_code
+def check_large_atoms(process: Process) -> None:
+    if type(process) in GAMMA_FAMILY + BETA_FAMILY or not is_concrete(process):
+        return
+    with jax.ensure_compile_time_eval():
+        if process.log_range.high is None:
             log_w = leading(np.array([20.0, 40.0]), len(process.batch_shape))
             near, far = process.log_density(log_w) + log_w
             if np.any(np.isfinite(far) & (far >= near)):

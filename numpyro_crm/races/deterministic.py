@@ -37,6 +37,12 @@ class DeterministicRace(Race):
     def size_before(self, log_t: Real) -> SizeLaw:
         return TailSize(self.process, -self._broadcast(log_t))
 
+    def waiting_range(self, log_t: Array) -> Interval:
+        return Interval(high=self._log_size(log_t))
+
+    def log_waiting(self, log_t: Array, log_w: Array) -> Array:
+        return self.process.log_density_of_log(log_w)
+
     def _log_size(self, log_t: Real) -> Array:
         return self.process.log_range.clip(-log_t)
 

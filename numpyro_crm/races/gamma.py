@@ -1,5 +1,6 @@
 """The generalized gamma process under gamma arrivals."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -9,8 +10,9 @@ from numpyro_crm.distributions.etgbfry import ETGBFRY, log_race_integral
 from numpyro_crm.distributions.gamma import GammaSize
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.logspace import log_gamma_ratio, softplus
-from numpyro_crm.numerics.staging import staged
+from numpyro_crm.numerics.incomplete_beta import log_betainc
+from numpyro_crm.numerics.logspace import log_beta, log_gamma_ratio, softplus
+from numpyro_crm.numerics.staging import is_literal, staged
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.race import Race
 
@@ -39,6 +41,20 @@ class GammaRace(Race):
         kappa, sigma, log_s = self.arrival.kappa, self.process.sigma, self._log_kappa_t(log_t)
         tilt = (sigma - kappa) * softplus(self.process.log_tau - log_s)
         return self._log_eta + sigma * log_s + tilt - log_t
+
+    @staged
+    def log_remainder(self, log_t: Real) -> Array:
+        """α τ^(σ−1) I_x(1−σ, κ), at x = τ/(τ+κt)."""
+        process, kappa, log_s = self.process, self.arrival.kappa, self._log_kappa_t(log_t)
+        rest, tilted = 1 - process.sigma, process.tau > 0
+        if is_literal(kappa, 1) or is_literal(kappa, 2):
+            gain = (kappa - 1) * rest * jax.nn.sigmoid(log_s - process.log_tau)
+            log_mass = jnp.log1p(gain) - rest * jnp.logaddexp(log_s, process.log_tau)
+        else:
+            partial = log_betainc(rest, kappa, -process.landmark - log_s) + rest * process.landmark
+            stable = -rest * log_s - jnp.log(rest)
+            log_mass = jnp.where(tilted, partial, stable) - log_beta(rest, kappa)
+        return jnp.log(process.alpha) + log_mass
 
     def size_at(self, log_t: Real) -> SizeLaw:
         log_rate = jnp.logaddexp(self._log_kappa_t(log_t), self.process.log_tau)

@@ -6,6 +6,7 @@ from jax import Array
 from numpyro_crm.distributions.exp_gamma import ExpGammaSize
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.numerics.arrays import Real
+from numpyro_crm.numerics.logspace import softplus
 from numpyro_crm.processes.stable_beta import StableBetaProcess
 from numpyro_crm.races.race import Race
 
@@ -23,6 +24,10 @@ class PowerRace(Race):
 
     def invert_log_count(self, log_count: Real) -> Array:
         return self._broadcast(log_count)
+
+    def log_remainder(self, log_t: Real) -> Array:
+        log_alpha = jnp.log(self.process.alpha)
+        return log_alpha - softplus(self._broadcast(log_t) - log_alpha)
 
     def size_at(self, log_t: Real) -> SizeLaw:
         return ExpGammaSize(2.0, jnp.log(self.process.alpha) - log_t)

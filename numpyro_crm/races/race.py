@@ -50,6 +50,24 @@ class Race(Batched):
         return NumericalSize(self, log_t, before=True)
 
     @staged
+    def log_remainder(self, log_t: Real) -> Array:
+        r"""$\log \int w\,(1 - \Lambda_w(t))\,\rho(dw)$, the mean mass that arrives after $t$."""
+        log_t = self._broadcast(log_t)
+        return self.waiting_range(log_t).log_integral(
+            lambda log_w: log_w + self.log_waiting(log_t, log_w),
+            [self.process.landmark, -log_t],
+            log_t.shape,
+        )
+
+    def waiting_range(self, log_t: Array) -> Interval:
+        """The log weights of the atoms that have not arrived by t."""
+        return self.process.log_range
+
+    def log_waiting(self, log_t: Array, log_w: Array) -> Array:
+        """Their intensity in log w, inside that range."""
+        return self.arrival.log_survival(log_t, log_w) + self.process.log_density_of_log(log_w)
+
+    @staged
     def invert_log_count(self, log_count: Real) -> Array:
         """`log_time`, from the log of the count."""
         return invert_increasing(_count_curve, self, as_float(log_count), self._rough_log_time)

@@ -30,6 +30,12 @@ class StableRace(Race):
         return self.log_count(log_t) + jnp.log(self.process.sigma) - log_t
 
     @staged
+    def log_remainder(self, log_t: Real) -> Array:
+        sigma, log_zeta = self.process.power_law()
+        log_mellin = self.arrival.log_moment(1 - sigma) - jnp.log1p(-sigma)
+        return log_zeta + log_mellin + (sigma - 1) * log_t
+
+    @staged
     def invert_log_count(self, log_count: Real) -> Array:
         return self.asymptotic_log_time(log_count)
 

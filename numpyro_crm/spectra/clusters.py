@@ -8,15 +8,15 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
-from numpyro_crm.arrivals.gamma import ExponentialArrival
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.numerics.arrays import as_float, negligible_drop, precision
+from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.numerics.panels import log_panel_mass
 from numpyro_crm.numerics.peaks import log_sum_of_rule, peak_rule
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.numerics.uniforms import open_uniform, split
 from numpyro_crm.processes.process import Process
-from numpyro_crm.races.choice import race
+from numpyro_crm.races.choice import check_large_atoms
 from numpyro_crm.spectra.counts import Tally
 from numpyro_crm.spectra.discovery import draw_new_clusters, draw_spectrum
 from numpyro_crm.spectra.extrapolation import extrapolation_rule
@@ -36,10 +36,13 @@ class ClusterSpectrum(Spectrum):
     $$P(f) = m \int_0^\infty e^{-\sum_j \lambda_j(u)} \prod_j \frac{\lambda_j(u)^{f_j}}{f_j!}
              \,\frac{du}{u}, \qquad \lambda_j(u) = \int \frac{(uw)^j e^{-uw}}{j!} \rho(dw).$$
 
+    For $\sigma < 0$ the atoms are finitely many, and a sample may have seen them all. The law is
+    then that given at least one atom, and so is divided by the probability of that.
+
     A value has length $m$, `f[j - 1]` is $f_j$, and $\sum_j j f_j = m$.
 
     Args:
-        process: A Lévy measure with infinitely many atoms.
+        process: A Lévy measure. For a finite `n` it must have infinitely many atoms.
         m: The number of draws.
         n: The number of atoms of `IID(process, n, arrival)`, or `None` for the process itself.
         arrival: The arrival kernel, for a finite `n`.
@@ -48,8 +51,7 @@ class ClusterSpectrum(Spectrum):
     _is_partition = True
 
     def _check_process(self, process: Process) -> None:
-        # With finitely many atoms there may be none, and then nothing to normalise.
-        race(process, ExponentialArrival())
+        check_large_atoms(process)
 
     @property
     def _head(self) -> int:
@@ -66,7 +68,10 @@ class ClusterSpectrum(Spectrum):
 
     def _log_prob(self, counts: Tally) -> Array:
         log_u, log_weights = self._times(counts)
-        return log_sum_of_rule(self._log_joint(counts, log_u) + log_weights)
+        log_prob = log_sum_of_rule(self._log_joint(counts, log_u) + log_weights)
+        if isinstance(self.atoms, IID):
+            return log_prob
+        return log_prob - log1mexp_of_log(self.atoms.log_num_atoms())
 
     def _expected_new(self, counts: Tally, *, more: tuple[int, ...]) -> Array:
         log_u, log_weights = self._times(counts)

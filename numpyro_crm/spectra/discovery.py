@@ -14,9 +14,12 @@ from jax import Array
 
 from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
 from numpyro_crm.constructions.iid import IID
+from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.logspace import at_most, log1mexp
+from numpyro_crm.numerics.poisson_draws import sample_poisson
 from numpyro_crm.numerics.uniforms import open_uniform, split
-from numpyro_crm.races.choice import race
+from numpyro_crm.processes.process import Process
+from numpyro_crm.races.choice import unchecked_race
 from numpyro_crm.spectra.counts import Tally
 from numpyro_crm.spectra.law import Atoms
 
@@ -35,7 +38,7 @@ def draw_spectrum(key: Array, atoms: Atoms, m: int) -> Array:
         log_cumulative = jax.lax.cumlogsumexp(atoms.sample_log(find_key))
         labels = _choose(repeat_key, log_cumulative, jnp.full(m, atoms.n))
     else:
-        finds = _next_finds(find_key, atoms, -np.inf, m)
+        finds = _next_finds(find_key, atoms, None, m)
         places = _places(place_key, finds, finds.log_times[0], -np.inf, m)
         found = jnp.searchsorted(places, np.arange(1, m + 1), side="right")
         repeated = _choose(repeat_key, jax.lax.cumlogsumexp(finds.log_weights), found)
@@ -59,7 +62,7 @@ def draw_new_clusters(
         finds = Finds(*jax.lax.sort((log_times, log_w), num_keys=1))
     else:
         # An atom's j-th draw comes at a gamma time.
-        jth_draw = race(atoms, GammaArrival(sizes))
+        jth_draw = unchecked_race(atoms, GammaArrival(sizes))
         log_w = jth_draw.size_at(log_u - jnp.log(sizes)).sample_log(weight_key)
         finds = _next_finds(find_key, atoms, atoms.log_laplace_exponent(log_u), more[-1])
     log_seen_mass = jax.nn.logsumexp(log_w, where=seen)
@@ -67,13 +70,26 @@ def draw_new_clusters(
     return jnp.searchsorted(places, np.array(more), side="right").astype(int)
 
 
-def _next_finds(key: Array, process: Atoms, log_found: Array | float, count: int) -> Finds:
-    """The next atoms of a whole process, from the time by which exp(log_found) are expected."""
+def _next_finds(key: Array, process: Process, log_found: Array | None, count: int) -> Finds:
+    """The next atoms of a whole process, from the time by which exp(log_found) are expected.
+
+    With `None` they are its first atoms, given that it has any.
+    """
     time_key, size_key = split(key)
-    clock = race(process, ExponentialArrival())
-    arrivals = jnp.cumsum(-jnp.log(open_uniform(time_key, (count,))))
-    log_times = clock.invert_log_count(jnp.logaddexp(log_found, jnp.log(arrivals)))
-    return Finds(log_times, clock.size_at(log_times).sample_log(size_key))
+    clock, log_total = unchecked_race(process, ExponentialArrival()), process.log_num_atoms()
+    uniforms = open_uniform(time_key, (count,))
+    gaps = -jnp.log(uniforms)
+    if log_found is None:
+        gaps = gaps.at[0].set(-jnp.log1p(uniforms[0] * jnp.expm1(-jnp.exp(log_total))))
+    log_counts = jnp.logaddexp(-np.inf if log_found is None else log_found, jnp.log(gaps.cumsum()))
+    exists = (log_counts < log_total) | (np.arange(count) < (log_found is None))
+    # The last few floats below the total would have no finite time.
+    log_most = log_total - 8 * float(precision().eps) * (1 + at_most(jnp.abs(log_total), 100.0))
+    log_times = clock.invert_log_count(
+        jnp.where(exists, at_most(log_counts, log_most), log_total - 1)
+    )
+    log_weights = clock.size_at(log_times).sample_log(size_key)
+    return Finds(jnp.where(exists, log_times, np.inf), jnp.where(exists, log_weights, -np.inf))
 
 
 def _places(
@@ -87,7 +103,7 @@ def _places(
     ample = math.log(2 * draws + 200)
     log_rates = log_masses + log_gaps
     rates = jnp.exp(jnp.where(log_rates < ample, log_rates, ample))
-    places = jnp.cumsum(1.0 + jax.random.poisson(key, rates))
+    places = jnp.cumsum(1.0 + sample_poisson(key, rates, rates.shape))
     return jnp.minimum(places, 2 * draws).astype(int)
 
 

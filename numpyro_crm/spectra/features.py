@@ -11,14 +11,14 @@ from jax import Array
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.numerics.arrays import Real, as_float, by_precision, map_in_chunks
-from numpyro_crm.numerics.checks import is_concrete
 from numpyro_crm.numerics.counting import log_binomial_above, log_binomial_pmf
-from numpyro_crm.numerics.logspace import log1mexp, log1mexp_of_log, log_gamma_ratio, log_softplus
+from numpyro_crm.numerics.logspace import log1mexp, log_gamma_ratio
 from numpyro_crm.numerics.peaks import log_sum_of_rule, peak_rule
+from numpyro_crm.numerics.poisson_draws import sample_poisson
 from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.numerics.uniforms import split
-from numpyro_crm.processes.process import Process
+from numpyro_crm.processes.process import Process, log_any_success
 from numpyro_crm.processes.stable_beta import StableBetaProcess
 from numpyro_crm.races.choice import BETA_FAMILY
 from numpyro_crm.spectra.counts import Tally
@@ -45,12 +45,7 @@ class FeatureSpectrum(Spectrum):
     _is_partition = False
 
     def _check_process(self, process: Process) -> None:
-        high = process.log_range.high
-        if high is None or (is_concrete(high) and np.any(np.asarray(high) > 0)):
-            raise ValueError(
-                "The weights of a FeatureSpectrum are probabilities, but those of "
-                f"{type(process).__name__} can exceed 1. Use a StableBetaProcess."
-            )
+        process.check_probabilities("a FeatureSpectrum")
 
     @property
     def _head(self) -> int:
@@ -70,7 +65,7 @@ class FeatureSpectrum(Spectrum):
 
     def _draw(self, key: Array) -> Array:
         if not isinstance(self.atoms, IID):
-            return jax.random.poisson(key[0], self._means())
+            return sample_poisson(key[0], self._means(), self.event_shape, int)
         weight_key, row_key = split(key[0])
         rows = jax.random.binomial(row_key, self.m, jnp.exp(self.atoms.sample_log(weight_key)))
         return jnp.bincount(rows.astype(int), length=self.m + 1)[1:]
@@ -97,7 +92,7 @@ class FeatureSpectrum(Spectrum):
     def _draw_new(self, counts: Tally, key: Array, *, more: tuple[int, ...], most: int) -> Array:
         found = self._first_found(more)
         if self.n is None:
-            return jnp.cumsum(jax.random.poisson(key[0], found))
+            return jnp.cumsum(sample_poisson(key[0], found, found.shape, int))
         steps = jax.random.multinomial(key[0], self.n - counts.seen, found / found.sum())
         return jnp.cumsum(steps[:-1].astype(int))
 
@@ -110,9 +105,7 @@ class FeatureSpectrum(Spectrum):
         before, log_length = as_float(ends[:-1]), as_float(np.log(np.diff(ends)))
 
         def log_f(log_w: Array) -> Array:
-            log_miss = log1mexp(log_w)
-            log_hazard = log_softplus(log_w - log_miss)
-            return before * log_miss + log1mexp_of_log(log_length + log_hazard)
+            return before * log1mexp(log_w) + log_any_success(log_length, log_w)
 
         return jnp.exp(self._log_integral(log_f, -jnp.log1p(before)))
 

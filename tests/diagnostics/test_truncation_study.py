@@ -44,6 +44,37 @@ def test_verdicts_and_advice(name):
     assert (study.verdict, study.settled) == (verdict, verdict == "settled")
     assert advice in " ".join(str(study).split())
     assert_no_nan(str(study))
+    assert "off by 0.00" not in " ".join(str(study).split())
+
+
+def variational_runs(means, seed):
+    rng = np.random.default_rng(seed)
+    return [{"x": rng.normal(mean, 0.01, (1, 4000))} for mean in means]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "verdict", "advice"),
+    [
+        ([3.2], [3.63], "too few runs", "several runs"),
+        ([3.2], [3.2], "settled", "No posterior mean"),
+        ([3.2, 3.6, 3.4], [3.5, 3.9, 3.1], "too few draws", "until the runs agree"),
+        ([3.2, 3.2, 3.2], [3.6, 3.6, 3.6], "not settled", "off by about"),
+        ([3.2, 3.204], [3.203, 3.207], "too few draws", "Next"),
+    ],
+)
+def test_the_noise_of_optimisation_is_not_blamed_on_n(first, second, verdict, advice):
+    study = compare_truncations({50: variational_runs(first, 0), None: variational_runs(second, 1)})
+    text = " ".join(str(study).split())
+    assert study.verdict == verdict and advice in text
+    assert ("off by about" in text) == (verdict == "not settled")
+
+
+def test_one_markov_chain_is_enough_for_a_verdict():
+    noise = signal.lfilter([1], [1, -0.3], np.random.default_rng(0).normal(size=(2, 1, 4000)))
+    assert (
+        compare_truncations({9: {"x": noise[0] + 1}, None: {"x": noise[1]}}).verdict
+        == "not settled"
+    )
 
 
 def test_shifts_have_the_error_of_correlated_draws():
@@ -93,6 +124,8 @@ def test_it_reads_arviz_data_and_compares_only_what_is_shared():
         ([1, 2], "a dict from n"),
         ({5: {}}, "at least two"),
         ({5: {}, 2.5: {}}, "integer"),
+        ({5: [], 9: {}}, "empty list"),
+        ({5: [{"a": np.eye(5)}, {"a": np.eye(6)}], 9: {}}, "equally many draws"),
         ({5: {}, 9: 1.0}, "fit at n=9"),
         ({5: {"a": np.eye(5)}, 9: {"b": np.eye(5)}}, "share no quantity"),
         ({5: {"a": np.arange(9)}, 9: {"a": np.arange(9)}}, "group_by_chain"),
@@ -140,7 +173,7 @@ def test_no_truncation_is_called_settled_whose_exact_error_is_over_a_quarter():
         for chosen in studies:
             errors = np.abs(x @ (p[max(filter(None, chosen))] - p[None])) / sd
             for draws in (400, 2000, 20_000):
-                picks = {n: rng.choice(x.shape[1], (1, draws), p=p[n]) for n in chosen}
+                picks = {n: rng.choice(x.shape[1], (2, draws // 2), p=p[n]) for n in chosen}
                 study = compare_truncations({n: {"x": x.T[i]} for n, i in picks.items()})
                 settled = study.remaining["verdict"] == "settled"
                 outcomes += [(*pair, draws) for pair in zip(errors, settled, strict=True)]

@@ -55,6 +55,7 @@ SCALARS = {
     "ExpGamma": Case(lambda log_rate: ExpGammaSize(2.0, log_rate), (0.5,)),
     "Tail": Case(size_before(GGP, crm.DeterministicArrival()), (0.4, 3.0)),
     "Numerical": Case(size_before(SBP, crm.GammaArrival(2.0)), (0.4, 3.0)),
+    "TotalMass": Case(lambda *p: crm.TotalMass(GGP(*p)), (2.0, 0.4, 1.5)),
     "LogSpace": Case(lambda s, t: crm.LogSpace(crm.ETGBFRY(2.0, s, t, 1.0)), (0.01, 1e30)),
 }
 VECTORS = {
@@ -68,6 +69,7 @@ VECTORS = {
         (2.0, 0.4),
     ),
     "Normalized": Case(lambda *p: crm.Normalized(crm.IID(GGP(*p), 3)), (2.0, 0.4)),
+    "Remainder": Case(lambda *p: crm.Normalized(crm.IID(GGP(*p), 2), remainder=True), (2.0, 0.4)),
 }
 CASES = SCALARS | VECTORS
 SPECTRA = {
@@ -386,5 +388,8 @@ def test_inferred_shapes():
     assert crm.IID.infer_shapes((2,), 5) == ((2,), (5,))
     assert crm.ClusterSpectrum.infer_shapes((2,), 5, 9, (3, 1)) == ((3, 2), (5,))
     assert crm.Normalized.infer_shapes((2, 5)) == ((2,), (5,))
+    assert crm.Normalized.infer_shapes((2, 5), True) == ((2,), (6,))
+    assert crm.TotalMass.infer_shapes((2,)) == ((2,), ())
+    assert crm.SeenWeights.infer_shapes((2,), 5) == ((2,), (5,))
     assert crm.LogSpace.infer_shapes((2, 5)) == ((2, 5), ())
     assert crm.LogSpace.infer_shapes(crm.IID.infer_shapes((2,), 5)) == ((2,), (5,))

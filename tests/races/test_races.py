@@ -76,6 +76,13 @@ def test_each_race_matches_its_definition(process, arrival, name):
     assert_close(race.log_rate(log_t), np.log(rates), 1e-7)
     assert_close(race.log_time(counts), log_t, 1e-8)
 
+    def remainder(t):
+        return levy_integral(process, lambda w: w * (1 - arrival_cdf(race.arrival, t, w)), t)
+
+    # Under heavy tails 1 − Λ cancels in the definition, so those are left to the next test.
+    if process is not STABLE or name in ("ExponentialRace", "DeterministicRace"):
+        assert_close(race.log_remainder(log_t), np.log([remainder(t) for t in TIMES]), 1e-8)
+
     w = np.array([0.7, 0.05, 0.001])
     levy = np.array([float(levy_density(process, x)) for x in w])
 
@@ -101,7 +108,12 @@ def test_closed_forms_match_the_numerical_race(process, arrival):
         def values(log_t):
             sizes = race.size_at(log_t), race.size_before(log_t)
             densities = [crm.LogSpace(size).log_prob(-np.abs(fixed) - 0.3) for size in sizes]
-            return race.log_count(log_t), race.log_rate(log_t), *densities
+            return (
+                race.log_count(log_t),
+                race.log_rate(log_t),
+                race.log_remainder(log_t),
+                *densities,
+            )
 
         return jax.jvp(values, (log_t,), (np.ones_like(log_t),))
 

@@ -93,7 +93,7 @@ MISTAKES = {
     "must be a vector": lambda: crm.spectrum([[1]]),
     "no observations": lambda: crm.spectrum([0]),
     "can exceed 1": lambda: crm.FeatureSpectrum(GGP(2.0, 0.4), 4),
-    "finitely many atoms": lambda: crm.ClusterSpectrum(GGP(2.0, -0.5), 4),
+    "finitely many atoms": lambda: crm.ClusterSpectrum(GGP(2.0, -0.5), 4, 9),
     "only to a finite n": lambda: crm.ClusterSpectrum(GGP(2.0, 0.4), 4, None, crm.GammaArrival(2)),
 }
 
@@ -240,3 +240,56 @@ def test_many_finite_atoms_have_the_same_density_in_both_precisions():
     with jax.enable_x64(True):
         expected = log_prob()
     assert abs(log_prob() - expected) < 1e-3
+
+
+def symmetric_dirichlet(sizes, mean, shape):
+    """P(partition, N atoms) for N = 1..400, where N is Poisson given N ≥ 1, and those N."""
+    atoms, sizes = np.arange(1, 401), np.asarray(sizes)
+    log_p = stats.poisson.logpmf(atoms, mean) - np.log(-np.expm1(-mean))
+    log_p += special.gammaln(atoms + 1) - special.gammaln(np.maximum(atoms - len(sizes) + 1, 0))
+    log_p += special.gammaln(atoms * shape) - special.gammaln(atoms * shape + sizes.sum())
+    return log_p + (special.gammaln(sizes + shape) - special.gammaln(shape)).sum(), atoms
+
+
+def exact_with_finitely_many(f, mean, shape):
+    sizes = np.repeat(np.arange(1, len(f) + 1), f)
+    ways = special.gammaln(len(f) + 1) - special.gammaln(np.append(sizes, f) + 1).sum()
+    return special.logsumexp(symmetric_dirichlet(sizes, mean, shape)[0]) + ways
+
+
+def expected_new_of_finitely_many(sizes, mean, shape, more):
+    log_p, atoms = symmetric_dirichlet(sizes, mean, shape)
+    total = atoms * shape + sum(sizes)
+    missed = np.exp(
+        special.betaln(shape, total - shape + more) - special.betaln(shape, total - shape)
+    )
+    return special.softmax(log_p) @ ((atoms - len(sizes)) * (1 - missed))
+
+
+def test_a_sample_of_finitely_many_species_can_be_complete():
+    sizes = [30, 45, 60, 90, 120, 200, 310, 400]
+    f, more = crm.spectrum(sizes), 12_550
+    alpha, shape = np.array([12.0, 1.0, 200.0, 0.5]), np.array([1.5, 0.05, 20.0, 3.0])
+    law, pairs = crm.ClusterSpectrum(GGP(alpha, -shape), len(f)), np.c_[alpha / shape, shape]
+    assert_close(law.log_prob(f), [exact_with_finitely_many(f, *pair) for pair in pairs], 1e-4)
+    expected = [expected_new_of_finitely_many(sizes, *pair, more) for pair in pairs]
+    assert_close(law.expected_new(f, more), expected, 1e-4)
+    assert expected[0] < 0.01
+
+
+@slow
+def test_finitely_many_atoms_are_drawn_and_found_as_often_as_they_should():
+    law = crm.ClusterSpectrum(GGP(1.5, -0.6), 4)
+    log_p = [exact_with_finitely_many(f, 2.5, 0.6) for f in SPECTRA_OF_4]
+    assert_close(law.log_prob(SPECTRA_OF_4), log_p, 1e-5)
+    assert_frequencies(law.sample(KEY, (10_000,)), SPECTRA_OF_4, np.exp(log_p))
+    expected = [expected_new_of_finitely_many([2, 1, 1], 2.5, 0.6, more) for more in (1, 50)]
+    assert_mean(law.sample_new(KEY, np.tile([2, 1, 0, 0], (4000, 1)), [1, 50]), expected)
+
+
+@slow
+def test_finitely_many_beta_weights_have_a_law_of_clusters():
+    law, spectra = crm.ClusterSpectrum(SBP(1.0, -0.6, 1.5), 2), np.array([[2, 0], [0, 1]])
+    log_p = law.log_prob(spectra)
+    assert_close(special.logsumexp(log_p), 0, 1e-4)
+    assert_frequencies(law.sample(KEY, (500,)), spectra, np.exp(log_p))

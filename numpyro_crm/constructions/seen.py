@@ -1,0 +1,65 @@
+"""The weights of the atoms that the data name."""
+
+from typing import Any
+
+from jax import Array
+from numpyro.distributions import constraints
+
+from numpyro_crm.distributions.log_space import LogNative
+from numpyro_crm.numerics.arrays import Shape
+from numpyro_crm.numerics.checks import check_instance, whole_number
+from numpyro_crm.numerics.intervals import Interval
+from numpyro_crm.numerics.pytree import append_axis
+from numpyro_crm.processes.process import Process
+
+
+class SeenWeights(LogNative):
+    r"""The prior of the weights of $k$ atoms that the data name, such as the species seen.
+
+    $$p(w) = \prod_{i=1}^k \rho(w_i)$$
+
+    The other atoms are again the whole process, and the model must say that the data missed them:
+    by `laplace_exponent`, `expected_features` or `TotalMass`. Nothing is truncated.
+
+    The law is improper, so it has no draws. The likelihood makes each weight's posterior proper.
+
+    Args:
+        process: The Lévy measure. It may have $\sigma < 0$.
+        k: The number of atoms seen.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("process",)
+
+    def __init__(self, process: Process, k: int, *, validate_args: bool | None = None) -> None:
+        check_instance("process", process, Process, "a process, such as GammaProcess(1.0)")
+        self.process = process
+        event_shape = (whole_number("k", k, 0),)
+        super().__init__(process.batch_shape, event_shape, validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(cls, process: Shape, k: int) -> tuple[Shape, Shape]:
+        return process, (k,)
+
+    @property
+    def log_range(self) -> Interval:
+        return append_axis(self.process.log_range)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return self.support_of(logs=False)
+
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
+    def log_prob_log(self, log_w: Array) -> Array:
+        return append_axis(self.process).log_density_of_log(log_w).sum(-1)
+
+    def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
+        # NumPyro's initialisation strategies expect this type of error from an improper law.
+        raise NotImplementedError(
+            "SeenWeights is improper, so it cannot be sampled. Fit the model by NUTS or SVI, and "
+            "give Predictive the posterior's draws of this site. To simulate a whole measure from "
+            "the prior, use IID(process, n) and its remainder, or TotalMass(process) for its sum."
+        )
