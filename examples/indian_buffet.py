@@ -47,6 +47,5 @@ mcmc = run_nuts(model, quick=options.quick, draws=2000)
 summarise(mcmc, "alpha", "sigma", "new_species")
 check(mcmc, "alpha", "sigma")
 new = np.random.default_rng(0).poisson(jax.device_get(mcmc.get_samples()["new_species"]))
-print(
-    f"{PLOTS} more plots would hold {new.mean():.1f} new species, and at most {np.quantile(new, 0.95):.0f} with probability 0.95."
-)
+print(f"{PLOTS} more plots would hold {new.mean():.1f} new species.")
+print(f"With probability 0.95 they would hold at most {np.quantile(new, 0.95):.0f}.")

@@ -2,11 +2,11 @@
 
 import sys
 
-import caron_fox
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
+from caron_fox import GGP, LEAST_SIGMA, fit
 from edge_list import read_edges
 from options import parse
 from recovery import check, summarise
@@ -23,17 +23,15 @@ except (OSError, ValueError) as error:
 degrees = np.bincount(edges.ravel())
 print(f"The graph has {len(degrees):,} nodes and {len(edges):,} edges.")
 
-mcmc = caron_fox.fit(jax.random.key(0), edges, *(60, 60) * options.quick)
+mcmc = fit(jax.random.key(0), edges, *(60, 60) * options.quick)
 draws = jax.device_get(mcmc.get_samples())
 summarise(mcmc, "sigma", "alpha", "tau")
 check(mcmc, "sigma", "tau")
 sparse = (draws["sigma"] >= 0).mean()
 verdict = "sparse" if sparse > 0.95 else "dense" if sparse < 0.05 else "not clearly sparse or dense"
 print(f"The graph is {verdict}: the posterior probability of sigma >= 0 is {sparse:.3f}.")
-if np.quantile(draws["sigma"], 0.05) < 0.8 * caron_fox.LEAST_SIGMA:
-    print(
-        f"The degrees hardly vary, so only the prior's limit of {caron_fox.LEAST_SIGMA} bounds sigma."
-    )
+if np.quantile(draws["sigma"], 0.05) < 0.8 * LEAST_SIGMA:
+    print(f"The degrees vary so little that the prior's limit of {LEAST_SIGMA} bounds sigma.")
 
 
 def simulate_degrees(process: crm.GeneralizedGammaProcess, rng: np.random.Generator) -> np.ndarray:
@@ -60,9 +58,7 @@ def shares(degrees: np.ndarray) -> np.ndarray:
 bins = np.unique(np.geomspace(max(degrees.min() // 2, 1), 2 * degrees.max() + 1, 22).astype(int))
 centres, rng = np.sqrt(bins[:-1] * (bins[1:] - 1)), np.random.default_rng(0)
 chosen = np.linspace(0, len(draws["sigma"]) - 1, 20 if options.quick else 200).astype(int)
-processes = (
-    caron_fox.GGP(*(draws[x][i].item() for x in ("alpha", "sigma", "tau"))) for i in chosen
-)
+processes = (GGP(*(draws[x][i].item() for x in ("alpha", "sigma", "tau"))) for i in chosen)
 replicated = [shares(simulate_degrees(process, rng)) for process in processes]
 
 figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")

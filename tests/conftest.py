@@ -48,13 +48,14 @@ def quick_compile():
 
 @pytest.fixture
 def full_compile():
-    """For quick tests that compute much. Slow tests have it by default."""
+    """For quick tests that compute much. Slow and release tests have it by default."""
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     # A hook comes before fixtures of any scope. Unoptimised code compiles in half the time.
-    names, slow = item.fixturenames, item.get_closest_marker("slow")
+    names = item.fixturenames
+    slow = item.get_closest_marker("slow") or item.get_closest_marker("release")
     optimised = "full_compile" in names or (slow and "quick_compile" not in names)
     jax.config.update("jax_disable_most_optimizations", not optimised)
 

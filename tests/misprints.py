@@ -54,7 +54,7 @@ MISPRINTS = {
         "examples/paper_figures.py",
         "jnp.split(weights, N, 1)",
         "jnp.split(weights, N - 1, 1)",
-        "tests/test_manual.py -m slow -k paper_figures",
+        "tests/test_manual.py -k paper_figures",
     ),
     "the asymptote without its power": (
         "numpyro_crm/analysis/remainder.py",

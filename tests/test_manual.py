@@ -27,7 +27,8 @@ EXAMPLES = {
     "paper_figures": "paper_figure_5.png",
     "penguins": "penguins.png",
     "regression": "regression.png",
-    "sparse_graph": "sigma: ",
+    "sparse_graph": "sparse_graph.png",
+    "survival": "survival.png",
     "weighted_atoms": "beta: ",
 }
 
@@ -41,7 +42,7 @@ def run(*arguments, folder):
     return result.stdout
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_each_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(PAGES[page]))
@@ -50,10 +51,10 @@ def test_the_code_of_each_page_runs(page, tmp_path):
     assert_no_nan(re.sub(r"(?m)^(\w+ +0 +0\.0+ +0\.0+ +)NaN", r"\1", output))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_example_runs(name, tmp_path):
-    # CI runs the galaxies' default, with NUTS, from the wheel.
+    # .ci/release runs the galaxies' default, with NUTS, from the wheel.
     flags = ["--quick", "--svi"] if name == "galaxies" else ["--quick"]
     output = run(ROOT / "examples" / f"{name}.py", *flags, folder=tmp_path)
     assert_no_nan(output)
@@ -62,6 +63,8 @@ def test_each_example_runs(name, tmp_path):
 
 def test_no_example_is_left_out():
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} - {
+        "caron_fox",
+        "edge_list",
         "options",
         "recovery",
     } == set(EXAMPLES)

@@ -108,7 +108,7 @@ def programs(name):
     )
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("name", SCALARS | VECTORS)
 @given(data=st.data())
 def test_a_law_and_its_gradients_are_sound_at_its_own_draws(name, data):
@@ -147,7 +147,7 @@ def simplex_programs(process):
     return draw, jax.jit(jax.value_and_grad(density))
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("process", [GGP, SBP])
 @given(ALPHA, between(0.0, 0.99), scale(0.2, 99))
 def test_normalized_is_sound_at_its_own_draws(process, alpha, sigma, last):
@@ -170,7 +170,7 @@ def count_and_rate(numerical):
     return jax.jit(logs)
 
 
-@SLOW
+@pytest.mark.release
 @given(ALPHA, between(0.0, 0.99), TAU, between(-20.0, 300.0))
 def test_the_numerical_race_has_its_stated_accuracy(alpha, sigma, tau, log_t):
     arguments = np.array([alpha, sigma, tau]), log_t

@@ -14,7 +14,7 @@ from scipy import stats
 
 import numpyro_crm as crm
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.release
 NON_CENTRED = {"w": crm.NonCenteredReparam()}
 
 

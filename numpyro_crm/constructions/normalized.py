@@ -28,7 +28,7 @@ class Normalized(Composable):
     $$p(\pi) = \int_0^\infty s^{n-1} \prod_i \varphi(s \pi_i)\,ds$$
 
     With `remainder=True` the sum has one more term, $r$ = `iid.remainder`, and a value has $n + 1$
-    shares. The last is that of all the atoms that are left out. Then $W_i = r \pi_i / \pi_{n+1}$, and
+    shares. The last is that of the atoms that are left out. Then $W_i = r \pi_i / \pi_{n+1}$, and
 
     $$p(\pi) = \frac{r^n}{\pi_{n+1}^{n+1}} \prod_{i=1}^n \varphi(W_i).$$
 

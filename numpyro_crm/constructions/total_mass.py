@@ -23,7 +23,7 @@ from numpyro_crm.races.choice import GAMMA_FAMILY
 class TotalMass(SizeLaw):
     r"""The law of $T$, the sum of all the weights of a generalized gamma process.
 
-    $$E[e^{-sT}] = \exp\left(-\frac{\alpha}{\sigma}\left((s+\tau)^\sigma - \tau^\sigma\right)\right)$$
+    $$E[e^{-sT}] = \exp\left(-\frac{\alpha}{\sigma}((s+\tau)^\sigma - \tau^\sigma)\right)$$
 
     It is Tweedie's law with mean $\alpha\tau^{\sigma-1}$ and power $(2-\sigma)/(1-\sigma)$: a gamma
     law at $\sigma = 0$, an inverse Gaussian at $\sigma = 1/2$, and a Poisson sum of gamma weights

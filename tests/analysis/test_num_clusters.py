@@ -50,7 +50,7 @@ def test_extreme_finite_priors_sum_to_one(alpha, sigma, n, quick_compile):
     assert abs(crm.num_clusters_prior(GGP(alpha, sigma), 82, n).sum() - 1) < 1e-7
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "process, m, n",
     [(GGP(2, 0.6), 1000, 300), (crm.StableProcess(1, 0.5), 30, 20), (SBP(2, 0.3, 1.5), 30, None)],

@@ -68,7 +68,7 @@ def test_given_the_last_time_and_for_a_functional():
     )
 
 
-@SLOW
+@pytest.mark.release
 def test_infinite_moments_are_reported_as_infinite():
     stable = crm.StableProcess(2, 0.4)
     heavy = crm.truncation_error(stable, 50, crm.InverseGammaArrival(np.array([0.5, 1.5, 3])))
@@ -82,7 +82,7 @@ def test_infinite_moments_are_reported_as_infinite():
     )
 
 
-@SLOW
+@pytest.mark.release
 def test_the_asymptote_is_reached_and_the_mean_is_differentiable(float64, quick_compile):
     error = crm.truncation_error(GGP(2, 0.4), 10**7)
     assert_close(error.mean / error.asymptotic, 1, 1e-5)

@@ -66,7 +66,7 @@ def test_normalized_truncated_weights_integrate_to_one(process, quick_compile):
     assert_close((0.5 - smallest) * weights @ density, 1, 1e-6)
 
 
-@SLOW
+@pytest.mark.release
 def test_normalized_beta_weights_whose_density_is_infinite_at_one(bits, quick_compile):
     process, shares = SBP(1.0, 0.1, 0.25), np.array([0.7, 0.29, 0.01])
     law = crm.Normalized(crm.IID(process, 3))
@@ -101,7 +101,7 @@ def weight_vectors(law, n):
     return np.stack([draw, draw[::-1], start, start - 25, 2.5 * start])
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("n", [1, 50, 10_000])
 def test_exchangeable_at_typical_and_atypical_weights(n):
     alpha, sigma = 2.5, 0.3
@@ -120,7 +120,7 @@ def test_exchangeable_at_typical_and_atypical_weights(n):
         assert abs(found - expected) < 1e-6
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("n", [1, 20, 200])
 def test_sequential_at_typical_and_atypical_weights(n):
     """Size-biased order given the rest R ~ Gamma(α) has probability ∏ wᵢ/(wᵢ + … + wₙ + R)."""
@@ -137,7 +137,7 @@ def test_sequential_at_typical_and_atypical_weights(n):
             assert abs(found - ((np.log(alpha) - np.exp(log_w)).sum() + order)) < 1e-3
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize(
     "process, arrival, n",
     [
@@ -155,7 +155,7 @@ def test_equal_weights_have_one_density_in_every_order(process, arrival, n):
     assert np.abs(difference).max() < 1e-3
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize(
     "construction, n, tolerance", [(crm.Exchangeable, 10_000, 1e-4), (crm.Sequential, 200, 1e-3)]
 )

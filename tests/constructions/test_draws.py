@@ -59,7 +59,7 @@ def test_the_iid_laplace_functional_tends_to_the_process(float64):
     )
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("kernel", [crm.GammaArrival, crm.InverseGammaArrival])
 def test_large_kappa_tends_to_the_inverse_levy_series(kernel, quick_compile):
     process = crm.StableProcess(2, 0.4)
@@ -70,7 +70,7 @@ def test_large_kappa_tends_to_the_inverse_levy_series(kernel, quick_compile):
         assert_mean(gap**2 * kappa, 1, slack=2 / kappa)
 
 
-@SLOW
+@pytest.mark.release
 def test_the_inverse_levy_series_of_many_atoms_is_ordered_and_exact(bits, quick_compile):
     law = crm.LogSpace(crm.Sequential(GGP(2, 0.4), 200_000, crm.DeterministicArrival()))
     log_w = np.asarray(law.sample(KEY), float)
@@ -86,7 +86,7 @@ def test_rosinski_series_has_the_total_mass_of_the_process():
     assert_mean(np.exp(-total), np.exp(-2 / 0.4 * (2.5**0.4 - 1.5**0.4)), slack=1e-3)
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize(
     "bits, n", [(32, 1), (32, 100), (32, 1000), (64, 1000)], indirect=["bits"], ids=str
 )

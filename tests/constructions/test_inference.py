@@ -40,7 +40,7 @@ def run_nuts(model, *arguments, draws=2000):
     return mcmc.get_samples(group_by_chain=True), mcmc.get_extra_fields()["diverging"].mean()
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize(
     "construction, family, arrival",
     [
@@ -63,7 +63,7 @@ def test_without_data_nuts_returns_the_hyperpriors(construction, family, arrival
         assert_chain_mean((samples[site] - mean) ** 2, variance)
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize(
     "construction, family", [(crm.IID, GGP), (crm.Exchangeable, SBP), (crm.Sequential, GGP)]
 )
@@ -85,7 +85,7 @@ def test_nuts_on_the_density_and_svi_agree_with_importance_sampling(construction
     assert abs(guide.median(result.params)["sigma"] - mean) < samples["sigma"].std()
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -106,7 +106,7 @@ def test_nuts_follows_a_support_that_moves_with_a_sampled_parameter(wrap):
     assert_chain_mean(position, 0.5)
 
 
-@SLOW
+@pytest.mark.release
 def test_nuts_on_an_ordered_support():
     law = crm.Sequential(crm.StableProcess(2.0, 0.5), 30, crm.DeterministicArrival())
     samples, diverging = run_nuts(lambda: numpyro.sample("w", law))
@@ -130,7 +130,7 @@ def test_the_reparameterised_prior_is_the_same_in_a_plate(construction, quick_co
         assert_same_law(plain[:, group].sum((1, 2)), moved[:, group].sum((1, 2)))
 
 
-@SLOW
+@pytest.mark.release
 def test_the_hessian_of_a_model_that_learns_sigma(float64, quick_compile):
     model = non_centred(hierarchical(crm.IID, GGP))
 
@@ -148,7 +148,7 @@ def test_the_hessian_of_a_model_that_learns_sigma(float64, quick_compile):
     assert_close(gradient_and_hessian(x)[1], differences, 1e-6)
 
 
-@SLOW
+@pytest.mark.release
 def test_the_laplace_approximation_runs(quick_compile):
     model = hierarchical(crm.IID, GGP)
     guide = autoguide.AutoLaplaceApproximation(model)

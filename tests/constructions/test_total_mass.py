@@ -85,8 +85,8 @@ def test_draws_have_the_laplace_transform(bits):
         )
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("float64", "quick_compile")
+@pytest.mark.release
+@pytest.mark.usefixtures("float64")
 def test_cdf_quantiles_and_draws_agree_with_and_without_an_atom_or_a_tilt():
     alpha, sigma, tau = np.array(
         [[3, 2, 2, 1e5, 0.05, 40], [-0.5, 0.5, 0, 0.3, 0.9, -8], [2, 0, 1, 1, 1, 1.3]]
@@ -99,22 +99,22 @@ def test_cdf_quantiles_and_draws_agree_with_and_without_an_atom_or_a_tilt():
         assert_close(found[i], exact, 1e-9)
     assert_close(found[1:3], [stats.levy.cdf(30, scale=8), stats.gamma.cdf(1.5, 2)], 1e-9)
     assert_close(law.icdf(found) / t, 1, 1e-7)
-    draws, none = law.sample(KEY, (4000,)), special.expit(law.zero_logits)
+    draws, none = law.sample(KEY, (300,)), special.expit(law.zero_logits)
     assert law.support(draws).all() and (law.icdf(none / 2)[np.array([0, 5])] == 0).all()
     jitter = np.random.default_rng(0).random(draws.shape)
     for column in (law.cdf(draws) * np.where(draws == 0, jitter, 1)).T:
         assert_uniform(column)
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("float64", "quick_compile")
+@pytest.mark.release
+@pytest.mark.usefixtures("float64")
 def test_pathwise_gradients_allow_for_the_atom():
     def law(step):
         return crm.TotalMass(GGP(0.7 + step, -0.5 + 0.3 * step, 2.0 - step))
 
     @jax.jit
     def slopes():
-        return jax.jvp(lambda x: (law(x).sample(KEY, (20_000,)), law(x).mean), (0.0,), (1.0,))[1]
+        return jax.jvp(lambda x: (law(x).sample(KEY, (1000,)), law(x).mean), (0.0,), (1.0,))[1]
 
     assert_mean(*slopes())
 

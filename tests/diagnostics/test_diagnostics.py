@@ -58,7 +58,7 @@ def test_a_few_draws_repeated_are_not_reliable():
         assert not report.reliable and report.verdict == "undecided"
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_approximations_stand_beside_the_exact_values():
     process = GGP(2, 0.4)
     constructions = {

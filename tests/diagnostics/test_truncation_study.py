@@ -149,7 +149,7 @@ def restaurant(sigma, m, rng):
     return crm.spectrum(sizes)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.usefixtures("float64")
 def test_no_truncation_is_called_settled_whose_exact_error_is_over_a_quarter():
     """The posteriors of α and σ are exact, on a grid, for data with σ from 0 to 0.8."""

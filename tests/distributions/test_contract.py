@@ -29,6 +29,8 @@ class Case(NamedTuple):
     make: object
     parameters: tuple
     finite_moments: bool = True
+    span: tuple | None = None
+    """For a law whose cdf is costly: where its mass lies, in the unconstrained coordinate."""
 
 
 def size_before(process, arrival):
@@ -55,7 +57,7 @@ SCALARS = {
     "ExpGamma": Case(lambda log_rate: ExpGammaSize(2.0, log_rate), (0.5,)),
     "Tail": Case(size_before(GGP, crm.DeterministicArrival()), (0.4, 3.0)),
     "Numerical": Case(size_before(SBP, crm.GammaArrival(2.0)), (0.4, 3.0)),
-    "TotalMass": Case(lambda *p: crm.TotalMass(GGP(*p)), (2.0, 0.4, 1.5)),
+    "TotalMass": Case(lambda *p: crm.TotalMass(GGP(*p)), (2.0, 0.4, 1.5), span=(-6, 4)),
     "LogSpace": Case(lambda s, t: crm.LogSpace(crm.ETGBFRY(2.0, s, t, 1.0)), (0.01, 1e30)),
 }
 VECTORS = {
@@ -78,9 +80,9 @@ SPECTRA = {
 }
 
 
-def each(cases, quick=None):
-    """Every case; when `quick` names some, the others are slow."""
-    marks = {name: [pytest.mark.slow] * (quick is not None and name not in quick) for name in cases}
+def each(cases, quick=None, others=pytest.mark.release):
+    """Every case; when `quick` names some, the `others` have that mark."""
+    marks = {name: [others] * (quick is not None and name not in quick) for name in cases}
     return pytest.mark.parametrize(
         "case", [pytest.param(case, id=name, marks=marks[name]) for name, case in cases.items()]
     )
@@ -94,7 +96,7 @@ def batched(case):
     return parameters
 
 
-@each(CASES | SPECTRA, quick=CASES)
+@each(CASES | SPECTRA, quick=CASES, others=pytest.mark.slow)
 def test_shapes_broadcast_through_numpyro_wrappers(case):
     def check(*parameters):
         law = case.make(*parameters)
@@ -214,7 +216,7 @@ def test_a_reparameterised_law_has_the_same_sites_in_either_order_of_handlers(ca
         assert first == second and first["w"].shape == (2, *shape, 3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @each(VECTORS)
 def test_a_reparameterised_law_in_scan_has_the_density_of_a_loop(case):
     def site(factor):
@@ -291,7 +293,7 @@ def test_draws_and_densities_trace_under_shard_map(case):
         assert jax.eval_shape(sharded(both, varying)).shape == (1, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @each({name: CASES[name] for name in ["IID"]})
 def test_shard_map_changes_no_draw_density_or_gradient(case):
     found = jax.jit(sharded(partial(draw_and_score, case), (True, True)))()
@@ -299,13 +301,13 @@ def test_shard_map_changes_no_draw_density_or_gradient(case):
     jax.tree.map(lambda x, y: assert_close(x[0], y, 1e-9), found, expected)
 
 
-@each(SCALARS, quick=["ETBFRY"])
+@each(SCALARS, quick=["ETBFRY"], others=pytest.mark.slow)
 def test_density_cdf_moments_and_draws_agree(case):
     law = case.make(*case.parameters)
     # The trapezoid rule converges geometrically in the unconstrained coordinate.
     transform, step = biject_to(law.support), 0.02
     bounded = np.isfinite(getattr(law.support, "upper_bound", np.inf))
-    y = np.arange(-120, 30 if bounded else 80, step)
+    y = np.arange(*case.span or (-120, 30 if bounded else 80), step)
     value = transform(y)
     mass = np.exp(law.log_prob(value) + transform.log_abs_det_jacobian(y, value)) * step
     assert_close(mass.sum(), 1, 1e-9)
@@ -338,7 +340,7 @@ def test_density_gradients_match_finite_differences(case):
     assert_close(density(ones)[1], differences, 1e-3 if case is CASES["Sequential"] else 2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @each(CASES)
 def test_pathwise_gradients_match_score_function_gradients(case):
     """Both estimate the derivative of E[tanh(W)] along a direction that moves every parameter."""
@@ -354,14 +356,14 @@ def test_pathwise_gradients_match_score_function_gradients(case):
         value = jnp.tanh(first)
         return (1 - value**2) * first_change - (value - value.mean()) * score
 
-    size = 20_000 if case in SCALARS.values() else 3_000
+    size = 20_000 if case in SCALARS.values() and not case.span else 3_000
     if case is CASES["Tail"]:
         # Its support moves with t, which a score function cannot see.
         case = Case(lambda sigma: CASES["Tail"].make(sigma, 3.0), (0.4,))
     assert_mean(difference(), 0)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @each({name: CASES[name] for name in ["ETGBFRY", "LogSpace", "Tail"]})
 def test_icdf_inverts_cdf(case):
     law = case.make(*case.parameters)

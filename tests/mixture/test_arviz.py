@@ -136,7 +136,7 @@ def test_plots_draw_what_they_say(fit):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_plot_of_clusters_has_four_laws(fit):
     lines = crm.diagnostics.plot_num_clusters(fit).lines
     assert_close([line.get_ydata().sum() for line in lines], [1] * 4, 1e-6)

@@ -139,7 +139,7 @@ def test_a_likelihood_that_reads_a_global_follows_it(monkeypatch):
         assert_close(fit.log_predictive([0.0]), stats.norm.logpdf(0, 0, spread), 1e-4)
 
 
-@SLOW
+@pytest.mark.release
 def test_two_fits_at_once_are_those_made_in_turn_under_the_callers_settings(quick_compile):
     def run(model):
         with jax.enable_x64(True), jax.threefry_partitionable(False):
@@ -174,7 +174,7 @@ def test_data_and_kernels_that_cannot_be_fitted_are_refused_at_once(quick_compil
     fixed.check_gradients()
 
 
-@SLOW
+@pytest.mark.release
 def test_a_point_that_no_component_can_produce_has_no_cluster(quick_compile):
     fit = small(BETA).fit(KEY, special.expit(X), method="svi", num_samples=20, progress_bar=False)
     assert fit.density([-0.1]).max() == 0

@@ -59,7 +59,7 @@ def test_an_outlier_does_not_set_the_units():
 
 
 @pytest.mark.parametrize(
-    "method", ["gibbs", *(pytest.param(m, marks=SLOW) for m in ("nuts", "svi"))]
+    "method", ["gibbs", *(pytest.param(m, marks=pytest.mark.release) for m in ("nuts", "svi"))]
 )
 def test_rounded_values_are_one_smooth_group(method):
     found = fit(default_rng(0).normal(3, 1, 200).round(), method=method)
@@ -69,7 +69,7 @@ def test_rounded_values_are_one_smooth_group(method):
     assert_close(np.trapezoid(np.exp(found.log_predictive(grid)), grid), 1, 2e-3)
 
 
-@SLOW
+@pytest.mark.release
 def test_many_rounded_values_give_two_groups_from_either_start():
     x = default_rng(0).normal(np.repeat([20, 32], [3000, 2000]), np.repeat([2, 3], [3000, 2000]))
     found = fit(x.round())
@@ -87,7 +87,7 @@ def test_forty_rows_of_a_hundred_columns(shift, expected):
     assert sizes(fit(x, num_samples=100)) == expected
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["gibbs", "svi"])
 def test_a_column_that_is_the_sum_of_two_others(method):
     x = default_rng(0).normal(np.repeat([[0, 0], [6, 6]], 100, 0))

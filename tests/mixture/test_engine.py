@@ -98,7 +98,7 @@ def test_ctrl_c_stops_a_long_run():
         process.kill()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_disk_cache_is_used_and_never_stale_nor_needed(tmp_path):
     header = "from numpyro_crm.numerics.native import entry, native\n"
     (tmp_path / "outer.py").write_text(

@@ -34,7 +34,9 @@ def groups(centres, size, scale, seed=0):
     return np.random.default_rng(seed).normal(np.repeat(centres, size, 0), scale)
 
 
-@pytest.mark.parametrize("method", ["gibbs", "svi", pytest.param("nuts", marks=SLOW)])
+@pytest.mark.parametrize(
+    "method", ["gibbs", "svi", pytest.param("nuts", marks=pytest.mark.release)]
+)
 def test_four_groups_are_found_from_every_seed(method):
     for seed in range(5):
         x = groups([-3, -1, 1, 3], 50, 0.2, seed)
@@ -75,7 +77,7 @@ def test_a_second_fit_compiles_nothing_and_units_do_not_matter(caplog):
         assert np.abs(np.abs((heaviest - shift) / scale) - 2).mean() == pytest.approx(1, abs=0.05)
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["gibbs", "svi"])
 @pytest.mark.filterwarnings("ignore:n=50 is too small")  # K follows its prior here
 def test_two_wide_overlapping_groups(method):
@@ -158,7 +160,7 @@ def censored_normal():
     return crm.Censored(lower, upper)
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("method, n, seeds", [("nuts", 10, 1), ("svi", 20, 4)])
 def test_censoring_is_undone_and_no_limit_is_taken_for_a_group(method, n, seeds):
     model = crm.NGGPMixture(n=n, alpha=0.3, sigma=0.1)
@@ -215,7 +217,7 @@ def test_svi_separates_two_groups_in_every_family(name):
     plt.close("all")
 
 
-@SLOW
+@pytest.mark.release
 def test_svi_leaves_no_wide_group_in_pieces():
     x = groups([-4, 0, 0, 0, 5], 1000, 1.0)
     fit = crm.NGGPMixture().fit(KEY, x, method="svi", num_samples=50, progress_bar=False)

@@ -19,7 +19,7 @@ def reference_fit(n, method="gibbs", sigma=0.4, **settings):
     return model.fit(KEY, X, method=method, progress_bar=False, **settings)
 
 
-@pytest.mark.parametrize("method", ["gibbs", pytest.param("nuts", marks=SLOW)])
+@pytest.mark.parametrize("method", ["gibbs", pytest.param("nuts", marks=pytest.mark.release)])
 def test_fifty_atoms_and_their_correction(method):
     fit = reference_fit(50, method)
     assert_chain_mean(fit.num_clusters, 15.92, slack=0.02)
@@ -45,7 +45,7 @@ def test_fifteen_atoms_are_too_few_and_the_suggestion_is_enough():
     assert reference_fit(report.suggested_n).truncation_report().reliable
 
 
-@SLOW
+@pytest.mark.release
 def test_the_verdict_does_not_depend_on_the_seed():
     for n, given, verdict in [(50, (1, 0.4), "too small"), (800, (None, None), "large enough")]:
         alpha, sigma = given
@@ -54,7 +54,7 @@ def test_the_verdict_does_not_depend_on_the_seed():
         assert {fit.truncation_report().verdict for fit in fits} == {verdict}
 
 
-@SLOW
+@pytest.mark.release
 def test_all_three_methods_agree_on_the_defaults():
     model, grid = crm.NGGPMixture(), np.linspace(0, 45, 181)
     gibbs, svi = (model.fit(KEY, X, method=m, progress_bar=False) for m in ("gibbs", "svi"))
@@ -69,7 +69,7 @@ def test_all_three_methods_agree_on_the_defaults():
     assert np.trapezoid(np.abs(gap), grid) / 2 < 0.15
 
 
-@SLOW
+@pytest.mark.release
 def test_nuts_mixes_well_under_a_fixed_base_measure():
     model = crm.NGGPMixture(crm.NormalComponents(X.mean(), 0.05, 2, 0.05 * X.var()))
     grid = np.linspace(0, 45, 181)
@@ -86,7 +86,7 @@ def test_nuts_mixes_well_under_a_fixed_base_measure():
     assert np.trapezoid(np.abs(gap), grid) / 2 < 0.15
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("sigma", [0.05, 0.5, 0.9])
 @pytest.mark.filterwarnings("ignore:n=50 is too small")
 def test_nuts_seldom_diverges_at_any_index(sigma):

@@ -119,7 +119,7 @@ def test_enumeration_gives_the_marginal_density_and_the_labels(quick_compile):
     assert (labels == np.abs(X[:, None] - atoms["loc"]).argmin(1)).all()
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize(
     "labels, automatic",
     [("marginal", False), ("marginal", True), ("enumerate", False), ("enumerate", True)],
@@ -137,14 +137,14 @@ def test_svi_with_either_guide(labels, automatic, quick_compile):
     assert log_likelihood(crm.NGGPMixture(n=10), draws, X)["x"].sum(1).mean() > -230
 
 
-@SLOW
+@pytest.mark.release
 def test_a_long_run_at_tiny_alpha_and_sigma_stays_finite():
     model = crm.NGGPMixture(n=100, alpha=0.1, sigma=0.01)
     svi = SVI(model, autoguide.AutoNormal(model), numpyro.optim.Adam(0.01), Trace_ELBO())
     assert np.isfinite(svi.run(KEY, 20_000, X, progress_bar=False).losses).all()
 
 
-@SLOW
+@pytest.mark.release
 def test_without_data_the_hyperpriors_come_back(quick_compile):
     mcmc = MCMC(NUTS(crm.NGGPMixture(n=20)), num_warmup=500, num_samples=2000, progress_bar=False)
     mcmc.run(KEY)
@@ -155,7 +155,7 @@ def test_without_data_the_hyperpriors_come_back(quick_compile):
         )
 
 
-@SLOW
+@pytest.mark.release
 def test_nuts_on_enumerated_labels_with_traced_data(quick_compile):
     example = EXAMPLES["normal"]
     model = crm.NGGPMixture(example.components, n=4, alpha=1, sigma=0.4, labels="enumerate")

@@ -8,7 +8,7 @@ from scipy import stats
 from numpyro_crm.mixture.variational.pool import choose
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("sizes", [[300], [200, 100], [200, 96, 4]])
 def test_most_pools_give_each_group_one_component(sizes):
     """The search is greedy: about nine pools in ten come out exact."""

@@ -178,7 +178,7 @@ def test_the_kernel_warms_up_with_raw_keys_under_vmap_and_reaches_arviz():
     assert_close(found[1, 7], expected, 1e-5)
 
 
-@SLOW
+@pytest.mark.release
 def test_the_kernel_takes_traced_data_and_any_arrival(quick_compile):
     arrival = crm.InverseGammaArrival(1.0)
     model = crm.NGGPMixture(FLAT, n=4, alpha=1, sigma=0.4, arrival=arrival)
@@ -194,7 +194,7 @@ def test_the_kernel_takes_traced_data_and_any_arrival(quick_compile):
     assert_chain_mean(mcmc.get_samples(group_by_chain=True)["num_clusters"], prior @ np.arange(8))
 
 
-@SLOW
+@pytest.mark.release
 def test_the_kernel_takes_a_traced_prior():
     def draws(top):
         model = crm.NGGPMixture(FLAT, n=None, alpha=1, sigma=dist.Uniform(0.0, top))
@@ -271,7 +271,7 @@ def test_gibbs_takes_any_arrival_kernel():
     )
 
 
-@SLOW
+@pytest.mark.release
 @pytest.mark.parametrize("n", [None, 60])
 @pytest.mark.filterwarnings("ignore:The chains disagree.*for (alpha|sigma|num_clusters)")
 def test_large_data_mix_from_one_cluster_and_from_many(n):

@@ -19,6 +19,7 @@ pytestmark = [
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.release
 def test_two_processes_reach_the_answer_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

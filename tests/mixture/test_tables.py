@@ -159,6 +159,7 @@ def penguins():
     return whole, whole[["island"]].join(whole[MEASUREMENTS].mask(hidden))
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["gibbs", "svi"])
 def test_penguins_with_gaps_are_clustered_imputed_and_saved(penguins, method, tmp_path):
     (whole, x), model = penguins, crm.NGGPMixture(missing="marginalize")

@@ -97,7 +97,7 @@ def test_each_race_matches_its_definition(process, arrival, name):
         assert_close(race.size_at(log_t).log_prob(w), np.log(timing * levy / rates), 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("process, arrival", [pair[:2] for pair in PAIRS[:13]], ids=IDS[:13])
 def test_closed_forms_match_the_numerical_race(process, arrival):
     closed = crm.race(process, arrival)

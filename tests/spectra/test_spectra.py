@@ -132,7 +132,7 @@ def test_extreme_parameters_keep_their_accuracy(bits):
     assert_close(found, expected, 2e-5 if bits == 32 else 1e-7)
 
 
-@slow
+@pytest.mark.release
 def test_a_process_without_closed_forms_has_the_same_features_and_a_law_of_clusters():
     law, f = crm.FeatureSpectrum(OwnBeta(), 4), [3, 1, 0, 1]
     assert_close([law.log_prob(f), law.expected_new(f, 10)], [-5.0206788348, 5.9412956], 1e-5)
@@ -187,7 +187,7 @@ def test_new_clusters_follow_the_urn_of_the_stable_process():
     assert_mean(curves**2, laws @ np.arange(41) ** 2)
 
 
-@slow
+@pytest.mark.release
 def test_new_clusters_of_finite_atoms_match_reweighted_draws_of_the_weights():
     law, f, more = clusters(5), np.array([0, 2, 0, 0]), np.array([1, 30])
     w = np.asarray(law.atoms.sample(KEY, (200_000,)), float)
@@ -199,7 +199,7 @@ def test_new_clusters_of_finite_atoms_match_reweighted_draws_of_the_weights():
     assert_mean(law.sample_new(KEY, np.tile(f, (1000, 1)), more), expected)
 
 
-@slow
+@pytest.mark.release
 def test_a_million_draws_keep_their_density_and_gradient_in_float32():
     # The clusters of the process at this point, by the time 5,000.
     point, step, sizes = np.array([200.0, 0.5]), 1e-5, np.arange(1, 50_000)
@@ -220,7 +220,7 @@ def test_a_million_draws_keep_their_density_and_gradient_in_float32():
     assert np.abs(slope * point - np.subtract(at[::2], at[1::2]) / (2 * step)).max() < 0.1
 
 
-@slow
+@pytest.mark.release
 def test_a_million_rows_keep_their_density_in_float32():
     m, alpha, sigma = 10**6, 30.0, 0.5
     j = np.arange(1, m + 1)
@@ -231,7 +231,7 @@ def test_a_million_rows_keep_their_density_in_float32():
     assert abs(found - stats.poisson.logpmf(f, means).sum()) < 0.02
 
 
-@slow
+@pytest.mark.release
 def test_many_finite_atoms_have_the_same_density_in_both_precisions():
     def log_prob():
         law = crm.ClusterSpectrum(GGP(46.0, 0.67), 959, 500_000, crm.ExponentialArrival())
@@ -287,7 +287,7 @@ def test_finitely_many_atoms_are_drawn_and_found_as_often_as_they_should():
     assert_mean(law.sample_new(KEY, np.tile([2, 1, 0, 0], (4000, 1)), [1, 50]), expected)
 
 
-@slow
+@pytest.mark.release
 def test_finitely_many_beta_weights_have_a_law_of_clusters():
     law, spectra = crm.ClusterSpectrum(SBP(1.0, -0.6, 1.5), 2), np.array([[2, 0], [0, 1]])
     log_p = law.log_prob(spectra)
