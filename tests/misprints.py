@@ -86,6 +86,12 @@ MISPRINTS = {
         "return type(self)(self.sigma - successes, self.c + trials, log_t=self.log_t)",
         "tests/distributions -k binomial_update",
     ),
+    "a total mass with one atom too many": (
+        "numpyro_crm/numerics/tweedie.py",
+        "jnp.log(step / k)",
+        "jnp.log(step / (k + 1))",
+        "tests/constructions/test_total_mass.py -k gradient_match",
+    ),
     "a collapsed step that forgets the atoms in use": (
         "numpyro_crm/mixture/gibbs/law.py",
         "math.log(law.n - clusters)",

@@ -22,6 +22,7 @@ from numpyro_crm.numerics.arrays import (
     leading,
     map_in_chunks,
     negligible_drop,
+    precision,
 )
 from numpyro_crm.numerics.logspace import (
     at_least,
@@ -42,7 +43,8 @@ _LEAST_PATH_INDEX = -0.1
 
 def half_deviance(log_m: Real, sigma: Real, d: Array) -> Array:
     """m (e^d − 1 + (e^(−pd) − 1)/p), where p = σ/(1−σ). It is smooth through σ = 0."""
-    p = sigma / (1 - sigma)
+    # Two capped exponentials of opposite sign must not meet.
+    p, d = sigma / (1 - sigma), at_most(d, at_least(0.85 * math.log(precision().max) - log_m, 1.0))
     m, small = capped_exp(log_m), jnp.abs(p * d) < 0.5
     near = m * p * d**2 * exp_remainder(jnp.where(small, -p * d, 0.0), 2)
     far = (capped_exp(log_m - p * d) - m * (1 - p * d)) / jnp.where(small, 1.0, p)
@@ -162,12 +164,19 @@ def _along_the_path(log_lambda: Array, sigma: Array) -> _Terms:
 
 def _slope_at_height(log_height: Array, sigma: Array) -> _Terms:
     """log(Im u / H) where H has this log, by Newton's method."""
+    # Below this H = (1−σ)θ²/2 to the last digit, and higher derivatives would overflow.
+    log_rest = jnp.log1p(-sigma)
+    low = log_height < log_rest + math.log(precision().eps)
+    near_zero = _Terms(
+        (math.log(2) - log_rest - log_height) / 2, jnp.full_like(sigma, 0.5), 0.5 / (1 - sigma)
+    )
+    log_height = jnp.where(low, 0.0, log_height)
     guess = _rough_logit_angle(*stop_gradient((log_height, sigma)))
 
     def newton_step(state: tuple[Array, _Terms], _: None) -> tuple[tuple[Array, _Terms], None]:
         point, change = jax.linearize(path_point, state[0], sigma)
-        one, zero = jnp.ones_like(sigma), jnp.zeros_like(sigma)
-        by_angle, by_sigma = change(one, zero), change(zero, one)
+        by_angle = change(jnp.ones_like(state[0]), jnp.zeros_like(sigma))
+        by_sigma = change(jnp.zeros_like(state[0]), jnp.ones_like(sigma))
         by_height = by_angle.log_slope / by_angle.log_height
         at_fixed_height = by_sigma.log_slope - by_height * by_sigma.log_height
         step = (log_height - point.log_height) / by_angle.log_height
@@ -175,7 +184,8 @@ def _slope_at_height(log_height: Array, sigma: Array) -> _Terms:
 
     # The guess is within 1.3 of every log height, so the last step starts at the root.
     start = guess, _Terms(guess, guess, guess)
-    return scan(newton_step, start, length=int(by_precision(4, 5)))[0][1]
+    solved = scan(newton_step, start, length=int(by_precision(4, 5)))[0][1]
+    return _Terms(*(jnp.where(low, *pair) for pair in zip(near_zero, solved, strict=True)))
 
 
 def _rough_logit_angle(log_height: Array, sigma: Array) -> Array:

@@ -64,6 +64,11 @@ def test_zero_has_the_probability_of_no_atom():
     assert_close(special.expit(law.zero_logits), none, 1e-7)
 
 
+def test_the_far_tails_have_no_mass(bits):
+    law = crm.LogSpace(crm.TotalMass(GGP(3.0, np.array([-9, -0.5, 0.0, 0.5])[:, None], 2.0)))
+    assert (law.log_prob(np.array([-1e6, -3e3, 300, 3e3, 1e6])) < -250).all()
+
+
 def test_other_processes_are_refused_with_the_remedy():
     with pytest.raises(ValueError, match=r"only for the generalized gamma.*iid\.remainder"):
         crm.TotalMass(crm.BetaProcess(2.0))

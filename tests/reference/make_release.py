@@ -31,11 +31,28 @@ FITS = {
         None,
     ),
     "table": (crm.NGGPMixture(n=8, missing="marginalize"), PENGUINS, None),
+    "kernel": (
+        crm.NGGPMixture(
+            crm.Components(dist.LogNormal(0.0, 1.0), lambda rate: dist.Gamma(4.0, rate)),
+            n=8,
+            alpha=1,
+            sigma=0,
+        ),
+        ROWS[:, 0],
+        None,
+    ),
+    "censored": (
+        crm.NGGPMixture(n=8, alpha=1, sigma=0),
+        crm.Censored(np.minimum(ROWS[:, 0], 4), np.where(ROWS[:, 0] > 4, np.inf, ROWS[:, 0])),
+        None,
+    ),
 }
 
 
 def elsewhere(x):
     """Points beside the data."""
+    if isinstance(x, crm.Censored):
+        return crm.Censored(x.lower + 1, x.upper + 1)
     return x.assign(body_mass_g=x.body_mass_g + 100) if x is PENGUINS else x + 1
 
 
