@@ -27,12 +27,15 @@ from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.stable_beta import StableBetaSizeAt, StableBetaSizeBefore
 from numpyro_crm.mixture.components.categorical import CategoricalComponents
 from numpyro_crm.mixture.components.general import Components
-from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
-from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
+from numpyro_crm.mixture.components.normal import (
+    DiagonalNormalComponents,
+    MultivariateNormalComponents,
+    NormalComponents,
+)
 from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.regression import RegressionComponents
 from numpyro_crm.mixture.components.table import TableComponents
-from numpyro_crm.mixture.data.observations import Censored
+from numpyro_crm.mixture.data.rows import Censored
 from numpyro_crm.mixture.kernel import MixtureGibbs
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.results.fit import MixtureFit

@@ -63,7 +63,7 @@ MISPRINTS = {
         "tests/diagnostics -k error_plots",
     ),
     "weights normalised by the wrong power of their sum": (
-        "numpyro_crm/mixture/prior.py",
+        "numpyro_crm/mixture/weights/prior.py",
         "return log_weights if weights is own",
         "return log_weights + 0.1 if weights is own",
         "tests/mixture -k stated_densities",
@@ -93,16 +93,16 @@ MISPRINTS = {
         "tests/constructions/test_total_mass.py -k gradient_match",
     ),
     "a collapsed step that forgets the atoms in use": (
-        "numpyro_crm/mixture/gibbs/law.py",
-        "math.log(law.n - clusters)",
-        "math.log(law.n - clusters + 1)",
+        "numpyro_crm/mixture/gibbs/eppf.py",
+        "math.log(eppf.n - clusters)",
+        "math.log(eppf.n - clusters + 1)",
         "tests/mixture/test_gibbs_moves.py -m slow -k collapsed",
     ),
     "a birth that forgets the row that it leaves alone": (
         "numpyro_crm/mixture/gibbs/collapsed.py",
         "1 + (clusters.sizes[rows.labels[row]] == 2)",
         "1",
-        "tests/mixture/test_gibbs_moves.py -k jumps",
+        "tests/mixture/test_gibbs_moves.py -k birth_death",
     ),
     "a blocked step that ignores the order of the anchors": (
         "numpyro_crm/mixture/gibbs/blocked.py",
@@ -118,7 +118,7 @@ MISPRINTS = {
     ),
     "hyperparameters without the Jacobian of u": (
         "numpyro_crm/mixture/gibbs/hyperparameters.py",
-        "total = position[3]",
+        "total = position[LOG_U]",
         "total = 0.0",
         "tests/mixture/test_gibbs_moves.py -k hyperparameters",
     ),

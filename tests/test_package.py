@@ -11,11 +11,10 @@ from tests.misprints import MISPRINTS
 ROOT = Path(__file__).parents[1]
 # Each may import only from itself and from those before it.
 LAYERS = """
-    numerics distributions processes arrivals races constructions analysis spectra diagnostics
-    mixture.data mixture.given mixture.prior mixture.pitman_yor
-    mixture.components mixture.emission mixture.problem mixture.preparation
-    mixture.gibbs mixture.clustering mixture.variational mixture.methods mixture.results
-    mixture.model mixture.listed mixture.kernel datasets
+    _runtime numerics distributions processes arrivals races constructions analysis spectra
+    diagnostics mixture.data mixture.weights mixture.families mixture.components mixture.measure
+    mixture.problem mixture.preparation mixture.runs mixture.gibbs mixture.nuts mixture.svi
+    mixture.results mixture.model mixture.kernel datasets
 """.split()  # noqa: SIM905
 
 
@@ -67,7 +66,7 @@ def test_importing_is_light_and_changes_nothing():
         "assert before == (dict(jax.config.values), dict(os.environ))\n"
         # This raises once a backend has started, as `jax.distributed.initialize` would.
         "jax.config.update('jax_num_cpu_devices', 2)\n"
-        "heavy = {'arviz', 'matplotlib', 'numba', 'pandas', 'xarray'}\n"
+        "heavy = {'arviz', 'matplotlib', 'narwhals', 'numba', 'pandas', 'xarray'}\n"
         "heavy |= {'scipy.optimize', 'scipy.stats'}\n"
         "print(sorted(heavy & set(sys.modules)))"
     )

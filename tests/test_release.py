@@ -65,7 +65,9 @@ def test_each_kind_of_breach_is_seen(changed, expected):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, marks=[pytest.mark.slow] * path.name.startswith("table"))
+        pytest.param(
+            path, marks=[pytest.mark.slow] * path.name.startswith(("table", "kernel", "censored"))
+        )
         for release in RELEASES
         for path in sorted(release.glob("*.nc"))
     ],
@@ -77,3 +79,16 @@ def test_released_fits_open_with_the_same_densities(path):
     assert_close(np.log(fit.density(x, covariates)), stored["log_likelihood"]["x"], 1e-4)
     expected = json.loads(path.with_suffix(".json").read_text())
     assert_close(np.log(fit.density(elsewhere(x), covariates)).mean(1), expected, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "races.race.Race",
+        "analysis.remainder.TruncationError",
+        "diagnostics.truncation_report.TruncationReport",
+        "diagnostics.truncation_study.TruncationStudy",
+    ],
+)
+def test_classes_that_have_only_a_deep_path_stay_there(path):
+    assert isinstance(resolve_name(f"numpyro_crm.{path}"), type)

@@ -15,8 +15,8 @@ from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer.util import initialize_model
 
 import numpyro_crm as crm
+from numpyro_crm._runtime import upstream
 from numpyro_crm.diagnostics.arviz_data import smooth_weights
-from numpyro_crm.numerics import upstream
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 

@@ -4,6 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.checks import array_module, in_range, whole_number
+from numpyro_crm._runtime.pytree import Pytree, check_single
+from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.analysis.remainder import (
     Functional,
     TruncationError,
@@ -11,10 +15,6 @@ from numpyro_crm.analysis.remainder import (
     truncation_error,
 )
 from numpyro_crm.arrivals.arrival import Arrival, check_arrival
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import array_module, in_range, whole_number
-from numpyro_crm.numerics.pytree import Pytree, check_single
-from numpyro_crm.numerics.versions import runs_user_code
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy  # Its subpackages load when first used, which keeps our import quick.
 
+from numpyro_crm._runtime.checks import in_range
+from numpyro_crm._runtime.staging import double_precision
 from numpyro_crm.analysis.num_clusters import checked_observations, generalized_gamma_prior
-from numpyro_crm.numerics.checks import in_range
-from numpyro_crm.numerics.staging import double_precision
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 
 

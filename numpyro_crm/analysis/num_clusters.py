@@ -7,14 +7,14 @@ import numpy as np
 import scipy  # Its subpackages load when first used, which keeps our import quick.
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.checks import whole_number
+from numpyro_crm._runtime.pytree import check_single
+from numpyro_crm._runtime.staging import double_precision, staged, widen
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival
 from numpyro_crm.constructions.iid import IID
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import whole_number
-from numpyro_crm.numerics.pytree import check_single
-from numpyro_crm.numerics.staging import double_precision, staged, widen
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import GAMMA_FAMILY, race

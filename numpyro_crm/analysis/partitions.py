@@ -9,11 +9,11 @@ sizes m₁, …, m_K then has, jointly with log u, the density
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.pytree import Pytree
 from numpyro_crm.constructions.iid import IID
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.logspace import capped_exp, log_gamma_ratio
 from numpyro_crm.numerics.panels import log_integral
-from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.processes.process import Process
 
 

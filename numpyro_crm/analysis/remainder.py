@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, by_precision, common_shape, leading
+from numpyro_crm._runtime.checks import check_instance, in_range, is_concrete, require, whole_number
+from numpyro_crm._runtime.drivers import IN_JAX, IN_NUMPY, Driver
+from numpyro_crm._runtime.pytree import Pytree
+from numpyro_crm._runtime.staging import double_precision, staged, widen
+from numpyro_crm._runtime.versions import user_code_key
 from numpyro_crm.arrivals.arrival import Arrival, ScaleArrival
-from numpyro_crm.numerics.arrays import Real, Shape, as_float, by_precision, common_shape, leading
-from numpyro_crm.numerics.checks import check_instance, in_range, is_concrete, require, whole_number
-from numpyro_crm.numerics.drivers import IN_JAX, IN_NUMPY, Driver
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import (
     at_least,
@@ -19,10 +22,7 @@ from numpyro_crm.numerics.logspace import (
     variance_from_log_moments,
 )
 from numpyro_crm.numerics.panels import POINTS_PER_SPLIT, log_integral
-from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.roots import without_gradient
-from numpyro_crm.numerics.staging import double_precision, staged, widen
-from numpyro_crm.numerics.versions import user_code_key
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race
 from numpyro_crm.races.deterministic import DeterministicRace

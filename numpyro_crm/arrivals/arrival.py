@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, as_float, leading, precision
-from numpyro_crm.numerics.checks import check_instance, is_concrete
+from numpyro_crm._runtime.arrays import Real, as_float, leading, precision
+from numpyro_crm._runtime.checks import check_instance, is_concrete
+from numpyro_crm._runtime.pytree import Extensible, drop_inherited_closed_forms
+from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.numerics.logspace import at_most, log1mexp
 from numpyro_crm.numerics.panels import log_integral
-from numpyro_crm.numerics.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm.numerics.roots import with_slope
-from numpyro_crm.numerics.versions import runs_user_code
 from numpyro_crm.processes.process import Process
 
 

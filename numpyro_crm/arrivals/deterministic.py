@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
 from numpyro_crm.arrivals.arrival import ScaleArrival
-from numpyro_crm.numerics.arrays import Real
 
 
 class DeterministicArrival(ScaleArrival):

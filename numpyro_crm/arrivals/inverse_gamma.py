@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.checks import in_range
 from numpyro_crm.arrivals.arrival import ScaleArrival
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.incomplete_gamma import log_gammainc, log_gammaincc
 from numpyro_crm.numerics.logspace import log_gamma_density, log_gamma_ratio
 

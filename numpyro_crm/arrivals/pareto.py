@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.checks import in_range, is_concrete
 from numpyro_crm.arrivals.arrival import ScaleArrival
 from numpyro_crm.distributions.stable_beta import log_pareto_cdf
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import in_range, is_concrete
 from numpyro_crm.numerics.logspace import log_beta, softplus
 from numpyro_crm.processes.process import Process
 from numpyro_crm.processes.stable_beta import StableBetaProcess

@@ -6,8 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
 from numpyro_crm.arrivals.arrival import Arrival
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.logspace import capped_exp, log1mexp_of_log, log_gamma_density
 from numpyro_crm.processes.process import Process
 from numpyro_crm.processes.stable_beta import StableBetaProcess

@@ -2,8 +2,8 @@
 
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real, Shape
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
-from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.races.race import NumericalSize, Race
 

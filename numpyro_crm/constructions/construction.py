@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.checks import whole_number
+from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.constructions.underflow import mark_underflow
 from numpyro_crm.distributions.log_space import LogNative
-from numpyro_crm.numerics.arrays import Shape
-from numpyro_crm.numerics.checks import whole_number
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.numerics.pytree import append_axis
 from numpyro_crm.numerics.uniforms import split
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import race

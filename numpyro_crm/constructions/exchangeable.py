@@ -5,11 +5,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm.constructions.arrived import ArrivedSize
 from numpyro_crm.constructions.construction import Construction, Draw
 from numpyro_crm.distributions.gamma import GammaSize
 from numpyro_crm.numerics.panels import log_integral
-from numpyro_crm.numerics.pytree import append_axis
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.races.deterministic import DeterministicRace
 

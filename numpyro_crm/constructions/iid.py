@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.checks import is_concrete, one_of, require
+from numpyro_crm._runtime.pytree import append_axis
+from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.constructions.arrived import ArrivedSize
 from numpyro_crm.constructions.construction import Construction, Draw
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.checks import is_concrete, one_of, require
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.numerics.pytree import append_axis
-from numpyro_crm.numerics.upstream import eagerly
 from numpyro_crm.processes.process import Process
 
 

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import ExpandedDistribution, constraints
 
+from numpyro_crm._runtime.arrays import Shape, precision
+from numpyro_crm._runtime.checks import check_event_shape, check_instance, is_concrete
+from numpyro_crm._runtime.staging import staged
+from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.underflow import mark_underflow
 from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.log_space import validate_array
-from numpyro_crm.numerics.arrays import Shape, precision
-from numpyro_crm.numerics.checks import check_event_shape, check_instance, is_concrete
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import at_least, capped_exp
 from numpyro_crm.numerics.panels import log_integral
-from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.upstream import eagerly
 from numpyro_crm.races.choice import GAMMA_FAMILY
 
 

@@ -11,8 +11,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
+from numpyro_crm._runtime.loops import scan
 from numpyro_crm.numerics.logspace import at_least, capped_exp, log_exprel
-from numpyro_crm.numerics.loops import scan
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.numerics.running_sums import log_running_sum
 from numpyro_crm.races.race import Race

@@ -10,15 +10,15 @@ from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
+from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.upstream import unwrap, wrap_bodies
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.distributions.log_space import LogNative, LogSpace
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.distributions.supports import from_logs
-from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.intervals import least_gap
-from numpyro_crm.numerics.upstream import unwrap, wrap_bodies
 from numpyro_crm.processes.stable_beta import crowds_one
 
 

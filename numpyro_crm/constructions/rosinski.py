@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.checks import require, whole_number
+from numpyro_crm._runtime.pytree import append_axis
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.supports import from_logs
-from numpyro_crm.numerics.arrays import Shape
-from numpyro_crm.numerics.checks import require, whole_number
-from numpyro_crm.numerics.pytree import append_axis
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import open_uniform, split
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess, StableProcess
 from numpyro_crm.races.choice import GAMMA_FAMILY

@@ -5,11 +5,11 @@ from typing import Any
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.checks import check_instance, whole_number
+from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm.distributions.log_space import LogNative
-from numpyro_crm.numerics.arrays import Shape
-from numpyro_crm.numerics.checks import check_instance, whole_number
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.numerics.pytree import append_axis
 from numpyro_crm.processes.process import Process
 
 

@@ -6,11 +6,11 @@ from jax import Array
 from jax.lax import stop_gradient
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.pytree import append_axis, map_over_batch
 from numpyro_crm.constructions.construction import Construction, Draw
 from numpyro_crm.constructions.ordered_times import log_probability_in_order
 from numpyro_crm.distributions.gamma import GammaSize
 from numpyro_crm.distributions.supports import WeightConstraint
-from numpyro_crm.numerics.pytree import append_axis, map_over_batch
 from numpyro_crm.races.deterministic import DeterministicRace
 
 MAX_ATOMS_FOR_DENSITY = 200

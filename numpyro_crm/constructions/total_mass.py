@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.checks import check_instance
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.distributions.supports import LogNonnegative
-from numpyro_crm.numerics.arrays import Real, Shape, as_float
-from numpyro_crm.numerics.checks import check_instance
 from numpyro_crm.numerics.logspace import at_least, capped_exp, log1mexp_of_log
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.tweedie import half_deviance, log_density_at_mean
 from numpyro_crm.numerics.tweedie_draws import sample_log_total
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess

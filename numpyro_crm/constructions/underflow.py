@@ -14,11 +14,11 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
+from numpyro_crm._runtime.arrays import Real, leading, precision
+from numpyro_crm._runtime.checks import is_concrete
+from numpyro_crm._runtime.staging import staged
+from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.distributions.supports import WeightConstraint, weight_transform
-from numpyro_crm.numerics.arrays import Real, leading, precision
-from numpyro_crm.numerics.checks import is_concrete
-from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.upstream import eagerly
 from numpyro_crm.processes.stable_beta import crowds_one
 from numpyro_crm.races.race import NumericalSize, Race
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.checks import check_key, check_memory, whole_number
+from numpyro_crm._runtime.pytree import check_single
+from numpyro_crm._runtime.staging import double_precision, staged, widen
 from numpyro_crm.analysis.num_clusters import checked_observations, num_clusters_prior
 from numpyro_crm.analysis.remainder import TruncationError
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.exchangeable import Exchangeable
 from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data
-from numpyro_crm.numerics.checks import check_key, check_memory, whole_number
 from numpyro_crm.numerics.logspace import log1mexp_of_log
-from numpyro_crm.numerics.pytree import check_single
-from numpyro_crm.numerics.staging import double_precision, staged, widen
 from numpyro_crm.processes.process import Process
 
 _QUANTITIES = ("total_mass", "largest_weight", "left_out_mass", "num_clusters")

@@ -15,6 +15,12 @@ def new_axes(ax: Any) -> Any:
     return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
 
 
+def name_axes(ax: Any, x: str, y: str) -> None:
+    """As the user typed them. Matplotlib would take what lies between dollar signs for TeX."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+
+
 def two_panels(axes: Any) -> Any:
     import matplotlib.pyplot as plt
 
@@ -54,7 +60,7 @@ def place_on_axis(axis: Any, values: np.ndarray, levels: Any) -> np.ndarray:
     """Label a category's axis, and spread its points so that they can be told apart."""
     if not levels:
         return values
-    axis.set_ticks(range(len(levels)), list(map(str, levels)))
+    axis.set_ticks(range(len(levels)), list(map(str, levels)), parse_math=False)
     return values + np.random.default_rng(ord(axis.axis_name)).uniform(-0.3, 0.3, len(values))
 
 
@@ -63,7 +69,7 @@ def draw_profiles(ax: Any, shares: np.ndarray, labels: list[str], sizes: np.ndar
     shown = min(len(sizes), _MOST_CLUSTERS_SHOWN)
     image = ax.imshow(shares[:shown].T, vmin=0, vmax=1, cmap="Blues", aspect="auto")
     step = -(-len(labels) // _MOST_LEVELS_LABELLED)
-    ax.set_yticks(range(0, len(labels), step), labels[::step], fontsize="small")
+    ax.set_yticks(range(0, len(labels), step), labels[::step], fontsize="small", parse_math=False)
     ax.set_xticks(range(shown), [f"{k}\n({size})" for k, size in enumerate(sizes[:shown])])
     ax.set_xlabel("cluster (rows)" + f", the largest of {len(sizes)}" * (shown < len(sizes)))
     ax.figure.colorbar(image, ax=ax, label="share of the cluster")
@@ -84,7 +90,7 @@ def draw_clusters(
     if hollow.any():
         ax.scatter(*points[:, hollow], c="none", edgecolors=colors[hollow], s=size, linewidths=0.7)
         ax.set_title("hollow: imputed", fontsize="small", loc="left")
-    ax.set(xlabel=names[0], ylabel=names[1])
+    name_axes(ax, *names)
     if shown.step > 1:
         ax.set_title(f"one point in {shown.step}", fontsize="small", loc="right")
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm.diagnostics.drawing import BAND, new_axes
-from numpyro_crm.numerics.checks import find_column
+from numpyro_crm._runtime.checks import find_column
+from numpyro_crm.diagnostics.drawing import BAND, name_axes, new_axes
 
 
 def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
@@ -76,7 +76,7 @@ def plot_goodness_of_fit(fit: Any, *, column: int | str = 0, ax: Any = None) -> 
     ax.fill_between(middle, low, high, alpha=0.25, linewidth=0, label="90% of simulated data sets")
     ax.plot(middle, middle, color="C0", linewidth=1)
     ax.plot(middle, observed, ".", color="0.15", markersize=4, label="data")
-    ax.set(xlabel=f"predicted quantile of {name}", ylabel=f"observed quantile of {name}")
+    name_axes(ax, f"predicted quantile of {name}", f"observed quantile of {name}")
     ax.legend(frameon=False)
     return ax
 

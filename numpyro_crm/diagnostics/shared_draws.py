@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_crm._runtime.checks import check_instance, whole_number
 from numpyro_crm.diagnostics.convergence import mid_ranks
-from numpyro_crm.numerics.checks import check_instance, whole_number
 
 
 class SharedDraws(NamedTuple):

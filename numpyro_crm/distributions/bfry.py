@@ -2,9 +2,9 @@
 
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.checks import in_range
 from numpyro_crm.distributions.etgbfry import ETGBFRY
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import in_range
 
 
 class ETBFRY(ETGBFRY):

@@ -13,13 +13,13 @@ from numpyro.distributions import (
     constraints,
 )
 
-from numpyro_crm.distributions.supports import WeightConstraint
-from numpyro_crm.numerics.arrays import Shape, common_shape
-from numpyro_crm.numerics.upstream import (
+from numpyro_crm._runtime.arrays import Shape, common_shape
+from numpyro_crm._runtime.upstream import (
     intercept_constructors,
     promote_batch_shape,
     with_batch_shape,
 )
+from numpyro_crm.distributions.supports import WeightConstraint
 
 
 class Composable(Distribution):

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from numpyro_crm._runtime.arrays import Real, Shape
+from numpyro_crm._runtime.checks import in_range, require
 from numpyro_crm.distributions.samplers import sample_beta_logit
 from numpyro_crm.distributions.scaled import Scaled
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
 from numpyro_crm.distributions.standardizers import etgbfry_standardizer
 from numpyro_crm.distributions.tilted_power_law import TiltedPowerLaw
-from numpyro_crm.numerics.arrays import Real, Shape
-from numpyro_crm.numerics.checks import in_range, require
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.incomplete_gamma import log_gammainc

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape
+from numpyro_crm._runtime.checks import in_range, warn_if_rounded
 from numpyro_crm.distributions.tilted_power_law import TiltedPowerLaw
-from numpyro_crm.numerics.arrays import Real, Shape
-from numpyro_crm.numerics.checks import in_range, warn_if_rounded
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_gamma import log_gammaincc
 from numpyro_crm.numerics.logspace import capped_exp, log_gamma_ratio

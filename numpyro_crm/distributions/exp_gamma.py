@@ -5,9 +5,9 @@ from jax import Array
 from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape
 from numpyro_crm.distributions.gamma import GammaSize
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
-from numpyro_crm.numerics.arrays import Real, Shape
 from numpyro_crm.numerics.incomplete_gamma import log_gammaincc
 from numpyro_crm.numerics.intervals import Interval
 

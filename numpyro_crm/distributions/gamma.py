@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from numpyro_crm._runtime.arrays import Real, Shape, common_shape
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
 from numpyro_crm.distributions.standardizers import gamma_standardizer
-from numpyro_crm.numerics.arrays import Real, Shape, common_shape
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.incomplete_gamma import log_gammainc, log_gammaincc
 from numpyro_crm.numerics.logspace import (

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape, common_shape
+from numpyro_crm._runtime.checks import in_range, warn_if_rounded
 from numpyro_crm.distributions.samplers import sample_log_gig
 from numpyro_crm.distributions.size_law import SizeLaw, resolve_log
-from numpyro_crm.numerics.arrays import Real, Shape, common_shape
 from numpyro_crm.numerics.bessel import asinh_of_exp, log_scaled_bessel_k
-from numpyro_crm.numerics.checks import in_range, warn_if_rounded
 from numpyro_crm.numerics.logspace import capped_exp, scaled_exp_excess, softplus
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import ExpandedDistribution, Independent, constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.checks import check_event_shape
+from numpyro_crm._runtime.staging import staged
+from numpyro_crm._runtime.upstream import validate_sample
 from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.supports import from_logs, weight_support
-from numpyro_crm.numerics.arrays import Real, Shape, as_float
-from numpyro_crm.numerics.checks import check_event_shape
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.upstream import validate_sample
 
 
 def validate_array(log_prob: Callable[..., Array]) -> Callable[..., Array]:

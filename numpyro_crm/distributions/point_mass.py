@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
 from numpyro_crm.distributions.log_space import LogNative
-from numpyro_crm.numerics.arrays import Real, Shape, as_float, precision
 
 
 class PointMass(LogNative):

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, Shape, broadcast_floats
+from numpyro_crm._runtime.arrays import Real, Shape, broadcast_floats
 from numpyro_crm.numerics.bessel import asinh_of_exp
 from numpyro_crm.numerics.incomplete_beta import log_beta_kernel, log_betainc
 from numpyro_crm.numerics.logspace import capped_exp, scaled_exp_excess

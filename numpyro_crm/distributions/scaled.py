@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from numpyro_crm._runtime.arrays import Real, Shape
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
-from numpyro_crm.numerics.arrays import Real, Shape
 
 
 class Scaled(SizeLaw):

@@ -10,15 +10,15 @@ from jax.scipy.special import gammaln, logit
 from jax.tree_util import Partial
 from scipy.special import log_ndtr
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, common_shape, leading, precision
+from numpyro_crm._runtime.checks import in_range
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.log_space import LogNative
-from numpyro_crm.numerics.arrays import Real, Shape, as_float, common_shape, leading, precision
-from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import capped_exp, log1mexp, variance_from_log_moments
 from numpyro_crm.numerics.panels import adapt_panels, nodes_and_log_masses
 from numpyro_crm.numerics.roots import implicit
 from numpyro_crm.numerics.splines import increasing_spline
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.tabulation import Table, tabulate, tabulated_quantile, tabulated_tails
 from numpyro_crm.numerics.uniforms import open_uniform
 

@@ -6,11 +6,11 @@ from jax import Array
 from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape, common_shape
+from numpyro_crm._runtime.checks import in_range, require
 from numpyro_crm.distributions.bfry import ETBFRY
 from numpyro_crm.distributions.gamma import GammaSize
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer, Tilted, resolve_log
-from numpyro_crm.numerics.arrays import Real, Shape, common_shape
-from numpyro_crm.numerics.checks import in_range, require
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import (

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
-from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.roots import solve_increasing, with_slope
-from numpyro_crm.numerics.staging import staged
 
 
 class Standardized(Composable):

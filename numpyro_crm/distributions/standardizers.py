@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from numpyro_crm._runtime.arrays import Real
 from numpyro_crm.distributions.size_law import Standardizer
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.logspace import at_least, at_most, log_box_cox, log_softplus, softplus
 
 

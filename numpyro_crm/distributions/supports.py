@@ -13,10 +13,10 @@ from numpyro.distributions.transforms import (
     biject_to,
 )
 
-from numpyro_crm.numerics.arrays import precision
+from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.staging import is_literal
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import at_least, log_expm1, softplus
-from numpyro_crm.numerics.staging import is_literal
 
 
 class WeightConstraint(constraints.interval):

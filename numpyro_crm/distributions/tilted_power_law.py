@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, common_shape
+from numpyro_crm._runtime.checks import in_range, require
 from numpyro_crm.distributions.size_law import SizeLaw, resolve_log
-from numpyro_crm.numerics.arrays import Real, common_shape
-from numpyro_crm.numerics.checks import in_range, require
 
 
 def check_tilt(sigma: Real, tau: Real) -> None:

@@ -1,5 +1,7 @@
 """The Gibbs sampler as a NumPyro kernel."""
 
+import copy
+import threading
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,19 +11,23 @@ import numpy as np
 from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_crm.mixture.clustering import seed_labels
-from numpyro_crm.mixture.components.conjugate import as_conjugate
-from numpyro_crm.mixture.data.sites import check_resolution, to_data_units
+from numpyro_crm._runtime.checks import check_instance, is_concrete, require, whole_number
+from numpyro_crm._runtime.host import on_host, shaped
+from numpyro_crm._runtime.upstream import is_prng_key
+from numpyro_crm.mixture.data.sites import to_data_units
+from numpyro_crm.mixture.data.units import check_precision
+from numpyro_crm.mixture.families.base_measure import SCALE
+from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.chain import (
     Chain,
-    Schedule,
     adaptation_rate,
     check_problem,
     join,
     mixing_order,
+    no_features,
 )
+from numpyro_crm.mixture.gibbs.eppf import POINT_SIZE
 from numpyro_crm.mixture.gibbs.hyperparameters import (
-    BASE_STEPS,
     Hyperparameters,
     initial_hyperparameters,
 )
@@ -38,14 +44,12 @@ from numpyro_crm.mixture.gibbs.measure import (
 )
 from numpyro_crm.mixture.gibbs.replay import Answers, no_answers, replayed
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
-from numpyro_crm.mixture.listed import ListedMixture
+from numpyro_crm.mixture.gibbs.start import seed_labels
+from numpyro_crm.mixture.gibbs.sweep import Schedule
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.preparation import prepare
-from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.numerics.checks import check_instance, is_concrete, require, whole_number
-from numpyro_crm.numerics.host import on_host, shaped
-from numpyro_crm.numerics.upstream import is_prng_key
+from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
 
 
 class _Position(NamedTuple):
@@ -55,12 +59,12 @@ class _Position(NamedTuple):
     hyperparameters: Hyperparameters
     base: Any
     filled: Any
-    """The rows as the chain holds them, if it draws values for their gaps."""
+    """The rows as the chain holds them, if it draws their missing values."""
 
     @classmethod
     def of(cls, chain: Chain, labels: np.ndarray) -> "_Position":
-        filled = None if chain.latent is None else chain.rows.features
-        return cls(labels, chain.state, chain.formulas.base, filled)
+        filled = None if chain.latent is None else chain.rows.features.copy()
+        return cls(labels, chain.state, chain.formulas.base.copy(), filled)
 
 
 class GibbsState(NamedTuple):
@@ -76,7 +80,7 @@ class MixtureGibbs(MCMCKernel):
 
     With a finite `n` it targets the posterior that NUTS does, and with `n=None` the infinite model.
     Its draws have the model's sites, `cluster_sizes` and `num_clusters`; with `n=None` also
-    `residual_weight`, the share of all the atoms not listed. To start from given labels, pass
+    `residual_weight`, the share of all the other atoms. To start from given labels, pass
     `init_params={"labels": ...}` to `MCMC.run`.
 
     Each step calls back to the sampler of `NGGPMixture.fit`, which on small data is several times
@@ -96,7 +100,8 @@ class MixtureGibbs(MCMCKernel):
     ) -> None:
         check_instance("model", model, NGGPMixture, "an NGGPMixture")
         self.slots = model.n or whole_number("max_clusters", max_clusters, 2)
-        self.model = model if model.n else ListedMixture(model, self.slots)
+        self.model = model if model.n else copy.copy(model)
+        self.model.prior = model.prior if model.n else model.prior.untruncated(self.slots)
         self.keep_labels = keep_labels
         tabulate = tabulate_hyperpriors if is_concrete(model.prior) else tabulate_traced_hyperpriors
         self._priors = tabulate(model.prior)
@@ -104,34 +109,29 @@ class MixtureGibbs(MCMCKernel):
     def _prepare(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Any]:
         if x is None:
             raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
-        model = self.model
-        problem, _, _, units, _ = prepare(
-            model.prior, model.components, x, covariates, model.rounding, model.missing
-        )
-        check_problem(problem)
-        check_resolution(units)
+        prepared = prepare(self.model, x, covariates)
+        check_problem(problem := prepared.problem)
+        check_precision(prepared.data.schema.units)
         # The callback runs on one device.
-        problem = Problem(problem.prior, problem.family, problem.data)
-        return problem, problem.family.site_maps(units)
+        return Problem(problem.prior, problem.family, problem.data), prepared.site_maps
 
     def _shapes(self, problem: Problem) -> tuple[_Position, Values]:
         slots, labels = self.slots, shaped(problem.data.size, dtype=np.int32)
         draw = {name: shaped() for name in problem.prior.learned}
-        draw |= {name: shaped(slots, *shape) for name, shape in problem.atom_shapes().items()}
+        draw |= {name: shaped(slots, *shape) for name, shape in problem.family.atom_shapes.items()}
         draw |= {name: shaped(*shape) for name, shape in problem.family.base_shapes.items()}
         draw |= {"log_weights": shaped(slots), "weights": shaped(slots)}
         draw |= {STANDARD_WEIGHTS: shaped(slots)} if self.model.n else {"residual_weight": shaped()}
         draw |= {"cluster_sizes": shaped(slots, dtype=np.int32), "num_clusters": shaped(dtype=int)}
         draw |= {"labels": labels} if self.keep_labels else {}
         family = as_conjugate(problem.family)
-        hyperparameters = Hyperparameters(shaped(4), shaped(4), shaped(BASE_STEPS))
+        hyperparameters = Hyperparameters(
+            shaped(POINT_SIZE), shaped(POINT_SIZE), shaped(len(family.rules), SCALE)
+        )
         base = shaped(family.rules[-1].stop)
-        blank = family.native_rows(
-            jax.tree.map(lambda x: np.zeros((1, *x.shape[1:])), problem.data)
-        )
-        filled = (
-            None if family.latent_rows(blank) is None else shaped(*labels.shape, blank.shape[1])
-        )
+        blank = no_features(problem)
+        is_latent = family.latent_rows(blank) is not None
+        filled = shaped(*labels.shape, blank.shape[1]) if is_latent else None
         return _Position(labels, hyperparameters, base, filled), draw
 
     def init(
@@ -169,17 +169,16 @@ class MixtureGibbs(MCMCKernel):
         # Under a transformation, only now can they be read.
         self._check_labels({"labels": labels}, problem.data.size)
         labels = np.asarray(labels, int)
-        state = initial_hyperparameters(rng, priors, len(np.unique(labels)))
-        features = family.native_rows(problem.data)[order]
-        chain = Chain(
-            rng, problem, priors, state, features, labels[order], self.slots, no_answers()
-        )
+        chain = Chain(problem, priors, family.native_rows(problem.data)[order], self.slots)
+        state = initial_hyperparameters(rng, priors, len(np.unique(labels)), len(family.rules))
+        chain.start(rng, state, labels[order], no_answers())
         chain.settle()
         return _Position.of(chain, labels)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem, maps = self._prepare(*model_args, **model_kwargs)
-        sweep = partial(self._sweep, mixing_order(problem.data.size))
+        kept = threading.local() if is_concrete(problem, self._priors) else None
+        sweep = partial(self._sweep, mixing_order(problem.data.size), kept)
         prior, (position_shapes, shapes) = problem.prior, self._shapes(problem)
 
         def one_chain(state: GibbsState) -> GibbsState:
@@ -187,7 +186,7 @@ class MixtureGibbs(MCMCKernel):
             arguments = words, problem, self._priors, state.position, state.warmup_left
             if prior.needs_jax:
                 others = {name: x for name, x in shapes.items() if name not in WEIGHT_SITES}
-                like = position_shapes, others | {"point": shaped(4)}
+                like = position_shapes, others | {"point": shaped(POINT_SIZE)}
                 position, draw = replayed(sweep, like, prior, problem.data.size, *arguments)
                 (key, words), point = _next(key), draw.pop("point")
                 draw |= _weights_by_jax(words, prior, point, draw["cluster_sizes"])
@@ -201,6 +200,7 @@ class MixtureGibbs(MCMCKernel):
     def _sweep(
         self,
         order: np.ndarray,
+        kept: Any,
         words: Any,
         problem: Problem,
         priors: Hyperpriors,
@@ -208,14 +208,21 @@ class MixtureGibbs(MCMCKernel):
         warmup_left: Any,
         answers: Answers | None = None,
     ) -> tuple[_Position, Values]:
-        """It runs inside a callback, so it must not call JAX."""
+        """It runs inside a callback, so it must not call JAX. Each thread has its chain in `kept`,
+        unless the data are traced and may change between steps.
+        """
         rng, labels = np.random.default_rng(np.asarray(words)), np.array(position.labels)
-        features = as_conjugate(problem.family).native_rows(problem.data)[order]
+        chain = getattr(kept, "chain", None)
+        if chain is None:
+            features = as_conjugate(problem.family).native_rows(problem.data)[order]
+            chain = Chain(problem, priors, features, self.slots)
+        if kept is not None:
+            kept.chain = chain
         state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
-        chain = Chain(rng, problem, priors, state, features, labels[order], self.slots, answers)
+        chain.start(rng, state, labels[order], answers)
         # What is fixed or observed has not been rounded by the trip through JAX.
         if position.filled is not None:
-            is_drawn = position.filled.astype(np.float32) != features.astype(np.float32)
+            is_drawn = position.filled.astype(np.float32) != chain.features.astype(np.float32)
             np.copyto(chain.rows.features, position.filled, where=is_drawn)
         drawn = chain.family.base_sites(np.array(position.base, float)[None])
         chain.formulas.base[:] = chain.family.base_vectors(drawn, 1)[0]

@@ -2,38 +2,33 @@
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of, whole_number
+from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
-from numpyro_crm.mixture.components.family import Family
+from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
-from numpyro_crm.mixture.components.table import default_family
-from numpyro_crm.mixture.data.observations import Observations, Units
-from numpyro_crm.mixture.data.reading import read_covariates
-from numpyro_crm.mixture.data.scales import check_rounding
+from numpyro_crm.mixture.data.rounding import check_rounding
 from numpyro_crm.mixture.data.sites import sites_in_units
-from numpyro_crm.mixture.emission import Emission
-from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_gibbs
-from numpyro_crm.mixture.methods.nuts import run_nuts
-from numpyro_crm.mixture.methods.run import Settings
-from numpyro_crm.mixture.methods.svi import run_svi
-from numpyro_crm.mixture.pitman_yor import SCORE, PitmanYorPrior
-from numpyro_crm.mixture.preparation import in_standard_units, prepare
-from numpyro_crm.mixture.prior import HYPERPARAMETERS, WeightPrior
-from numpyro_crm.mixture.problem import Problem, sample_atoms
+from numpyro_crm.mixture.gibbs.run import DEFAULT_LENGTH, run_gibbs
+from numpyro_crm.mixture.measure import Emission
+from numpyro_crm.mixture.nuts import run_nuts
+from numpyro_crm.mixture.preparation import Prepared, prepare, prepare_to_simulate
+from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.results.fit import MixtureFit
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.variational.guide import guide
-from numpyro_crm.mixture.variational.start import Start, find_start
-from numpyro_crm.numerics.checks import check_instance, check_key, is_concrete, one_of, whole_number
+from numpyro_crm.mixture.runs import Settings
+from numpyro_crm.mixture.svi.guide import guide
+from numpyro_crm.mixture.svi.run import run_svi
+from numpyro_crm.mixture.svi.start import Start, find_start
+from numpyro_crm.mixture.weights.pitman_yor import SCORE, PitmanYorPrior
+from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior
 from numpyro_crm.numerics.uniforms import seed_from
-from numpyro_crm.numerics.upstream import eagerly
 
 # For each method: its function, and its default warm-up steps, draws and chains.
 _METHODS = {
@@ -73,7 +68,7 @@ class NGGPMixture:
 
     def __init__(
         self,
-        components: Family | None = None,
+        components: BaseComponents | None = None,
         *,
         n: int | None = 50,
         alpha: float | dist.Distribution | None = None,
@@ -86,7 +81,7 @@ class NGGPMixture:
         missing: str = "error",
     ) -> None:
         wanted = "a family, such as NormalComponents(), or None"
-        check_instance("components", components, Family | None, wanted)
+        check_instance("components", components, BaseComponents | None, wanted)
         self.components, self.rounding = components, check_rounding(rounding)
         self.labels = one_of("labels", labels, "marginal", "enumerate")
         self.missing = one_of("missing", missing, "error", "marginalize")
@@ -98,7 +93,7 @@ class NGGPMixture:
     @classmethod
     def pitman_yor(
         cls,
-        components: Family | None = None,
+        components: BaseComponents | None = None,
         *,
         concentration: float | dist.Distribution,
         discount: float | dist.Distribution,
@@ -124,7 +119,7 @@ class NGGPMixture:
         model = cls(components, n=n, **options)
         model.prior = PitmanYorPrior(n, arrival, time, concentration, discount)
         if isinstance(components, Components):
-            refuse_taken_sites(jax.eval_shape(components.feasible_atom), model.prior.learned)
+            refuse_taken_sites(components.family().atom_shapes, model.prior.learned)
         return model
 
     @property
@@ -148,11 +143,9 @@ class NGGPMixture:
             m: Without `x`, the number of observations to simulate.
             batch_size: The size of a random minibatch, for SVI.
         """
-        problem, units, observed = self._problem(x, covariates, m)
-        log_weights = self.prior.sample_log_weights()
-        site = sites_in_units(problem.family.site_maps(units))
-        atoms = sample_atoms(problem.family.sample_base(site), len(log_weights), site)
-        rows = problem.data
+        prepared = self._prepare(x, covariates, m)
+        measure = prepared.problem.sample_measure(sites_in_units(prepared.site_maps))
+        rows, observed = prepared.problem.data, None if x is None else prepared.data.rows.x
         if not rows.size:
             return
         with numpyro.plate("observation", rows.size, subsample_size=batch_size) as chosen:
@@ -160,55 +153,32 @@ class NGGPMixture:
                 rows = rows.take(chosen)
                 observed = None if observed is None else jnp.asarray(observed)[chosen]
             labels = None
-            if self.labels == "enumerate":
-                law = dist.Categorical(logits=log_weights)
+            if self.labels == "enumerate" and not measure.has_remainder:
+                law = dist.Categorical(logits=measure.log_weights)
                 labels = numpyro.sample("labels", law, infer={"enumerate": "parallel"})
-            emission = Emission(problem.family, log_weights, atoms, labels, rows, units)
-            numpyro.sample("x", emission, obs=observed)
+            law = Emission(measure, labels, rows, prepared.data.schema.units)
+            numpyro.sample("x", law, obs=observed)
 
     def guide(self, x: Any, covariates: Any = None, *, batch_size: int | None = None) -> None:
         """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
-        problem, units, _ = self._problem(x, covariates, None)
-        problem.family.check_gradients()
+        prepared = self._prepare(x, covariates, None)
+        prepared.components.check_gradients()
         starts: list[Start] = []
 
         def get_start(key: Array) -> Start:
             if not starts:
-                starts.append(find_start(key, problem))
+                starts.append(find_start(key, prepared.problem))
             return starts[0]
 
-        guide(problem, get_start, sites_in_units(problem.family.site_maps(units)))
+        guide(prepared.problem, get_start, sites_in_units(prepared.site_maps))
 
-    def _problem(self, x: Any, covariates: Any, m: int | None) -> tuple[Problem, Units, Any]:
-        if x is not None:
-            if m is not None:
-                raise ValueError("Give the data x, or the number m to simulate, but not both.")
-            problem, dataset, _, units, _ = prepare(
-                self.prior,
-                self.components,
-                x,
-                covariates,
-                self.rounding,
-                self.missing,
-                any_rows=True,
-            )
-            return problem, units, dataset.observations.x
-        family = self.components or default_family((), covariates is not None)
-        summary, design = family.unit_summary(), None
-        if family.has_covariates != (covariates is not None):
-            raise ValueError(
-                "Covariates go with RegressionComponents, and with no other components."
-            )
-        size = 0 if m is None else whole_number("m", m)
-        if covariates is not None:
-            design = read_covariates(covariates).values
-            size, width = design.shape
-            if m not in (None, size):
-                raise ValueError(f"covariates has {size} rows, but m={m}.")
-            summary = Units(0.0, 1.0, np.zeros(width), np.ones(width))
-        units = summary if family.rescales else Units()
-        rows = Observations(np.zeros(size), design)
-        return Problem(self.prior, in_standard_units(family, units, summary), rows), units, None
+    def _prepare(self, x: Any, covariates: Any, m: int | None) -> Prepared:
+        if x is None:
+            self.prior.finite_n()
+            return prepare_to_simulate(self, m, covariates)
+        if m is not None:
+            raise ValueError("Give the data x, or the number m to simulate, but not both.")
+        return prepare(self, x, covariates, any_rows=True)
 
     def fit(
         self,
@@ -228,8 +198,8 @@ class NGGPMixture:
 
         Args:
             key: A JAX random key.
-            x: The observations, a row for each: an array, a list, a pandas, polars or xarray
-                object, or `Censored`.
+            x: The observations, a row for each: an array, a list, a pandas, polars, Arrow or
+                xarray object, or `Censored`.
             covariates: A row for each observation, for `RegressionComponents`.
             method: `"gibbs"`, `"nuts"` or `"svi"`. `"auto"` takes Gibbs if the components are
                 conjugate and the data exact; otherwise SVI for over 5,000 rows or sharded ones,
@@ -248,11 +218,11 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        prepared = prepare(self.prior, self.components, x, covariates, self.rounding, self.missing)
+        prepared = prepare(self, x, covariates)
         method = _choose_method(prepared.problem) if method == "auto" else method
         if method != "gibbs":
             self.prior.finite_n()
-            prepared.problem.family.check_gradients()
+            prepared.components.check_gradients()
         run, warmup, samples, chains = _METHODS[method]
         settings = Settings(
             whole_number("num_warmup", warmup if num_warmup is None else num_warmup, 0),
@@ -263,7 +233,7 @@ class NGGPMixture:
             progress_bar,
             may_extend=num_warmup is None and num_samples is None,
         )
-        sizes = self.n or 32, prepared.problem.atom_size()
+        sizes = self.n or 32, prepared.problem.family.atom_size
         settings = settings.lighter(*sizes) if num_samples is None else settings
         settings.check_memory(*sizes)
         seed = seed_from(key)

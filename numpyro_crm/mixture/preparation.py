@@ -1,32 +1,29 @@
-"""From a model and the user's data to a `Problem`."""
+"""The one way from the user's data to a `Problem`: read, measure, and build the family."""
 
-import warnings
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
-from numpyro_crm.mixture.components.family import Family
-from numpyro_crm.mixture.components.table import default_categories, default_family
-from numpyro_crm.mixture.data.observations import Dataset, Units
+from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
+from numpyro_crm.mixture.components.base import BaseComponents
+from numpyro_crm.mixture.components.table import default_categories, default_components
 from numpyro_crm.mixture.data.placement import placement_of
-from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.data.scales import Grain, find_grain
-from numpyro_crm.mixture.data.sites import check_resolution
-from numpyro_crm.mixture.prior import WeightPrior
+from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset
+from numpyro_crm.mixture.data.rounding import stated_steps
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.schema import Header, Schema
+from numpyro_crm.mixture.data.sites import Affine
+from numpyro_crm.mixture.data.units import Units, trimmed_moments
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.numerics.checks import is_concrete
-
-# Fewer say little of their spread, or of the values that a column can take.
-_LEAST_ROWS_TO_JUDGE = 10
+from numpyro_crm.mixture.weights.prior import WeightPrior
 
 
 class Specification(Protocol):
     """What a fit needs to know of its model."""
 
     prior: WeightPrior
-    components: Family | None
+    components: BaseComponents | None
     rounding: Any
     missing: str
 
@@ -35,112 +32,82 @@ class Prepared(NamedTuple):
     """A problem, and what it takes to report on it in the data's units."""
 
     problem: Problem
-    dataset: Dataset
+    components: BaseComponents
+    """With whatever was chosen for these data."""
+    data: Dataset
     """The rows that this process holds."""
-    summary: Units
-    units: Units
-    rounding: Any
-    """Each column's step, in the data's units; 0 for none."""
 
-
-class Settled(NamedTuple):
-    """What `prepare` found for a fit, so that it can be restored whatever `prepare` finds now."""
-
-    summary: Units
-    grain: Grain | None
-    learns: bool
+    @property
+    def site_maps(self) -> dict[str, Affine]:
+        return self.components.site_maps(self.data.schema)
 
 
 def prepare(
-    prior: WeightPrior,
-    components: Family | None,
-    x: Any,
-    covariates: Any,
-    rounding: Any = "auto",
-    missing: str = "error",
-    *,
-    any_rows: bool = False,
-    settled: Settled | None = None,
+    model: Specification, x: Any, covariates: Any = None, *, any_rows: bool = False
 ) -> Prepared:
-    """Check the data, unless they are a `Dataset`, and centre and scale them in float64.
+    """It all happens in float64, unless the data are traced. For `any_rows` see `units`."""
+    allow_missing, placement, stated = (
+        model.missing == "marginalize",
+        placement_of(x),
+        model.components,
+    )
 
-    With `any_rows`, components that owe nothing to the data take their units from their prior, so
-    that the same parameters mean the same with other rows.
-    """
-    allow_gaps, placement = missing == "marginalize", placement_of(x)
+    def read(x: Any, covariates: Any, m: int | None) -> tuple[Dataset, BaseComponents]:
+        categories = default_categories if stated is None else stated.categories
+        data = read_dataset(x, covariates, allow_missing=allow_missing, categories=categories)
+        data.schema = data.schema._replace(size=m or data.rows.size)
+        components = (stated or default_components(data.schema)).for_data(data.schema)
+        components.check(data)
+        components.check_fittable(data)
+        return data, components
 
-    def read(x: Any, covariates: Any, m: int | None) -> tuple[Dataset, Family]:
-        categories = default_categories if components is None else components.categories
-        dataset = x
-        if not isinstance(x, Dataset):
-            dataset = read_dataset(x, covariates, allow_gaps=allow_gaps, categories=categories)
-        data = dataset.observations
-        shape, has_covariates = (m or data.size, *data.x.shape[1:]), data.covariates is not None
-        family = components or default_family(shape, has_covariates, bool(dataset.levels))
-        family = family.for_data(dataset)
-        family.check(dataset)
-        family.check_fittable(dataset)
-        return dataset, family
+    data, components = placement.read(x, covariates, read)
+    schema = data.schema._replace(summary=placement.pool(_summarise(data), data.rows.size))
+    data.schema = schema = schema._replace(units=components.units(schema, any_rows))
+    if not components.rescales and is_concrete(schema.summary):
+        allowed = 1e-3 * np.where(schema.summary.scale > 0, schema.summary.scale, np.inf)
+        lost = np.abs(data.rows.x - data.rows.x.astype(precision().dtype)) > allowed
+        data.refuse(lost, "a value too large for its variation (centre the data, or enable x64)")
+    steps, variance = placement.agree(
+        components.rounding(data, stated_steps(model.rounding, schema.x))
+    )
+    data.schema = schema = schema._replace(rounding=steps, rounding_variance=variance)
 
-    dataset, family = placement.read(x, covariates, read)
-    summary = settled.summary if settled else placement.summarise(dataset.observations)
-    units = family.units(dataset, summary)
-    if any_rows:
-        own = family.own_units(units) if family.rescales and family.is_complete else units
-        check_resolution(units if dataset.observations.size >= _LEAST_ROWS_TO_JUDGE else own)
-        units = own
-    if settled:
-        grain = settled.grain
-    else:
-        grain = placement.agree(_grain(family, dataset, units, rounding))
-        _warn_of_categories(family, dataset)
-    standard = in_standard_units(family, units, summary, grain, not settled or settled.learns)
-    data = units.standardize(dataset.observations)
-    if allow_gaps and is_concrete(data):
-        standard = standard.for_rows(data)
-    elif allow_gaps:
-        standard = standard.allowing_gaps(np.ones(data.x.shape[1:], bool))
-    steps = np.zeros(data.x.shape[1:]) if grain is None else grain.rounding
-    problem = Problem(prior, standard, placement.place(data), placement)
-    return Prepared(problem, dataset, summary, units, steps)
+    family = components.family(schema)
+    if allow_missing and is_concrete(data.standard):
+        family = family.for_rows(data.standard)
+    elif allow_missing:
+        family = family.with_missing(np.ones(len(schema.x), bool))
+    problem = Problem(model.prior, family, placement.place(data.standard), placement)
+    return Prepared(problem, components, data)
 
 
-def _warn_of_categories(family: Family, data: Dataset) -> None:
-    table = data.table
-    if not family.rescales or not is_concrete(table.values) or data.observations.bounds:
-        return
-    for j in data.measurements if len(table.values) >= _LEAST_ROWS_TO_JUDGE else ():
-        column, name = table.matrix[:, j], table.column_name(j)
-        low, high = np.nanmin(column), np.nanmax(column)
-        is_binary = low < high and not np.any((low < column) & (column < high))
-        if is_binary or j in data.declared:
-            cause = "holds only two values" if is_binary else "has the type of a category"
-            table_model = f"NGGPMixture(TableComponents(categorical=[{name}]))"
-            remedy = "" if family.has_covariates else f" If it is a category, use {table_model}."
-            warnings.warn(
-                f"Column {name} of x {cause}, but is fitted as a normal measurement, which can "
-                f"split each group by its values.{remedy}",
-                stacklevel=4,
-            )
+def _summarise(data: Dataset) -> Units:
+    design = data.rows.covariates
+    of_covariates = () if design is None else trimmed_moments(array_module(design).sort(design, 0))
+    return Units(*trimmed_moments(data.ordered), *of_covariates)
 
 
-def _grain(family: Family, dataset: Dataset, units: Units, rounding: Any) -> Grain | None:
-    if family.rescales:
-        floor = not family.is_complete
-        return find_grain(dataset, units, rounding, floor=floor, matrix=family.has_full_blur)
-    if not isinstance(rounding, str) and any(map(np.any, jax.tree.leaves(rounding))):
-        raise ValueError(
-            f"rounding is for normal and regression components, not {type(family).__name__}. For "
-            "a kernel of your own, pass the intervals as Censored data."
-        )
-    return None
-
-
-def in_standard_units(
-    family: Family, units: Units, summary: Units, grain: Grain | None = None, learns: bool = True
-) -> Family:
-    standard = family.standardized(units, summary)
-    if not isinstance(standard, ConjugateFamily):
-        return standard
-    learned = as_conjugate(family).left_out() if learns else ()
-    return standard.learning(learned, standard.blur if grain is None else grain.blur)
+def prepare_to_simulate(model: Specification, m: int | None, covariates: Any) -> Prepared:
+    """Without data: rows of zeros, in the units that the components assume."""
+    size = 0 if m is None else whole_number("m", m)
+    design, of_covariates = (None, None) if covariates is None else read_covariates(covariates)[:2]
+    components = model.components or default_components(Schema(Header.of([None]), of_covariates))
+    summary = components.without_data()
+    if components.has_covariates != (design is not None):
+        raise ValueError("Covariates go with RegressionComponents, and with no other components.")
+    if design is not None:
+        size, width = design.shape
+        if m not in (None, size):
+            raise ValueError(f"covariates has {size} rows, but m={m}.")
+        summary = Units(0.0, 1.0, np.zeros(width), np.ones(width))
+    header, units = (
+        Header.of([None] * np.size(summary.scale)),
+        summary if components.rescales else Units(),
+    )
+    data = Dataset(
+        Schema(header, of_covariates, size, summary, units), Rows(np.zeros(size), design)
+    )
+    return Prepared(
+        Problem(model.prior, components.family(data.schema), data.rows), components, data
+    )

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import Real, broadcast_floats, map_in_chunks, negligible_drop
+from numpyro_crm._runtime.arrays import Real, broadcast_floats, map_in_chunks, negligible_drop
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.numerics.logspace import capped_exp, log_exprel, softplus
 from numpyro_crm.numerics.quadrature import integrate_flank, local_scale, log_add_where
-from numpyro_crm.numerics.staging import staged
 
 
 def asinh_of_exp(log_x: Real) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, as_float, by_precision
+from numpyro_crm._runtime.arrays import Real, as_float, by_precision
 from numpyro_crm.numerics.logspace import at_most, log1mexp, log_gamma_density
 
 

@@ -6,12 +6,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.numerics.incomplete_gamma import log_gamma_tails
 from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
 from numpyro_crm.numerics.rejection import rejection_sample
 from numpyro_crm.numerics.roots import implicit
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform
 
 

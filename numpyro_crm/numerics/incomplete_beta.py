@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import (
+from numpyro_crm._runtime.arrays import (
     Real,
     as_float,
     broadcast_floats,
@@ -17,9 +17,9 @@ from numpyro_crm.numerics.arrays import (
     map_in_chunks,
     negligible_drop,
 )
+from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm.numerics.logspace import at_most, log_exprel, log_softplus, softplus
 from numpyro_crm.numerics.quadrature import integrate_flank, local_scale, log_add_where
-from numpyro_crm.numerics.staging import is_literal, staged
 
 
 def log_beta_kernel(a: Real, b: Real, logit_x: Real) -> Array:

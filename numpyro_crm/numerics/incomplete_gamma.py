@@ -6,13 +6,14 @@ JAX's `gammainc` and `gammaincc` underflow, and have no second derivative in the
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm.numerics.arrays import (
+from numpyro_crm._runtime.arrays import (
     Real,
     as_float,
     broadcast_floats,
     map_in_chunks,
     negligible_drop,
 )
+from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm.numerics.logspace import (
     at_least,
     capped_exp,
@@ -23,7 +24,6 @@ from numpyro_crm.numerics.logspace import (
     log_gamma_density,
 )
 from numpyro_crm.numerics.quadrature import integrate_flank, local_scale, log_add_where
-from numpyro_crm.numerics.staging import is_literal, staged
 
 
 @staged

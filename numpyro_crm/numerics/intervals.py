@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, Shape, as_float, precision
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
+from numpyro_crm._runtime.pytree import Pytree
 from numpyro_crm.numerics.logspace import at_least, at_most, log_expm1, softplus
 from numpyro_crm.numerics.panels import log_integral
-from numpyro_crm.numerics.pytree import Pytree
 from numpyro_crm.numerics.quadrature import LogIntegrand
 
 # Past the least gap, the map speeds up e-fold over this distance, from a start lost in rounding.

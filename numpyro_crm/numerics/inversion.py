@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import by_precision
-from numpyro_crm.numerics.loops import scan
+from numpyro_crm._runtime.arrays import by_precision
+from numpyro_crm._runtime.loops import scan
 from numpyro_crm.numerics.roots import Curve, solve_increasing, without_gradient
 
 _NODES = 128
@@ -34,7 +34,7 @@ def invert_increasing(
     nodes = middle + radius * np.cos(angles)
     roots = solve_increasing(curve, without_gradient(parameters), nodes, guess(nodes))
     # asinh makes the error relative, for roots that range from 1 to a million.
-    coefficients = (np.cos(np.outer(np.arange(_NODES), angles)) * jnp.arcsinh(roots)).mean(1) * 2
+    coefficients = (jnp.arcsinh(roots) * np.cos(np.outer(np.arange(_NODES), angles))).mean(1) * 2
     solved = jnp.abs(coefficients[-16:]).max() < by_precision(1e-6, 1e-11)
     estimate = jnp.sinh(_chebyshev_sum(coefficients, (fixed - middle) / radius))
     estimate = jnp.where(jnp.isfinite(estimate), estimate, guess(fixed))

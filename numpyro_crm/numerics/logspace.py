@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from numpyro_crm.numerics.arrays import Real, as_float, by_precision, negligible_drop, precision
+from numpyro_crm._runtime.arrays import Real, as_float, by_precision, negligible_drop, precision
 
 
 def at_most(x: Real, limit: Real) -> Array:

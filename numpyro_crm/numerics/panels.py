@@ -16,8 +16,8 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpy.polynomial import legendre
 
-from numpyro_crm.numerics.arrays import Real, Shape, by_precision, leading, precision
-from numpyro_crm.numerics.drivers import IN_JAX, Driver
+from numpyro_crm._runtime.arrays import Real, Shape, by_precision, leading, precision
+from numpyro_crm._runtime.drivers import IN_JAX, Driver
 from numpyro_crm.numerics.quadrature import LogIntegrand
 
 _ORDER = 17

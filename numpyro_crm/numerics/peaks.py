@@ -11,8 +11,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
-from numpyro_crm.numerics.arrays import by_precision, leading, negligible_drop
-from numpyro_crm.numerics.loops import while_loop
+from numpyro_crm._runtime.arrays import by_precision, leading, negligible_drop
+from numpyro_crm._runtime.loops import while_loop
 from numpyro_crm.numerics.quadrature import LogIntegrand, distance_of_drop
 
 _ZOOM, _MAX_ZOOMS = 4, 24

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import Real, Shape, as_float, precision
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
+from numpyro_crm._runtime.loops import scan
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.numerics.logspace import log_gamma_density_at_mode, scaled_exp_excess
-from numpyro_crm.numerics.loops import scan
 from numpyro_crm.numerics.rejection import rejection_sample
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import open_uniform
 
 _LEAST_FOR_REJECTION = 10.0

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import Real, by_precision, leading, negligible_drop
+from numpyro_crm._runtime.arrays import Real, by_precision, leading, negligible_drop
+from numpyro_crm._runtime.loops import scan
 from numpyro_crm.numerics.logspace import at_most
-from numpyro_crm.numerics.loops import scan
 
 LogIntegrand = Callable[[Array], Array]
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, Shape, leading
-from numpyro_crm.numerics.loops import while_loop
+from numpyro_crm._runtime.arrays import Real, Shape, leading
+from numpyro_crm._runtime.loops import while_loop
 from numpyro_crm.numerics.quadrature import distance_of_drop
 from numpyro_crm.numerics.roots import with_slope, without_gradient
 from numpyro_crm.numerics.uniforms import open_uniform

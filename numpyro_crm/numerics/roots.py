@@ -13,9 +13,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import Real, as_float, by_precision, precision
-from numpyro_crm.numerics.loops import while_loop
-from numpyro_crm.numerics.skeleton import split_static
+from numpyro_crm._runtime.arrays import Real, as_float, by_precision, precision
+from numpyro_crm._runtime.loops import while_loop
+from numpyro_crm._runtime.skeleton import split_static
 
 Curve = Callable[[Array, Any], tuple[Array, Array]]
 """Maps a point and a pytree of parameters to a value and its slope at that point."""

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import precision
-from numpyro_crm.numerics.loops import scan
+from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.loops import scan
 
 Scaled = tuple[Array, Array]
 """A number as `exp(shift) * factor`. The factor carries the derivatives."""

@@ -4,7 +4,7 @@ import math
 
 from numpy.random import Generator
 
-from numpyro_crm.numerics.native import inlined, native
+from numpyro_crm._runtime.native import inlined, native
 
 _MAX_TERMS = 2000
 _MAX_NEWTON_STEPS = 100

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, Shape, by_precision, precision
+from numpyro_crm._runtime.arrays import Real, Shape, by_precision, precision
 from numpyro_crm.numerics.logspace import at_least, at_most
 from numpyro_crm.numerics.panels import adapt_panels, log_panel_mass, nodes_and_log_masses
 from numpyro_crm.numerics.roots import solve_increasing

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm.numerics.arrays import (
+from numpyro_crm._runtime.arrays import (
     Real,
     broadcast_floats,
     by_precision,
@@ -24,6 +24,7 @@ from numpyro_crm.numerics.arrays import (
     negligible_drop,
     precision,
 )
+from numpyro_crm._runtime.loops import scan
 from numpyro_crm.numerics.logspace import (
     at_least,
     at_most,
@@ -34,7 +35,6 @@ from numpyro_crm.numerics.logspace import (
     sinc,
     softplus,
 )
-from numpyro_crm.numerics.loops import scan
 from numpyro_crm.numerics.roots import with_slope
 
 # The path of steepest descent serves above this σ, and the sum over the number of atoms below it.

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Real, Shape, broadcast_floats
+from numpyro_crm._runtime.arrays import Real, Shape, broadcast_floats
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.logspace import (
     capped_exp,

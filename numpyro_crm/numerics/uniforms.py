@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm.numerics.arrays import Shape, precision
-from numpyro_crm.numerics.checks import check_key
-from numpyro_crm.numerics.loops import while_loop
+from numpyro_crm._runtime.arrays import Shape, precision
+from numpyro_crm._runtime.checks import check_key
+from numpyro_crm._runtime.loops import while_loop
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.checks import in_range
 from numpyro_crm.distributions.tilted_power_law import check_tilt
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.incomplete_gamma import log_upper_gamma
 from numpyro_crm.numerics.logspace import (
     capped_exp,

@@ -8,8 +8,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_crm.numerics.arrays import Real, as_float, by_precision, leading
-from numpyro_crm.numerics.checks import in_range, is_concrete, require
+from numpyro_crm._runtime.arrays import Real, as_float, by_precision, leading
+from numpyro_crm._runtime.checks import in_range, is_concrete, require
+from numpyro_crm._runtime.pytree import Extensible, drop_inherited_closed_forms
+from numpyro_crm._runtime.staging import staged
+from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
 from numpyro_crm.numerics.logspace import (
@@ -18,10 +21,7 @@ from numpyro_crm.numerics.logspace import (
     log_gamma_density,
     log_softplus,
 )
-from numpyro_crm.numerics.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm.numerics.quadrature import LogIntegrand
-from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.versions import runs_user_code
 
 
 class Process(Extensible):
@@ -181,7 +181,7 @@ def _laplace_exponent(process: Process, s: Real) -> Array:
 
 @staged
 def _expected_features(process: Process, m: Real) -> Array:
-    return (m > 0) * jnp.exp(process.log_expected_features(as_float(jnp.maximum(m, 1))))
+    return jnp.exp(process.log_expected_features(as_float(jnp.maximum(m, 1)))) * (m > 0)
 
 
 def _tail_curve(minus_y: Array, process: Process) -> tuple[Array, Array]:

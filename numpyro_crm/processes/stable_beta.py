@@ -8,13 +8,14 @@ from jax import Array
 from jax.scipy.special import digamma
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, common_shape, leading
+from numpyro_crm._runtime.checks import in_range, is_concrete
+from numpyro_crm._runtime.staging import is_literal
 from numpyro_crm.distributions.stable_beta import (
     check_concentration,
     log_levy_scale,
     log_levy_shape,
 )
-from numpyro_crm.numerics.arrays import Real, common_shape, leading
-from numpyro_crm.numerics.checks import in_range, is_concrete
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.numerics.logspace import (
@@ -27,7 +28,6 @@ from numpyro_crm.numerics.logspace import (
     log_softplus,
 )
 from numpyro_crm.numerics.quadrature import gauss_legendre
-from numpyro_crm.numerics.staging import is_literal
 from numpyro_crm.processes.process import Process
 
 

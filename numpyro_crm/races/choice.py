@@ -5,17 +5,17 @@ import warnings
 import jax
 import numpy as np
 
+from numpyro_crm._runtime.arrays import leading, precision
+from numpyro_crm._runtime.checks import check_instance, is_concrete, require
+from numpyro_crm._runtime.staging import is_literal
+from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.arrivals.arrival import Arrival, check_arrival
 from numpyro_crm.arrivals.deterministic import DeterministicArrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
 from numpyro_crm.arrivals.inverse_gamma import InverseGammaArrival
 from numpyro_crm.arrivals.pareto import ParetoArrival
 from numpyro_crm.arrivals.power import PowerArrival
-from numpyro_crm.numerics.arrays import leading, precision
-from numpyro_crm.numerics.checks import check_instance, is_concrete, require
 from numpyro_crm.numerics.intervals import least_gap
-from numpyro_crm.numerics.staging import is_literal
-from numpyro_crm.numerics.versions import runs_user_code
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
     GeneralizedGammaProcess,

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.log_space import LogNative
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
-from numpyro_crm.numerics.arrays import Real, Shape, as_float
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import softplus
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import open_uniform
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.race import Race

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.bfry import ETBFRY
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.races.gamma import GammaRace
 
 

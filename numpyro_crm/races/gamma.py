@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm.arrivals.gamma import GammaArrival
 from numpyro_crm.distributions.etgbfry import ETGBFRY, log_race_integral
 from numpyro_crm.distributions.gamma import GammaSize
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.logspace import log_beta, log_gamma_ratio, softplus
-from numpyro_crm.numerics.staging import is_literal, staged
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.race import Race
 

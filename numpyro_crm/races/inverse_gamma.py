@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.arrivals.inverse_gamma import InverseGammaArrival
 from numpyro_crm.distributions.etigbfry import ETIGBFRY
 from numpyro_crm.distributions.gig import GeneralizedInverseGaussian
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.bessel import log_bessel_k
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.race import Race
 

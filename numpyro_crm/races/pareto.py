@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.arrivals.gamma import ExponentialArrival
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.distributions.stable_beta import StableBetaSizeAt, StableBetaSizeBefore
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.incomplete_beta import log_betainc
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.processes.stable_beta import StableBetaProcess
 from numpyro_crm.races.exponential import ExponentialRace

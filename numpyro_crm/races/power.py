@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
 from numpyro_crm.distributions.exp_gamma import ExpGammaSize
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.arrays import Real
 from numpyro_crm.numerics.logspace import softplus
 from numpyro_crm.processes.stable_beta import StableBetaProcess
 from numpyro_crm.races.race import Race

@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real, as_float
+from numpyro_crm._runtime.checks import in_range
+from numpyro_crm._runtime.pytree import Batched
+from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.distributions.log_space import LogNative
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.arrays import Real, as_float
-from numpyro_crm.numerics.checks import in_range
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
 from numpyro_crm.numerics.logspace import capped_exp, log_gamma_density
-from numpyro_crm.numerics.pytree import Batched
-from numpyro_crm.numerics.staging import is_literal, staged
 from numpyro_crm.processes.process import Process
 
 

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.arrivals.inverse_gamma import InverseGammaArrival
 from numpyro_crm.distributions.etigbfry import IGBFRY
 from numpyro_crm.distributions.gamma import InverseGammaSize
 from numpyro_crm.distributions.scaled import Scaled
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.arrays import Real
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.gamma import GammaRace
 from numpyro_crm.races.race import Race

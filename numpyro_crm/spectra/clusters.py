@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from numpyro_crm._runtime.arrays import as_float, negligible_drop, precision
 from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions, PartitionLaw
 from numpyro_crm.constructions.iid import IID
-from numpyro_crm.numerics.arrays import as_float, negligible_drop, precision
 from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.numerics.panels import log_panel_mass
 from numpyro_crm.numerics.peaks import log_sum_of_rule, peak_rule

@@ -8,8 +8,14 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_crm.numerics.arrays import Real, as_float
-from numpyro_crm.numerics.checks import array_module, check_memory, is_concrete, whole_number
+from numpyro_crm._runtime.arrays import Real, as_float
+from numpyro_crm._runtime.checks import (
+    array_module,
+    check_memory,
+    is_concrete,
+    unmasked,
+    whole_number,
+)
 
 
 def spectrum(counts: Any, m: int | None = None) -> np.ndarray:
@@ -35,7 +41,7 @@ def spectrum(counts: Any, m: int | None = None) -> np.ndarray:
 def whole_counts(name: str, value: Any) -> np.ndarray:
     if not is_concrete(value):
         raise ValueError(f"{name} must be concrete, but it is traced. Close over it instead.")
-    array = np.asarray(value)
+    array = unmasked(name, value)
     if array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must hold numbers, got an array of {array.dtype}.")
     if (array < 0).any():

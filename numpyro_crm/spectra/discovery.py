@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.arrays import precision
 from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
 from numpyro_crm.constructions.iid import IID
-from numpyro_crm.numerics.arrays import precision
 from numpyro_crm.numerics.logspace import at_most, log1mexp
 from numpyro_crm.numerics.poisson_draws import sample_poisson
 from numpyro_crm.numerics.uniforms import open_uniform, split

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real, as_float, by_precision, map_in_chunks
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.numerics.arrays import Real, as_float, by_precision, map_in_chunks
 from numpyro_crm.numerics.counting import log_binomial_above, log_binomial_pmf
 from numpyro_crm.numerics.logspace import log1mexp, log_gamma_ratio
 from numpyro_crm.numerics.peaks import log_sum_of_rule, peak_rule

@@ -10,14 +10,14 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
+from numpyro_crm._runtime.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, whole_number
+from numpyro_crm._runtime.pytree import map_over_batch
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.distributions.composable import Composable
-from numpyro_crm.numerics.arrays import Real, Shape, as_float
-from numpyro_crm.numerics.checks import check_instance, check_key, is_concrete, whole_number
 from numpyro_crm.numerics.counting import log_poisson_pmf
-from numpyro_crm.numerics.pytree import map_over_batch
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import split
 from numpyro_crm.processes.process import Process
 from numpyro_crm.spectra.counts import SpectrumConstraint, Tally, tally, whole_counts

@@ -9,15 +9,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.gibbs import sharded
-from numpyro_crm.mixture.methods import svi
 from numpyro_crm.mixture.preparation import prepare
-from numpyro_crm.mixture.variational.start import find_start
+from numpyro_crm.mixture.svi import run as svi
+from numpyro_crm.mixture.svi.start import find_start
 
 jax.config.update("jax_num_cpu_devices", 2)
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))
 x = jax.device_put(np.random.default_rng(0).normal(size=(40_000, 2)).astype(np.float32), rows)
 problem, key = (
-    prepare(crm.NGGPMixture(n=6, alpha=1, sigma=0.3).prior, None, x, None).problem,
+    prepare(crm.NGGPMixture(n=6, alpha=1, sigma=0.3), x).problem,
     jax.random.key(0),
 )
 
@@ -30,7 +30,7 @@ def sweeps(problem):
     labels, moments = sharded._blocked(problem, WORDS, np.zeros(6), ATOMS)
     turns, sides = sharded._order(problem, WORDS, labels, np.eye(2, 3, dtype=int), np.array(5))
     pair, flags = jax.tree.map(lambda x: x[:2], ATOMS), (np.array(3), np.array(True))
-    return moments, sharded._deal(problem, turns, sides, WORDS, np.zeros(2), pair, *flags)[1:]
+    return moments, sharded._allocate(problem, turns, sides, WORDS, np.zeros(2), pair, *flags)[1:]
 
 
 def steps(problem):

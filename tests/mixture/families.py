@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.preparation import prepare
 from tests import exact
+
+
+def prepared(components, x, covariates=None, *, any_rows=False, **options):
+    return prepare(crm.NGGPMixture(components, **options), x, covariates, any_rows=any_rows)
 
 
 class Example(NamedTuple):

@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.methods.run import Result
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.runs import Result
 from tests.checks import assert_close
 from tests.mixture.families import COVARIATES, X
 
@@ -70,9 +70,7 @@ def test_relabelled_chains_look_the_same(fit):
     result = Result(
         jax.tree.map(mirrored, fit._record.result.draws), {}, mirrored(fit.cluster_sizes)
     )
-    record = Record(
-        prepare(fit.model.prior, fit.model.components, fit.data, None), "gibbs", result, 0
-    )
+    record = Record(prepare(fit.model, fit.data), "gibbs", result, 0)
     posterior = crm.MixtureFit(fit.model, record).to_arviz()["posterior"]
     for draws in posterior.data_vars.values():
         assert_close(draws[0], draws[1], 1e-6)
@@ -115,7 +113,9 @@ def test_stored_fits_of_every_format_open(path):
     restored, stored = crm.MixtureFit.from_arviz(model, path), az.from_netcdf(str(path))
     assert restored.columns == ("eruptions", "waiting")
     assert_close(np.log(restored.density(restored.data)), stored["log_likelihood"]["x"], 1e-4)
-    assert ("base_df" in restored.samples) == restored.rounding.any() == ("format2" in path.stem)
+    assert (
+        ("base_df" in restored.samples) == restored.rounding.any() == ("format1" not in path.stem)
+    )
     again = crm.MixtureFit.from_arviz(model, restored.to_arviz(pointwise=False))
     for name, draws in stored["atoms"].data_vars.items():
         assert_close(again.samples.get(name, again.cluster_sizes), draws, 1e-9)

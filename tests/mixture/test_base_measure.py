@@ -11,27 +11,23 @@ from numpyro.infer import Predictive
 from scipy import integrate, special, stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.components.base_measure import ScalePrior
-from numpyro_crm.mixture.components.batches import (
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.base_measure import ScalePrior
+from numpyro_crm.mixture.families.batches import (
     draw_atoms,
-    log_blurs,
     log_marginals,
     log_predictives,
     weighted_statistics,
 )
-from numpyro_crm.mixture.data.observations import Observations
-from numpyro_crm.mixture.data.scales import check_rounding
+from numpyro_crm.mixture.families.family import sample_atoms
 from numpyro_crm.mixture.gibbs.base_update import _run
 from numpyro_crm.mixture.gibbs.clusters import no_clusters, occupy
-from numpyro_crm.mixture.preparation import prepare
-from numpyro_crm.mixture.problem import sample_atoms
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean, assert_same_law
-from tests.mixture.families import COUNTS, COVARIATES, EXAMPLES, PLANE, X
+from tests.mixture.families import COUNTS, COVARIATES, EXAMPLES, PLANE, X, prepared
 
 KEY = jax.random.key(0)
 SLOW = pytest.mark.slow
-PRIOR = crm.NGGPMixture().prior
 LEVEL = stats.invgamma(1, scale=0.1)
 LEARNED = {
     "normal": (crm.NormalComponents(), X, None),
@@ -65,11 +61,8 @@ def test_the_scale_is_wishart_given_a_level_that_is_integrated_out(value, float6
 @pytest.mark.parametrize("name", ["normal", "diagonal", "multivariate", "regression"])
 def test_rounding_is_the_mean_log_density_over_a_cell(name, float64, quick_compile):
     example, step = EXAMPLES[name], 0.8
-    blurred, sharp = (
-        prepare(PRIOR, example.components, example.x, example.covariates, rounding).problem
-        for rounding in map(check_rounding, (step, None))
-    )
-    family, data, rng = blurred.family, blurred.data, np.random.default_rng(0)
+    rounded, sharp = (prepared(*example[:3], rounding=each).problem for each in (step, None))
+    family, data, rng = rounded.family, rounded.data, np.random.default_rng(0)
     formulas, plain, rows = family.formulas(), sharp.family.formulas(), family.native_rows(data)
     stats = weighted_statistics(formulas, rows, np.tri(3, 7, 1))
     packed = draw_atoms(rng, plain, stats, np.zeros(40_000))
@@ -79,18 +72,25 @@ def test_rounding_is_the_mean_log_density_over_a_cell(name, float64, quick_compi
     offsets = step / example.x.std(0) / 12**0.5
     signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)] if data.x.ndim == 2 else [1, -1]
     nodes = [data._replace(x=data.x + offsets * np.array(sign)) for sign in signs]
-    expected = np.mean([family.log_density(atoms, node) for node in nodes], 0)
-    assert_close(family.log_fit(atoms, data), expected, 1e-10)
+    expected = np.mean([sharp.family.log_likelihood(atoms, node) for node in nodes], 0)
+    assert_close(family.log_likelihood(atoms, data), expected, 1e-10)
     assert_close(family.log_mixture(jnp.zeros(2), atoms, data), np.logaddexp(*expected), 1e-10)
-    assert_close(log_blurs(formulas, packed[:2]), family.log_blur(atoms), 1e-10)
+    every = family.unpack(packed)
+    loss = (sharp.family.log_likelihood(every, data) - family.log_likelihood(every, data))[:, 0]
+    native = np.zeros(7)
+    formulas.log_densities(packed, 1, rows.T.copy(), native)
+    assert_close(native, expected[1], 1e-10)
 
     marginals = log_marginals(formulas, stats)
-    assert_mean(
-        np.exp(2 * log_blurs(formulas, packed)), np.exp(marginals - log_marginals(plain, stats))[0]
-    )
+    assert_mean(np.exp(-2 * loss), np.exp(marginals - log_marginals(plain, stats))[0])
+    prior_predictive = log_predictives(formulas, 0 * stats[:1], rows)[0]
+    assert_close(family.log_prior_predictive(data), prior_predictive, 1e-10)
     cache = np.zeros((3, *formulas.shapes[1]))
     formulas.refresh(stats, cache, 2)
-    gains = log_predictives(formulas, stats, rows)[1, 3], formulas.log_stay(rows, 3, cache, 2)
+    gains = (
+        log_predictives(formulas, stats, rows)[1, 3],
+        formulas.log_predictive(rows, 3, cache, 2, 1),
+    )
     assert_close(gains, marginals[2] - marginals[1], 1e-10)
 
 
@@ -134,8 +134,8 @@ def test_the_posterior_is_that_of_quadrature(n, method):
 @pytest.mark.parametrize("name", LEARNED)
 def test_the_updates_keep_the_joint_law_of_the_numpyro_model(name, float64, quick_compile):
     """Geweke's test. JAX draws the base measure and the data, and native code updates the first."""
-    problem = prepare(PRIOR, *LEARNED[name]).problem
-    family, count = problem.family.learning(tuple(problem.family.base_shapes), 0.0), 4000
+    problem = prepared(*LEARNED[name]).problem
+    family, count = problem.family.without_rounding(), 4000
     labels = np.array([0, 0, 0, 1, 1, 2, 0])
 
     def forward():
@@ -149,10 +149,10 @@ def test_the_updates_keep_the_joint_law_of_the_numpyro_model(name, float64, quic
     clusters = no_clusters(formulas, 3)
     occupy(clusters, np.bincount(labels))
     for i, x in enumerate(draws["x"]):
-        rows = family.native_rows(Observations(x, problem.data.covariates))
+        rows = family.native_rows(Rows(x, problem.data.covariates))
         clusters.stats[:3] = weighted_statistics(formulas, rows, labels == np.arange(3)[:, None])
         formulas.base[:] = before[i]
-        _run(rng, formulas, family.rules, np.ones(4), clusters, after[i : i + 1], 0.0)
+        _run(rng, formulas, family.rules, np.ones((1, 2)), clusters, after[i : i + 1], 0.0)
 
     def statistics(bases):
         spread = np.log(draws["x"].reshape(count, 7, -1)[..., -1].var(1) + 0.01)
@@ -179,8 +179,7 @@ def test_rounding_is_found_for_each_column_or_stated():
     x = pd.DataFrame({"a": values[:, 0], "b": values[:, 1].round(1), "c": 5 * values[:, 2].round()})
 
     def steps(rounding, components=None):
-        model = crm.NGGPMixture(components, rounding=rounding)
-        return prepare(PRIOR, components, x, None, model.rounding).rounding
+        return prepared(components, x, rounding=rounding).data.schema.rounding
 
     assert_close(steps("auto"), [0, 0.1, 5], 1e-9)
     assert_close(steps({"a": 2, "c": None}), [2, 0.1, 0], 1e-9)
@@ -193,14 +192,14 @@ def test_rounding_is_found_for_each_column_or_stated():
         crm.NGGPMixture(crm.PoissonComponents(), rounding=1).fit(KEY, COUNTS)
 
 
-def test_traced_data_have_the_units_and_the_blur_of_concrete_ones(float64, quick_compile):
+def test_traced_data_have_the_units_and_the_rounding_of_concrete_ones(float64, quick_compile):
     x = np.random.default_rng(0).normal(size=(60, 2)).round(1)
     x = np.column_stack([x, x.sum(1)])
     x[0] = 9999, 0, 9999
 
     def found(x):
-        prepared = prepare(PRIOR, None, x, None)
-        return prepared.units.scale, prepared.problem.family.blur
+        schema = prepared(None, x).data.schema
+        return schema.units.scale, schema.rounding_variance
 
     assert_close(found(x)[0][0], x[1:, 0].std(), 1e-12)
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-9), jax.jit(found)(x), found(x))

@@ -6,36 +6,35 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.components.batches import (
+from numpyro_crm.distributions.censoring import log_interval_probability
+from numpyro_crm.mixture.families.batches import (
     draw_atoms,
     log_marginals,
     log_predictives,
     weighted_statistics,
 )
-from numpyro_crm.mixture.components.censoring import log_interval_probability
-from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
-from numpyro_crm.mixture.components.triangular import cholesky, invert_factor
-from numpyro_crm.mixture.data.moments import moments_by_label
-from numpyro_crm.mixture.preparation import prepare
+from numpyro_crm.mixture.families.conjugate import features
+from numpyro_crm.mixture.families.moments import moments_by_label
+from numpyro_crm.mixture.families.normal_mixture import log_normal_mixture
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.scan import LOG_DENSITY
+from numpyro_crm.numerics.triangular import cholesky, invert_factor
 from tests.checks import assert_close, assert_mean
-from tests.mixture.families import EXAMPLES
+from tests.mixture.families import EXAMPLES, prepared
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 SLOW = pytest.mark.slow
-PRIOR = crm.NGGPMixture().prior
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_conjugate_families_match_scipy(name, float64):
     example = EXAMPLES[name]
-    problem, _, _, units, _ = prepare(PRIOR, example.components, example.x, example.covariates)
+    problem, _, dataset = prepared(*example[:3])
     family, data, labels = problem.family, problem.data, np.array([0, 1, 0, 1, 1, 0, 2])
     formulas, rows = family.formulas(), family.native_rows(data)
     stats = weighted_statistics(formulas, rows, labels == np.arange(4)[:, None])
-    left_out = units.log_jacobian(data, False) + family.log_carrier(data) + np.zeros(7)
+    left_out = dataset.schema.units.log_jacobian(data) + family.log_carrier(data) + np.zeros(7)
 
     def marginal(*block):
         return example.log_marginal(block) - left_out[list(block)].sum()
@@ -44,10 +43,14 @@ def test_conjugate_families_match_scipy(name, float64):
     assert_close(log_marginals(formulas, stats), expected, 1e-10)
     predictive = log_predictives(formulas, stats, rows)
     assert_close(predictive[::3, 3], [marginal(0, 2, 3, 5) - marginal(0, 2, 5), marginal(3)], 1e-10)
+    prior_predictive = family.log_prior_predictive(data) - family.log_carrier(data)
+    assert_close(prior_predictive, list(map(marginal, range(7))), 1e-10)
     cache = np.zeros((4, *formulas.shapes[1]))
     formulas.refresh(stats, cache, 1)
-    assert_close(formulas.log_stay(rows, 3, cache, 1), marginal(1, 3, 4) - marginal(1, 4), 1e-10)
-    moments = moments_by_label(family.features(data), labels, 4, family.second_moments)
+    assert_close(
+        formulas.log_predictive(rows, 3, cache, 1, 1), marginal(1, 3, 4) - marginal(1, 4), 1e-10
+    )
+    moments = moments_by_label(features(data), labels, 4, family.second_moments)
     assert_close(
         log_marginals(formulas, family.statistics(jax.device_get(moments))), expected, 1e-10
     )
@@ -60,7 +63,7 @@ def test_conjugate_families_match_scipy(name, float64):
     likelihood, few = posterior.stack(LOG_DENSITY, data), {k: x[:3] for k, x in atoms.items()}
     assert_close(likelihood[:3], family.likelihood(few, data.covariates).log_prob(data.x), 1e-10)
     assert_close(
-        likelihood[:3], family.log_density({k: x[:, 0] for k, x in few.items()}, data), 1e-10
+        likelihood[:3], family.log_likelihood({k: x[:, 0] for k, x in few.items()}, data), 1e-10
     )
     assert_mean(np.exp(likelihood - family.log_carrier(data)), np.exp(predictive[0]))
 
@@ -72,8 +75,8 @@ def test_conjugate_families_match_scipy(name, float64):
 
 def test_large_counts_keep_their_float32_digits():
     x = np.array([1e6, 1e6 + 900, 1e6 - 1500])
-    problem = prepare(PRIOR, crm.PoissonComponents(1, 1e-6), x, None).problem.on_device()
-    found = problem.family.log_density({"rate": jnp.array([1e6])}, problem.data)
+    problem = prepared(crm.PoissonComponents(1, 1e-6), x, None).problem.on_device()
+    found = problem.family.log_likelihood({"rate": jnp.array([1e6])}, problem.data)
     assert_close(found[0], stats.poisson.logpmf(x, 1e6), 1e-4)
 
 
@@ -176,20 +179,19 @@ def test_intervals_that_are_tiny_or_outside_the_support():
 
 
 @pytest.mark.parametrize("name", ["normal", "regression"])
-def test_unlisted_atoms_give_intervals_their_prior_predictive_probability(name, float64):
+def test_the_remainder_gives_intervals_their_prior_predictive_probability(name, float64):
     example = EXAMPLES[name]
     narrow = crm.Censored(example.x - 1e-3, example.x + 1e-3)
-    problem = prepare(PRIOR, example.components, narrow, example.covariates).problem
-    atoms = {name: np.ones((1, 1, *shape)) for name, shape in problem.atom_shapes().items()}
+    problem = prepared(example.components, narrow, example.covariates).problem
+    atoms = {name: np.ones((1, 1, *shape)) for name, shape in problem.family.atom_shapes.items()}
     unlisted = Posterior(problem.family, np.array([[0.0, 1.0]]), atoms, {}, 0, np.arange(1))
     expected = [example.log_marginal((row,)) + np.log(2e-3) for row in range(7)]
     assert_close(unlisted.stack(LOG_DENSITY, problem.data)[0], expected, 1e-6)
 
 
 def test_a_categorical_likelihood():
-    family = crm.Components(dist.Dirichlet(np.ones(3)), dist.Categorical)
-    data = prepare(PRIOR, family, [0, 2, 1], None).problem.data
-    found = family.log_likelihood({"atom": jnp.array([[0.2, 0.3, 0.5]])}, data)
+    problem = prepared(crm.Components(dist.Dirichlet(np.ones(3)), dist.Categorical), [0, 2, 1])[0]
+    found = problem.family.log_likelihood({"atom": jnp.array([[0.2, 0.3, 0.5]])}, problem.data)
     assert_close(np.exp(found), [[0.2, 0.5, 0.3]], 1e-6)
 
 

@@ -14,10 +14,10 @@ import pytest
 from scipy import special
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.gibbs.kernels import BoundLaw
-from numpyro_crm.mixture.gibbs.law import log_joint, move_to
+from numpyro_crm._runtime.native import entry
+from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.gibbs.eppf import log_joint, move_to
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
-from numpyro_crm.numerics.native import entry
 from tests.checks import assert_close
 
 ROOT = Path(__file__).parents[2]
@@ -44,7 +44,7 @@ def native_log_joint(law, alpha, sigma, tau, log_u, sizes, slots):
 def test_the_native_law_and_standardizer_are_those_of_jax(n, kappa, tau, float64, quick_compile):
     sigma = crm.NGGPMixture().prior.learned["sigma"] if kappa > 1 else dist.Uniform(0, 0.96)
     prior = crm.NGGPMixture(n=n, sigma=sigma, tau=tau, arrival=crm.GammaArrival(kappa)).prior
-    law, z = BoundLaw(prior, int(SIZES.sum())).law, np.array([-40, -3, 0.1, 4, 37.0])
+    law, z = BoundEPPF(prior, int(SIZES.sum())).eppf, np.array([-40, -3, 0.1, 4, 37.0])
 
     @jax.jit
     def by_jax(alpha, sigma, log_u):
@@ -100,7 +100,7 @@ def test_ctrl_c_stops_a_long_run():
 
 @pytest.mark.release
 def test_the_disk_cache_is_used_and_never_stale_nor_needed(tmp_path):
-    header = "from numpyro_crm.numerics.native import entry, native\n"
+    header = "from numpyro_crm._runtime.native import entry, native\n"
     (tmp_path / "outer.py").write_text(
         f"{header}from inner import scaled\n@entry\ndef run(x):\n    return scaled(x)\n"
     )

@@ -10,12 +10,12 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.components.factor_laws import InverseWishartFactor, NormalGivenFactor
-from numpyro_crm.mixture.methods import svi
+from numpyro_crm.distributions.factor_laws import InverseWishartFactor, NormalGivenFactor
 from numpyro_crm.mixture.preparation import prepare
-from numpyro_crm.mixture.variational.bijections import bijection
-from numpyro_crm.mixture.variational.factors import Factors
-from numpyro_crm.mixture.variational.guide import guide
+from numpyro_crm.mixture.svi import run as svi
+from numpyro_crm.mixture.svi.bijections import bijection
+from numpyro_crm.mixture.svi.factors import Factors
+from numpyro_crm.mixture.svi.guide import guide
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
@@ -71,7 +71,7 @@ def test_the_map_onto_factors_is_that_of_numpyro(d):
 @pytest.mark.slow
 def test_the_loss_of_svi_is_that_of_the_guide_site_by_site():
     rng = np.random.default_rng(0)
-    problem = prepare(crm.NGGPMixture(n=3, sigma=0).prior, None, rng.normal(size=(9, 2)), None)[0]
+    problem = prepare(crm.NGGPMixture(n=3, sigma=0), rng.normal(size=(9, 2)))[0]
     shapes = {"alpha": (), "loc": (3, 2), "log_weights": (3,), "scale_tril": (3, 3)}
     shapes |= {"base_df": (), "base_mean_precision": (), "base_scale_matrix": (3,)}
     shapes = dict(sorted(shapes.items()))

@@ -13,8 +13,8 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.methods.run import Result
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
+from numpyro_crm.mixture.runs import Result
 from tests.checks import assert_close, assert_mean
 
 KEY = jax.random.key(0)

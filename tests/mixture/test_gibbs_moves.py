@@ -6,13 +6,14 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.components.blocks import empty_block
-from numpyro_crm.mixture.data.observations import Observations, Units
-from numpyro_crm.mixture.gibbs.chain import Chain, Schedule, join
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.schema import Header, Schema
+from numpyro_crm.mixture.families.blocks import empty_block
+from numpyro_crm.mixture.gibbs.chain import Chain, join
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.measure import cluster_sizes
-from numpyro_crm.mixture.gibbs.sweep import Plan
+from numpyro_crm.mixture.gibbs.sweep import Plan, Schedule
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem
 from tests import exact
@@ -21,14 +22,14 @@ from tests.mixture.families import EXAMPLES
 
 SLOW = pytest.mark.slow
 MOVES = {
-    "collapsed": Plan(visits=3),
-    "jumps": Plan(jumps=16),
+    "collapsed": Plan(collapsed=3),
+    "birth_death": Plan(birth_deaths=16),
     "blocked": Plan(blocked=1),
     "split_merge": Plan(split_merges=2),
     "hyperparameters": Plan(hyperparameters=1),
 }
 M, SLOTS, DRAWS = 6, 8, 12_000
-FAMILY = crm.NormalComponents(0, 0.3, 2, 1).standardized(Units(), Units())
+FAMILY = crm.NormalComponents(0, 0.3, 2, 1).family(Schema(Header.of([None])))
 
 
 def forward_simulation(n):
@@ -78,9 +79,10 @@ def statistics(position, labels, x):
 
 
 def chain_of(plan, rng, problem, priors, position, labels, capacity):
-    state = Hyperparameters(np.insert(position, 2, 0.0), np.ones(4), np.ones(2))
+    state = Hyperparameters(np.insert(position, 2, 0.0), np.ones(4), np.ones((1, 2)))
     features = problem.family.native_rows(problem.data)
-    chain = Chain(rng, problem, priors, state, features, labels, capacity)
+    chain = Chain(problem, priors, features, capacity)
+    chain.start(rng, state, labels)
     chain.plan, chain.block = plan, empty_block(features, capacity) if plan.blocked else None
     return chain
 
@@ -94,7 +96,7 @@ def test_each_move_keeps_the_joint_law(n, move):
     before = forward_simulation(n)
     positions, labels = before[0].copy(), before[1].copy()
     for draw, x in enumerate(before[2]):
-        problem = Problem(prior, FAMILY, Observations(x))
+        problem = Problem(prior, FAMILY, Rows(x))
         chain = chain_of(MOVES[move], rng, problem, priors, positions[draw], labels[draw], SLOTS)
         chain.advance(Schedule(np.zeros(12), np.zeros(12, bool)))
         positions[draw], labels[draw] = chain.state.position[[0, 1, 3]], chain.rows.labels
@@ -104,15 +106,16 @@ def test_each_move_keeps_the_joint_law(n, move):
 
 
 @pytest.mark.parametrize("n", [3, None])
-@pytest.mark.parametrize("plan", [Plan(1, split_merges=8), Plan(1, blocked=1, jumps=16)], ids=repr)
+@pytest.mark.parametrize(
+    "plan", [Plan(1, split_merges=8), Plan(1, blocked=1, birth_deaths=16)], ids=repr
+)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[SLOW] * (name != "normal")) for name in EXAMPLES]
 )
 def test_the_moves_for_many_rows_reach_the_sum_over_partitions(name, plan, n):
     example = EXAMPLES[name]
-    prior = crm.NGGPMixture(n=n, alpha=1, sigma=0.4).prior
-    problem = prepare(prior, example.components, example.x, example.covariates).problem
-    rng, priors = np.random.default_rng(0), tabulate_hyperpriors(prior)
+    problem = prepare(crm.NGGPMixture(example[0], n=n, alpha=1, sigma=0.4), *example[1:3]).problem
+    rng, priors = np.random.default_rng(0), tabulate_hyperpriors(problem.prior)
     chain = chain_of(plan, rng, problem, priors, np.zeros(3), np.zeros(7, int), n or 7)
     trace = join(chain.advance(Schedule(np.zeros(60_000), np.arange(60_000) > 500)))
     sizes = cluster_sizes(trace, n or 7)

@@ -3,14 +3,14 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.preparation import prepare
+from tests.mixture.families import prepared
 
-PRIOR = crm.NGGPMixture().prior
 VECTOR = [3, 1, 4, 1, 5]
 COLUMNS = {"a": VECTOR, "b": [2.5, 7.0, 1.0, 8.0, 2.0]}
 MATRIX = np.column_stack(list(COLUMNS.values()))
@@ -30,6 +30,12 @@ MATRIX = np.column_stack(list(COLUMNS.values()))
         (pl.Series("a", VECTOR), ("a",)),
         (pl.Series(VECTOR).cast(pl.Decimal(9, 2)), None),
         (xr.DataArray(VECTOR, name="a"), ("a",)),
+        (pa.array(VECTOR), None),
+        (pa.table(COLUMNS), ("a", "b")),
+        (pa.record_batch(COLUMNS), ("a", "b")),
+        (pl.Series(MATRIX), None),
+        (pd.Index(VECTOR), None),
+        (pd.DataFrame(MATRIX, columns=["a", "a"]), ("a", "a")),
         (MATRIX.tolist(), None),
         (pd.DataFrame(MATRIX), None),
         (pd.DataFrame(COLUMNS).convert_dtypes(), ("a", "b")),
@@ -40,11 +46,11 @@ MATRIX = np.column_stack(list(COLUMNS.values()))
     ids=lambda value: type(value).__module__.split(".")[0],
 )
 def test_every_container_gives_the_same_problem(x, names):
-    prepared = prepare(PRIOR, None, x, None)
-    found = prepared.problem.data.x
+    problem, _, data = prepared(None, x)
+    found = problem.data.x
     expected = MATRIX if found.ndim == 2 else MATRIX[:, 0]
     np.testing.assert_allclose(found, (expected - expected.mean(0)) / expected.std(0), atol=1e-15)
-    assert prepared.dataset.names == names
+    assert data.schema.x.names == names
 
 
 def test_the_default_family_follows_the_shape():
@@ -56,18 +62,14 @@ def test_the_default_family_follows_the_shape():
         ((200, 40), None, crm.MultivariateNormalComponents),
         (9, rng.normal(size=9), crm.RegressionComponents),
     ]:
-        assert (
-            type(prepare(PRIOR, None, rng.normal(size=shape), covariates).problem.family) is family
-        )
+        assert type(prepared(None, rng.normal(size=shape), covariates).components) is family
 
 
 def test_new_points_are_matched_to_the_columns_by_name():
     fitted = read_dataset(pd.DataFrame(COLUMNS))
-    assert (
-        read_dataset(pd.DataFrame(COLUMNS)[["b", "a"]], like=fitted).observations.x == MATRIX
-    ).all()
+    assert (read_dataset(pd.DataFrame(COLUMNS)[["b", "a"]], like=fitted).rows.x == MATRIX).all()
     one_row = pd.DataFrame(COLUMNS)[["b", "a"]].iloc[0]
-    assert (read_dataset(one_row, like=fitted).observations.x == MATRIX[:1]).all()
+    assert (read_dataset(one_row, like=fitted).rows.x == MATRIX[:1]).all()
     with pytest.raises(ValueError, match="has the columns"):
         read_dataset(pd.DataFrame(COLUMNS).rename(columns={"a": "c"}), like=fitted)
     with pytest.raises(ValueError, match="must have 2 column"):
@@ -82,7 +84,7 @@ def test_labels_in_another_order_are_not_passed_over():
         read_dataset(table[2019].sort_values(), table[2020])
     with pytest.warns(UserWarning, match="lower and upper have the same labels"):
         read_dataset(crm.Censored(table[2019].sort_values(), table[2019] + 9))
-    assert read_dataset(table[2019], table[2020].set_axis(list("vwxyz"))).observations.size == 5
+    assert read_dataset(table[2019], table[2020].set_axis(list("vwxyz"))).rows.size == 5
 
 
 @pytest.mark.parametrize(
@@ -90,13 +92,13 @@ def test_labels_in_another_order_are_not_passed_over():
     [(pd.Series({"b": 0.5, "a": 0.01}), [0.01, 0.5]), ({"a": "auto", "b": 0.25}, [1, 0.25])],
 )
 def test_rounding_goes_by_name(rounding, expected):
-    rounding = crm.NGGPMixture(rounding=rounding).rounding
-    assert prepare(PRIOR, None, pd.DataFrame(COLUMNS), None, rounding).rounding.tolist() == expected
+    schema = prepared(None, pd.DataFrame(COLUMNS), rounding=rounding).data.schema
+    assert schema.rounding.tolist() == expected
 
 
 def test_ties_a_few_bits_apart_do_not_set_the_units():
     x = np.array([0.3] * 48 + [0.1 + 0.2] * 48 + [1, 2, 3, 4])
-    assert prepare(PRIOR, None, x, None).units.scale == pytest.approx(x.std())
+    assert prepared(None, x, None).data.schema.units.scale == pytest.approx(x.std())
 
 
 @pytest.mark.parametrize(
@@ -107,8 +109,8 @@ def test_ties_a_few_bits_apart_do_not_set_the_units():
     ],
 )
 def test_complete_components_take_any_small_batch(components, x, covariates):
-    units = prepare(PRIOR, components, x, covariates, any_rows=True).units
-    other = prepare(PRIOR, components, VECTOR, covariates and VECTOR, any_rows=True).units
+    units = prepared(components, x, covariates, any_rows=True).data.schema.units
+    other = prepared(components, VECTOR, covariates and VECTOR, any_rows=True).data.schema.units
     np.testing.assert_array_equal(np.hstack(units), np.hstack(other))
 
 
@@ -126,7 +128,7 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
         (None, [1, 2, np.inf], None, "an infinite value in row 2"),
         (None, [1, "2", 3], None, "not a real number in row 1: '2'"),
         (None, [1j, 2], None, "not a real number in row 0"),
-        (None, np.ma.array(VECTOR, mask=[0, 0, 1, 0, 0]), None, "a masked value in row 2"),
+        (None, np.ma.array(VECTOR, mask=[0, 0, 1, 0, 0]), None, "a missing value in row 2"),
         (None, pd.Series([1, None, 2], dtype="Int64"), None, "missing.* in row 1"),
         (
             None,

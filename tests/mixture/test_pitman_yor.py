@@ -11,8 +11,8 @@ from numpyro.infer import MCMC, Predictive
 from scipy import special, stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.gibbs.kernels import BoundLaw
-from numpyro_crm.mixture.gibbs.law import alpha_and_tau
+from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.gibbs.eppf import alpha_and_tau
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_uniform
 from tests.mixture.families import EXAMPLES
@@ -85,7 +85,7 @@ def test_the_score_gives_alpha_its_gamma_law_in_jax_and_in_native_code(quick_com
     prior = pitman_yor(concentration=dist.Gamma(1.0, 1.0), discount=dist.Uniform()).prior
     concentration, discount = np.array([[1, 0.4], [0.05, 0.9], [40, 0.05], [2, 1e-6]]).T[..., None]
     values = {"concentration": concentration, "discount": discount}
-    law, native = prior.law_of("mass_score", values), BoundLaw(prior, 1).law
+    law, native = prior.law_of("mass_score", values), BoundEPPF(prior, 1).eppf
     score = np.array([-8, -1, -0.01, 0.01, 0.5, 3])
     alpha = prior.process(values | {"mass_score": score}).alpha
     slope = (prior.process(values | {"mass_score": score + 1e-6}).alpha - alpha) / 1e-6

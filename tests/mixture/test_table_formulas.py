@@ -1,5 +1,7 @@
 """The formulas for categories and gaps. They are plain Python, so they run here uncompiled."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -9,13 +11,11 @@ from numpyro.infer.util import log_likelihood
 from scipy import integrate, special, stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data.observations import Observations
-from numpyro_crm.mixture.data.scales import check_rounding
-from numpyro_crm.mixture.preparation import prepare
+from numpyro_crm.mixture.data.rows import Rows
 from tests.checks import assert_close, assert_mean
+from tests.mixture.families import prepared
 from tests.mixture.tables import CROSSED, TABLES, frame, without
 
-PRIOR = crm.NGGPMixture().prior
 # Numba's arithmetic gives NaN for what is never used, such as the chance of leaving no rows.
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -28,14 +28,13 @@ def logs_that_do_not_raise(monkeypatch):
 class Cluster:
     def __init__(self, name, rounding=None):
         components, x, covariates, self.expected = TABLES[name]
-        problem, _, _, self.units, _ = prepare(
-            PRIOR, components, x, covariates, check_rounding(rounding), "marginalize"
+        problem, _, data = prepared(
+            components, x, covariates, rounding=rounding, missing="marginalize"
         )
+        self.units = data.schema.units
         self.family, self.data = problem.family, problem.data
         self.formulas, self.rows = self.family.formulas(), self.family.native_rows(self.data)
-        self.left_out = self.units.log_jacobian(self.data, True) + self.family.log_carrier(
-            self.data
-        )
+        self.left_out = self.units.log_jacobian(self.data) + self.family.log_carrier(self.data)
 
     def of(self, block):
         stats, cache, _ = (np.zeros((1, *shape)) for shape in self.formulas.shapes)
@@ -46,21 +45,25 @@ class Cluster:
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_a_row_joins_and_stays_by_what_it_has(name):
+def test_a_row_is_predicted_by_what_it_has(name):
     cluster, others = Cluster(name), (0, 4)
     for row in (1, 2, 3, 5, 6):
         expected = (
             cluster.expected((*others, row)) - cluster.expected(others) - cluster.left_out[row]
         )
-        joining = cluster.formulas.log_join(cluster.rows, row, cluster.of(others)[1], 0)
-        staying = cluster.formulas.log_stay(cluster.rows, row, cluster.of((*others, row))[1], 0)
+        joining = cluster.formulas.log_predictive(cluster.rows, row, cluster.of(others)[1], 0, 0)
+        staying = cluster.formulas.log_predictive(
+            cluster.rows, row, cluster.of((*others, row))[1], 0, 1
+        )
         assert_close(np.array([joining, staying]), expected, 1e-7)
     whole = cluster.formulas.log_marginal(cluster.of(others)[0], 0)
     assert_close(whole + cluster.left_out[[0, 4]].sum(), cluster.expected(others), 1e-10)
 
 
 @pytest.mark.parametrize("row, column", [(1, 1), (5, 0)])
-def test_rounded_gaps_are_integrated_out_and_drawn_from_the_marginal_likelihood(row, column):
+def test_rounded_missing_values_are_integrated_out_and_drawn_from_the_marginal_likelihood(
+    row, column
+):
     cluster, others = Cluster("table with gaps", [1.5, 0, 3.0]), (0, 2, 3, 6 - row)
     formulas, rows, (before, cache) = cluster.formulas, cluster.rows, cluster.of(others)
 
@@ -85,9 +88,9 @@ def test_rounded_gaps_are_integrated_out_and_drawn_from_the_marginal_likelihood(
         return np.log(0.1 + (y - centre) ** 2)
 
     assert_mean(spread(np.array(draws)), mass(spread) / total)
-    assert_close(formulas.log_join(rows, row, cache, 0), np.log(total), 1e-7)
+    assert_close(formulas.log_predictive(rows, row, cache, 0, 0), np.log(total), 1e-7)
     assert_close(
-        formulas.log_stay(rows, row, cluster.of((*others, row))[1], 0), np.log(total), 1e-7
+        formulas.log_predictive(rows, row, cluster.of((*others, row))[1], 0, 1), np.log(total), 1e-7
     )
 
 
@@ -99,19 +102,28 @@ def test_native_densities_are_those_of_jax(name, float64, quick_compile):
     for k, block in enumerate([(), (0, 2, 4)]):
         formulas.draw_atom(np.random.default_rng(k), cluster.of(block)[0], 0, packed, k)
         formulas.log_densities(packed, k, cluster.rows.T, found[k])
-        found[k] += formulas.log_blur(packed, k) + family.log_carrier(cluster.data)
+        found[k] += family.log_carrier(cluster.data)
     atoms = family.unpack(packed)
-    assert_close(family.pack(atoms), packed, 1e-12)
-    assert_close(found, jax.jit(family.log_fit)(atoms, cluster.data), 1e-9)
+    jax.tree.map(partial(assert_close, tolerance=1e-12), family.unpack(family.pack(atoms)), atoms)
+    alone = [
+        formulas.log_predictive(cluster.rows, row, cluster.of(())[1], 0, 0) for row in range(7)
+    ]
+
+    def prior_predictive(family):
+        each = family.log_prior_predictive(cluster.data)
+        return each.sum(), each
+
+    slopes, each = jax.jit(jax.grad(prior_predictive, has_aux=True))(family)
+    assert_close(each, np.array(alone) + family.log_carrier(cluster.data), 1e-9)
+    assert all(np.isfinite(slope).all() for slope in jax.tree.leaves(slopes))
+    assert_close(found, jax.jit(family.log_likelihood)(atoms, cluster.data), 1e-9)
 
 
-def test_many_gaps_give_the_marginal_and_the_conditional_normal(float64, quick_compile):
+def test_many_missing_values_give_the_marginal_and_the_conditional_normal(float64, quick_compile):
     rng = np.random.default_rng(0)
     x = np.where(rng.random((12, 5)) < 0.4, np.nan, rng.normal(size=(12, 5)))
-    family = prepare(PRIOR, crm.MultivariateNormalComponents(), x, None, missing="marginalize")[
-        0
-    ].family
-    family, data = family.learning((), np.zeros((5, 5))), Observations(x)
+    family = prepared(crm.MultivariateNormalComponents(), x, None, missing="marginalize")[0].family
+    family, data = family.without_rounding(), Rows(x)
     factor, loc = np.tril(rng.normal(size=(5, 5)), -1) + np.eye(5), rng.normal(size=5)
     atoms, covariance = {"scale_tril": factor[None], "loc": loc[None]}, factor @ factor.T
     expected = [
@@ -170,8 +182,8 @@ def test_a_kernel_of_ones_own_integrates_out_independent_entries(quick_compile):
     prior = dist.LogNormal(np.zeros(2))
     x = np.array([[1.0, np.nan], [np.nan, np.nan], [2, 3]])
     independent = crm.Components(prior, lambda rate: dist.Gamma(2.0, rate).to_event(1))
-    problem = prepare(PRIOR, independent, x, None, missing="marginalize").problem
-    found = jax.jit(problem.family.log_fit)({"atom": np.array([[0.5, 2]])}, problem.data)
+    problem = prepared(independent, x, None, missing="marginalize").problem
+    found = jax.jit(problem.family.log_likelihood)({"atom": np.array([[0.5, 2]])}, problem.data)
     assert_close(found[0], np.nansum(stats.gamma.logpdf(x, 2, scale=[2, 0.5]), 1), 1e-5)
     joint = crm.Components(prior, lambda loc: dist.MultivariateNormal(loc, np.eye(2)))
     with pytest.raises(ValueError, match="cannot be integrated out of MultivariateNormal"):

@@ -4,17 +4,16 @@ import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from numpyro import handlers
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data.containers import describe_source, rebuild_source
-from numpyro_crm.mixture.data.filling import fill_gaps
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.preparation import prepare
+from numpyro_crm.mixture.data.source import rebuild
+from tests.mixture.families import prepared
 
-PRIOR = crm.NGGPMixture().prior
 NAN = np.nan
 CELLS = {"size": [3, None, 4, 1], "kind": ["b", "a", None, "b"]}
 CODED = np.array([[3, 1], [NAN, 0], [4, NAN], [1, 1]])
@@ -23,7 +22,16 @@ ROWS, FILLED_ROWS = ([list(row) for row in zip(*x.values(), strict=True)] for x 
 
 
 def read(x, components=None, covariates=None, missing="marginalize"):
-    return prepare(PRIOR, components, x, covariates, missing=missing)
+    return prepared(components, x, covariates, missing=missing)
+
+
+def fill(data, values):
+    matrix = data.rows.matrix
+    return data.source.filled(data.schema.x, np.isnan(matrix), np.reshape(values, matrix.shape))
+
+
+def levels_of(data):
+    return tuple(column.levels for column in data.schema.x)
 
 
 def in_pandas(cells, **dtypes):
@@ -37,7 +45,8 @@ def in_polars(cells, kind):
 def assert_same(found, expected):
     assert type(found) is type(expected)
     if isinstance(
-        found, pd.DataFrame | pd.Series | pl.DataFrame | pl.Series | xr.Dataset | xr.DataArray
+        found,
+        pd.DataFrame | pd.Series | pl.DataFrame | pl.Series | pa.Table | xr.Dataset | xr.DataArray,
     ):
         assert found.equals(expected), found
         assert str(getattr(found, "schema", None)) == str(getattr(expected, "schema", None))
@@ -55,6 +64,7 @@ def assert_same(found, expected):
         (lambda x: in_polars(x, pl.Categorical), None),
         (lambda x: in_polars(x, pl.Enum(["a", "b"])), None),
         (lambda x: in_polars(x, pl.String), ["kind"]),
+        (lambda x: pa.table(x), "kind"),
         (lambda x: in_pandas(x).to_xarray(), ["kind"]),
         (lambda x: ROWS if x is CELLS else FILLED_ROWS, -1),
         (lambda x: np.array(ROWS if x is CELLS else FILLED_ROWS, object), [1]),
@@ -62,13 +72,15 @@ def assert_same(found, expected):
 )
 def test_a_table_goes_in_as_codes_and_comes_back_in_its_own_form(wrap, categorical):
     x = wrap(CELLS)
-    problem, data, *_ = read(x, categorical and crm.TableComponents(categorical))
-    assert type(problem.family) is crm.TableComponents and data.levels == (None, ("a", "b"))
-    np.testing.assert_array_equal(data.observations.x, CODED)
-    assert_same(fill_gaps(data, np.nan_to_num(CODED) + np.isnan(CODED) * [2.5, 0]), wrap(FILLED))
-    np.testing.assert_array_equal(read_dataset(x, like=data, allow_gaps=True).observations.x, CODED)
-    rebuilt = rebuild_source(data, *describe_source(x))
-    np.testing.assert_array_equal(read_dataset(rebuilt, like=data, allow_gaps=True)[0].x, CODED)
+    _, components, data = read(x, categorical and crm.TableComponents(categorical))
+    assert components.name == "TableComponents" and levels_of(data) == (None, ("a", "b"))
+    np.testing.assert_array_equal(data.rows.x, CODED)
+    assert_same(fill(data, np.nan_to_num(CODED) + np.isnan(CODED) * [2.5, 0]), wrap(FILLED))
+    np.testing.assert_array_equal(read_dataset(x, like=data, allow_missing=True).rows.x, CODED)
+    rebuilt = rebuild(data.schema.x, CODED, data.source.kind, *data.source[1:3]).data
+    np.testing.assert_array_equal(
+        read_dataset(rebuilt, like=data, allow_missing=True).rows.x, CODED
+    )
     assert isinstance(x, xr.Dataset | list) or type(rebuilt) is type(x)
 
 
@@ -80,13 +92,15 @@ def test_a_table_goes_in_as_codes_and_comes_back_in_its_own_form(wrap, categoric
         (np.ma.array([[3], [9], [1]], mask=[0, 1, 0]), np.ma.array([[3], [2.5], [1]])),
         (pd.Series([3, pd.NA, 1], dtype="Int64"), pd.Series([3, 2.5, 1], dtype="Float64")),
         (pl.Series([3, None, 1]), pl.Series([3, 2.5, 1], dtype=float)),
+        (pa.table([[3, None, 1]], ["a"]), pa.table([[3, 2.5, 1]], ["a"])),
+        ([3, np.ma.masked, 1], [3, 2.5, 1]),
         (xr.DataArray([3, NAN, 1]), xr.DataArray([3, 2.5, 1])),
     ],
 )
-def test_every_kind_of_gap_is_read_and_filled(x, expected):
-    data = read(x).dataset
-    np.testing.assert_array_equal(data.observations.x, [3, NAN, 1])
-    assert_same(fill_gaps(data, np.array([0, 2.5, 0])), expected)
+def test_every_kind_of_missing_value_is_read_and_filled(x, expected):
+    data = read(x).data
+    np.testing.assert_array_equal(data.rows.x, [3, NAN, 1])
+    assert_same(fill(data, np.array([0, 2.5, 0])), expected)
     with pytest.raises(ValueError, match=r'in row 1.*missing="marginalize"'):
         read(x, missing="error")
 
@@ -101,17 +115,17 @@ def test_every_kind_of_gap_is_read_and_filled(x, expected):
     ],
 )
 def test_a_category_that_is_fitted_as_a_measurement_is_filled_with_floats(x):
-    assert list(fill_gaps(read(x).dataset, np.array([0, 0.03, 0]))) == [1, 0.03, 0]
+    assert list(fill(read(x).data, np.array([0, 0.03, 0]))) == [1, 0.03, 0]
 
 
 def test_dates_can_be_levels():
     x = pd.Series(pd.to_datetime(["2020-01-02", None, "2020-01-01"]), dtype="category")
-    data = read(x, crm.CategoricalComponents()).dataset
-    np.testing.assert_array_equal(data.observations.x, [1, NAN, 0])
-    assert fill_gaps(data, np.zeros(3))[1] == x[2]
+    data = read(x, crm.CategoricalComponents()).data
+    np.testing.assert_array_equal(data.rows.x, [1, NAN, 0])
+    assert fill(data, np.zeros(3))[1] == x[2]
 
 
-def test_chances_for_other_levels_are_refused():
+def test_probabilities_for_other_levels_are_refused():
     model = crm.NGGPMixture(crm.CategoricalComponents(1.0), n=2, alpha=1, sigma=0.4)
     given = handlers.substitute(handlers.seed(model, 0), {"probs_0": np.full((2, 3), 1 / 3)})
     with pytest.raises(ValueError, match=r"'probs_0' .* 2 level.*Declare"):
@@ -127,20 +141,25 @@ def test_levels_keep_their_order_and_their_type():
             "code": [10, 2, NAN],
         }
     )
-    data = read(x, crm.CategoricalComponents()).dataset
-    assert data.levels == (("low", "mid", "high"), ("(0, 5]", "(5, 10]"), (False, True), (2, 10))
-    filled = fill_gaps(data, np.ones((3, 4)))
+    data = read(x, crm.CategoricalComponents()).data
+    assert levels_of(data) == (
+        ("low", "mid", "high"),
+        ("(0, 5]", "(5, 10]"),
+        (False, True),
+        (2, 10),
+    )
+    filled = fill(data, np.ones((3, 4)))
     assert filled.dtypes.equals(x.dtypes) and filled.iloc[2].tolist()[::3] == ["mid", 10]
     assert filled.iloc[1].tolist()[1:3] == [pd.Interval(5, 10), True]
 
 
 def test_new_points_are_matched_by_name_and_a_new_level_is_named():
-    data = read(in_pandas(CELLS, kind="category")).dataset
-    lone = read_dataset(NAN, like=read([1, 2]).dataset, allow_gaps=True)
-    assert fill_gaps(lone, np.array([1.5])) == [1.5]
-    one = read_dataset(pd.Series({"kind": None, "size": 7}), like=data, allow_gaps=True)
-    assert fill_gaps(one, np.array([[0, 1]])).to_dict() == {"kind": "b", "size": 7}
-    np.testing.assert_array_equal(read_dataset([5, "b"], like=data)[0].x, [[5, 1]])
+    data = read(in_pandas(CELLS, kind="category")).data
+    lone = read_dataset(NAN, like=read([1, 2]).data, allow_missing=True)
+    assert fill(lone, np.array([1.5])) == [1.5]
+    one = read_dataset(pd.Series({"kind": None, "size": 7}), like=data, allow_missing=True)
+    assert fill(one, np.array([[0, 1]])).to_dict() == {"kind": "b", "size": 7}
+    np.testing.assert_array_equal(read_dataset([5, "b"], like=data).rows.x, [[5, 1]])
     with pytest.raises(ValueError, match=r"did not have in row 1, column 'kind': 'c'.*'a', 'b'"):
         read_dataset(pl.DataFrame({"kind": ["a", "c"], "size": [1, 2]}), like=data)
 
@@ -158,8 +177,8 @@ def test_what_can_be_read_as_numbers_is_with_a_warning(column, cause):
     with pytest.warns(
         UserWarning, match=rf"'b' of x {cause}.*TableComponents\(categorical=\['b'\]"
     ):
-        assert type(read(x).problem.family) is crm.MultivariateNormalComponents
-    assert read(x, crm.TableComponents("b")).dataset.categories == [1]
+        assert type(read(x).components) is crm.MultivariateNormalComponents
+    assert read(x, crm.TableComponents("b")).data.schema.x.categories == [1]
 
 
 @pytest.mark.parametrize(
@@ -199,4 +218,4 @@ def test_the_penguins_are_those_of_r():
     table = crm.datasets.penguins()
     assert table.species.value_counts().to_dict() == {"Adelie": 152, "Gentoo": 124, "Chinstrap": 68}
     assert table.isna().sum().sum() == 19 and round(table.body_mass_g.mean(), 3) == 4201.754
-    assert read(table).dataset.categories == [0, 1, 6]
+    assert read(table).data.schema.x.categories == [0, 1, 6]

@@ -72,14 +72,14 @@ def test_the_infinite_model_is_exact(infinite):
 
 
 @pytest.mark.parametrize("name", ["multivariate", "regression"])
-def test_the_blocked_move_is_exact_with_gaps(name, monkeypatch):
+def test_the_blocked_move_is_exact_with_missing_values(name, monkeypatch):
     plan, example = Plan(hyperparameters=1, blocked=1, split_merges=2), tables.TABLES[name]
     monkeypatch.setattr(chain, "plan_for", lambda m: plan)
     fit = model_of(example, 4).fit(KEY, *example[1:3], num_samples=20_000, progress_bar=False)
     assert_exact(fit.num_clusters, example, 4)
 
 
-def test_the_kernel_carries_the_gaps_from_step_to_step():
+def test_the_kernel_carries_the_missing_values_from_step_to_step():
     model = model_of(GAPPED, 4)
     mcmc = MCMC(crm.MixtureGibbs(model), num_warmup=200, num_samples=3000, progress_bar=False)
     mcmc.run(KEY, GAPPED.x)
@@ -161,7 +161,7 @@ def penguins():
 
 @pytest.mark.release
 @pytest.mark.parametrize("method", ["gibbs", "svi"])
-def test_penguins_with_gaps_are_clustered_imputed_and_saved(penguins, method, tmp_path):
+def test_penguins_with_missing_values_are_clustered_imputed_and_saved(penguins, method, tmp_path):
     (whole, x), model = penguins, crm.NGGPMixture(missing="marginalize")
     samples = 500 if method == "gibbs" else 100
     fit = model.fit(KEY, x, method=method, num_samples=samples, progress_bar=False)

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import numpyro_crm as crm
-from numpyro_crm.numerics.pytree import Pytree
+from numpyro_crm._runtime.pytree import Pytree
+from numpyro_crm._runtime.staging import staged
+from numpyro_crm._runtime.versions import VERSIONS_KEPT
 from numpyro_crm.numerics.roots import implicit
-from numpyro_crm.numerics.staging import staged
-from numpyro_crm.numerics.versions import VERSIONS_KEPT
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.usefixtures("quick_compile")

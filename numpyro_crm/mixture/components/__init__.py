@@ -1,1 +1,1 @@
-"""Families of mixture components."""
+"""What users construct: priors in the data's units, each of which builds a family."""

@@ -9,17 +9,17 @@ import numpy as np
 import numpyro
 from numpyro import handlers
 from numpyro.distributions import Distribution, Independent, constraints
-from numpyro.infer.util import log_density
-from numpyro.primitives import Messenger
 
-from numpyro_crm.mixture.components.family import Atoms, Family, Site
-from numpyro_crm.mixture.data.observations import Dataset
-from numpyro_crm.mixture.data.tables import Table
-from numpyro_crm.mixture.prior import RESERVED_SITES
-from numpyro_crm.numerics.arrays import precision
-from numpyro_crm.numerics.checks import check_instance, is_concrete
-from numpyro_crm.numerics.staging import exclusive
-from numpyro_crm.numerics.upstream import eagerly
+from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.checks import check_instance, is_concrete
+from numpyro_crm._runtime.staging import exclusive
+from numpyro_crm._runtime.upstream import eagerly
+from numpyro_crm.mixture.components.base import BaseComponents
+from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.schema import Schema
+from numpyro_crm.mixture.families.family import Atoms
+from numpyro_crm.mixture.families.general import GeneralFamily
+from numpyro_crm.mixture.weights.prior import RESERVED_SITES
 
 _PROBES = 8
 
@@ -29,25 +29,7 @@ def refuse_taken_sites(atom: Atoms, names: Iterable[str]) -> None:
         raise ValueError(f"The mixture has a site {taken[0]!r} of its own; rename the atom's.")
 
 
-class _LatentValues(Messenger):
-    """Collects the latent sites under their own names, before a `scope` outside changes them."""
-
-    def __enter__(self) -> Atoms:
-        self.atoms: Atoms = {}
-        self.names: dict[int, str] = {}
-        super().__enter__()
-        return self.atoms
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample" and not msg["is_observed"]:
-            self.names[id(msg)] = msg["name"]
-
-    def postprocess_message(self, msg: dict[str, Any]) -> None:
-        if id(msg) in self.names:
-            self.atoms[self.names.pop(id(msg))] = msg["value"]
-
-
-class Components(Family):
+class Components(BaseComponents):
     """Any base measure and any likelihood, for NUTS and SVI. The data are used as they are.
 
     Args:
@@ -58,7 +40,6 @@ class Components(Family):
             entries of a dict as keywords, and must broadcast over leading axes.
     """
 
-    rescales = False
     data_ndim = None
 
     def __init__(
@@ -78,46 +59,18 @@ class Components(Family):
         self.prior = dict(prior) if isinstance(prior, Mapping) else prior
         self.kernel = likelihood
 
-    @property
-    def has_user_code(self) -> bool:
-        return True
-
-    def run_user_code(self) -> Any:
-        atom = self.feasible_atom()
-        with handlers.block():
-            log_prior, trace = log_density(self.sample_atoms, (numpyro.sample,), {}, atom)
-        law = self.likelihood(atom)
-        value = law.support.feasible_like(jnp.zeros(law.shape()))
-        sites = {name: (site["value"], site.get("fn")) for name, site in trace.items()}
-        return log_prior, sites, law, law.log_prob(value.astype(int) if law.is_discrete else value)
-
-    def sample_atoms(self, site: Site) -> Atoms:
-        if isinstance(self.prior, Distribution):
-            return {"atom": site("atom", self.prior.to_event())}
-        if isinstance(self.prior, dict):
-            return {name: site(name, law.to_event()) for name, law in self.prior.items()}
-        with _LatentValues() as atoms:
-            self.prior()
-        return atoms
-
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> Distribution:
-        if isinstance(self.prior, Distribution):
-            atom = atoms["atom"]
-        elif isinstance(self.prior, dict):
-            atom = atoms
-        else:
-            atom = handlers.block(handlers.substitute(self.prior, atoms))()
-        return self.kernel(**atom) if isinstance(atom, Mapping) else self.kernel(atom)
+    def family(self, schema: Schema | None = None) -> GeneralFamily:
+        return GeneralFamily(self.prior, self.kernel)
 
     @exclusive
     def check_fittable(self, data: Dataset) -> None:
-        x = data.observations.x
+        x = data.rows.x
         if not is_concrete(self, x):
             return
         with eagerly():
-            atom = self.feasible_atom()
+            atom = self.family().feasible_atom()
             refuse_taken_sites(atom, RESERVED_SITES)
-            law = self.likelihood(atom)
+            law = self.family().likelihood(atom)
             check_instance("The result of likelihood", law, Distribution, "a NumPyro Distribution")
             if law.batch_shape or law.event_shape != x.shape[1:]:
                 raise ValueError(
@@ -133,7 +86,7 @@ class Components(Family):
         if not is_concrete(self):
             return
         with eagerly():
-            if self._support_moves(self.feasible_atom()):
+            if self._support_moves(self.family().feasible_atom()):
                 raise ValueError(
                     "The likelihood's support moves with the atom. Gradients do not see its edge, "
                     "so NUTS and SVI would give a wrong density. Use a kernel with a fixed support "
@@ -142,7 +95,7 @@ class Components(Family):
 
     def _support_moves(self, atom: Atoms) -> bool:
         def bounds(atom: Atoms) -> list[Any]:
-            return jax.tree.leaves(self.likelihood(atom).support)
+            return jax.tree.leaves(self.family().likelihood(atom).support)
 
         if not any(isinstance(leaf, jax.Array) for leaf in bounds(atom)):
             return False
@@ -151,32 +104,34 @@ class Components(Family):
 
     def _probes(self) -> list[Atoms]:
         with handlers.block(), handlers.seed(rng_seed=0):
-            return [self.sample_atoms(numpyro.sample) for _ in range(_PROBES)]
+            return [self.family().sample_atoms(numpyro.sample) for _ in range(_PROBES)]
 
     def _check_support(self, data: Dataset, law: Distribution) -> None:
-        x, _, bounds = data.observations
-        exact = True if bounds is None else bounds.lower == bounds.upper
+        x, _, bounds = data.rows
+        exact = True if bounds is None else data.rows.is_exact
         name = type(law.base_dist if isinstance(law, Independent) else law).__name__
         filled = np.where(np.isnan(x), law.support.feasible_like(jnp.asarray(x)), x)
         outside = ~np.asarray(law.support(jnp.asarray(filled)))
-        data.table.refuse("x", outside & exact, f"a value outside the support of {name}")
+        data.refuse(outside & exact, f"a value outside the support of {name}")
         if law.is_discrete:
             vast = np.abs(x) > np.iinfo(jnp.result_type(int)).max
-            data.table.refuse("x", vast, "a count too large for int32 (enable x64)")
+            data.refuse(vast, "a count too large for int32 (enable x64)")
             return
         support = getattr(law.support, "base_constraint", law.support)
         ends = [getattr(support, end, np.nan) for end in ("lower_bound", "upper_bound")]
         if bounds is not None:
             beyond = ((bounds.upper <= ends[0]) | (bounds.lower >= ends[1])) & ~np.asarray(exact)
-            intervals = Table(np.column_stack(bounds), None)
-            intervals.refuse("x", np.asarray(beyond), f"an interval outside the support of {name}")
+            problem = f"an interval outside the support of {name}"
+            data.schema.x.refuse("x", np.column_stack(bounds), beyond, problem)
         held = filled.astype(precision().dtype)
         on_edge = np.array((held == ends[0]) | (held == ends[1])) & exact
         if support is constraints.simplex:
             on_edge = held == 0
         rows = np.flatnonzero(on_edge.reshape(len(x), -1).any(1))
         if len(rows):
-            densities = [self.likelihood(atom).log_prob(held[rows]) for atom in self._probes()]
+            densities = [
+                self.family().likelihood(atom).log_prob(held[rows]) for atom in self._probes()
+            ]
             on_edge[rows[np.isfinite(densities).all(0)]] = False
             problem = f"a value on the edge of the support, where {name} has density 0 or infinity,"
-            data.table.refuse("x", on_edge, problem)
+            data.refuse(on_edge, problem)

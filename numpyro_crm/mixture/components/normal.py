@@ -1,35 +1,29 @@
-"""Normal components with a normal–inverse-gamma base measure, in one dimension or in many."""
+"""Normal components: in one dimension, with independent columns, or with full covariances."""
 
-from typing import Any, Self
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jax import Array
 
-from numpyro_crm.mixture.components.arguments import (
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.checks import array_module, in_range
+from numpyro_crm.mixture.components.base import Axes, optional
+from numpyro_crm.mixture.components.scaled import (
     DEFAULT_CONCENTRATION,
     DEFAULT_MEAN_PRECISION,
     DEFAULT_RATE,
-    optional,
-    suited_spread,
+    ScaledComponents,
+    check_positive_definite,
+    suited_scale,
 )
-from numpyro_crm.mixture.components.base_measure import (
-    SCALE,
-)
-from numpyro_crm.mixture.components.conjugate import BLOCK, ConjugateFamily, Floats, Formulas
-from numpyro_crm.mixture.components.family import Atoms, Site
-from numpyro_crm.mixture.components.normal_formulas import NormalFormulas
-from numpyro_crm.mixture.components.normal_gaps import GappedNormalFormulas
-from numpyro_crm.mixture.components.normal_mixture import log_normal_mixture
-from numpyro_crm.mixture.data.moments import Moments
-from numpyro_crm.mixture.data.observations import Observations, Units
+from numpyro_crm.mixture.data.schema import Schema
 from numpyro_crm.mixture.data.sites import Affine
-from numpyro_crm.numerics.arrays import Real, Shape
-from numpyro_crm.numerics.products import matmul
+from numpyro_crm.mixture.data.units import Units
+from numpyro_crm.mixture.families.base_measure import BaseMeasure
+from numpyro_crm.mixture.families.linear import MultivariateNormalFamily
+from numpyro_crm.mixture.families.normal import NormalFamily
 
 
-class NormalComponents(ConjugateFamily):
+class NormalComponents(ScaledComponents):
     r"""Normal components, with the sites `loc` and `variance`.
 
     $$v \sim \mathrm{InverseGamma}(a, b), \qquad \mu \mid v \sim N(\mu_0, v/\lambda)$$
@@ -40,9 +34,6 @@ class NormalComponents(ConjugateFamily):
         concentration: $a$; by default learned, as `base_concentration`.
         rate: $b$; by default learned, as `base_rate`.
     """
-
-    second_moments = "diagonal"
-    takes_gaps = True
 
     def __init__(
         self,
@@ -56,77 +47,30 @@ class NormalComponents(ConjugateFamily):
         self.concentration = optional("concentration", concentration, 0.0)
         self.rate = optional("rate", rate, 0.0)
 
-    def own_units(self, summary: Units) -> Units:
-        shape = np.shape(summary.scale)
-        mean, rate = self._given("mean", (), shape), self._given("rate", (), shape)
-        spread = suited_spread(self._given("concentration", ()), rate)
-        return Units(mean + np.zeros(shape), spread + np.zeros(shape))
-
-    def standardized(self, units: Units, summary: Units) -> Self:
-        shape = np.shape(units.scale)
-        mean, rate = self._given("mean", (), shape), self._given("rate", (), shape)
-        return self._with(
-            mean=np.zeros(shape) if mean is None else units.to_standard(mean),
-            mean_precision=self._or("mean_precision", DEFAULT_MEAN_PRECISION),
-            concentration=self._or("concentration", DEFAULT_CONCENTRATION),
-            rate=np.full(shape, DEFAULT_RATE) if rate is None else rate / units.scale**2,
-        )
-
-    def site_maps(self, units: Units) -> dict[str, Affine]:
-        squared = Affine(units.scale**2)
-        return {"loc": Affine(units.scale, units.shift), "variance": squared, "base_rate": squared}
-
-    def log_blur(self, atoms: Atoms) -> Array:
-        return -0.5 * (self.blur / atoms["variance"]).reshape(len(atoms["variance"]), -1).sum(1)
-
-    def sample_atoms(self, site: Site) -> Atoms:
-        ndim = self.mean.ndim
-        variance = site("variance", dist.InverseGamma(self.concentration, self.rate).to_event(ndim))
-        spread = jnp.sqrt(variance / self.mean_precision)
-        loc = site("loc", dist.Normal(self.mean, spread).to_event(ndim))
-        return {"variance": variance, "loc": loc}
-
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
-        return dist.Normal(atoms["loc"], jnp.sqrt(atoms["variance"])).to_event(self.mean.ndim)
-
-    def log_mixture(self, log_weights: Array, atoms: Atoms, data: Observations) -> Array:
-        if data.bounds is not None or data.x.ndim > 1 or self.has_gaps:
-            return super().log_mixture(log_weights, atoms, data)
-        log_weights = log_weights + self.log_blur(atoms)
-        return log_normal_mixture(log_weights, atoms["loc"], atoms["variance"], data.x)
-
-    def prior_predictive(self, covariates: Any) -> dist.Distribution:
-        variance = self.rate / self.concentration * (1 + 1 / self.mean_precision)
-        return dist.StudentT(2 * self.concentration, self.mean, jnp.sqrt(variance))
-
     @property
-    def atom_shapes(self) -> dict[str, Shape]:
-        return {"variance": self.mean.shape, "loc": self.mean.shape}
+    def arguments(self) -> tuple[Any, ...]:
+        return self.mean, self.mean_precision, self.concentration, self.rate
 
-    def _formulas(self, base: Floats, blur: Floats) -> Formulas:
-        mean, blur = (
-            np.array(np.broadcast_to(x, self.mean.size), float) for x in (self.mean, blur)
+    def prior_units(self, schema: Schema) -> Units:
+        shape = schema.x.shape
+        mean, rate = self._given("mean", (), shape), self._given("rate", (), shape)
+        scale = suited_scale(self._given("concentration", ()), rate)
+        return Units(mean + np.zeros(shape), scale + np.zeros(shape))
+
+    def family(self, schema: Schema) -> NormalFamily:
+        units, shape = schema.units, np.shape(schema.units.scale)
+        given = self._given("mean", (), shape)
+        base = BaseMeasure(
+            self._entry("mean_precision", DEFAULT_MEAN_PRECISION),
+            self._entry("concentration", DEFAULT_CONCENTRATION),
+            self._scale_entry("rate", np.full(shape, DEFAULT_RATE), units.scale**2),
         )
-        whole = NormalFormulas(base, mean, blur)
-        if not self.has_gaps:
-            return whole
-        one = NormalFormulas(np.zeros(SCALE + 1), np.zeros(1), np.zeros(1))
-        return GappedNormalFormulas(base, whole, one, np.zeros(BLOCK))
+        mean = np.zeros(shape) if given is None else units.to_standard(given)
+        return NormalFamily(base, mean=mean, rounding_variance=schema.rounding_variance)
 
-    def statistics(self, moments: Moments) -> Floats:
-        size, centre, first, second = moments
-        total = first + size[:, None] * centre
-        squares = second + centre * (first + total)
-        return np.stack([np.broadcast_to(size[:, None], total.shape), total, squares], 1)
-
-    def pack(self, atoms: Atoms) -> Floats:
-        pair = atoms["loc"], atoms["variance"]
-        return np.stack([x if self.mean.ndim else x[..., None] for x in pair], -2)
-
-    def unpack(self, atoms: Floats) -> Atoms:
-        atoms = atoms if self.mean.ndim else atoms[..., 0]
-        loc, variance = np.moveaxis(atoms, -1 - self.mean.ndim, 0)
-        return {"variance": variance, "loc": loc}
+    def site_maps(self, schema: Schema) -> dict[str, Affine]:
+        units, squared = schema.units, Affine(schema.units.scale**2)
+        return {"loc": Affine(units.scale, units.shift), "variance": squared, "base_rate": squared}
 
 
 class DiagonalNormalComponents(NormalComponents):
@@ -137,14 +81,84 @@ class DiagonalNormalComponents(NormalComponents):
 
     data_ndim = 2
 
-    def unit_summary(self) -> Units:
+    def without_data(self) -> Units:
         return self._unit_columns(self.mean, self.rate)
 
-    def log_partial(self, atoms: Atoms, data: Observations) -> tuple[Array, Any]:
-        present = ~jnp.isnan(data.x).T
-        blur = -0.5 * matmul(self.blur / atoms["variance"], present.astype(float))
-        return super().log_partial(atoms, data)[0], blur
+    def site_axes(self, schema: Schema) -> Axes:
+        return {site: {"feature": schema.x.labels} for site in ("loc", "variance", "base_rate")}
+
+
+class MultivariateNormalComponents(ScaledComponents):
+    r"""Normal components with full covariances, with the sites `loc` and `scale_tril`.
+
+    $$\Sigma \sim \mathrm{InverseWishart}(\nu, S), \qquad
+      \mu \mid \Sigma \sim N(\mu_0, \Sigma/\lambda)$$
+
+    `scale_tril` is the Cholesky factor of $\Sigma$.
+
+    Args:
+        mean: $\mu_0$; by default the data's mean.
+        mean_precision: $\lambda$; by default learned, as the site `base_mean_precision`.
+        df: $\nu > d - 1$ in $d$ dimensions; by default learned, as `base_df`.
+        scale_matrix: $S$; by default learned, as `base_scale_matrix`.
+    """
+
+    data_ndim = 2
+    has_full_covariance = True
+
+    def __init__(
+        self,
+        mean: Real | None = None,
+        mean_precision: float | None = None,
+        df: float | None = None,
+        scale_matrix: Real | None = None,
+    ) -> None:
+        self.mean = optional("mean", mean)
+        self.mean_precision = optional("mean_precision", mean_precision, 0.0)
+        self.df = optional("df", df, 0.0)
+        self.scale_matrix = optional("scale_matrix", scale_matrix)
+        check_positive_definite("scale_matrix", self.scale_matrix)
 
     @property
-    def site_dims(self) -> dict[str, list[str]]:
-        return {"loc": ["feature"], "variance": ["feature"], "base_rate": ["feature"]}
+    def arguments(self) -> tuple[Any, ...]:
+        return self.mean, self.mean_precision, self.df, self.scale_matrix
+
+    def without_data(self) -> Units:
+        return self._unit_columns(self.mean, self.scale_matrix)
+
+    def prior_units(self, schema: Schema) -> Units:
+        d = len(schema.x)
+        mean, matrix = self._given("mean", (), (d,)), self._given("scale_matrix", (d, d))
+        freedom = in_range("df", self._given("df", ()), d - 1) - d + 1
+        return Units(mean + np.zeros(d), suited_scale(freedom, matrix.diagonal()))
+
+    def family(self, schema: Schema) -> MultivariateNormalFamily:
+        units, d = schema.units, len(schema.x)
+        given, variances = self._given("mean", (), (d,)), units.scale * units.scale[:, None]
+        base = BaseMeasure(
+            self._entry("mean_precision", DEFAULT_MEAN_PRECISION),
+            self._entry("df", d - 1 + 2 * DEFAULT_CONCENTRATION),
+            self._scale_entry("scale_matrix", 2 * DEFAULT_RATE * np.eye(d), variances),
+            shape_range=(float(d), d + 2.0),
+        )
+        in_range("df", base.shape, d - 1)
+        mean = np.zeros(d) if given is None else units.to_standard(given)
+        rounding_variance = schema.rounding_variance + np.zeros((d, d))
+        return MultivariateNormalFamily(base, mean=mean, rounding_variance=rounding_variance)
+
+    def site_maps(self, schema: Schema) -> dict[str, Affine]:
+        units, d = schema.units, len(schema.x)
+        logs, column = array_module(units).log(units.scale), units.scale[:, None]
+        return {
+            "loc": Affine(units.scale, units.shift),
+            "scale_tril": Affine(column, log_det=(logs * np.arange(1, d + 1)).sum()),
+            "base_scale_matrix": Affine(column * units.scale, log_det=(d + 1) * logs.sum()),
+        }
+
+    def site_axes(self, schema: Schema) -> Axes:
+        square = dict.fromkeys(["feature", "factor"], schema.x.labels)
+        return {
+            "loc": {"feature": schema.x.labels},
+            "scale_tril": square,
+            "base_scale_matrix": square,
+        }

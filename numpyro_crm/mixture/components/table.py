@@ -4,24 +4,25 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from numpyro_crm.mixture.components.categorical import CategoricalComponents, require_levels
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily
-from numpyro_crm.mixture.components.family import Family
-from numpyro_crm.mixture.components.multivariate_normal import MultivariateNormalComponents
-from numpyro_crm.mixture.components.normal import DiagonalNormalComponents, NormalComponents
-from numpyro_crm.mixture.components.product import Product
+from numpyro_crm._runtime.checks import check_instance
+from numpyro_crm.mixture.components.base import BaseComponents
+from numpyro_crm.mixture.components.categorical import NEEDS_DATA, CategoricalComponents
+from numpyro_crm.mixture.components.normal import (
+    DiagonalNormalComponents,
+    MultivariateNormalComponents,
+    NormalComponents,
+)
+from numpyro_crm.mixture.components.product import ProductComponents
 from numpyro_crm.mixture.components.regression import RegressionComponents
-from numpyro_crm.mixture.data.cells import declared_columns
-from numpyro_crm.mixture.data.observations import Dataset, Units
-from numpyro_crm.mixture.data.tables import Table
-from numpyro_crm.numerics.arrays import Shape
-from numpyro_crm.numerics.checks import check_instance, is_concrete
+from numpyro_crm.mixture.data.schema import Header, Schema
+from numpyro_crm.mixture.data.units import Units
+from numpyro_crm.mixture.families.family import Family
 
 # Full covariances need this many rows for each column. Past the most columns they are too slow.
 _ROWS_PER_COLUMN, _ALWAYS_FULL, _MOST_COLUMNS = 4, 4, 50
 
 
-class TableComponents(Product):
+class TableComponents(BaseComponents):
     """Some columns are categories, as in `CategoricalComponents`, and the rest jointly normal.
 
     Within a component the categories are independent of each other and of the measurements. The
@@ -35,7 +36,7 @@ class TableComponents(Product):
         concentration: That of `CategoricalComponents`.
     """
 
-    static_fields = ("places", "categorical")
+    static_fields = ("categorical",)
 
     def __init__(
         self,
@@ -58,47 +59,50 @@ class TableComponents(Product):
             f"concentration={self.of_categories.concentration})"
         )
 
-    def categories(self, table: Table) -> Collection[int]:
+    def categories(self, header: Header) -> Collection[int]:
         if self.categorical is None:
-            return declared_columns(table)
-        named = [table.column_index("categorical", column) for column in self.categorical]
-        return named + declared_columns(table, text_only=True)
+            return header.categories
+        return [*(header.find("categorical", x) for x in self.categorical), *_of_text(header)]
 
-    def for_data(self, data: Dataset) -> Family:
-        """A table of one kind of column gets that kind's family."""
-        if self.categorical or not is_concrete(data.observations):
-            require_levels(self, data)
-        measurements, categories = data.measurements, data.categories
+    def for_data(self, schema: Schema) -> BaseComponents:
+        """A table of one kind of column gets that kind's components."""
+        measurements, categories = schema.x.measurements, schema.x.categories
+        if not categories and (self.categorical or schema.is_traced):
+            raise ValueError(NEEDS_DATA.format(self.name))
         if not measurements:
-            return self.of_categories.for_data(data)
-        shape = data.select(measurements).observations.x.shape
-        normal = self.normal or default_normal(shape)
-        if not categories:
-            return normal
-        product = self._of([normal, self.of_categories.for_data(data.select(categories))])
-        product.places = tuple(measurements), tuple(categories)
-        return product
+            return self.of_categories
+        normal = self.normal or _default_normal(schema.size, len(measurements))
+        parts = ProductComponents([normal, self.of_categories], [measurements, categories])
+        return parts if categories else normal
 
-    def unit_summary(self) -> Units:
-        raise ValueError(
-            "TableComponents takes its columns from the data. To simulate like some data, call "
-            "numpyro.handlers.uncondition(model) on them."
-        )
+    def without_data(self) -> Units:
+        raise ValueError(NEEDS_DATA.format(self.name))
+
+    def family(self, schema: Schema) -> Family:
+        return self.for_data(schema).family(schema)
 
 
-def default_categories(table: Table) -> Collection[int]:
+def _of_text(header: Header) -> list[int]:
+    """The categories that cannot be read as numbers."""
+    levels = {j: header[j].levels or ("",) for j in header.categories}
+    return [j for j, each in levels.items() if any(isinstance(level, str) for level in each)]
+
+
+def default_categories(header: Header) -> Collection[int]:
     """A table that can be read as numbers is, whatever the types of its columns."""
-    return declared_columns(table) if declared_columns(table, text_only=True) else ()
+    return header.categories if _of_text(header) else ()
 
 
-def default_normal(shape: Shape) -> ConjugateFamily:
-    if len(shape) < 2:
+def _default_normal(size: int, width: int) -> BaseComponents:
+    if width == 1:
         return NormalComponents()
-    full = shape[1] <= min(max(shape[0] // _ROWS_PER_COLUMN, _ALWAYS_FULL), _MOST_COLUMNS)
+    full = width <= min(max(size // _ROWS_PER_COLUMN, _ALWAYS_FULL), _MOST_COLUMNS)
     return MultivariateNormalComponents() if full else DiagonalNormalComponents()
 
 
-def default_family(shape: Shape, has_covariates: bool, has_categories: bool = False) -> Family:
-    if has_categories:
+def default_components(schema: Schema) -> BaseComponents:
+    if schema.x.categories:
         return TableComponents()
-    return RegressionComponents() if has_covariates else default_normal(shape)
+    return (
+        RegressionComponents() if schema.covariates else _default_normal(schema.size, len(schema.x))
+    )

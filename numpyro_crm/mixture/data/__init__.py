@@ -1,1 +1,1 @@
-"""Reading the data, their units, and passes over their rows."""
+"""The door for the data: what the user gave becomes a `Schema` and `Rows`."""

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations, Units
-from numpyro_crm.mixture.data.scales import summarise
-from numpyro_crm.numerics.arrays import precision
-from numpyro_crm.numerics.checks import is_concrete
+from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.checks import is_concrete
+from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.rows import Censored, Rows
+from numpyro_crm.mixture.data.units import Units
 
 T = TypeVar("T")
 Reader = Callable[[Any, Any, int | None], tuple[Dataset, T]]
@@ -26,15 +27,15 @@ class Placement:
         """What the reader makes of this process's rows."""
         return reader(x, covariates, None)
 
-    def summarise(self, data: Observations) -> Units:
-        """The centre and spread of all the rows, from this process's own."""
-        return summarise(data)
+    def pool(self, summary: Units, size: int) -> Units:
+        """The means and standard deviations of all the rows, from those of this process's own."""
+        return summary
 
     def agree(self, tree: T) -> T:
         """The first process's arrays."""
         return tree
 
-    def place(self, data: Observations) -> Observations:
+    def place(self, data: Rows) -> Rows:
         """Put this process's rows back where they were."""
         return data
 
@@ -72,9 +73,10 @@ class Sharded(Placement):
         try:
             own_x, own_covariates = jax.tree.map(self._checked_rows, (x, covariates))
             dataset, result = reader(own_x, own_covariates, len(jax.tree.leaves(x)[0]))
-            if dataset.levels or np.isnan(dataset.observations.x).any():
+            if dataset.schema.x.categories or np.isnan(dataset.rows.x).any():
                 raise ValueError(
-                    "Sharded rows can have neither gaps nor categories. Fit a NumPy array."
+                    "Sharded rows can have neither missing values nor categories. Fit a NumPy "
+                    "array."
                 )
         except ValueError as error:
             failure = error
@@ -93,18 +95,18 @@ class Sharded(Placement):
             raise ValueError("x and covariates must be JAX arrays whose rows are sharded alike.")
         return self.local(array)
 
-    def summarise(self, data: Observations) -> Units:
-        sizes, local, pooled = self.gather(np.array(float(data.size))), summarise(data), []
-        for mean, spread in (local[:2], local[2:]):
-            means, spreads = self.gather(np.asarray(mean)), self.gather(np.asarray(spread))
+    def pool(self, summary: Units, size: int) -> Units:
+        sizes, pooled = self.gather(np.array(float(size))), []
+        for mean, scale in (summary[:2], summary[2:]):
+            means, scales = self.gather(np.asarray(mean)), self.gather(np.asarray(scale))
             centre = means[0] + np.average(means - means[0], 0, sizes)
-            pooled += [centre, np.sqrt(np.average(spreads**2 + (means - centre) ** 2, 0, sizes))]
+            pooled += [centre, np.sqrt(np.average(scales**2 + (means - centre) ** 2, 0, sizes))]
         return Units(*pooled)
 
     def agree(self, tree: T) -> T:
         return jax.tree.map(lambda part: self.gather(np.asarray(part, float))[0], tree)
 
-    def place(self, data: Observations) -> Observations:
+    def place(self, data: Rows) -> Rows:
         def spread(rows: np.ndarray) -> jax.Array:
             held = rows.astype(precision().dtype)
             return jax.make_array_from_process_local_data(self.sharding, held)

@@ -1,21 +1,55 @@
-"""Checks what the user passes as data, covariates or new points."""
+"""Reads and checks what the user passes as data, covariates or new points."""
 
-import warnings
-from collections.abc import Callable, Collection
+import dataclasses
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm.mixture.data.cells import as_numbers, declared_columns, find_levels
-from numpyro_crm.mixture.data.observations import Censored, Dataset, Observations
-from numpyro_crm.mixture.data.tables import Table, align_columns, read_cells
-from numpyro_crm.numerics.checks import array_module, is_concrete
+from numpyro_crm._runtime.checks import array_module, is_concrete, warn
+from numpyro_crm.mixture.data.containers import Cells, Table, is_a, read_table
+from numpyro_crm.mixture.data.encoding import encode, find_header
+from numpyro_crm.mixture.data.rows import Censored, Rows
+from numpyro_crm.mixture.data.schema import Header, Schema
+from numpyro_crm.mixture.data.source import Source
 
-_FOR_GAPS = 'If values are missing at random, use NGGPMixture(missing="marginalize").'
+_FOR_MISSING = 'If values are missing at random, use NGGPMixture(missing="marginalize").'
 _FOR_TEXT = (
     "To fit a column as a category, use NGGPMixture(TableComponents(categorical=[{column}]))."
 )
+
+
+@dataclasses.dataclass
+class Dataset:
+    """Checked rows in the data's units."""
+
+    schema: Schema
+    rows: Rows
+    source: Source = dataclasses.field(default_factory=Source)
+    declared: Collection[str | int] = ()
+    """The labels of the columns whose type was a category or a boolean."""
+
+    @cached_property
+    def ordered(self) -> Any:
+        """Each column of `x`, sorted."""
+        return array_module(self.rows).sort(self.rows.x, 0)
+
+    @cached_property
+    def standard(self) -> Rows:
+        return self.schema.units.standardize(self.rows)
+
+    def select(self, columns: Sequence[int]) -> "Dataset":
+        part = Dataset(
+            self.schema.select(columns), self.rows.select(columns), declared=self.declared
+        )
+        if "ordered" in vars(self):
+            part.ordered = Rows(self.ordered).select(columns).x
+        return part
+
+    def refuse(self, bad: Any, problem: str, argument: str = "x") -> None:
+        self.schema.x.refuse(argument, self.rows.x, bad, problem)
 
 
 def read_dataset(
@@ -23,99 +57,130 @@ def read_dataset(
     covariates: Any = None,
     like: Dataset | None = None,
     *,
-    allow_gaps: bool = False,
-    categories: Callable[[Table], Collection[int]] = lambda table: (),
+    allow_missing: bool = False,
+    categories: Callable[[Header], Collection[int]] = lambda header: (),
 ) -> Dataset:
-    """Check the data, or new points that must be laid out `like` the data.
+    """The data, or new points that must be laid out `like` the data.
 
-    `categories` picks those columns of the data.
+    `categories` picks those columns of the data, from the levels that their types declare.
     """
     if not is_concrete(x, covariates):
         return _traced(x, covariates)
     argument, bounds = "x" if like is None else "points", None
     if isinstance(x, Censored):
-        bounds, names = _read_bounds(x)
-        table = Table(_inner_points(bounds), names)
+        bounds, table = _read_bounds(x)
     else:
         x = [x] if like and np.isscalar(x) else x
-        table = read_cells(argument, x)
-    if like and not (table.names and like.names):
-        _warn_if_reordered("columns", x, like.source, "points and the data")
+        table = read_table(argument, x)
+    source, declared = Source(x, table.index, table.labels), table.header
     if like is None:
-        levels, for_text = find_levels(table, categories(table)), _FOR_TEXT
+        header = find_header(argument, table, categories(declared))
     else:
-        table, levels, for_text = align_columns(argument, table, like.table), like.levels, ""
-    if levels and bounds is not None:
+        header = like.schema.x
+        if not (declared.names and header.names):
+            _warn_if_reordered("columns", table.labels, like.source.labels, "points and the data")
+        table, places, is_one_row = _align(argument, table, header)
+        source = source._replace(places=places, is_one_row=is_one_row)
+    if header.categories and bounds is not None:
         raise ValueError("A category cannot be censored.")
-    declared = declared_columns(table)
-    table = as_numbers(
-        argument, table, levels, allow_gaps=allow_gaps, for_gaps=_FOR_GAPS, for_text=for_text
-    )
-    if like is None:
-        _refuse_empty_columns(table)
-    if covariates is None:
-        observations = Observations(table.values, None, bounds)
-        return Dataset(observations, table.names, None, levels, x, declared)
+    for_missing, for_text = None if allow_missing else _FOR_MISSING, "" if like else _FOR_TEXT
+    values = encode(argument, table, header, for_missing=for_missing, for_text=for_text)
+    header.refuse(argument, values, np.isinf(values), "an infinite value")
+    for j in np.flatnonzero(np.isnan(values).all(0) & (like is None)):
+        raise ValueError(f"Column {header[j].label!r} of x has no value in any row.")
 
-    design = read_covariates(covariates, like)
-    _warn_if_reordered("index", x.lower if bounds else x, covariates, f"{argument} and covariates")
-    if like and table.names and table.names == like.covariate_names != like.names:
-        raise ValueError(f"points is {table.names[0]!r}, which was the covariate; swap the two.")
-    if len(design.values) != len(table.values):
-        raise ValueError(
-            f"covariates has {len(design.values)} rows, but {argument} has {len(table.values)}."
+    design, of_covariates = None, None
+    if covariates is not None:
+        design, of_covariates, index = read_covariates(
+            covariates, like.schema.covariates if like else None
         )
-    observations = Observations(table.values, design.values, bounds)
-    return Dataset(observations, table.names, design.names, levels, x, declared)
+        _warn_if_reordered("index", table.index, index, f"{argument} and covariates")
+        if like and declared.names == of_covariates.names not in (None, header.names):
+            raise ValueError(f"points is {declared[0].label!r}, the covariate; swap the two.")
+        if len(design) != len(values):
+            raise ValueError(
+                f"covariates has {len(design)} rows, but {argument} has {len(values)}."
+            )
+    schema = like.schema if like else Schema(header, of_covariates, len(values))
+    rows = Rows(values.reshape(-1, *header.shape), design, bounds)
+    return Dataset(schema, rows, source, [declared[j].label for j in declared.categories])
 
 
-def _warn_if_reordered(axis: str, first: Any, second: Any, pair: str) -> None:
-    """pandas would pair them by label. It is no error, since one index may just have been reset."""
-    if not (hasattr(first, "iloc") and hasattr(second, "iloc") and hasattr(first, axis)):
-        return
-    own, other = getattr(first, axis), getattr(second, axis, ())
-    if len(own) == len(other) and not own.equals(other) and set(own) == set(other):
-        warnings.warn(
-            f"{pair} have the same labels in their {axis}, in different orders, and are paired by "
-            "position. Put them in one order, or pass arrays if the positions are right.",
-            stacklevel=6,
-        )
-
-
-def _refuse_empty_columns(table: Table) -> None:
-    for column in np.flatnonzero(np.isnan(table.matrix).all(0)).tolist():
-        raise ValueError(f"Column {table.column_name(column)} of x has no value in any row.")
-
-
-def read_covariates(covariates: Any, like: Dataset | None = None) -> Table:
-    """The covariates as a matrix, even if there is only one."""
+def read_covariates(covariates: Any, like: Header | None = None) -> tuple[Any, Header, Any]:
+    """The design matrix without its intercept, the covariates' header, and their row labels."""
     if not is_concrete(covariates):
-        return Table(jnp.asarray(covariates, float).reshape(len(covariates), -1), None)
-    design = read_cells("covariates", covariates)
-    if like is not None and like.observations.covariates is not None:
-        fitted = like.covariate_table
-        single = fitted.values.shape[1] == 1
-        fitted = fitted._replace(values=fitted.values[:, 0]) if single else fitted
-        design = align_columns("covariates", design, fitted)
-    design = as_numbers("covariates", design, for_gaps="Only x can have gaps.")
-    return design._replace(values=design.matrix)
+        design = jnp.asarray(covariates, float).reshape(len(covariates), -1)
+        return design, Header.of([None] * design.shape[1]), None
+    table = read_table("covariates", covariates)
+    if like is None:
+        # A boolean is its own indicator.
+        categories = [j for j, cells in enumerate(table.columns) if _is_factor(cells)]
+        header = find_header("covariates", table, categories)
+    else:
+        table, header = _align("covariates", table, like)[0], like
+    for_missing, for_text = "Only x can have them.", "If it is a category, give it that type."
+    values = encode("covariates", table, header, for_missing=for_missing, for_text=for_text)
+    header.refuse("covariates", values, np.isinf(values), "an infinite value")
+    for j in header.categories:
+        if len(header[j].levels or ()) < 2:
+            raise ValueError(f"Column {header[j].label!r} of covariates has one level. Drop it.")
+    columns = [values[:, j] == level if level else values[:, j] for j, level, _ in header.design()]
+    return np.column_stack(columns).astype(float), header, table.index
 
 
-def _read_bounds(x: Censored) -> tuple[Censored, tuple[str, ...] | None]:
-    remedy = "An open end is -inf or inf."
-    lower, upper = (
-        as_numbers(name, read_cells(name, end), allow_infinite=True, for_gaps=remedy)
-        for name, end in x._asdict().items()
-    )
-    if lower.values.ndim != 1 or lower.values.shape != upper.values.shape:
+def _is_factor(cells: Cells) -> bool:
+    return cells.levels is not None and list(map(type, cells.levels)) != [bool, bool]
+
+
+def _align(argument: str, table: Table, like: Header) -> tuple[Table, list[int], bool]:
+    """Give new points the fitted columns, by name if both have names. Also returns where each of
+    those stood, and whether the points were one row, given as a vector.
+    """
+    if is_one_row := len(table.columns) == 1 and table.size == len(like) > 1:
+        values, missing, *_ = table.columns[0]
+        labels = [None] * table.size if table.index is None else table.index
+        table = Table([Cells(values[[j]], missing[[j]]) for j in range(table.size)], labels)
+    if len(table.columns) != len(like):
         raise ValueError(
-            "Censored takes two vectors of one length, got the shapes "
-            f"{lower.values.shape} and {upper.values.shape}."
+            f"{argument} must have {len(like)} column(s), as the data did, got shape "
+            f"{(table.size, *table.header.shape)}."
         )
-    _warn_if_reordered("index", *x, "lower and upper")
-    lower.refuse("lower", lower.values > upper.values, "a value above upper")
-    lower.refuse("lower", np.isinf(lower.values) & np.isinf(upper.values), "no finite bound")
-    return Censored(lower.values, upper.values), lower.names
+    names, places = table.header.names, list(range(len(like)))
+    if len(like) > 1 and names and like.names and names != like.names:
+        if sorted(names) != sorted(like.names):
+            raise ValueError(f"{argument} has the columns {names}, but the data had {like.names}.")
+        places = [names.index(name) for name in like.names]
+    return table._replace(columns=[table.columns[j] for j in places]), places, is_one_row
+
+
+def _warn_if_reordered(axis: str, own: Any, other: Any, pair: str) -> None:
+    """pandas would pair them by label. It is no error, since one index may just have been reset."""
+    are_labels = is_a(own, "pandas", "Index") and is_a(other, "pandas", "Index")
+    if are_labels and len(own) == len(other) and not own.equals(other) and set(own) == set(other):
+        warn(
+            f"{pair} have the same labels in their {axis}, in different orders, and are paired by "
+            "position. Put them in one order, or pass arrays if the positions are right."
+        )
+
+
+def _read_bounds(x: Censored) -> tuple[Censored, Table]:
+    """The bounds, and a table of a point in each interval."""
+    tables, ends = [read_table(*named) for named in x._asdict().items()], []
+    for name, table in zip(x._fields, tables, strict=True):
+        header = find_header(name, table, ())
+        values = encode(name, table, header, for_missing="An open end is -inf or inf.")
+        ends.append(values.reshape(-1, *header.shape))
+    lower, upper = bounds = Censored(*ends)
+    if lower.ndim != 1 or lower.shape != upper.shape:
+        raise ValueError(
+            f"Censored takes two vectors of one length, got the shapes {lower.shape} and "
+            f"{upper.shape}."
+        )
+    _warn_if_reordered("index", tables[0].index, tables[1].index, "lower and upper")
+    tables[0].header.refuse("lower", lower, lower > upper, "a value above upper")
+    tables[0].header.refuse("lower", lower, np.isinf(lower) & np.isinf(upper), "no finite bound")
+    points = Cells(_inner_points(bounds), np.zeros(len(lower), bool))
+    return bounds, tables[0]._replace(columns=[points])
 
 
 def _inner_points(bounds: Censored) -> Any:
@@ -128,5 +193,8 @@ def _traced(x: Any, covariates: Any) -> Dataset:
     bounds = Censored(*map(jnp.asarray, x)) if isinstance(x, Censored) else None
     values = jnp.asarray(x, float) if bounds is None else _inner_points(bounds)
     values = values[:, 0] if values.shape[1:] == (1,) else values
-    design = None if covariates is None else read_covariates(covariates).values
-    return Dataset(Observations(values, design, bounds))
+    design, of_covariates = (None, None) if covariates is None else read_covariates(covariates)[:2]
+    header = Header.of([None] * (values.size // len(values)))
+    return Dataset(
+        Schema(header, of_covariates, len(values), is_traced=True), Rows(values, design, bounds)
+    )

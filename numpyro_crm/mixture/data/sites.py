@@ -1,20 +1,17 @@
 """Sample sites that hold values in the data's units, while samplers work in standard ones."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.transforms import ComposeTransform, Transform, biject_to
 
-from numpyro_crm.mixture.data.observations import Units
-from numpyro_crm.numerics.arrays import Shape, precision
-from numpyro_crm.numerics.checks import array_module, is_concrete
-from numpyro_crm.numerics.products import matmul
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.checks import array_module
+from numpyro_crm._runtime.products import matmul
 
 
 class Affine(NamedTuple):
@@ -134,20 +131,3 @@ def sites_in_units(maps: dict[str, Affine]) -> Callable[[str, Distribution], Arr
         return maps[name].backward(value)
 
     return site
-
-
-def check_resolution(units: Units) -> None:
-    """Sites in the data's units need the working precision to resolve the data's spread."""
-    if not is_concrete(units):
-        return
-    offset = max(
-        np.max(np.abs(units.shift) / units.scale),
-        np.max(np.abs(units.covariate_shift) / units.covariate_scale),
-    )
-    extreme = np.max(np.abs(np.log(units.scale))) > math.log(precision().max) / 2.5
-    if offset * precision().eps > 1e-3 or extreme:
-        raise ValueError(
-            f"float{precision().bits} cannot resolve data of centre {units.shift} and spread "
-            f"{units.scale}. Use model.fit, which standardises them in float64 first, or centre "
-            "and scale them yourself."
-        )

@@ -5,18 +5,18 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.base_measure import (
+from numpyro_crm._runtime.native import entry, native
+from numpyro_crm.mixture.families.base_measure import (
     PRECISION,
     SCALE,
     SHAPE,
     BaseRules,
     log_prior_of_logs,
 )
-from numpyro_crm.mixture.components.batches import copy_vector
-from numpyro_crm.mixture.components.conjugate import Formulas
-from numpyro_crm.mixture.gibbs.clusters import Clusters, no_clusters, occupy
-from numpyro_crm.mixture.gibbs.hyperparameters import BASE_STEPS, adapted
-from numpyro_crm.numerics.native import entry, native
+from numpyro_crm.mixture.families.batches import copy_vector
+from numpyro_crm.mixture.families.formulas import SIZE, Formulas
+from numpyro_crm.mixture.gibbs.clusters import OCCUPIED, Clusters, no_clusters, occupy
+from numpyro_crm.mixture.gibbs.hyperparameters import adapted, first_base_steps
 
 Rules = tuple[BaseRules, ...]
 
@@ -39,9 +39,9 @@ def update_base(
     for each in rules:
         learns_scale |= each.learns_scale
     if learns_scale:
-        for place in range(clusters.used[0]):
+        for place in range(clusters.used[OCCUPIED]):
             formulas.draw_atom(rng, clusters.stats, clusters.slots[place], clusters.atoms, place)
-        formulas.draw_scale(rng, clusters.atoms, clusters.used[0])
+        formulas.draw_scale(rng, clusters.atoms, clusters.used[OCCUPIED])
     for index in range(len(rules)):
         own = rules[index]
         if not (own.learns_precision or own.learns_shape):
@@ -50,8 +50,8 @@ def update_base(
         for part in (PRECISION, SHAPE):
             if not (own.learns_shape if part == SHAPE else own.learns_precision):
                 continue
-            step, least = 2 * index + part, own.least_shape if part == SHAPE else 0.0
-            before, stretch = base[part], math.exp(steps[step] * (4 * rng.random() - 2))
+            least = own.least_shape if part == SHAPE else 0.0
+            before, stretch = base[part], math.exp(steps[index, part] * (4 * rng.random() - 2))
             _set(base, own, part, least + (before - least) * stretch)
             proposed = _log_posterior(formulas, own, clusters)
             accepted = math.log(rng.random()) < proposed - current
@@ -59,7 +59,7 @@ def update_base(
                 current = proposed
             else:
                 _set(base, own, part, before)
-            steps[step] = adapted(steps[step], accepted, adaptation)
+            steps[index, part] = adapted(steps[index, part], accepted, adaptation)
 
 
 @native
@@ -75,7 +75,7 @@ def _set(base: np.ndarray, rules: BaseRules, part: int, value: float) -> None:
 def _log_posterior(formulas: Formulas, rules: BaseRules, clusters: Clusters) -> float:
     precision, shape = formulas.base[rules.start + PRECISION], formulas.base[rules.start + SHAPE]
     total = log_prior_of_logs(rules, precision, shape)
-    for place in range(clusters.used[0]):
+    for place in range(clusters.used[OCCUPIED]):
         total += formulas.log_marginal(clusters.stats, clusters.slots[place])
     return total
 
@@ -88,8 +88,8 @@ def draw_bases(
     if any(x.learns_precision or x.learns_shape or x.learns_scale for x in rules):
         clusters = no_clusters(formulas, len(stats))
         clusters.stats[: len(stats)] = stats
-        occupy(clusters, stats[:, 0, 0].round())
-        _run(rng, formulas, rules, np.full(BASE_STEPS, 0.5), clusters, bases, 0.1)
+        occupy(clusters, stats[:, SIZE, 0].round())
+        _run(rng, formulas, rules, first_base_steps(len(rules)), clusters, bases, 0.1)
     return bases[count:]
 
 

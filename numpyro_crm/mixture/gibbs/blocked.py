@@ -1,20 +1,35 @@
-"""An update of all labels at once, given the occupied atoms and their weights."""
+"""An update of all labels at once, given the occupied atoms and their weights.
+
+It is the blocked Gibbs update of Ishwaran and James (2001), without their empty atoms.
+"""
 
 import math
 
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.blocks import Block, accumulate, invert, load_block
-from numpyro_crm.mixture.components.conjugate import Formulas
-from numpyro_crm.mixture.gibbs.clusters import Clusters, Rows, recount
-from numpyro_crm.mixture.gibbs.law import SIGMA, Law, log_atom
-from numpyro_crm.numerics.native import native
+from numpyro_crm._runtime.native import native
+from numpyro_crm.mixture.families.blocks import DRAWS, Block, accumulate, invert, load_block
+from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.gibbs.clusters import (
+    ANCHOR,
+    LOG_WEIGHT,
+    OCCUPIED,
+    Allocations,
+    Clusters,
+    recount,
+)
+from numpyro_crm.mixture.gibbs.eppf import EPPF, SIGMA, log_tilted_moment
 from numpyro_crm.numerics.scalars import draw_index, draw_log_gamma
 
 
 @native
 def blocked_update(
-    rng: Generator, formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, block: Block
+    rng: Generator,
+    formulas: Formulas,
+    eppf: EPPF,
+    clusters: Clusters,
+    rows: Allocations,
+    block: Block,
 ) -> None:
     """The rows are taken from a random one on, and the first of each cluster is held fixed. Given
     those anchors the other labels are independent, each among the clusters whose anchor comes
@@ -22,13 +37,12 @@ def blocked_update(
 
     The weights are the infinite model's. For a finite n a Metropolis test corrects for that.
     """
-    m, count, table = len(rows.labels), clusters.used[0], block.table
-    start, anchors, width = draw_index(rng, m), clusters.row_sums, table.shape[1]
+    m, count, table = len(rows.labels), clusters.used[OCCUPIED], block.table
+    start, anchors, width = draw_index(rng, m), clusters.work[ANCHOR], table.shape[1]
     for place in range(count):
         k = clusters.slots[place]
         formulas.draw_atom(rng, clusters.stats, k, clusters.atoms, k)
-        clusters.weights[k] = draw_log_gamma(rng, clusters.sizes[k] - law.point[SIGMA])
-        clusters.weights[k] += formulas.log_blur(clusters.atoms, k)
+        clusters.work[LOG_WEIGHT, k] = draw_log_gamma(rng, clusters.sizes[k] - eppf.point[SIGMA])
     for position in range(m - 1, -1, -1):
         anchors[rows.labels[_wrap(start + position, m)]] = position
 
@@ -37,24 +51,24 @@ def blocked_update(
         for place in range(count):
             k, logits = clusters.slots[place], table[place]
             formulas.log_densities(clusters.atoms, k, block.columns, logits)
-            log_weight, anchor = clusters.weights[k], anchors[k] - first
+            log_weight, anchor = clusters.work[LOG_WEIGHT, k], int(anchors[k]) - first
             for r in range(width):
                 logits[r] = logits[r] + log_weight if r > anchor else -1e300
         accumulate(table, count)
         for r in range(min(width, m - first)):
-            table[-2, r] = rng.random()
+            table[DRAWS, r] = rng.random()
         invert(table, count)
         for r in range(min(width, m - first)):
             row = _wrap(start + first + r, m)
-            old = rows.proposed[row] = rows.labels[row]
+            old = rows.previous[row] = rows.labels[row]
             if anchors[old] != first + r:
-                rows.labels[row] = clusters.slots[int(table[-2, r])]
+                rows.labels[row] = clusters.slots[int(table[DRAWS, r])]
 
-    before = _log_correction(law, clusters)
+    before = _log_correction(eppf, clusters)
     recount(formulas, clusters, rows)
-    if not math.log(rng.random()) < _log_correction(law, clusters) - before:
+    if not math.log(rng.random()) < _log_correction(eppf, clusters) - before:
         for row in range(m):
-            rows.labels[row] = rows.proposed[row]
+            rows.labels[row] = rows.previous[row]
         recount(formulas, clusters, rows)
 
 
@@ -64,10 +78,10 @@ def _wrap(row: int, m: int) -> int:
 
 
 @native
-def _log_correction(law: Law, clusters: Clusters) -> float:
-    """The partition law over the infinite model's, up to a constant."""
+def _log_correction(eppf: EPPF, clusters: Clusters) -> float:
+    """The EPPF over the infinite model's, up to a constant."""
     total = 0.0
-    for place in range(clusters.used[0] if law.n else 0):
+    for place in range(clusters.used[OCCUPIED] if eppf.n else 0):
         size = clusters.sizes[clusters.slots[place]]
-        total += log_atom(law, size) - math.lgamma(size - law.point[SIGMA])
+        total += log_tilted_moment(eppf, size) - math.lgamma(size - eppf.point[SIGMA])
     return total

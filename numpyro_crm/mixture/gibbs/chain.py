@@ -1,28 +1,29 @@
 """One chain of the Gibbs sampler, as Python sees it."""
 
-from typing import NamedTuple
-
+import jax
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.blocks import empty_block
-from numpyro_crm.mixture.components.conjugate import as_conjugate
-from numpyro_crm.mixture.gibbs.clusters import no_clusters, no_labels, occupy
+from numpyro_crm.mixture.families.blocks import empty_block
+from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF, Oracle
+from numpyro_crm.mixture.gibbs.clusters import MOST, no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
-from numpyro_crm.mixture.gibbs.kernels import BoundLaw, Oracle
-from numpyro_crm.mixture.gibbs.sweep import Plan, Trace, empty_trace, plan_for, sweep
+from numpyro_crm.mixture.gibbs.sweep import (
+    Plan,
+    Schedule,
+    State,
+    Target,
+    Trace,
+    empty_trace,
+    plan_for,
+    sweep,
+)
 from numpyro_crm.mixture.problem import Problem
 
 _TYPICAL_CLUSTERS = 32
 _SETTLING = 100
-
-
-class Schedule(NamedTuple):
-    """For each of some sweeps: how fast the step sizes adapt, and whether its state is kept."""
-
-    adaptation: np.ndarray
-    keep: np.ndarray
 
 
 def adaptation_rate(warmup_left: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ def adaptation_rate(warmup_left: np.ndarray) -> np.ndarray:
 
 def check_problem(problem: Problem) -> None:
     if not problem.is_conjugate:
-        cause = type(problem.family).__name__ if problem.data.bounds is None else "censored data"
+        cause = "Components" if problem.data.bounds is None else "censored data"
         raise ValueError(
             f"Gibbs sampling needs conjugate components and exact data, got {cause}. Use "
             'method="nuts" or "svi", with a finite n.'
@@ -45,38 +46,45 @@ def mixing_order(m: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(m)
 
 
+def no_features(problem: Problem) -> np.ndarray:
+    no_rows = jax.tree.map(lambda x: np.empty((0, *x.shape[1:])), problem.data)
+    return as_conjugate(problem.family).native_rows(no_rows)
+
+
 class Chain:
     """`capacity` is n, or for the infinite model the most clusters that there is room for."""
 
     def __init__(
-        self,
-        rng: Generator,
-        problem: Problem,
-        priors: Hyperpriors,
-        state: Hyperparameters,
-        features: np.ndarray,
-        labels: np.ndarray,
-        capacity: int,
-        oracle: Oracle | None = None,
+        self, problem: Problem, priors: Hyperpriors, features: np.ndarray, capacity: int
     ) -> None:
-        self.rng, self.problem, self.priors, self.state = rng, problem, priors, state
+        self.problem, self.priors, self.features = problem, priors, features
         self.family = as_conjugate(problem.family)
-        self.formulas, self.plan = self.family.formulas(), plan_for(len(features))
-        self.rules = self.family.rules
-        self.bound = BoundLaw(problem.prior, problem.data.size, oracle)
-        self.clusters = no_clusters(self.formulas, capacity)
+        self.formulas, self.rules = self.family.formulas(), self.family.rules
+        self.plan, self.clusters = plan_for(len(features)), no_clusters(self.formulas, capacity)
         self.latent = self.family.latent_rows(features)
         self.rows = no_labels(features if self.latent is None else features.copy())
         self.block = empty_block(features, capacity) if self.plan.blocked else None
-        self.rows.labels[:] = labels
+
+    def start(
+        self,
+        rng: Generator,
+        state: Hyperparameters,
+        labels: np.ndarray,
+        oracle: Oracle | None = None,
+    ) -> None:
+        """Set all that changes from sweep to sweep, but for the base measure."""
+        self.rng, self.state, self.rows.labels[:] = rng, state, labels
+        self.bound = BoundEPPF(self.problem.prior, self.problem.data.size, oracle)
         occupy(self.clusters, np.bincount(labels))
+        if self.latent is not None:
+            self.rows.features[self.latent] = self.features[self.latent]
 
     @property
     def is_full(self) -> bool:
         """Whether the infinite model has run out of room, which biases the chain."""
         capacity = len(self.clusters.slots)
         return self.problem.prior.n is None and capacity <= min(
-            self.clusters.used[1], self.problem.data.size - 1
+            self.clusters.used[MOST], self.problem.data.size - 1
         )
 
     def settle(self) -> None:
@@ -90,34 +98,22 @@ class Chain:
 
     def advance(self, schedule: Schedule) -> list[Trace]:
         traces: list[Trace] = []
-        done = 0
+        done, state = 0, State(self.state, self.clusters, self.rows)
+        target = Target(self.formulas, self.rules, self.bound.eppf, self.priors)
         while not traces or done < len(schedule.keep):
-            adaptation, keep = (x[done:] for x in schedule)
+            _, keep = rest = Schedule(*(x[done:] for x in schedule))
             room = len(self.clusters.slots) + _TYPICAL_CLUSTERS * keep.sum()
             trace = empty_trace(self.formulas, keep.sum(), room)
             try:
                 steps = sweep(
-                    self.rng,
-                    self.formulas,
-                    self.rules,
-                    self.bound.law,
-                    self.priors,
-                    self.state,
-                    self.clusters,
-                    self.rows,
-                    self.block,
-                    self.latent,
-                    self.plan,
-                    adaptation,
-                    keep,
-                    trace,
+                    self.rng, target, state, self.block, self.latent, self.plan, rest, trace
                 )
             finally:
                 self.bound.check()
             counts = trace.counts[: keep[:steps].sum()]
-            listed = (x[: counts.sum()].copy() for x in trace[3:])
+            of_clusters = (x[: counts.sum()].copy() for x in trace[3:])
             kept = (x[: len(counts)] for x in trace[:3])
-            traces.append(Trace(*kept, *listed))
+            traces.append(Trace(*kept, *of_clusters))
             done += steps
         return traces
 

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_crm.mixture.components.conjugate import Formulas
-from numpyro_crm.mixture.gibbs.law import Law, log_atom
-from numpyro_crm.numerics.native import native
+from numpyro_crm._runtime.native import native
+from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.gibbs.eppf import EPPF, log_tilted_moment
 
 EMPTY, FIRST, SECOND, MERGED = range(-4, 0)
 """Slots after the clusters': one for the prior, and three for a proposed split."""
+OCCUPIED, MOST = range(2)
+"""The entries of `Clusters.used`: how many slots are occupied, and the most that ever were."""
+JOINING, STAYING = range(2)
+LOG_WEIGHT, ANCHOR, CUMULATIVE = range(3)
+"""The rows of `Clusters.work`. The blocked update has the first two, the collapsed the last."""
 
 
 class Clusters(NamedTuple):
@@ -19,25 +24,25 @@ class Clusters(NamedTuple):
     slots: np.ndarray
     """All of them, with the occupied ones first."""
     used: np.ndarray
-    """How many are occupied, and the most that ever were."""
     sizes: np.ndarray
     row_sums: np.ndarray
     """The sum of the rows' indices, which names the row of a cluster of one."""
     stats: np.ndarray
     cache: np.ndarray
-    log_pulls: np.ndarray
-    """What the partition law gains from one more row, and from the last one."""
+    log_gains: np.ndarray
+    """What the EPPF gains from one more row, and from the last one."""
     atoms: np.ndarray
-    weights: np.ndarray
-    """For a move's own use."""
+    work: np.ndarray
 
 
-class Rows(NamedTuple):
+class Allocations(NamedTuple):
     features: np.ndarray
     labels: np.ndarray
     """The slot of each row."""
-    proposed: np.ndarray
+    previous: np.ndarray
+    """The labels before a blocked update, which may be rejected."""
     members: np.ndarray
+    """The rows of a split or a merge, as `~row` once they are allocated to its second cluster."""
 
 
 def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
@@ -45,12 +50,12 @@ def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
     size = capacity - EMPTY
     stats, cache, atoms = (np.zeros((size, *shape)) for shape in formulas.shapes)
     slots, (sizes, sums) = np.arange(capacity, dtype=np.int64), np.zeros((2, size), np.int64)
-    pulls, weights = np.zeros((size, 2)), np.zeros(size)
-    return Clusters(slots, np.zeros(2, np.int64), sizes, sums, stats, cache, pulls, atoms, weights)
+    gains, work = np.zeros((size, 2)), np.zeros((CUMULATIVE + 1, size))
+    return Clusters(slots, np.zeros(2, np.int64), sizes, sums, stats, cache, gains, atoms, work)
 
 
-def no_labels(features: np.ndarray) -> Rows:
-    return Rows(features, *np.zeros((3, len(features)), np.int64))
+def no_labels(features: np.ndarray) -> Allocations:
+    return Allocations(features, *np.zeros((3, len(features)), np.int64))
 
 
 def occupy(clusters: Clusters, sizes: np.ndarray) -> None:
@@ -71,9 +76,9 @@ def blend(stats: np.ndarray, k: int, first: int, second: int) -> None:
 
 @native
 def open_slot(clusters: Clusters) -> int:
-    k = clusters.slots[clusters.used[0]]
-    clusters.used[0] += 1
-    clusters.used[1] = max(clusters.used[0], clusters.used[1])
+    k = clusters.slots[clusters.used[OCCUPIED]]
+    clusters.used[OCCUPIED] += 1
+    clusters.used[MOST] = max(clusters.used[OCCUPIED], clusters.used[MOST])
     clusters.sizes[k] = clusters.row_sums[k] = 0
     blend(clusters.stats, k, EMPTY, EMPTY)
     return k
@@ -81,27 +86,29 @@ def open_slot(clusters: Clusters) -> int:
 
 @native
 def close_slot(clusters: Clusters, k: int) -> None:
-    clusters.used[0] -= 1
+    clusters.used[OCCUPIED] -= 1
     clusters.sizes[k] = 0
-    for place in range(clusters.used[0]):
+    for place in range(clusters.used[OCCUPIED]):
         if clusters.slots[place] == k:
-            clusters.slots[place] = clusters.slots[clusters.used[0]]
-    clusters.slots[clusters.used[0]] = k
+            clusters.slots[place] = clusters.slots[clusters.used[OCCUPIED]]
+    clusters.slots[clusters.used[OCCUPIED]] = k
 
 
 @native
-def refresh(formulas: Formulas, law: Law, clusters: Clusters, k: int) -> None:
+def refresh(formulas: Formulas, eppf: EPPF, clusters: Clusters, k: int) -> None:
     formulas.refresh(clusters.stats, clusters.cache, k)
     size = clusters.sizes[k]
-    own = log_atom(law, size)
-    clusters.log_pulls[k, 0] = log_atom(law, size + 1) - own
-    clusters.log_pulls[k, 1] = own - log_atom(law, size - 1) if size > 1 else -math.inf
+    own = log_tilted_moment(eppf, size)
+    clusters.log_gains[k, JOINING] = log_tilted_moment(eppf, size + 1) - own
+    clusters.log_gains[k, STAYING] = (
+        own - log_tilted_moment(eppf, size - 1) if size > 1 else -math.inf
+    )
 
 
 @native
-def recount(formulas: Formulas, clusters: Clusters, rows: Rows) -> None:
+def recount(formulas: Formulas, clusters: Clusters, rows: Allocations) -> None:
     """The statistics afresh from the labels, so that no rounding builds up."""
-    for place in range(clusters.used[0]):
+    for place in range(clusters.used[OCCUPIED]):
         k = clusters.slots[place]
         clusters.sizes[k] = clusters.row_sums[k] = 0
         blend(clusters.stats, k, EMPTY, EMPTY)

@@ -1,21 +1,26 @@
-"""Updates of one label at a time, with the weights and atoms integrated out."""
+"""Updates of one label at a time, with the weights and atoms integrated out.
+
+The collapsed update is algorithm 3 of Neal (2000), with the urn of Favaro and Teh (2013) given U.
+"""
 
 import math
 
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.conjugate import Formulas
+from numpyro_crm._runtime.native import inlined, native
+from numpyro_crm.mixture.families.formulas import Formulas
 from numpyro_crm.mixture.gibbs.clusters import (
+    CUMULATIVE,
     EMPTY,
+    OCCUPIED,
+    Allocations,
     Clusters,
-    Rows,
     close_slot,
     open_slot,
     refresh,
 )
-from numpyro_crm.mixture.gibbs.law import Law, log_atom, log_opening
-from numpyro_crm.numerics.native import inlined, native
+from numpyro_crm.mixture.gibbs.eppf import EPPF, log_opening, log_tilted_moment
 from numpyro_crm.numerics.scalars import draw_index
 
 
@@ -23,26 +28,26 @@ from numpyro_crm.numerics.scalars import draw_index
 def collapsed_update(
     rng: Generator,
     formulas: Formulas,
-    law: Law,
+    eppf: EPPF,
     clusters: Clusters,
-    rows: Rows,
+    rows: Allocations,
     latent: np.ndarray | None,
-    visits: int,
-    jumps: int,
+    updates: int,
+    birth_deaths: int,
 ) -> None:
-    """Gibbs updates of `visits` rows in turn, then `jumps` births or deaths of a cluster of one.
+    """Collapsed updates of some rows in turn, then birth–death moves on clusters of one.
 
-    Among many rows a visit seldom meets a cluster of one. A jump goes straight to it, or proposes
-    to make one, and so moves the number of clusters at a cost that does not grow with the data.
+    Among many rows an update seldom meets such a cluster. A birth–death move goes straight to it,
+    or proposes to make one, and so moves K at a cost that does not grow with the data.
     """
-    m, weights = len(rows.labels), clusters.weights
+    m, cumulative = len(rows.labels), clusters.work[CUMULATIVE]
     formulas.refresh(clusters.stats, clusters.cache, EMPTY)
-    for place in range(clusters.used[0]):
-        refresh(formulas, law, clusters, clusters.slots[place])
+    for place in range(clusters.used[OCCUPIED]):
+        refresh(formulas, eppf, clusters, clusters.slots[place])
     row = draw_index(rng, m)
-    for turn in range(visits + jumps):
-        is_jump, is_death, singles = turn >= visits, False, 0
-        if is_jump:
+    for turn in range(updates + birth_deaths):
+        is_birth_death, is_death, singles = turn >= updates, False, 0
+        if is_birth_death:
             is_death = rng.random() < 0.5
             row, singles = _pick_single(rng, clusters)
             row = row if is_death else draw_index(rng, m)
@@ -50,28 +55,28 @@ def collapsed_update(
                 continue
         else:
             row = row + 1 if row + 1 < m else 0
-        count = clusters.used[0]
-        joining = _weigh(formulas, law, clusters, rows, row)
-        if is_jump:
+        count = clusters.used[OCCUPIED]
+        joining = _weigh(formulas, eppf, clusters, rows, row)
+        if is_birth_death:
             # A birth from a cluster of two leaves two clusters of one.
             singles += 0 if is_death else 1 + (clusters.sizes[rows.labels[row]] == 2)
-            odds = weights[count] / joining * m / singles
+            odds = cumulative[count] / joining * m / singles
             if not rng.random() < (1 / odds if is_death else odds):
                 continue
             level = rng.random() * joining if is_death else math.inf
         else:
-            level = rng.random() * (joining + weights[count])
+            level = rng.random() * (joining + cumulative[count])
         place = 0
-        while place < count and weights[place] <= level:
+        while place < count and cumulative[place] <= level:
             place += 1
-        _move(rng, formulas, law, clusters, rows, latent, row, place)
+        _move(rng, formulas, eppf, clusters, rows, latent, row, place)
 
 
 @native
 def _pick_single(rng: Generator, clusters: Clusters) -> tuple[int, int]:
     """The row of a random cluster of one, or −1, and the number of such clusters."""
     row, singles = -1, 0
-    for place in range(clusters.used[0]):
+    for place in range(clusters.used[OCCUPIED]):
         k = clusters.slots[place]
         if clusters.sizes[k] == 1:
             singles += 1
@@ -82,37 +87,33 @@ def _pick_single(rng: Generator, clusters: Clusters) -> tuple[int, int]:
 
 @native
 @inlined
-def _weigh(formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: int) -> float:
-    """Set the running total of the row's chances over the clusters, and after them its chance of
+def _weigh(
+    formulas: Formulas, eppf: EPPF, clusters: Clusters, rows: Allocations, row: int
+) -> float:
+    """Set the running total of the row's probabilities over the clusters, and after them that of
     being alone. Returns that total.
     """
-    weights, count, own = clusters.weights, clusters.used[0], rows.labels[row]
+    cumulative, count, own = clusters.work[CUMULATIVE], clusters.used[OCCUPIED], rows.labels[row]
     others = count - (clusters.sizes[own] == 1)
     top = -math.inf
     if others < len(clusters.slots):
-        top = log_opening(law, others) + log_atom(law, 1)
-        top += formulas.log_join(rows.features, row, clusters.cache, EMPTY)
+        top = log_opening(eppf, others) + log_tilted_moment(eppf, 1)
+        top += formulas.log_predictive(rows.features, row, clusters.cache, EMPTY, 0)
     alone = top
     for place in range(count):
         k = clusters.slots[place]
-        if k != own:
-            value = clusters.log_pulls[k, 0] + formulas.log_join(
-                rows.features, row, clusters.cache, k
-            )
-        elif others == count:
-            value = clusters.log_pulls[k, 1] + formulas.log_stay(
-                rows.features, row, clusters.cache, k
-            )
-        else:
-            value = -math.inf
-        weights[place], top = value, max(top, value)
+        is_own, value = int(k == own), -math.inf
+        if others == count or not is_own:
+            value = formulas.log_predictive(rows.features, row, clusters.cache, k, is_own)
+            value += clusters.log_gains[k, is_own]
+        cumulative[place], top = value, max(top, value)
     total = 0.0
     for place in range(count):
-        total += math.exp(weights[place] - top) if not weights[place] < top - 40 else 0.0
-        weights[place] = total
-    weights[count] = math.exp(alone - top)
-    if not total + weights[count] > 0:
-        raise FloatingPointError("Gibbs sampling met a row whose chances are not finite.")
+        total += math.exp(cumulative[place] - top) if not cumulative[place] < top - 40 else 0.0
+        cumulative[place] = total
+    cumulative[count] = math.exp(alone - top)
+    if not total + cumulative[count] > 0:
+        raise FloatingPointError("Gibbs sampling met a row whose probabilities are not finite.")
     return total
 
 
@@ -120,15 +121,15 @@ def _weigh(formulas: Formulas, law: Law, clusters: Clusters, rows: Rows, row: in
 def _move(
     rng: Generator,
     formulas: Formulas,
-    law: Law,
+    eppf: EPPF,
     clusters: Clusters,
-    rows: Rows,
+    rows: Allocations,
     latent: np.ndarray | None,
     row: int,
     place: int,
 ) -> None:
     own = rows.labels[row]
-    if place < clusters.used[0]:
+    if place < clusters.used[OCCUPIED]:
         target = clusters.slots[place]
     else:
         target = own if clusters.sizes[own] == 1 else open_slot(clusters)
@@ -136,7 +137,7 @@ def _move(
         return
     rows.labels[row] = target
     for k, change in ((own, -1), (target, 1)):
-        # The label was drawn with the gaps integrated out, so they are drawn again.
+        # The label was drawn with missing values integrated out, so they are drawn again.
         if latent is not None:  # noqa: SIM102
             if k == target:
                 source = k if clusters.sizes[k] else EMPTY
@@ -145,6 +146,6 @@ def _move(
         clusters.row_sums[k] += change * row
         if clusters.sizes[k]:
             formulas.add_row(rows.features, row, float(change), clusters.stats, k)
-            refresh(formulas, law, clusters, k)
+            refresh(formulas, eppf, clusters, k)
         else:
             close_slot(clusters, k)

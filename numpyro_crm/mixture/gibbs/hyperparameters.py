@@ -1,4 +1,4 @@
-"""Updates of the hyperparameters and the latent time u, with weights and atoms integrated out."""
+"""Updates of the hyperparameters and the auxiliary variable U, given the partition."""
 
 import math
 from typing import NamedTuple
@@ -6,23 +6,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.gibbs.clusters import Clusters
+from numpyro_crm._runtime.native import native
+from numpyro_crm.mixture.families.base_measure import SCALE
+from numpyro_crm.mixture.gibbs.clusters import OCCUPIED, Clusters
+from numpyro_crm.mixture.gibbs.eppf import (
+    EPPF,
+    FIRST,
+    LOG_RATE,
+    LOG_U,
+    POINT_SIZE,
+    SIGMA,
+    THIRD,
+    alpha_and_tau,
+    log_joint,
+    log_u_at,
+    move_to,
+)
 from numpyro_crm.mixture.gibbs.hyperpriors import (
     CENTRE,
-    SPREAD,
+    WIDTH,
     Hyperpriors,
     is_learned,
     log_hyperprior,
     value_at,
 )
-from numpyro_crm.mixture.gibbs.law import LOG_RATE, Law, alpha_and_tau, log_joint, log_u_at, move_to
-from numpyro_crm.numerics.native import native
 
 _ROUNDS = 2
-NEW_POINTS = 4 * _ROUNDS
+NEW_POINTS = POINT_SIZE * _ROUNDS
 """At which one update evaluates the law, at most."""
-BASE_STEPS = 4
-"""A precision and a shape, for each part of a product."""
 _TARGET_ACCEPTANCE = 0.44
 
 
@@ -36,15 +47,21 @@ class Hyperparameters(NamedTuple):
     position: np.ndarray
     step: np.ndarray
     base_step: np.ndarray
-    """The size of the steps of the base measure's precision and shape."""
+    """For each base measure, the size of the steps of its precision and shape."""
 
 
-def initial_hyperparameters(rng: Generator, priors: Hyperpriors, clusters: int) -> Hyperparameters:
+def initial_hyperparameters(
+    rng: Generator, priors: Hyperpriors, clusters: int, bases: int
+) -> Hyperparameters:
     centre = np.append(priors.frames[:, CENTRE], math.log(clusters))
-    step = np.append(priors.frames[:, SPREAD], 1.0)
+    step = np.append(priors.frames[:, WIDTH], 1.0)
     return Hyperparameters(
-        centre + step * rng.uniform(-0.5, 0.5, 4), step, np.full(BASE_STEPS, 0.5)
+        centre + step * rng.uniform(-0.5, 0.5, POINT_SIZE), step, first_base_steps(bases)
     )
+
+
+def first_base_steps(bases: int) -> np.ndarray:
+    return np.full((bases, SCALE), 0.5)
 
 
 @native
@@ -53,28 +70,33 @@ def adapted(step: float, accepted: bool, rate: float) -> float:
 
 
 @native
-def log_posterior(law: Law, priors: Hyperpriors, position: np.ndarray, clusters: Clusters) -> float:
-    """It leaves `law` at this position."""
-    total = position[3]
-    for row in range(3):
+def log_posterior(
+    eppf: EPPF, priors: Hyperpriors, position: np.ndarray, clusters: Clusters
+) -> float:
+    """It leaves `eppf` at this position."""
+    total = position[LOG_U]
+    for row in range(LOG_U):
         if is_learned(priors, row):
             total += log_hyperprior(priors, row, position[row])
     if not total > -math.inf:
         return -math.inf
-    first, sigma = value_at(priors, 0, position[0]), value_at(priors, 1, position[1])
-    third = value_at(priors, 2, position[2])
-    alpha, tau, log_score = alpha_and_tau(law, first, sigma, third)
-    log_u = log_u_at(alpha, sigma, tau, position[3])
-    move_to(law, first, sigma, third, log_u)
-    total += log_score - math.log(alpha) - log_u - (sigma - 1) * law.point[LOG_RATE]
-    total += log_joint(law, clusters.sizes, clusters.slots, clusters.used[0])
+    first, sigma = (
+        value_at(priors, FIRST, position[FIRST]),
+        value_at(priors, SIGMA, position[SIGMA]),
+    )
+    third = value_at(priors, THIRD, position[THIRD])
+    alpha, tau, log_score = alpha_and_tau(eppf, first, sigma, third)
+    log_u = log_u_at(alpha, sigma, tau, position[LOG_U])
+    move_to(eppf, first, sigma, third, log_u)
+    total += log_score - math.log(alpha) - log_u - (sigma - 1) * eppf.point[LOG_RATE]
+    total += log_joint(eppf, clusters.sizes, clusters.slots, clusters.used[OCCUPIED])
     return total if abs(total) < math.inf else -math.inf
 
 
 @native
 def update_hyperparameters(
     rng: Generator,
-    law: Law,
+    eppf: EPPF,
     priors: Hyperpriors,
     state: Hyperparameters,
     clusters: Clusters,
@@ -82,18 +104,18 @@ def update_hyperparameters(
 ) -> float:
     """Random-walk Metropolis on one coordinate at a time. Returns the log density at the end."""
     position = state.position
-    current = log_posterior(law, priors, position, clusters)
-    for turn in range(4 * _ROUNDS):
-        row = turn % 4
-        if row < 3 and not is_learned(priors, row):
+    current = log_posterior(eppf, priors, position, clusters)
+    for turn in range(NEW_POINTS):
+        row = turn % POINT_SIZE
+        if row < LOG_U and not is_learned(priors, row):
             continue
         before = position[row]
         position[row] += state.step[row] * (4 * rng.random() - 2)
-        proposed = log_posterior(law, priors, position, clusters)
+        proposed = log_posterior(eppf, priors, position, clusters)
         accepted = math.log(rng.random()) < proposed - current
         if accepted:
             current = proposed
         else:
             position[row] = before
         state.step[row] = adapted(state.step[row], accepted, adaptation)
-    return log_posterior(law, priors, position, clusters)
+    return log_posterior(eppf, priors, position, clusters)

@@ -8,24 +8,24 @@ import numpy as np
 from numpyro.distributions import Distribution
 from scipy.special import expit, log_expit
 
-from numpyro_crm.mixture.pitman_yor import SCORE
-from numpyro_crm.mixture.prior import WeightPrior, log_priors
-from numpyro_crm.numerics.native import native
-from numpyro_crm.numerics.staging import double_precision, widen
+from numpyro_crm._runtime.native import native
+from numpyro_crm._runtime.staging import double_precision, widen
+from numpyro_crm.mixture.weights.pitman_yor import SCORE
+from numpyro_crm.mixture.weights.prior import WeightPrior, log_priors
 
 # Between these nodes a straight line is within 1e-6 of a smooth log density, near its mode.
 _NODES = 16_384
 _REACH = 700.0
-LOWER, UPPER, CENTRE, SPREAD = range(4)
+LOWER, UPPER, CENTRE, WIDTH = range(4)
 
 
 class Hyperpriors(NamedTuple):
     """A row for each hyperparameter. A learned one is a point y of the real line, mapped onto its
-    support, and its log density is tabulated evenly in asinh((y − centre)/spread).
+    support, and its log density is tabulated evenly in asinh((y − centre)/width).
     """
 
     frames: np.ndarray
-    """The ends of the support, the centre and the spread. A fixed value is both ends."""
+    """The ends of the support, the centre and the width. A fixed value is both ends."""
     tables: np.ndarray
 
 
@@ -51,8 +51,8 @@ def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
             if not np.isfinite(tables[row]).any():
                 raise ValueError(f"The prior of {name} has no finite log density on its support.")
             if not last:
-                width = np.gradient(y)[tables[row] >= tables[row].max() - 0.5].sum()
-                frames[row, 2:] = y[tables[row].argmax()], min(width / 2, 1.0)
+                span = np.gradient(y)[tables[row] >= tables[row].max() - 0.5].sum()
+                frames[row, 2:] = y[tables[row].argmax()], min(span / 2, 1.0)
     return Hyperpriors(frames, tables)
 
 
@@ -82,8 +82,8 @@ def _proper_priors(prior: WeightPrior) -> dict[str, Distribution]:
 
 def _nodes(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points y, the values there, and the log slope of the map between them."""
-    lower, upper, centre, spread = frame
-    y = centre + spread * np.sinh(np.linspace(-1, 1, _NODES) * math.asinh(_REACH / spread))
+    lower, upper, centre, width = frame
+    y = centre + width * np.sinh(np.linspace(-1, 1, _NODES) * math.asinh(_REACH / width))
     if upper == np.inf:
         return y, lower + np.exp(np.minimum(y, _REACH)), y
     return y, lower + (upper - lower) * expit(y), log_expit(y) + log_expit(-y)
@@ -104,8 +104,8 @@ def value_at(priors: Hyperpriors, row: int, y: float) -> float:
 
 @native
 def log_hyperprior(priors: Hyperpriors, row: int, y: float) -> float:
-    centre, spread = priors.frames[row, CENTRE], priors.frames[row, SPREAD]
-    place = (math.asinh((y - centre) / spread) / math.asinh(_REACH / spread) + 1) * (_NODES - 1) / 2
+    centre, width = priors.frames[row, CENTRE], priors.frames[row, WIDTH]
+    place = (math.asinh((y - centre) / width) / math.asinh(_REACH / width) + 1) * (_NODES - 1) / 2
     if not 0 <= place < _NODES - 1:
         return -math.inf
     node, table = int(place), priors.tables

@@ -1,4 +1,4 @@
-"""Draws of the random measure, given the clusters' statistics and the latent time u."""
+"""Draws of the random measure, given the clusters' statistics and the auxiliary variable U."""
 
 import math
 from typing import Any
@@ -9,36 +9,37 @@ from jax import Array
 from numpy.random import Generator
 from scipy.special import softmax
 
-from numpyro_crm.mixture.components.batches import draw_atoms, no_statistics
-from numpyro_crm.mixture.components.conjugate import as_conjugate
-from numpyro_crm.mixture.gibbs.kernels import BoundLaw
-from numpyro_crm.mixture.gibbs.law import (
+from numpyro_crm._runtime.native import entry, native
+from numpyro_crm._runtime.staging import double_precision, staged, widen
+from numpyro_crm.mixture.families.batches import draw_atoms, no_statistics
+from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.gibbs.eppf import (
     ALPHA,
+    EPPF,
     LOG_RATE,
     LOG_TIME,
     LOG_U,
     SIGMA,
-    Law,
     log_time_at,
-    move_to,
+    move_to_point,
 )
 from numpyro_crm.mixture.gibbs.sweep import Trace
-from numpyro_crm.mixture.prior import Values, WeightPrior
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.numerics.native import entry, native
+from numpyro_crm.mixture.weights.prior import Values, WeightPrior
 from numpyro_crm.numerics.scalars import (
     draw_log_gamma,
     invert_log_betainc,
     log_betainc,
     softplus,
 )
-from numpyro_crm.numerics.staging import double_precision, staged, widen
 from numpyro_crm.numerics.uniforms import as_key, split
 
 
 def cluster_sizes(trace: Trace, slots: int) -> np.ndarray:
     """(draw, slot)."""
-    return _by_slot(trace, slots, trace.stats[:, 0, 0].round(), 0).astype(np.int32)
+    return _by_slot(trace, slots, trace.stats[:, SIZE, 0].round(), 0).astype(np.int32)
 
 
 def _by_slot(trace: Trace, slots: int, values: np.ndarray, empty: int) -> np.ndarray:
@@ -70,7 +71,7 @@ def _weights(rng: Generator, problem: Problem, points: np.ndarray, sizes: np.nda
             logs = np.asarray(draw_log_weights_by_jax(words, widen(prior), points, sizes))
     else:
         logs = np.empty((len(sizes), slots + (prior.n is None)))
-        _draw_weights(rng, BoundLaw(prior, problem.data.size).law, points, sizes, logs)
+        _draw_weights(rng, BoundEPPF(prior, problem.data.size).eppf, points, sizes, logs)
     shares = softmax(logs, 1)
     weights = {"log_weights": logs[:, :slots], "weights": shares[:, :slots]}
     residual = {"residual_weight": shares[:, -1]} if prior.n is None else {}
@@ -90,23 +91,23 @@ def draw_log_weights_by_jax(key: Any, prior: WeightPrior, points: Any, sizes: An
 
 @entry
 def _draw_weights(
-    rng: Generator, law: Law, points: np.ndarray, sizes: np.ndarray, out: np.ndarray
+    rng: Generator, eppf: EPPF, points: np.ndarray, sizes: np.ndarray, out: np.ndarray
 ) -> None:
     for draw in range(len(points)):
-        move_to(law, points[draw, 0], points[draw, 1], points[draw, 2], points[draw, 3])
-        if law.n:
-            _finite_weights(rng, law, sizes[draw], out[draw])
+        move_to_point(eppf, points[draw])
+        if eppf.n:
+            _finite_weights(rng, eppf, sizes[draw], out[draw])
         else:
-            _infinite_weights(rng, law, sizes[draw], out[draw])
+            _infinite_weights(rng, eppf, sizes[draw], out[draw])
 
 
 @native
-def _finite_weights(rng: Generator, law: Law, sizes: np.ndarray, out: np.ndarray) -> None:
+def _finite_weights(rng: Generator, eppf: EPPF, sizes: np.ndarray, out: np.ndarray) -> None:
     """Each is etgBFRY: gamma, at the rate r + S, where S/(r + S) has a truncated beta law."""
-    kappa, log_rate = law.kappa, law.point[LOG_RATE]
-    end = law.point[LOG_TIME] - log_rate
+    kappa, log_rate = eppf.kappa, eppf.point[LOG_RATE]
+    end = eppf.point[LOG_TIME] - log_rate
     for k in range(len(sizes)):
-        shape = sizes[k] - law.point[SIGMA]
+        shape = sizes[k] - eppf.point[SIGMA]
         target = log_betainc(kappa, shape, end) + math.log1p(-rng.random())
         guess = math.log(kappa / shape) if shape > 0 else log_time_at(-shape, target)
         logit = invert_log_betainc(kappa, shape, target, min(guess, end))
@@ -114,14 +115,14 @@ def _finite_weights(rng: Generator, law: Law, sizes: np.ndarray, out: np.ndarray
 
 
 @native
-def _infinite_weights(rng: Generator, law: Law, sizes: np.ndarray, out: np.ndarray) -> None:
+def _infinite_weights(rng: Generator, eppf: EPPF, sizes: np.ndarray, out: np.ndarray) -> None:
     """The occupied atoms, the next to arrive after u in the empty slots, and last all the rest.
 
     The rest is a gamma variable with the right mean and variance, which is exact at σ = 0. It only
     enters reported densities, never the chain.
     """
-    sigma, log_rate = law.point[SIGMA], law.point[LOG_RATE]
-    mass, wait, later = law.point[ALPHA] * math.exp(sigma * log_rate), 0.0, 0.0
+    sigma, log_rate = eppf.point[SIGMA], eppf.point[LOG_RATE]
+    mass, wait, later = eppf.point[ALPHA] * math.exp(sigma * log_rate), 0.0, 0.0
     for k in range(len(sizes)):
         if sizes[k]:
             out[k] = draw_log_gamma(rng, sizes[k] - sigma) - log_rate

@@ -1,4 +1,4 @@
-"""A sweep inside a JAX callback, for a kernel whose partition law only JAX can evaluate.
+"""A sweep inside a JAX callback, for a kernel whose EPPF only JAX can evaluate.
 
 JAX can hang if it is called from its own callback. So the sweep stops at the first point where it
 lacks the law, JAX evaluates the law there, and the sweep starts again with the same random numbers.
@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.host import on_host, shaped
+from numpyro_crm.mixture.gibbs.bound_eppf import log_clusters
 from numpyro_crm.mixture.gibbs.hyperparameters import NEW_POINTS
-from numpyro_crm.mixture.gibbs.kernels import log_clusters
 from numpyro_crm.mixture.gibbs.sweep import plan_for
-from numpyro_crm.mixture.prior import WeightPrior
-from numpyro_crm.numerics.host import on_host, shaped
+from numpyro_crm.mixture.weights.prior import WeightPrior
 
 
 class Answers:

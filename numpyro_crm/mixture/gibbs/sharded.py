@@ -15,26 +15,27 @@ from jax import Array
 from jax.sharding import PartitionSpec
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.batches import draw_atoms
-from numpyro_crm.mixture.components.conjugate import as_conjugate
-from numpyro_crm.mixture.components.family import Atoms
-from numpyro_crm.mixture.data.moments import Moments, moments_by_label
-from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm._runtime.native import entry
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.placement import Sharded
-from numpyro_crm.mixture.gibbs.chain import Chain, Schedule, join
-from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, SECOND, occupy
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.batches import draw_atoms
+from numpyro_crm.mixture.families.conjugate import features
+from numpyro_crm.mixture.families.family import Atoms
+from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.families.moments import Moments, moments_by_label
+from numpyro_crm.mixture.gibbs.chain import Chain, join, no_features
+from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, OCCUPIED, SECOND, occupy
 from numpyro_crm.mixture.gibbs.device_rows import draw_categories, map_rows
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.measure import draw_measures
 from numpyro_crm.mixture.gibbs.split_merge import log_split_odds
-from numpyro_crm.mixture.gibbs.sweep import Trace
+from numpyro_crm.mixture.gibbs.sweep import Schedule, Trace
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.numerics.native import entry
-from numpyro_crm.numerics.staging import staged
 from numpyro_crm.numerics.uniforms import as_key, open_uniform
 
-# Each round of a deal takes this many times as many rows as the one before.
+# Each round of an allocation takes this many times as many rows as the one before.
 _GROWTH = 3.0
 _log_split_odds = entry(log_split_odds)
 
@@ -44,7 +45,7 @@ class _Found(NamedTuple):
 
     moments: Moments
     device: Array
-    log_chance: Array
+    log_prob: Array
 
 
 class ShardedChain(Chain):
@@ -59,11 +60,8 @@ class ShardedChain(Chain):
         stats: np.ndarray,
     ) -> None:
         """It starts from one label step given clusters with these statistics."""
-        n, family = problem.prior.finite_n(), as_conjugate(problem.family)
-        no_rows = family.native_rows(
-            jax.tree.map(lambda x: np.empty((0, *x.shape[1:])), problem.data)
-        )
-        super().__init__(rng, problem, priors, state, no_rows, np.zeros(0, int), n)
+        super().__init__(problem, priors, no_features(problem), problem.prior.finite_n())
+        self.start(rng, state, np.zeros(0, int))
         self._adopt(stats)
         self.settle()
         self.latest = join(super().advance(Schedule(np.zeros(1), np.ones(1, bool))))
@@ -81,13 +79,13 @@ class ShardedChain(Chain):
         return self.rng.integers(2**32, size=2, dtype=np.uint32)
 
     def _collect(self, found: _Found) -> tuple[np.ndarray, np.ndarray, float]:
-        """Over all devices: the statistics, each device's cluster sizes, and the log chance."""
-        moments, device, log_chance = jax.tree.map(self.problem.placement.local, found)
+        """Over all devices: the statistics, each one's cluster sizes, and the log probability."""
+        moments, device, log_prob = jax.tree.map(self.problem.placement.local, found)
         by_device = zip(*(x.astype(float) for x in moments), strict=True)
         stats = np.sum([self.family.statistics(Moments(*each)) for each in by_device], 0)
         sizes = np.zeros(found.moments.size.shape)
         sizes[device] = moments.size
-        total = self.problem.total(np.r_[stats.ravel(), sizes.ravel(), log_chance.sum(dtype=float)])
+        total = self.problem.total(np.r_[stats.ravel(), sizes.ravel(), log_prob.sum(dtype=float)])
         summed, sizes = total[: stats.size], total[stats.size : -1].reshape(sizes.shape)
         return summed.reshape(stats.shape), sizes.astype(int), total[-1]
 
@@ -99,12 +97,12 @@ class ShardedChain(Chain):
 
     def _adopt(self, stats: np.ndarray) -> None:
         self.clusters.stats[: len(stats)] = stats
-        occupy(self.clusters, stats[:, 0, 0].round())
+        occupy(self.clusters, stats[:, SIZE, 0].round())
 
     def _relabel(self) -> None:
         """All labels at once, given all n atoms and their weights."""
         drawn = draw_measures(self.rng, self.problem, self.latest, len(self.clusters.slots))
-        atoms = {name: drawn[name][0] for name in self.family.unpack(self.clusters.atoms[:1])}
+        atoms = {name: drawn[name][0] for name in self.family.atom_shapes}
         log_weights = drawn["log_weights"][0] - drawn["log_weights"].max()
         self.labels, found = _blocked(self.problem, self._key(), log_weights, atoms)
         stats, self.sizes_by_device, _ = self._collect(found)
@@ -113,15 +111,15 @@ class ShardedChain(Chain):
         self._adopt(stats)
 
     def _split_merge(self) -> None:
-        """The move of `split_merge.py`. Rows are dealt in rounds, each under two drawn atoms."""
+        """The move of `split_merge.py`. Rows are allocated in rounds, under two drawn atoms."""
         rng, clusters, n = self.rng, self.clusters, len(self.clusters.slots)
-        sizes, count, stats = clusters.sizes[:n], int(clusters.used[0]), clusters.stats
+        sizes, count, stats = clusters.sizes[:n], int(clusters.used[OCCUPIED]), clusters.stats
         first, second = (
             int(rng.choice(clusters.slots[:count])),
             rng.choice(n, p=sizes / sizes.sum()),
         )
         splitting, log_uniform = first == second, math.log1p(-rng.random())
-        log_odds = partial(_log_split_odds, self.formulas, self.bound.law, clusters)
+        log_odds = partial(_log_split_odds, self.formulas, self.bound.eppf, clusters)
         least = -math.inf if splitting else log_uniform + log_odds(first, int(second), count - 1)
         if (splitting and count == n) or not least < 0:
             return
@@ -131,20 +129,20 @@ class ShardedChain(Chain):
         if np.array_equal(*picks):
             return
         turns, sides = _order(self.problem, self._key(), self.labels, picks, np.array(rounds))
-        stats[FIRST:MERGED], log_deal = 0.0, 0.0
+        stats[FIRST:MERGED], log_proposal = 0.0, 0.0
         for turn in np.arange(rounds + 1):
             atoms = self.family.unpack(
                 draw_atoms(rng, self.formulas, stats, np.array([FIRST, SECOND]))
             )
-            log_weights = np.log(np.maximum(stats[FIRST:MERGED, 0, 0], 1))
+            log_weights = np.log(np.maximum(stats[FIRST:MERGED, SIZE, 0], 1))
             arguments = self._key(), log_weights, atoms, turn, np.array(splitting)
-            sides, found = _deal(self.problem, turns, sides, *arguments)
-            dealt, _, log_chance = self._collect(found)
-            stats[FIRST:MERGED] += dealt
-            log_deal += log_chance
-            if not log_deal > least:
+            sides, found = _allocate(self.problem, turns, sides, *arguments)
+            allocated, _, log_prob = self._collect(found)
+            stats[FIRST:MERGED] += allocated
+            log_proposal += log_prob
+            if not log_proposal > least:
                 return
-        if splitting and not log_uniform < log_odds(FIRST, SECOND, count) - log_deal:
+        if splitting and not log_uniform < log_odds(FIRST, SECOND, count) - log_proposal:
             return
         # The next label step draws every label afresh, so only the statistics need to change.
         if splitting:
@@ -172,22 +170,22 @@ class _Devices:
     def uniform(self, words: Array, shape: tuple[int, ...]) -> Array:
         return open_uniform(as_key(words), shape, self.index)
 
-    def found(
-        self, family: Any, data: Observations, labels: Array, count: int, log_chance: Any
-    ) -> _Found:
-        moments = moments_by_label(family.features(data), labels, count, family.second_moments)
-        return jax.tree.map(lambda x: jnp.asarray(x)[None], _Found(moments, self.index, log_chance))
+    def found(self, family: Any, data: Rows, labels: Array, count: int, log_prob: Any) -> _Found:
+        moments = moments_by_label(features(data), labels, count, family.second_moments)
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], _Found(moments, self.index, log_prob))
 
 
 @staged
 def _blocked(problem: Problem, key: Any, log_weights: Any, atoms: Atoms) -> tuple[Array, _Found]:
     devices = _Devices(problem)
 
-    def on_device(data: Observations, shared: Any) -> tuple[Array, _Found]:
+    def on_device(data: Rows, shared: Any) -> tuple[Array, _Found]:
         family, key, log_weights, atoms = shared
 
-        def draw(rows: tuple[Observations, Array]) -> Array:
-            return draw_categories(log_weights[:, None] + family.log_fit(atoms, rows[0]), rows[1])
+        def draw(rows: tuple[Rows, Array]) -> Array:
+            return draw_categories(
+                log_weights[:, None] + family.log_likelihood(atoms, rows[0]), rows[1]
+            )
 
         labels = map_rows(draw, (data, devices.uniform(key, (data.size,))))
         return labels, devices.found(family, data, labels, len(log_weights), 0.0)
@@ -215,19 +213,19 @@ def _order(
 
 
 @staged
-def _deal(problem: Problem, turns: Array, sides: Array, *shared: Any) -> tuple[Array, _Found]:
-    """One round: the new sides, and the moments and log chance of the rows dealt."""
+def _allocate(problem: Problem, turns: Array, sides: Array, *shared: Any) -> tuple[Array, _Found]:
+    """One round: the new sides, and the moments and log probability of its rows."""
     devices = _Devices(problem)
 
     def on_device(rows: Any, shared: Any) -> tuple[Array, _Found]:
         (data, turns, sides), (family, key, log_weights, atoms, turn, splitting) = rows, shared
-        first, second = log_weights[:, None] + family.log_fit(atoms, data)
-        gap, free = jnp.clip(second - first, -30, 30), (turns == turn) & (turn > 0)
-        drawn = devices.uniform(key, gap.shape) < jax.nn.sigmoid(gap)
+        first, second = log_weights[:, None] + family.log_likelihood(atoms, data)
+        log_odds, free = jnp.clip(second - first, -30, 30), (turns == turn) & (turn > 0)
+        drawn = devices.uniform(key, log_odds.shape) < jax.nn.sigmoid(log_odds)
         sides = jnp.where(free & splitting, drawn, sides)
-        log_chance = jnp.where(free, jax.nn.log_sigmoid(jnp.where(sides, gap, -gap)), 0).sum()
-        return sides, devices.found(
-            family, data, jnp.where(turns == turn, sides, -1), 2, log_chance
-        )
+        log_prob = jnp.where(
+            free, jax.nn.log_sigmoid(jnp.where(sides, log_odds, -log_odds)), 0
+        ).sum()
+        return sides, devices.found(family, data, jnp.where(turns == turn, sides, -1), 2, log_prob)
 
     return devices.run(on_device, (problem.data, turns, sides), (problem.family, *shared))

@@ -9,12 +9,12 @@ import math
 import jax
 import numpy as np
 
-from numpyro_crm.mixture.gibbs.kernels import BoundLaw
-from numpyro_crm.mixture.gibbs.law import LOG_TIME, SIGMA, TAU, Law, move_to
-from numpyro_crm.mixture.prior import Values, WeightPrior
-from numpyro_crm.numerics.native import entry, native
+from numpyro_crm._runtime.native import entry, native
+from numpyro_crm._runtime.staging import double_precision, staged, widen
+from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.gibbs.eppf import EPPF, LOG_TIME, SIGMA, TAU, move_to_point
+from numpyro_crm.mixture.weights.prior import Values, WeightPrior
 from numpyro_crm.numerics.scalars import softplus
-from numpyro_crm.numerics.staging import double_precision, staged, widen
 
 
 def standard_weights(prior: WeightPrior, draws: Values) -> np.ndarray:
@@ -26,7 +26,7 @@ def standard_weights(prior: WeightPrior, draws: Values) -> np.ndarray:
         with double_precision():
             found = _by_jax(widen(prior), values | {"log_weights": log_weights})
         return np.asarray(found).reshape(shape)
-    _invert(BoundLaw(prior, 1).law, prior.points(values, len(log_weights)), log_weights)
+    _invert(BoundEPPF(prior, 1).eppf, prior.points(values, np.zeros(len(log_weights))), log_weights)
     return log_weights.reshape(shape)
 
 
@@ -36,13 +36,13 @@ def _by_jax(prior: WeightPrior, draws: Values) -> jax.Array:
 
 
 @entry
-def _invert(law: Law, points: np.ndarray, values: np.ndarray) -> None:
+def _invert(eppf: EPPF, points: np.ndarray, values: np.ndarray) -> None:
     for draw in range(len(points)):
-        move_to(law, points[draw, 0], points[draw, 1], points[draw, 2], 0.0)
-        sigma, tau = law.point[SIGMA], law.point[TAU]
-        log_tau = math.log(tau) if tau > 0 else law.point[LOG_TIME] - 20 / sigma
-        span = softplus(softplus(law.point[LOG_TIME] - math.log(law.kappa) - log_tau))
-        power, rate = sigma + 0.01 / span, law.kappa - sigma
+        move_to_point(eppf, points[draw])
+        sigma, tau = eppf.point[SIGMA], eppf.point[TAU]
+        log_tau = math.log(tau) if tau > 0 else eppf.point[LOG_TIME] - 20 / sigma
+        span = softplus(softplus(eppf.point[LOG_TIME] - math.log(eppf.kappa) - log_tau))
+        power, rate = sigma + 0.01 / span, eppf.kappa - sigma
         for k in range(values.shape[1]):
             values[draw, k] = _root(
                 power, rate, math.expm1(power * span), values[draw, k] + log_tau

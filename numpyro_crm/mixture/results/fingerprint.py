@@ -7,24 +7,25 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import log_density
 
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
-from numpyro_crm.mixture.components.family import Atoms, Family
-from numpyro_crm.mixture.data.observations import Dataset, Observations
-from numpyro_crm.mixture.data.scales import stated_steps
-from numpyro_crm.mixture.preparation import Prepared
-from numpyro_crm.mixture.prior import Values, WeightPrior, log_priors
-from numpyro_crm.mixture.problem import sample_atoms
+from numpyro_crm._runtime.staging import staged
+from numpyro_crm.mixture.components.base import BaseComponents
+from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.rounding import stated_steps
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
+from numpyro_crm.mixture.families.family import Atoms, Family, sample_atoms
+from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.numerics.staging import staged
+from numpyro_crm.mixture.weights.prior import Values, WeightPrior, log_priors
 from numpyro_crm.processes.generalized_gamma import GammaProcess
 from numpyro_crm.races.choice import race
 
 
-def structure(prior: WeightPrior, family: Family) -> dict[str, Any]:
+def structure(prior: WeightPrior, components: BaseComponents) -> dict[str, Any]:
     arrival = race(GammaProcess(1.0), prior.arrival).arrival
     parameters = ", ".join(f"{float(leaf):.6g}" for leaf in jax.tree.leaves(arrival))
     return {
-        "components": type(family).__name__,
+        "components": components.name,
         "n": prior.n,
         "arrival": f"{type(arrival).__name__}({parameters})",
         "time": prior.time,
@@ -33,27 +34,31 @@ def structure(prior: WeightPrior, family: Family) -> dict[str, Any]:
     }
 
 
-def check_structure(prior: WeightPrior, family: Family, stored: dict[str, Any]) -> None:
-    for part, given in structure(prior, family).items():
+def check_structure(prior: WeightPrior, components: BaseComponents, stored: dict[str, Any]) -> None:
+    for part, given in structure(prior, components).items():
         if given != (was := stored.get(part, "not a parameter")):
             raise _mismatch(f"its {part} is {given}, but was {was}")
 
 
-def check_reading(components: Family | None, missing: str, data: Dataset) -> None:
-    categories = sorted(set(components.categories(data.table))) if components else []
-    if categories != data.categories:
-        found, stored = (
-            list(map(data.table.column_name, x)) for x in (categories, data.categories)
+def check_reading(components: BaseComponents, model: Specification, data: Dataset) -> None:
+    header, steps = data.schema.x, data.schema.rounding
+    found, stored = (
+        [header[j].label for j in sorted(set(x))]
+        for x in (components.categories(header), header.categories)
+    )
+    if found != stored:
+        raise _mismatch(f"its categories are {found}, but were {stored}")
+    if model.missing == "error" and np.isnan(data.rows.x).any():
+        raise _mismatch('the data have missing values, so it needs missing="marginalize"')
+    stated = stated_steps(model.rounding, header)
+    if (
+        (~np.isnan(stated) & ~np.isclose(stated, steps, rtol=1e-6, atol=0))
+        .ravel()[header.measurements]
+        .any()
+    ):
+        raise _mismatch(
+            f"its rounding is {np.where(np.isnan(stated), steps, stated)}, but was {steps}"
         )
-        raise _mismatch(f"its categories are [{', '.join(found)}], but were [{', '.join(stored)}]")
-    if missing == "error" and np.isnan(data.observations.x).any():
-        raise _mismatch('the data have gaps, so it needs missing="marginalize"')
-
-
-def check_rounding(rounding: Any, prepared: Prepared) -> None:
-    stated = stated_steps(rounding, prepared.dataset, prepared.rounding)
-    if not np.allclose(stated, prepared.rounding, rtol=1e-6, atol=0):
-        raise _mismatch(f"its rounding is {stated}, but was {prepared.rounding}")
 
 
 def check_learned(family: Family, stored: Values) -> None:
@@ -101,14 +106,22 @@ def _values_at(record: Record, probe: dict[str, Any]) -> dict[str, Any]:
     found: Values = {f"prior of {name}": value for name, value in priors.items()}
     if "atoms" in probe:
         atoms = {name: np.asarray(x) for name, x in probe["atoms"].items()}
-        found |= _log_densities(record.family, atoms, jax.tree.map(lambda x: x[:16], record.rows))
+        found |= _log_densities(record.family, atoms, record.rows.take(slice(16)))
     else:
-        found["base measure"] = as_conjugate(record.family).arguments()
+        found["base measure"] = np.concatenate(
+            list(map(_arguments, as_conjugate(record.family).parts))
+        )
     return {part: np.asarray(x, float).tolist() for part, x in found.items()}
 
 
+def _arguments(part: ConjugateFamily) -> np.ndarray:
+    """In standard units. Saved fits hold this vector, so its order must stay."""
+    others = [vars(part)[name] for name in ("mean", "precision") if name in vars(part)]
+    return np.concatenate([part.base_vectors({}, 1)[0], *map(np.ravel, others)])
+
+
 @staged
-def _log_densities(family: Family, atoms: Atoms, rows: Observations) -> dict[str, Array]:
+def _log_densities(family: Family, atoms: Atoms, rows: Rows) -> dict[str, Array]:
     count = len(next(iter(atoms.values())))
     return {
         "base measure": log_density(sample_atoms, (family, count), {}, atoms)[0],

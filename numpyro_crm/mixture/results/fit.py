@@ -5,18 +5,16 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.checks import check_memory, one_of, whole_number
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
-from numpyro_crm.mixture.data.filling import fill_gaps
-from numpyro_crm.mixture.data.observations import Dataset, Observations
-from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.data.tables import Level, Table
-from numpyro_crm.mixture.pitman_yor import SCORE
+from numpyro_crm.mixture.data.reading import Dataset, read_dataset
+from numpyro_crm.mixture.data.schema import Level
 from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.numerics.checks import check_memory, one_of, whole_number
+from numpyro_crm.mixture.weights.pitman_yor import SCORE
 from numpyro_crm.numerics.uniforms import seed_from
 
 # Known by its identity, so that the same places mean themselves when the user gives them.
@@ -62,47 +60,41 @@ class MixtureFit(Generic[Model]):
     def data(self) -> Any:
         """The observations, checked and in float64: an array, or `Censored`.
 
-        A gap is NaN, and a level is its index in `levels`, here and in `simulate`.
+        A missing value is NaN, and a level is its index in `levels`, here and in `simulate`.
         """
-        observations = self._record.dataset.observations
-        return observations.x if observations.bounds is None else observations.bounds
+        return self._record.data.rows.bounds or self._record.data.rows.x
 
     @property
     def columns(self) -> tuple[str, ...] | None:
         """The names of the data's columns, if they had any."""
-        return self._record.dataset.names
+        return self._record.schema.x.names
 
     @property
     def levels(self) -> dict[str | int, tuple[Level, ...]]:
         """Each category's levels, by its name or else its place, in the order of its `probs_`."""
-        data = self._record.dataset
-        found = ((j, levels) for j, levels in enumerate(data.levels or ()) if levels)
-        return {data.names[j] if data.names else j: levels for j, levels in found}
+        return {label: levels for label, levels, _ in self._record.schema.x if levels}
 
     @property
     def rounding(self) -> np.ndarray:
         """The step to which each column was taken to be rounded; 0 for none."""
-        return np.array(self._record.rounding)
+        return np.array(self._record.schema.rounding)
 
-    def _check(self, points: Any, covariates: Any) -> Dataset:
-        allow_gaps = self.model.missing == "marginalize"
-        dataset = read_dataset(points, covariates, self._record.dataset, allow_gaps=allow_gaps)
-        self._record.family.check(dataset)
-        return dataset
-
-    def _read(self, points: Any, covariates: Any) -> Observations:
-        return self._record.units.standardize(self._check(points, covariates).observations)
+    def _read(self, points: Any, covariates: Any) -> Dataset:
+        allow_missing = self.model.missing == "marginalize"
+        data = read_dataset(points, covariates, self._record.data, allow_missing=allow_missing)
+        self._record.components.check(data)
+        return data
 
     def density(self, points: Any, covariates: Any = None) -> np.ndarray:
         """(chain, draw, point): the density under each draw of the random measure."""
-        rows = self._read(points, covariates)
+        rows = self._read(points, covariates).standard
         size = self._record.posterior.size * rows.size
         check_memory("The densities", size, "Use log_predictive, or fewer points.")
         return np.exp(self._record.log_densities(rows))
 
     def log_predictive(self, points: Any, covariates: Any = None) -> np.ndarray:
         """(point,): the log of the posterior mean density."""
-        return self._record.log_predictive(self._read(points, covariates))
+        return self._record.log_predictive(self._read(points, covariates).standard)
 
     def simulate(self, count: int | None = None, *, key: Array | None = None) -> np.ndarray:
         """(replicate, observation, ...): a new data set from each draw, or from at most `count`.
@@ -126,22 +118,25 @@ class MixtureFit(Generic[Model]):
         draws: int | None = None,
         key: Array | None = None,
     ) -> Any:
-        """The data in the form given, with each gap's posterior mean, or its likeliest level.
+        """The data in the form given, with each missing value's posterior mean or likeliest level.
 
         Args:
             points: New rows to fill, in place of the data.
             covariates: Theirs, for `RegressionComponents`.
-            draws: For multiple imputation: return a list of this many copies, each with the gaps
-                drawn from the posterior.
+            draws: For multiple imputation: return a list of this many copies, each with the
+                missing values drawn from the posterior.
             key: A JAX random key. Without one, every call gives the same values.
         """
         record = self._record
-        data = record.dataset if points is None else self._check(points, covariates)
+        data = record.data if points is None else self._read(points, covariates)
         if draws is not None:
-            size = whole_number("draws", draws) * data.observations.x.size
+            size = whole_number("draws", draws) * data.rows.x.size
             check_memory("The imputations", size, "Ask for fewer draws.")
         filled = record.impute(data, draws, record.seed if key is None else seed_from(key))
-        copies = [fill_gaps(data, values) for values in filled]
+        copies = [
+            data.source.filled(data.schema.x, np.isnan(data.rows.matrix), values)
+            for values in filled
+        ]
         return copies[0] if draws is None else copies
 
     def partition(self, loss: str = "vi") -> np.ndarray:
@@ -154,18 +149,17 @@ class MixtureFit(Generic[Model]):
         return self._record.partition(one_of("loss", loss, *LOSSES)).copy()
 
     def predict_proba(self, points: Any, covariates: Any = None, *, loss: str = "vi") -> np.ndarray:
-        """(point, cluster): the chance of joining each cluster of `partition(loss)`.
+        """(point, cluster): the probability of joining each cluster of `partition(loss)`.
 
-        What a row lacks of 1 is the chance that its point starts a new cluster.
+        What a row lacks of 1 is the probability that its point starts a new cluster.
         """
-        rows, posterior = self._read(points, covariates), self._record.posterior
+        data = self._read(points, covariates)
+        rows, posterior = data.standard, self._record.posterior
         size = rows.size * posterior.components
         check_memory("The probabilities", size, "Pass the points in parts.")
         impossible = ~np.isfinite(self._record.log_predictive(rows))
         problem = "a value of density 0 or infinity under every component, so with no cluster,"
-        Table(self._record.units.from_standard(rows.x), self.columns).refuse(
-            "points", impossible, problem
-        )
+        data.refuse(impossible, problem, "points")
         return membership(posterior, self._record.rows, self.partition(loss), rows)
 
     def predict(self, points: Any, covariates: Any = None, *, loss: str = "vi") -> np.ndarray:
@@ -239,7 +233,7 @@ class MixtureFit(Generic[Model]):
         if record.has_cluster_sizes:
             rows["clusters"] = self.num_clusters
         lines = [
-            f"MixtureFit: {type(record.family).__name__}, n={self.model.prior.n}, "
+            f"MixtureFit: {record.components.name}, n={self.model.prior.n}, "
             f"{record.problem.data.size:,} observations",
             f"  {self.method}, {chains} chain(s) of {draws:,} draws",
         ]
@@ -256,8 +250,9 @@ class MixtureFit(Generic[Model]):
         if self.levels:
             found = [f"{name} ({len(levels)})" for name, levels in self.levels.items()]
             lines.append(f"  categories, with their levels: {_some(found, 'levels')}")
-        if (gaps := np.isnan(record.rows.x).reshape(record.rows.size, -1)).any():
-            lines.append(f"  {gaps.sum():,} gap(s) in {gaps.any(1).sum():,} row(s), integrated out")
+        if (missing := np.isnan(record.rows.matrix)).any():
+            found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
+            lines.append(f"  {' in '.join(found)}, integrated out")
         return "\n".join(lines)
 
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from numpyro_crm.diagnostics.convergence import WORST_RHAT, rhat
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.results.record import Record
 
 _STUCK_RHAT = 1.5

@@ -1,12 +1,12 @@
-"""Values for the gaps of rows, in standard units."""
+"""Draws of the missing values of rows, in standard units."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from numpyro_crm.mixture.data.observations import Observations
-from numpyro_crm.mixture.data.tables import Levels
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.schema import Header
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.replicates import draw_given_labels
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL
@@ -15,10 +15,8 @@ _MOST_ROWS_DRAWN = 4_000_000
 _LEAST_DRAWS, _MOST_DRAWS = 200, 4000
 
 
-def draw_gaps(
-    seed: int, posterior: Posterior, data: Observations, count: int
-) -> Iterator[np.ndarray]:
-    """(draw, row, column) for `count` evenly spaced draws, some at a time. Only the gaps count."""
+def draw_missing(seed: int, posterior: Posterior, data: Rows, count: int) -> Iterator[np.ndarray]:
+    """(draw, row, column) for `count` evenly spaced draws, in parts. Only missing cells count."""
     spaced = posterior.take(np.arange(count) * posterior.size // count)
     spaced = replace(
         spaced, family=spaced.family.for_rows(data), seed=seed, numbers=np.arange(count)
@@ -29,14 +27,12 @@ def draw_gaps(
         yield drawn.reshape(part.size, data.size, -1).astype(float)
 
 
-def best_guesses(
-    seed: int, posterior: Posterior, data: Observations, levels: Levels | None
-) -> np.ndarray:
+def best_guesses(seed: int, posterior: Posterior, data: Rows, header: Header) -> np.ndarray:
     """(row, column): the mean of many draws, or for a category their commonest level."""
     count = int(np.clip(_MOST_ROWS_DRAWN // data.size, _LEAST_DRAWS, _MOST_DRAWS))
-    votes = {j: np.zeros((data.size, len(each))) for j, each in enumerate(levels or ()) if each}
-    means = np.zeros((data.size, data.x.size // data.size))
-    for drawn in draw_gaps(seed, posterior, data, count):
+    votes = {j: np.zeros((data.size, len(header[j].levels or ()))) for j in header.categories}
+    means = np.zeros(data.matrix.shape)
+    for drawn in draw_missing(seed, posterior, data, count):
         means += drawn.sum(0) / count
         for j, tally in votes.items():
             np.add.at(tally, (np.arange(data.size), drawn[..., j].astype(int)), 1)

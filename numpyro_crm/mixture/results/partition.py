@@ -2,7 +2,7 @@
 
 Both losses between partitions c and z are Σ f(sizes of c) + Σ f(sizes of z) − 2 Σ f(cells of their
 table), with f(n) = n log n for the variation of information and n² − n for Binder's. An
-observation on the unlisted atoms is alone in its cluster, and adds f(1) = 0.
+observation on the remainder is alone in its cluster, and adds f(1) = 0.
 """
 
 import math
@@ -12,10 +12,10 @@ from itertools import chain
 import numpy as np
 from scipy.special import xlogy
 
-from numpyro_crm.mixture.data.observations import Observations
+from numpyro_crm._runtime.native import entry
+from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.results.posterior import Posterior
-from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LIKELIEST_LABEL, SHARES
-from numpyro_crm.numerics.native import entry
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LIKELIEST_LABEL, RESPONSIBILITIES
 
 Cost = Callable[[np.ndarray], np.ndarray]
 LOSSES: dict[str, Cost] = {"vi": lambda n: xlogy(n, n), "binder": lambda n: n * (n - 1.0)}
@@ -25,12 +25,12 @@ _LEAST_DRAWS, _MOST_DRAWS = 32, 2000
 _SCORING_BUDGET = 100_000_000
 
 
-def _draws_to_use(posterior: Posterior, data: Observations) -> Posterior:
+def _draws_to_use(posterior: Posterior, data: Rows) -> Posterior:
     """With many rows a few draws settle the loss, which is a sum over the rows."""
     return posterior.subset(int(np.clip(_MOST_LABELS // data.size, _LEAST_DRAWS, _MOST_DRAWS)))
 
 
-def best_partition(posterior: Posterior, data: Observations, loss: str) -> np.ndarray:
+def best_partition(posterior: Posterior, data: Rows, loss: str) -> np.ndarray:
     """The best of one cluster and some draws' partitions, improved by local search."""
     posterior = _draws_to_use(posterior, data)
     draws, f = posterior.stack(DRAWN_LABEL, data), LOSSES[loss](np.arange(data.size + 2.0))
@@ -43,7 +43,7 @@ def best_partition(posterior: Posterior, data: Observations, loss: str) -> np.nd
     candidates = [_by_size(x) for x in (np.zeros(data.size, int), *likeliest, *draws[some])]
 
     def expected_loss(candidate: np.ndarray) -> float:
-        table = np.zeros((posterior.listed, candidate.max() + 1), np.int64)
+        table = np.zeros((posterior.instantiated, candidate.max() + 1), np.int64)
         shared = _shared_cost(draws, candidate, f, table)
         return f[np.bincount(candidate)].sum() - 2 * shared / len(draws)
 
@@ -75,11 +75,11 @@ def _by_size(labels: np.ndarray) -> np.ndarray:
 def _tables(
     posterior: Posterior, draws: np.ndarray, partition: np.ndarray, spare: int = 0
 ) -> np.ndarray:
-    """Counts with the axes (draw, listed atom, cluster)."""
+    """Counts with the axes (draw, instantiated atom, cluster)."""
     shape = len(draws), posterior.components, partition.max() + 1 + spare
     cells = (np.arange(shape[0])[:, None] * shape[1] + draws) * shape[2] + partition
     counts = np.bincount(cells.ravel(), minlength=np.prod(shape)).reshape(shape)
-    return counts[:, : posterior.listed]
+    return counts[:, : posterior.instantiated]
 
 
 def _search(
@@ -107,13 +107,13 @@ def _move_rows(
     change: np.ndarray,
 ) -> bool:
     """Move each row in turn to the cluster where it costs least. Returns whether any moved."""
-    moved, (draws, listed, clusters) = False, tables.shape
+    moved, (draws, instantiated, clusters) = False, tables.shape
     for row in range(len(partition)):
         current = best = partition[row]
         for cluster in range(clusters):
             change[cluster] = step[sizes[cluster] - (cluster == current)] * draws / 2
         for draw in range(draws):
-            if by_row[row, draw] < listed:
+            if by_row[row, draw] < instantiated:
                 cells = tables[draw, by_row[row, draw]]
                 for cluster in range(clusters):
                     change[cluster] -= step[cells[cluster] - (cluster == current)]
@@ -124,7 +124,7 @@ def _move_rows(
             sizes[current] -= 1
             sizes[best] += 1
             for draw in range(draws):
-                if by_row[row, draw] < listed:
+                if by_row[row, draw] < instantiated:
                     tables[draw, by_row[row, draw], current] -= 1
                     tables[draw, by_row[row, draw], best] += 1
     return moved
@@ -149,28 +149,28 @@ def _merge_best_pair(
     return pair is not None
 
 
-def membership(
-    posterior: Posterior, data: Observations, partition: np.ndarray, points: Observations
-) -> np.ndarray:
-    """For each point, the chance of joining each cluster of the partition.
+def membership(posterior: Posterior, data: Rows, partition: np.ndarray, points: Rows) -> np.ndarray:
+    """For each point, the probability of joining each cluster of the partition.
 
     In each draw a point picks an atom, and then the cluster of a random observation on that atom.
     """
     posterior = _draws_to_use(posterior, data)
     labels = posterior.chunks(DRAWN_LABEL, data)
     tables = chain.from_iterable(_tables(posterior, chunk, partition) for chunk in labels)
-    shares = chain.from_iterable(posterior.chunks(SHARES, points))
+    responsibilities = chain.from_iterable(posterior.chunks(RESPONSIBILITIES, points))
     total = np.zeros((points.size, partition.max() + 1))
-    for table, share in zip(tables, shares, strict=True):
-        total += share[:, : posterior.listed] @ (table / np.maximum(table.sum(1, keepdims=True), 1))
+    for table, of_points in zip(tables, responsibilities, strict=True):
+        total += of_points[:, : posterior.instantiated] @ (
+            table / np.maximum(table.sum(1, keepdims=True), 1)
+        )
     return total / posterior.size
 
 
-def coclustering(posterior: Posterior, data: Observations) -> np.ndarray:
+def coclustering(posterior: Posterior, data: Rows) -> np.ndarray:
     together = np.zeros((data.size, data.size))
     for part in posterior.parts(data.size * posterior.components // 4):
         chunk = part.stack(DRAWN_LABEL, data)
-        members = (chunk.T[:, :, None] == np.arange(posterior.listed)).reshape(data.size, -1)
+        members = (chunk.T[:, :, None] == np.arange(posterior.instantiated)).reshape(data.size, -1)
         members = members[:, members.any(0)].astype(np.float32)
         together += members @ members.T
     np.fill_diagonal(together, posterior.size)

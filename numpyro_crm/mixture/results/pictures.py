@@ -5,44 +5,46 @@ from typing import Any
 import numpy as np
 
 from numpyro_crm.diagnostics import drawing
-from numpyro_crm.mixture.data.observations import Dataset, Observations
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.schema import Header
 from numpyro_crm.mixture.results.record import Record
 
 
 def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | None) -> Any:
-    data = record.dataset
+    header, covariates = record.schema[:2]
     main, side = axes = drawing.two_panels(axes)
-    if data.observations.covariates is not None:
-        _regression(main, record, data.covariate_table.column_index("columns", (columns or [0])[0]))
-    elif not data.measurements and (columns is None or data.table.width == 1):
+    if covariates is not None:
+        _regression(main, record, covariates, covariates.find("columns", (columns or [0])[0]))
+    elif not header.measurements and (columns is None or len(header) == 1):
         _profiles(main, record)
-    elif data.table.width > 1:
-        chosen = columns or [*data.measurements, *data.categories][:2]
-        _two_columns(main, record, [data.table.column_index("columns", j) for j in chosen])
+    elif len(header) > 1:
+        chosen = columns or [*header.measurements, *header.categories][:2]
+        _two_columns(main, record, [header.find("columns", j) for j in chosen])
     else:
         _one_column(main, record)
     drawing.draw_cluster_counts(side, record.num_clusters)
     return axes
 
 
-def _regression(ax: Any, record: Record, column: int) -> None:
-    (x, covariates, _), names, covariate_names, *_ = record.dataset
-    labels = covariate_names[column] if covariate_names else "covariate", names[0] if names else "x"
-    filled = record.impute(record.dataset, None, record.seed)[0]
-    drawing.draw_clusters(
-        ax, covariates[:, column], filled, record.partition(), labels, np.isnan(x)
-    )
+def _regression(ax: Any, record: Record, header: Header, column: int) -> None:
+    (x, design, _), names = record.data.rows, record.schema.x.names
+    labels = header.names[column] if header.names else "covariate", names[0] if names else "x"
+    # The indicators of a category give its level's index back.
+    values = design @ [(j == column) * (level or 1) for j, level, _ in header.design()]
+    across = drawing.place_on_axis(ax.xaxis, values, header[column].levels)
+    filled = record.impute(record.data, None, record.seed).ravel()
+    drawing.draw_clusters(ax, across, filled, record.partition(), labels, np.isnan(x))
 
 
-def _column_names(data: Dataset) -> tuple[str, ...]:
-    return data.names or tuple(f"column {j}" for j in range(data.table.width))
+def _column_names(header: Header) -> tuple[str, ...]:
+    return header.names or tuple(f"column {j}" for j in range(len(header)))
 
 
 def _profiles(ax: Any, record: Record) -> None:
-    data, partition = record.dataset, record.partition()
+    header, partition = record.schema.x, record.partition()
     shares, labels = [], []
-    columns = zip(_column_names(data), data.table.matrix.T, data.levels or (), strict=True)
-    for name, codes, levels in columns:
+    columns = zip(_column_names(header), record.data.rows.matrix.T, header, strict=True)
+    for name, codes, (_, levels, _) in columns:
         counts, present = np.zeros((partition.max() + 1, len(levels or ()))), ~np.isnan(codes)
         np.add.at(counts, (partition[present], codes[present].astype(int)), 1)
         # The first of two levels says nothing more.
@@ -53,37 +55,37 @@ def _profiles(ax: Any, record: Record) -> None:
 
 
 def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
-    data, (first, second) = record.dataset, columns
-    x, names = record.impute(data, None, record.seed)[0], _column_names(data)
-    levels = [data.levels and data.levels[j] for j in columns]
+    data, (first, second) = record.data, columns
+    x, names = record.impute(data, None, record.seed)[0], _column_names(data.schema.x)
+    levels = [data.schema.x[j].levels for j in columns]
     across, up = map(drawing.place_on_axis, (ax.xaxis, ax.yaxis), x[:, columns].T, levels)
-    imputed = np.isnan(data.observations.x[:, columns]).any(1)
+    imputed = np.isnan(data.rows.x[:, columns]).any(1)
     drawing.draw_clusters(
         ax, across, up, record.partition(), (names[first], names[second]), imputed
     )
-    if x.shape[1] == 2 and not data.levels:
+    if x.shape[1] == 2 and not data.schema.x.categories:
         grid = np.stack(np.meshgrid(*(_grid(record, column, 50) for column in x.T)), -1)
-        rows = record.units.standardize(Observations(grid.reshape(-1, 2)))
+        rows = record.units.standardize(Rows(grid.reshape(-1, 2)))
         density = np.exp(record.log_predictive(rows)).reshape(50, 50)
         drawing.draw_contours(ax, grid[..., first], grid[..., second], density)
 
 
 def _one_column(ax: Any, record: Record) -> None:
-    (x, _, bounds), names, *_ = record.dataset
+    (x, _, bounds), names = record.data.rows, record.schema.x.names
     x = x[~np.isnan(x)]
     discrete = record.family.is_discrete
     grid = np.unique(np.round(_grid(record, x, 300))) if discrete else _grid(record, x, 300)
-    draws = np.exp(record.log_densities(record.units.standardize(Observations(grid))))
+    draws = np.exp(record.log_densities(record.units.standardize(Rows(grid))))
     if bounds is None:
         drawing.draw_histogram(ax, x, discrete)
     else:
         # A histogram would mistake the bounds for values.
         drawing.draw_rug(ax, x, bounds.lower == bounds.upper)
     drawing.draw_density(ax, grid, draws.reshape(-1, len(grid)), discrete)
-    ax.set_xlabel(names[0] if names else "x")
+    ax.set_xlabel(names[0] if names else "x", parse_math=False)
 
 
 def _grid(record: Record, column: np.ndarray, size: int) -> np.ndarray:
     """Past the data on both sides, unless the components may be confined to some support."""
-    margin = 0.1 * (np.ptp(column) or 1.0) if record.family.rescales else 0.0
+    margin = 0.1 * (np.ptp(column) or 1.0) if record.components.rescales else 0.0
     return np.linspace(column.min() - margin, column.max() + margin, size)

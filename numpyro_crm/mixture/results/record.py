@@ -3,25 +3,24 @@
 import math
 from functools import cached_property
 
-import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from numpyro_crm.mixture.data.containers import copy_of
-from numpyro_crm.mixture.data.observations import Dataset, Observations
+from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.sites import to_data_units
+from numpyro_crm.mixture.gibbs.run import DEFAULT_LENGTH, run_chains
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
-from numpyro_crm.mixture.methods.gibbs import DEFAULT_LENGTH, run_chains
-from numpyro_crm.mixture.methods.run import Result, Settings
 from numpyro_crm.mixture.preparation import Prepared
-from numpyro_crm.mixture.prior import STANDARD_WEIGHTS, WEIGHT_SITES
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.results.imputation import best_guesses, draw_gaps
+from numpyro_crm.mixture.results.imputation import best_guesses, draw_missing
 from numpyro_crm.mixture.results.partition import best_partition
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
+from numpyro_crm.mixture.runs import Result, Settings
+from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES
 
 # Beyond this a run takes long enough to deserve a progress bar.
 _MOST_VALUES_UNSEEN = 2000
@@ -31,13 +30,17 @@ class Record:
     """Rows go in in standard units, and results come out in the data's. Costly ones are kept."""
 
     def __init__(self, prepared: Prepared, method: str, result: Result, seed: int) -> None:
-        self.problem, self.dataset, self.summary, self.units, self.rounding = prepared
+        (self.problem, self.components, self.data), self.site_maps = prepared, prepared.site_maps
         # The user may go on to change theirs.
-        self.dataset = self.dataset._replace(source=copy_of(self.dataset.source))
+        self.data.source = self.data.source.copied()
+        self.schema, self.units, self.rows = (
+            self.data.schema,
+            self.data.schema.units,
+            self.data.standard,
+        )
         self.prior, self.family = self.problem.prior, self.problem.family
         self.method, self.result, self.seed = method, result, seed
         self.shape = result.draws["weights"].shape[:2]
-        self.rows = self.units.standardize(self.dataset.observations)
         self._cluster_sizes = result.cluster_sizes
         self._partitions: dict[str, np.ndarray] = {}
 
@@ -55,7 +58,7 @@ class Record:
         draws = {
             name: self.result.draws[name].astype(np.float64) for name in self.family.base_shapes
         }
-        return to_data_units(draws, self.family.site_maps(self.units))
+        return to_data_units(draws, self.site_maps)
 
     @cached_property
     def samples(self) -> dict[str, np.ndarray]:
@@ -63,7 +66,7 @@ class Record:
         if self.prior.n is not None and STANDARD_WEIGHTS not in draws:
             draws[STANDARD_WEIGHTS] = standard_weights(self.prior, draws)
         draws = {name: np.asarray(x, np.float64) for name, x in draws.items()}
-        converted = to_data_units(draws, self.family.site_maps(self.units))
+        converted = to_data_units(draws, self.site_maps)
         # The user may write to them.
         return {name: x.copy() if x is draws[name] else x for name, x in converted.items()}
 
@@ -100,38 +103,36 @@ class Record:
             sizes += [np.bincount(row, minlength=posterior.components) for row in labels]
         return self.problem.total(np.array(sizes, np.int32))
 
-    def _log_jacobian(self, rows: Observations) -> np.ndarray:
-        return self.units.log_jacobian(rows, bool(np.isnan(rows.x).any()))
-
-    def log_densities(self, rows: Observations) -> np.ndarray:
+    def log_densities(self, rows: Rows) -> np.ndarray:
         standard = self.posterior.stack(LOG_DENSITY, rows)
-        return self.by_chain(standard + self._log_jacobian(rows))
+        return self.by_chain(standard + self.units.log_jacobian(rows))
 
-    def log_predictive(self, rows: Observations) -> np.ndarray:
+    def log_predictive(self, rows: Rows) -> np.ndarray:
         total = np.full(rows.size, -np.inf)
         for chunk in self.posterior.chunks(LOG_DENSITY, rows):
             total = np.logaddexp(total, logsumexp(chunk, 0))
-        return total - math.log(self.posterior.size) + self._log_jacobian(rows)
+        return total - math.log(self.posterior.size) + self.units.log_jacobian(rows)
 
     def replicates(self, posterior: Posterior, seed: int | None = None) -> np.ndarray:
         x = replicates(self.seed if seed is None else seed, posterior, self.rows)
-        return self.units.from_standard(x) if self.family.rescales else x
+        return self.units.from_standard(x)
 
     def impute(self, data: Dataset, count: int | None, seed: int) -> np.ndarray:
-        """(imputation, row, ...): the data with `count` draws in their gaps, or one best guess."""
-        x = data.observations.x
-        filled, gaps = (
-            np.repeat(data.table.matrix[None], count or 1, 0),
-            np.isnan(data.table.matrix),
+        """(imputation, row, column): the data with `count` draws filled in, or one best guess."""
+        filled, missing = (
+            np.repeat(data.rows.matrix[None], count or 1, 0),
+            np.isnan(data.rows.matrix),
         )
-        if len(some := np.flatnonzero(gaps.any(1))):
-            rows = self.units.standardize(data.observations.take_on_host(some))
+        if len(some := np.flatnonzero(missing.any(1))):
+            rows = data.standard.take(some)
             if count is None:
-                found = best_guesses(seed, self.posterior, rows, data.levels)
+                found = best_guesses(seed, self.posterior, rows, self.schema.x)
             else:
-                found = np.concatenate(list(draw_gaps(seed, self.posterior, rows, count)))
-            filled[:, some] = np.where(gaps[some], self.units.from_standard(found), filled[:, some])
-        return filled.reshape(-1, *x.shape)
+                found = np.concatenate(list(draw_missing(seed, self.posterior, rows, count)))
+            filled[:, some] = np.where(
+                missing[some], self.units.from_standard(found), filled[:, some]
+            )
+        return filled
 
     def partition(self, loss: str = "vi") -> np.ndarray:
         if loss not in self._partitions:
@@ -162,14 +163,14 @@ class Record:
     @cached_property
     def probe_rows(self) -> np.ndarray:
         """Up to nine rows, evenly spaced over the range of the first column of measurements."""
-        first = self.dataset.table.matrix[:, (*self.dataset.measurements, 0)[0]]
+        first = self.data.rows.matrix[:, (*self.schema.x.measurements, 0)[0]]
         points = np.linspace(np.nanmin(first), np.nanmax(first), 9)
         rows = np.unique([np.nanargmin(np.abs(first - point)) for point in points])
         return rows[np.argsort(first[rows])]
 
     def invariants(self) -> dict[str, np.ndarray]:
         """The draws that label switching cannot touch. The density is taken at `probe_rows`."""
-        probes = jax.tree.map(lambda x: x[self.probe_rows], self.rows._replace(bounds=None))
+        probes = self.rows._replace(bounds=None).take(self.probe_rows)
         density = np.exp(self.log_densities(probes))
         return (
             self.hyperparameters

@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.batches import draw_atoms, no_statistics
-from numpyro_crm.mixture.components.conjugate import ConjugateFamily, as_conjugate
-from numpyro_crm.mixture.components.family import Atoms, Family
-from numpyro_crm.mixture.data.observations import Observations
-from numpyro_crm.mixture.emission import simulate
+from numpyro_crm._runtime.staging import double_precision, staged, widen
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.batches import draw_atoms, no_statistics
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
+from numpyro_crm.mixture.families.family import Atoms, Family
+from numpyro_crm.mixture.measure import simulate
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.scan import draw_rows
-from numpyro_crm.numerics.staging import double_precision, staged, widen
 from numpyro_crm.numerics.uniforms import as_key
 
 
-def replicates(seed: int, posterior: Posterior, data: Observations) -> np.ndarray:
+def replicates(seed: int, posterior: Posterior, data: Rows) -> np.ndarray:
     """(draw, row, ...), with the covariates of these data."""
     rng = np.random.default_rng([seed, 1])
-    whole = posterior.family.allowing_gaps(np.zeros(data.x.shape[1:], bool))
+    whole = posterior.family.with_missing(np.zeros(data.matrix.shape[1], bool))
     parts = replace(posterior, family=whole).parts(data.x.size)
     return np.concatenate(
         [draw_given_labels(rng, x, _labels(rng, x, data.size), data) for x in parts]
@@ -30,9 +30,9 @@ def replicates(seed: int, posterior: Posterior, data: Observations) -> np.ndarra
 
 
 def draw_given_labels(
-    rng: Generator, posterior: Posterior, labels: np.ndarray, data: Observations
+    rng: Generator, posterior: Posterior, labels: np.ndarray, data: Rows
 ) -> np.ndarray:
-    """If the family `has_gaps`, only those count, and are drawn given the rest of the row."""
+    """If the family `has_missing`, only those values count, and are drawn given the rest."""
     draw = _natively if isinstance(posterior.family, ConjugateFamily) else _by_jax
     return draw(rng, posterior, labels, data)
 
@@ -45,14 +45,12 @@ def _labels(rng: Generator, posterior: Posterior, m: int) -> np.ndarray:
     return np.minimum(found - draw * posterior.components, posterior.components - 1)
 
 
-def _natively(
-    rng: Generator, part: Posterior, labels: np.ndarray, data: Observations
-) -> np.ndarray:
+def _natively(rng: Generator, part: Posterior, labels: np.ndarray, data: Rows) -> np.ndarray:
     family = as_conjugate(part.family)
-    formulas, atoms, unlisted = family.formulas(), part.packed_atoms(), labels == part.listed
-    labels = labels + part.listed * np.arange(part.size)[:, None]
-    labels[unlisted] = len(atoms) + np.arange(unlisted.sum())
-    bases = part.bases()[np.nonzero(unlisted)[0]]
+    formulas, atoms, is_fresh = family.formulas(), part.packed_atoms(), labels == part.instantiated
+    labels = labels + part.instantiated * np.arange(part.size)[:, None]
+    labels[is_fresh] = len(atoms) + np.arange(is_fresh.sum())
+    bases = part.bases()[np.nonzero(is_fresh)[0]]
     fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(len(bases)), bases)
     out = np.zeros((*labels.shape, data.x.size // data.size))
     draw_rows(rng, formulas, np.concatenate([atoms, fresh]), labels, family.native_rows(data), out)
@@ -60,7 +58,7 @@ def _natively(
     return values.astype(int if family.is_discrete else float)
 
 
-def _by_jax(rng: Generator, part: Posterior, labels: np.ndarray, data: Observations) -> np.ndarray:
+def _by_jax(rng: Generator, part: Posterior, labels: np.ndarray, data: Rows) -> np.ndarray:
     keys = rng.integers(2**32, size=(part.size, 2), dtype=np.uint32)
     # Counts may need 64 bits.
     with double_precision():

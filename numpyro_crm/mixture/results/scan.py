@@ -6,11 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.components.blocks import Block, accumulate, invert, load_block, log_total
-from numpyro_crm.mixture.components.conjugate import Floats, Formulas
-from numpyro_crm.numerics.native import entry, native, native_methods
+from numpyro_crm._runtime.native import entry, native, native_methods
+from numpyro_crm.mixture.families.blocks import (
+    DRAWS,
+    TOP,
+    Block,
+    accumulate,
+    invert,
+    load_block,
+    log_total,
+)
+from numpyro_crm.mixture.families.formulas import Floats, Formulas
 
-LOG_DENSITY, DRAWN_LABEL, LIKELIEST_LABEL, SHARES = range(4)
+LOG_DENSITY, DRAWN_LABEL, LIKELIEST_LABEL, RESPONSIBILITIES = range(4)
 
 
 @native_methods
@@ -43,42 +51,42 @@ def scan(
     log density that goes with it, for each (draw, row).
     """
     (draws, count), (columns, table) = log_weights.shape, block
-    listed, width = len(atoms) // draws, table.shape[1]
+    instantiated, width = len(atoms) // draws, table.shape[1]
     for first in range(0, len(features), width):
         load_block(features, first, columns)
         size = min(width, len(features) - first)
         for draw in range(draws):
             for k in range(count):
                 logits, log_weight = table[k], log_weights[draw, k]
-                if k < listed:
-                    formulas.log_densities(atoms, draw * listed + k, columns, logits)
+                if k < instantiated:
+                    formulas.log_densities(atoms, draw * instantiated + k, columns, logits)
                 else:
                     for r in range(width):
                         logits[r] = rest[draw, first + min(r, size - 1)]
                 for r in range(width):
                     logits[r] += log_weight
-            _summarise(table, count, listed, summary, out[draw, first : first + size])
+            _summarise(table, count, instantiated, summary, out[draw, first : first + size])
 
 
 @native
-def _summarise(table: Floats, count: int, listed: int, summary: int, out: Floats) -> None:
+def _summarise(table: Floats, count: int, instantiated: int, summary: int, out: Floats) -> None:
     if summary == LIKELIEST_LABEL:
         for r in range(len(out)):
             best = 0
-            for k in range(listed):
+            for k in range(instantiated):
                 best = k if table[k, r] > table[best, r] else best
             out[r, 0] = best
         return
     accumulate(table, count)
     if summary == DRAWN_LABEL:
         for r in range(len(out)):
-            table[-2, r] = out[r, 0]
+            table[DRAWS, r] = out[r, 0]
         invert(table, count)
     for r in range(len(out)):
         if summary == LOG_DENSITY:
-            out[r, 0] = math.inf if table[-1, r] == math.inf else log_total(table, count, r)
+            out[r, 0] = math.inf if table[TOP, r] == math.inf else log_total(table, count, r)
         elif summary == DRAWN_LABEL:
-            out[r, 0] = table[-2, r]
+            out[r, 0] = table[DRAWS, r]
         else:
             for k in range(count):
                 out[r, k] = (table[k, r] - (table[k - 1, r] if k else 0.0)) / table[count - 1, r]

@@ -1,0 +1,112 @@
+"""Machine code from Numba, for sequential work whose sizes change.
+
+The decorators only take note of plain Python. Numba is imported when an `entry` is first called.
+
+Native code allocates nothing, so it runs without Numba's reference counts: callers pass it every
+array that it needs. It keeps to loops, since array expressions take seconds each to compile.
+"""
+
+import functools
+import hashlib
+import inspect
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+C = TypeVar("C", bound=type)
+
+_functions: list[Callable[..., Any]] = []
+_classes: list[type] = []
+_lock = threading.RLock()
+
+
+def native(function: F) -> F:
+    """Let native code call this function. From Python it stays as it is."""
+    _functions.append(function)
+    return function
+
+
+def inlined(function: F) -> F:
+    """For what runs once for each row. A call passes every array apart, at the cost of a `log`."""
+    function.is_inlined = True  # type: ignore[attr-defined]
+    return function
+
+
+def allocates(function: F) -> F:
+    """For the rare function that needs reference counts. It must return no array."""
+    function.allocates = True  # type: ignore[attr-defined]
+    return function
+
+
+def native_methods(cls: C) -> C:
+    """Let an entry that is given this `NamedTuple` call its methods."""
+    _classes.append(cls)
+    return cls
+
+
+def entry(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile for each set of argument types, whatever their sizes, and keep the code on disk."""
+    versions: dict[Hashable, Callable[..., R]] = {}
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        kinds = _kind(args)
+        if kinds not in versions:
+            with _lock:
+                versions[kinds] = versions.get(kinds) or _compile(function, args)
+        return versions[kinds](*args)
+
+    return wrapper
+
+
+def call_back(address: int) -> None:
+    """From native code, run the `ctypes.CFUNCTYPE(None)` at this address."""
+    raise NotImplementedError("Only native code can call an address.")
+
+
+def _kind(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
+    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+
+
+def _compile(function: Callable[..., R], args: tuple[Any, ...]) -> Callable[..., R]:
+    from numpyro_crm._runtime import numba_backend as backend
+
+    backend.register_call_back(call_back)
+    for each in _functions:
+        backend.register_function(each)
+    for cls in _classes:
+        backend.register_class(cls, tuple(_methods(cls)))
+    signature = backend.signature_of(args)
+    # Numba's cache watches only the entry's own file, and two processes that add two signatures to
+    # it at once can swap them. A name for each signature and version of the code prevents it.
+    digest = _digest(function, repr(signature), inspect.getsource(backend))
+    return backend.compile_as(f"{function.__name__}_{digest}", function, signature)
+
+
+def _methods(cls: type) -> dict[str, Callable[..., Any]]:
+    members = vars(cls).items()
+    return {k: v for k, v in members if inspect.isfunction(v) and not k.startswith("_")}
+
+
+def _digest(entry: Callable[..., Any], *context: str) -> str:
+    """Of all native code as it was imported, and of the constants that Numba would freeze."""
+    methods = [method for cls in _classes for method in _methods(cls).values()]
+    parts = list(context)
+    parts += [repr((cls.__name__, cls._fields)) for cls in _classes]  # type: ignore[attr-defined]
+    for function in (*_functions, *methods, entry):
+        code = function.__code__
+        used = [function.__globals__.get(name) for name in code.co_names]
+        constants = [
+            x for x in (*code.co_consts, *used) if isinstance(x, int | float | str | tuple)
+        ]
+        parts.append(
+            repr((code.co_qualname, code.co_code, code.co_names, constants, vars(function)))
+        )
+    return hashlib.blake2b("".join(sorted(parts)).encode(), digest_size=8).hexdigest()

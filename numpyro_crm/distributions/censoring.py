@@ -1,0 +1,102 @@
+"""Probabilities of intervals, from log tails that stay right far out.
+
+NumPyro's censored wrappers take 1 − cdf, which float32 clips at about exp(−16).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import erfc, logit
+
+from numpyro_crm._runtime.arrays import by_precision, precision
+from numpyro_crm.numerics.incomplete_beta import log_betainc
+from numpyro_crm.numerics.incomplete_gamma import log_gamma_tails
+from numpyro_crm.numerics.logspace import at_least, at_most, log1mexp, log_beta, softplus
+
+Tails = tuple[Array, Array]
+
+
+def _normal(z: Array) -> Tails:
+    """By `erfc` until it underflows, then by its series. `log_ndtr` is far slower."""
+    size, switch = jnp.where(z < 0, -z, z), by_precision(10, 35)
+    near, far = at_most(size, switch), at_least(size, switch)
+    mills_ratio = jnp.polyval(jnp.array([-945.0, 105, -15, 3, -1, 1]), far**-2) / far
+    series = mills_ratio * math.sqrt(2 / math.pi)
+    in_series = size > switch
+    log_beyond = jnp.log(jnp.where(in_series, series, erfc(near / math.sqrt(2))))
+    return _symmetric(z, log_beyond - jnp.where(in_series, far**2 / 2, 0.0))
+
+
+def _laplace(law: Any, x: Array) -> Tails:
+    z = (x - law.loc) / law.scale
+    return _symmetric(z, jnp.where(z < 0, z, -z))
+
+
+def _symmetric(z: Array, log_beyond: Array) -> Tails:
+    """From log P(|Z| > |z|)."""
+    outer = log_beyond - jnp.log(2.0)
+    return jnp.where(z < 0, outer, log1mexp(outer)), jnp.where(z < 0, log1mexp(outer), outer)
+
+
+def _beta(law: Any, x: Array) -> Tails:
+    a, b = law.concentration1, law.concentration0
+    whole = log_beta(a, b)
+    return log_betainc(a, b, logit(x)) - whole, log_betainc(b, a, -logit(x)) - whole
+
+
+def _logistic(law: Any, x: Array) -> Tails:
+    z = (x - law.loc) / law.scale
+    return -softplus(-z), -softplus(z)
+
+
+def _student(law: Any, x: Array) -> Tails:
+    z, half = (x - law.loc) / law.scale, law.df / 2
+    size = at_least(jnp.where(z < 0, -z, z), 1e-12)
+    outer = log_betainc(half, 0.5, jnp.log(law.df) - 2 * jnp.log(size)) - log_beta(half, 0.5)
+    return _symmetric(z, outer)
+
+
+_LOG_TAILS: dict[type, Callable[[Any, Array], Tails]] = {
+    dist.Normal: lambda law, x: _normal((x - law.loc) / law.scale),
+    dist.LogNormal: lambda law, x: _normal((jnp.log(x) - law.loc) / law.scale),
+    dist.Gamma: lambda law, x: log_gamma_tails(law.concentration, jnp.log(law.rate * x)),
+    dist.Exponential: lambda law, x: log_gamma_tails(1.0, jnp.log(law.rate * x)),
+    dist.Weibull: lambda law, x: log_gamma_tails(1.0, law.concentration * jnp.log(x / law.scale)),
+    dist.Laplace: _laplace,
+    dist.Logistic: _logistic,
+    dist.Beta: _beta,
+    dist.StudentT: _student,
+}
+
+
+def log_interval_probability(law: dist.Distribution, lower: Array, upper: Array) -> Array:
+    """log P(lower < X < upper). Rows where the two are equal get a harmless finite value."""
+    if type(law) not in _LOG_TAILS:
+        known = ", ".join(kind.__name__ for kind in _LOG_TAILS)
+        raise ValueError(
+            f"Censored data need a likelihood among {known}; got {type(law).__name__}."
+        )
+    exact = lower == upper
+    least = getattr(law.support, "lower_bound", -jnp.inf)
+    most = getattr(law.support, "upper_bound", jnp.inf)
+    outside = (upper <= least) | (lower >= most)
+    no_lower, no_upper = exact | outside | (lower <= least), exact | outside | (upper >= most)
+    inside = law.support.feasible_like(lower)
+    below_lower, above_lower = _LOG_TAILS[type(law)](law, jnp.where(no_lower, inside, lower))
+    below_upper, above_upper = _LOG_TAILS[type(law)](law, jnp.where(no_upper, inside, upper))
+
+    # The difference is taken in the tail that the interval lies in.
+    on_right = no_upper | (~no_lower & (above_lower < below_upper))
+    whole = jnp.where(on_right, jnp.where(no_lower, 0.0, above_lower), below_upper)
+    one_sided = no_lower | no_upper
+    gap = jnp.where(one_sided, -1.0, jnp.where(on_right, above_upper, below_lower) - whole)
+    # Where the two tails nearly cancel, the midpoint rule is the more accurate.
+    narrow = gap > -(float(precision().eps) ** (1 / 3))
+    middle = jnp.where(one_sided, inside, (lower + upper) / 2)
+    midpoint_rule = law.log_prob(middle) + jnp.log(jnp.where(one_sided, 1, upper - lower))
+    wide = whole + jnp.where(one_sided, 0.0, log1mexp(jnp.where(narrow, -1.0, gap)))
+    return jnp.where(outside, -jnp.inf, jnp.where(narrow, midpoint_rule, wide))

@@ -1,0 +1,30 @@
+"""The Poisson law at any rate. NumPyro's loses its digits in float32 past about a million."""
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
+from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
+from numpyro_crm.numerics.poisson_draws import sample_poisson
+
+
+class Counts(dist.Poisson):
+    """Draws are floats if they are `vast`, and so may not fit an integer."""
+
+    pytree_aux_fields = ("vast",)
+
+    def __init__(self, rate: Real, *, vast: bool = False) -> None:
+        self.vast = vast
+        super().__init__(rate, validate_args=False)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return sample_poisson(key, self.rate, self.shape(sample_shape), float if self.vast else int)
+
+    def log_prob(self, value: Real) -> Array:
+        """That at a rate of `value`, less half the deviance. Neither grows with the count."""
+        positive = as_float(value) > 1e-12
+        x = jnp.where(positive, as_float(value), 1.0)
+        log_ratio = jnp.log(jnp.maximum(self.rate / x, float(precision().tiny)))
+        saturated = log_gamma_density(x, jnp.log(x)) - jnp.log(x)
+        return jnp.where(positive, saturated - x * scaled_exp_excess(0.0, log_ratio), -self.rate)

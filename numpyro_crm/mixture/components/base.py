@@ -1,0 +1,115 @@
+"""What every statement of the components has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.checks import in_range, is_concrete
+from numpyro_crm._runtime.pytree import Pytree
+from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.schema import Header, Schema
+from numpyro_crm.mixture.data.sites import Affine
+from numpyro_crm.mixture.data.units import Units
+from numpyro_crm.mixture.families.family import Family
+
+Axes = dict[str, dict[str, list[Any]]]
+"""For each site, the name and the labels of each axis after that of the components."""
+
+
+class BaseComponents(Pytree, ABC):
+    """It holds the user's arguments as they were given, with `None` for those left out.
+
+    By default the data are one column, which is used as it is.
+    """
+
+    rescales = False
+    """Whether the data are centred, scaled and taken to be rounded."""
+    has_covariates = False
+    data_ndim: int | None = 1
+    """The number of axes of the data; `None` for any."""
+
+    @abstractmethod
+    def family(self, schema: Schema) -> Family:
+        """The same prior in standard units."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def categories(self, header: Header) -> Collection[int]:
+        """The columns to read as categories, given the levels that their types declare."""
+        return ()
+
+    def for_data(self, schema: Schema) -> "BaseComponents":
+        """These components, with whatever they choose by the columns of the data."""
+        return self
+
+    def without_data(self) -> Units:
+        """Each column's mean and standard deviation, to assume when there are no data."""
+        return Units()
+
+    def check(self, data: Dataset) -> None:
+        """Refuse data, or new points, of a kind that these components do not produce."""
+        x, covariates, _ = data.rows
+        if self.has_covariates and covariates is None:
+            raise ValueError(f"{self.name} needs covariates: pass them after x.")
+        if covariates is not None and not self.has_covariates:
+            raise ValueError(f"{self.name} takes no covariates; use RegressionComponents.")
+        if self.data_ndim not in (None, x.ndim):
+            wanted = "a vector" if self.data_ndim == 1 else "a matrix of two or more columns"
+            raise ValueError(f"{self.name} needs x to be {wanted}, got shape {x.shape}.")
+
+    def check_fittable(self, data: Dataset) -> None:
+        """Refuse data of density 0, which as new points would be harmless."""
+
+    def check_gradients(self) -> None:
+        """Refuse components whose posterior gradients cannot find."""
+
+    def units(self, schema: Schema, any_rows: bool = False) -> Units:
+        """With `any_rows`, a prior that owes nothing to the data takes units that owe them nothing
+        either, so that the same parameters mean the same with other rows.
+        """
+        return Units()
+
+    def rounding(self, data: Dataset, stated: np.ndarray) -> tuple[Any, Any]:
+        """Each column's step and the rounding variance, given the steps stated, or NaN."""
+        if (stated > 0).any():
+            raise ValueError(
+                f"rounding is for normal and regression components, not {self.name}. For a kernel "
+                "of your own, pass the intervals as Censored data."
+            )
+        return np.zeros(stated.shape), 0.0
+
+    def site_maps(self, schema: Schema) -> dict[str, Affine]:
+        """For each site that has units, the map from standard ones to the data's."""
+        return {}
+
+    def site_axes(self, schema: Schema) -> Axes:
+        return {}
+
+    def _given(self, name: str, *shapes: Shape) -> Any:
+        """An argument or `None`, after checking that its shape suits the data."""
+        value = getattr(self, name)
+        if value is not None and np.shape(value) not in shapes:
+            allowed = " or ".join(dict.fromkeys(map(str, shapes)))
+            raise ValueError(
+                f"{name} of {self.name} must have shape {allowed} for these data, got "
+                f"{np.shape(value)}."
+            )
+        return value
+
+    def _entry(self, name: str, start: Any) -> tuple[str | None, Any]:
+        """A scalar of the base measure: fixed if it was given, and else learned from `start`."""
+        value = self._given(name, ())
+        return (f"base_{name}", start) if value is None else (None, value)
+
+
+def optional(name: str, value: Any, low: float = -np.inf) -> Any:
+    """A checked argument in float64, or `None` if it was left out."""
+    if value is None:
+        return None
+    value = in_range(name, value, low)
+    return np.asarray(value, float) if is_concrete(value) else value

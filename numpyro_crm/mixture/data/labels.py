@@ -1,0 +1,92 @@
+"""A pandas index as JSON, and back. netCDF has no time zones, periods, tuples or early dates."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from numpyro_crm.mixture.data.containers import as_level
+
+_TIMES: dict[str, Any] = {
+    kind.__name__: kind for kind in (datetime.datetime, datetime.date, datetime.time)
+}
+
+
+def describe_labels(index: Any) -> dict[str, Any]:
+    import pandas as pd
+
+    found: dict[str, Any] = {"names": _to_json(tuple(index.names)), "dtype": str(index.dtype)}
+    if isinstance(index, pd.RangeIndex):
+        return found | {"range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.MultiIndex):
+        levels = map(index.get_level_values, range(index.nlevels))
+        return found | {"levels": list(map(describe_labels, levels))}
+    if isinstance(index, pd.CategoricalIndex):
+        found |= {"categories": describe_labels(index.categories), "ordered": bool(index.ordered)}
+        return found | {"codes": index.codes.tolist()}
+    if isinstance(index, pd.IntervalIndex):
+        ends = [describe_labels(index.left), describe_labels(index.right)]
+        return found | {"ends": ends, "closed": index.closed}
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+        # A zone of dateutil's prints as the path of its file.
+        found["dtype"] = found["dtype"].replace("tzfile('", "dateutil/").replace("')", "")
+        found["dtype"] = found["dtype"].replace("tzutc()", "UTC")
+        return found | {"ticks": index.array.view("i8").tolist(), "freq": index.freqstr}
+    return found | {"values": list(map(_to_json, index.tolist()))}
+
+
+def restore_labels(found: dict[str, Any]) -> Any:
+    import pandas as pd
+
+    if "range" in found:
+        index = pd.RangeIndex(*found["range"])
+    elif "levels" in found:
+        index = pd.MultiIndex.from_arrays(list(map(restore_labels, found["levels"])))
+    elif "codes" in found:
+        categories = restore_labels(found["categories"])
+        index = pd.Index(pd.Categorical.from_codes(found["codes"], categories, found["ordered"]))
+    elif "ends" in found:
+        index = pd.IntervalIndex.from_arrays(*map(restore_labels, found["ends"]), found["closed"])
+    elif "ticks" in found:
+        index = _times(np.array(found["ticks"], np.int64), found["dtype"], found["freq"])
+    else:
+        values = list(map(_from_json, found["values"]))
+        # The type of text has changed its name between the versions of pandas.
+        dtype = None if found["dtype"] == "str" else found["dtype"]
+        index = pd.Index(values, dtype, tupleize_cols=False)
+    return index.set_names(list(_from_json(found["names"])))
+
+
+def _times(ticks: np.ndarray, dtype: str, freq: str | None) -> Any:
+    import pandas as pd
+
+    if dtype.startswith("period"):
+        return pd.PeriodIndex.from_ordinals(ticks, freq=freq)
+    plain, _, zone = dtype.rstrip("]").partition(", ")
+    index = pd.Index(ticks.view(plain + "]"))
+    index = index.tz_localize("UTC").tz_convert(zone) if zone else index
+    try:
+        return type(index)(index, freq=freq)
+    except ValueError:
+        # The name of a custom frequency leaves out its holidays.
+        return index
+
+
+def _to_json(label: Any) -> Any:
+    import pandas as pd
+
+    if isinstance(label, tuple):
+        return list(map(_to_json, label))
+    if label is None or label is pd.NA or label is pd.NaT:
+        return None
+    for name, kind in _TIMES.items():
+        if isinstance(label, kind):
+            return {name: label.isoformat()}
+    return float(label) if isinstance(label, float) else as_level(label)
+
+
+def _from_json(label: Any) -> Any:
+    if isinstance(label, dict):
+        ((name, text),) = label.items()
+        return _TIMES[name].fromisoformat(text)
+    return tuple(map(_from_json, label)) if isinstance(label, list) else label

@@ -1,0 +1,91 @@
+"""How finely the data are recorded. It all works in NumPy and, for traced data, in JAX."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from numpyro_crm._runtime.checks import array_module, in_range
+from numpyro_crm._runtime.products import matmul
+from numpyro_crm.mixture.data.containers import is_a
+from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.schema import Header
+from numpyro_crm.mixture.data.units import tie_tolerance
+
+# In standard deviations: the limits of the step that stands in for a column without ties.
+_FINEST, _COARSEST = 1e-6, 1e-3
+# In variances: a direction with less than the first is flat, and is given the second.
+_FLAT, _FLAT_VARIANCE = 1e-9, 1e-4
+
+
+def check_rounding(rounding: Any) -> Any:
+    """`"auto"`, a dict of steps by column, or an array of steps."""
+    if isinstance(rounding, str) and rounding == "auto":
+        return rounding
+    if isinstance(rounding, str) or rounding is True:
+        raise ValueError(f'rounding must be "auto", a step, or None, got {rounding!r}.')
+    is_series = is_a(rounding, "pandas", "Series")
+    if isinstance(rounding, Mapping) or (is_series and Header.of(rounding.index).names):
+        steps = {name: check_rounding(step) for name, step in rounding.items()}
+        return {name: float(step) for name, step in steps.items() if not isinstance(step, str)}
+    is_off = rounding is None or rounding is False
+    return np.asarray(in_range("rounding", 0.0 if is_off else rounding, 0.0, include_low=True))
+
+
+def stated_steps(rounding: Any, header: Header) -> np.ndarray:
+    """The user's step for each column, or NaN where it is to be found."""
+    if isinstance(rounding, str | Mapping):
+        steps = {} if isinstance(rounding, str) else rounding
+        if unknown := [name for name in steps if name not in (header.names or ())]:
+            raise ValueError(f"rounding names the column {unknown[0]!r}, but x has {header.names}.")
+        return np.reshape([steps.get(label, np.nan) for label in header.labels], header.shape)
+    if rounding.size > 1 and rounding.shape != header.shape:
+        raise ValueError(
+            f"rounding must be one step, or one for each of {len(header)} column(s), got "
+            f"{rounding.size}."
+        )
+    return np.broadcast_to(rounding.reshape(()) if rounding.size == 1 else rounding, header.shape)
+
+
+def find_rounding(data: Dataset, stated: Any, *, floor: bool, matrix: bool) -> tuple[Any, Any]:
+    """Each column's step, and the rounding variance.
+
+    With a learned scale, ties and collinear columns would have an unbounded likelihood. So with a
+    `floor`, even data that are not rounded get a variance, too small to matter otherwise.
+    """
+    rows, scale, xp = data.rows, data.schema.units.scale, array_module(data.rows, data.schema.units)
+    resolution, has_ties = np.zeros(rows.x.shape[1:]), False
+    if floor and rows.size > 1:
+        exact = xp.sort(xp.where(rows.is_exact, rows.x, np.nan)) if rows.bounds else data.ordered
+        resolution, has_ties = _resolution(exact)
+    steps = xp.where(np.isnan(stated), xp.where(has_ties, resolution, 0.0), stated)
+    least = xp.clip(resolution / scale, _FINEST, _COARSEST) if floor else 0.0
+    variance = xp.where(steps > 0, steps / scale, least) ** 2 / 12
+    if not matrix:
+        return steps, variance
+    flat = _flat_directions(data.standard.x) if floor else 0.0
+    return steps, xp.diag(variance) + _FLAT_VARIANCE * flat
+
+
+def _flat_directions(x: Any) -> Any:
+    """The projection onto those in which the complete rows do not vary."""
+    xp = array_module(x)
+    complete = ~xp.isnan(x).any(1, keepdims=True)
+    count = xp.maximum(complete.sum(), 1)
+    offsets = xp.where(complete, x - xp.where(complete, x, 0.0).sum(0) / count, 0.0)
+    variances, axes = xp.linalg.eigh(matmul(offsets.T, offsets) / count)
+    flat = (variances < max(_FLAT, 10 * np.finfo(offsets.dtype).eps)) & (count > x.shape[1] + 1)
+    return matmul(axes * flat, axes.T)
+
+
+def _resolution(ordered: Any) -> tuple[Any, Any]:
+    """The lower quartile of each sorted column's positive spacings, and whether it has ties.
+
+    On a grid that is the step, and a few values that are recorded more finely do not change it.
+    """
+    xp = array_module(ordered)
+    spacings, tolerance = xp.diff(ordered, axis=0), tie_tolerance(ordered[1:])
+    apart = spacings > tolerance
+    rank = xp.asarray((xp.maximum(apart.sum(0), 1) - 1) // 4)[None]
+    quartile = xp.take_along_axis(xp.sort(xp.where(apart, spacings, np.inf), 0), rank, 0)[0]
+    return xp.where(quartile < np.inf, quartile, 0.0), (spacings <= tolerance).any(0)

@@ -1,0 +1,59 @@
+"""The observations as numbers."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from numpyro_crm._runtime.checks import array_module
+
+
+class Censored(NamedTuple):
+    """Observations known only to lie in intervals. Pass it wherever the data `x` go.
+
+    Args:
+        lower: The lower ends; `-inf` where an observation is left-censored.
+        upper: The upper ends; `inf` where it is right-censored, and `lower` where it is exact.
+    """
+
+    lower: Any
+    upper: Any
+
+
+class Rows(NamedTuple):
+    """Arrays with a row for each observation.
+
+    In `x` a missing value is NaN, a level is its index, and a censored value is a point of its
+    interval. One column is a vector.
+    """
+
+    x: Any
+    covariates: Any = None
+    bounds: Censored | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.x)
+
+    @property
+    def matrix(self) -> Any:
+        return self.x if self.x.ndim == 2 else self.x[:, None]
+
+    @property
+    def is_exact(self) -> Any:
+        """For each value of `x`, whether it is neither missing nor censored."""
+        if self.bounds is not None:
+            return self.bounds.lower == self.bounds.upper
+        return ~array_module(self.x).isnan(self.x)
+
+    def take(self, rows: Any) -> "Rows":
+        return jax.tree.map(lambda column: array_module(column, rows).asarray(column)[rows], self)
+
+    def select(self, columns: Sequence[int]) -> "Rows":
+        return Rows(pick(self.x, columns))
+
+
+def pick(values: Any, columns: Sequence[int]) -> Any:
+    """Along the last axis, which goes if there is only one column."""
+    return values[..., columns[0] if len(columns) == 1 else np.array(columns)]

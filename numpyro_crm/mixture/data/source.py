@@ -1,0 +1,189 @@
+"""The container that the data came in, kept only to hand results back in its type."""
+
+import copy
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_crm.mixture.data.containers import as_level, is_a
+from numpyro_crm.mixture.data.schema import Header
+
+_Changes = dict[int, dict[int, Any]]
+"""New values, by column and then by row."""
+_FRAMES_AND_SERIES = {
+    "pandas": ("DataFrame", "Series"),
+    "polars": ("DataFrame", "Series"),
+    "pyarrow": ("Table", "ChunkedArray"),
+}
+
+
+class Source(NamedTuple):
+    data: Any = None
+    row_labels: Any = None
+    labels: Any = None
+    """Those of the columns."""
+    places: list[int] | None = None
+    """Where each of the fitted columns stands in new points."""
+    is_one_row: bool = False
+
+    @property
+    def kind(self) -> str | None:
+        """Such as `"polars.Series"`; `None` for what is restored as an array."""
+        kinds = ((library, x) for library, names in _FRAMES_AND_SERIES.items() for x in names)
+        return next((".".join(kind) for kind in kinds if is_a(self.data, *kind)), None)
+
+    def copied(self) -> "Source":
+        """What cannot be copied, such as an HDF5 data set, becomes an array."""
+        try:
+            return self._replace(data=copy.deepcopy(self.data))
+        except TypeError:
+            return self._replace(data=np.array(self.data))
+
+    def filled(self, header: Header, missing: np.ndarray, values: np.ndarray) -> Any:
+        """A copy with these values where the matrix `missing` holds. No other cell changes."""
+        changes: _Changes = {}
+        for row, j in np.argwhere(missing).tolist():
+            value, levels, place = float(values[row, j]), header[j].levels, self._place(j)
+            column, row = (0, place) if self.is_one_row else (place, row)
+            changes.setdefault(column, {})[row] = levels[int(value)] if levels else value
+        return _changed(self.data, changes) if changes else self.copied().data
+
+    def _place(self, j: int) -> int:
+        return self.places[j] if self.places else j
+
+
+def rebuild(header: Header, x: np.ndarray, kind: str | None, index: Any, labels: Any) -> Source:
+    """A container of that kind, with floats and categories."""
+    if kind is None and not header.categories:
+        return Source(x)
+    import pandas as pd
+
+    columns = {}
+    for j, (column, values) in enumerate(zip(header, x.reshape(len(x), -1).T, strict=True)):
+        codes = np.nan_to_num(values, nan=-1).astype(int) if column.levels else None
+        columns[j] = values if codes is None else pd.Categorical.from_codes(codes, column.levels)
+    frame = pd.DataFrame(columns, index).set_axis(labels, axis=1)
+    if kind is None:
+        return Source(frame.to_numpy().reshape(x.shape))
+    library, _, name = kind.partition(".")
+    is_frame = name == _FRAMES_AND_SERIES[library][0]
+    if library == "pandas":
+        return Source(frame if is_frame else frame.iloc[:, 0], frame.index, frame.columns)
+    import narwhals.stable.v2 as nw
+
+    series = {}
+    for (label, levels, _), (_, column) in zip(header, frame.items(), strict=True):
+        text = [level for level in levels or () if isinstance(level, str)]
+        dtype = (nw.Enum(text) if library == "polars" else nw.Categorical()) if text else None
+        cells = [None if pd.isna(cell) else cell for cell in column.to_list()]
+        cells = cells if levels else [cell and float(cell) for cell in cells]
+        series[str(label)] = nw.new_series(str(label), cells, dtype, backend=library)  # type: ignore[arg-type]
+    return Source((nw.from_dict(series) if is_frame else series.popitem()[1]).to_native())
+
+
+def _changed(data: Any, changes: _Changes) -> Any:
+    if is_a(data, "xarray", "Dataset"):
+        import xarray
+
+        frame, dims = _changed(data.to_dataframe()[list(data.data_vars)], changes), list(data.dims)
+        (whole,) = xarray.broadcast(data)
+        values = {k: x.to_numpy().reshape(list(data.sizes.values())) for k, x in frame.items()}
+        return whole.copy(
+            data={k: values[k].transpose([dims.index(d) for d in x.dims]) for k, x in whole.items()}
+        )
+    if is_a(data, "xarray", "DataArray"):
+        return data.copy(data=_changed(data.values, changes))
+    if is_a(data, "pandas", "DataFrame"):
+        frame = data.copy()
+        for j, cells in changes.items():
+            frame.isetitem(j, _changed_pandas(data.iloc[:, j], cells).array)
+        return frame
+    if is_a(data, "polars", "DataFrame"):
+        return data.with_columns(_changed_polars(data[:, j], x) for j, x in changes.items())
+    if is_a(data, "pyarrow", "Table", "RecordBatch"):
+        for j, cells in changes.items():
+            data = data.set_column(j, data.column_names[j], _changed_arrow(data.column(j), cells))
+        return data
+    if is_a(data, "pandas", "Series"):
+        return _changed_pandas(data, changes[0])
+    if is_a(data, "polars", "Series"):
+        return _changed_polars(data, changes[0])
+    if is_a(data, "pyarrow", "Array", "ChunkedArray"):
+        return _changed_arrow(data, changes[0])
+    return _changed_array(data, changes)
+
+
+def _wider_type(held: Any, cells: dict[int, Any]) -> type | None:
+    """The type that a column of this NumPy type needs for the new values, if it is not its own."""
+    values = list(cells.values())
+    if np.dtype(held).kind not in "iub" or any(isinstance(value, str) for value in values):
+        return None
+    if any(value % 1 for value in values):
+        return float
+    return None if np.array_equal(np.array(values, np.int64).astype(held), values) else int
+
+
+def _changed_array(data: Any, changes: _Changes) -> Any:
+    is_array = hasattr(data, "dtype")
+    data = data if is_array else [x.tolist() if np.ma.isMaskedArray(x) else x for x in data]
+    array = np.array(data, None if is_array else object, subok=True, order="C")
+    for j, cells in changes.items():
+        array = array.astype(_wider_type(array.dtype, cells) or array.dtype, copy=False)
+        array.reshape(len(array), -1)[list(cells), j] = np.array(list(cells.values()), object)
+    return (
+        jnp.asarray(array) if isinstance(data, jax.Array) else array if is_array else array.tolist()
+    )
+
+
+def _as_held(held: Any, cells: dict[int, Any]) -> list[Any]:
+    """A level is known by its text where the container holds an interval or a date."""
+    is_text = any(isinstance(value, str) for value in cells.values())
+    originals = {as_level(cell): cell for cell in held} if is_text else {}
+    return [originals.get(value, value) for value in cells.values()]
+
+
+def _changed_pandas(series: Any, cells: dict[int, Any]) -> Any:
+    dtype, is_category = series.dtype, series.dtype == "category"
+    values = _as_held(series.cat.categories if is_category else series.dropna().unique(), cells)
+    if is_category and not set(values) <= set(series.cat.categories):
+        dtype = object if isinstance(values[0], str) else "Float64"
+    elif not is_category and dtype.kind in "iubf" and isinstance(values[0], str):
+        dtype = object
+    elif wider := _wider_type(getattr(dtype, "numpy_dtype", object), cells):
+        dtype = "Float64" if wider is float else "Int64"
+    changed = series.astype(dtype).copy()
+    changed.iloc[list(cells)] = type(series)(values, dtype=changed.dtype).array
+    return changed
+
+
+def _with_cells(held: list[Any], cells: dict[int, Any]) -> list[Any]:
+    for row, value in zip(cells, _as_held(held, cells), strict=True):
+        held[row] = value
+    return held
+
+
+def _changed_polars(series: Any, cells: dict[int, Any]) -> Any:
+    dtype = series.dtype
+    if dtype.is_temporal() and isinstance(next(iter(cells.values())), float):
+        ticks = {row: round(value) for row, value in cells.items()}
+        return _changed_polars(series.to_physical(), ticks).cast(dtype)
+    if dtype.is_decimal() or str(dtype) == "Null":
+        dtype = None if str(dtype) == "Null" else float
+    elif dtype.is_integer() or str(dtype) == "Boolean":
+        dtype = _wider_type(series.drop_nulls().to_numpy().dtype, cells) or dtype
+    return type(series)(series.name, _with_cells(series.to_list(), cells), dtype, strict=False)
+
+
+def _changed_arrow(array: Any, cells: dict[int, Any]) -> Any:
+    import pyarrow as pa
+
+    values, present = _with_cells(array.to_pylist(), cells), np.asarray(array.drop_null())
+    is_measured = present.dtype.kind != "f" and isinstance(next(iter(cells.values())), float)
+    wider = _wider_type(present.dtype, cells) if present.dtype.kind in "iub" else float
+    if is_measured:
+        kind = wider or present.dtype.type
+        values = [None if value is None else kind(value) for value in values]
+    changed = pa.array(values, None if (is_measured and wider) or not len(present) else array.type)
+    return pa.chunked_array([changed]) if isinstance(array, pa.ChunkedArray) else changed

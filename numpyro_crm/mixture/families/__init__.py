@@ -1,0 +1,1 @@
+"""Base measures and likelihoods in standard units, each for NumPyro and for native code."""

@@ -1,0 +1,123 @@
+"""A family's `Formulas`, called from Python on many clusters at once."""
+
+from typing import cast
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_crm._runtime.native import entry, native
+from numpyro_crm.mixture.families.formulas import Floats, Formulas, LatentFormulas
+
+_NEGLIGIBLE_WEIGHT = 1e-8
+
+
+def no_statistics(formulas: Formulas, clusters: int) -> Floats:
+    return np.zeros((clusters, *formulas.shapes[0]))
+
+
+def weighted_statistics(
+    formulas: Formulas, rows: Floats, weights: Floats, fill: tuple[Generator, Floats] | None = None
+) -> Floats:
+    """Under a weight for each (cluster, row).
+
+    With `fill`, each cluster first draws what its rows lack, given these earlier statistics.
+    """
+    stats, cache = (np.zeros((len(weights), *shape)) for shape in formulas.shapes[:2])
+    rng, before = (None, stats) if fill is None else (fill[0], np.ascontiguousarray(fill[1]))
+    latent = cast(LatentFormulas, formulas)
+    _add_rows(rng, latent, rows, np.ascontiguousarray(weights, float), before, cache, stats)
+    return stats
+
+
+def log_marginals(formulas: Formulas, stats: Floats) -> Floats:
+    out = np.empty(len(stats))
+    _log_marginals(formulas, np.ascontiguousarray(stats), out)
+    return out
+
+
+def log_predictives(
+    formulas: Formulas, stats: Floats, rows: Floats, bases: Floats | None = None
+) -> Floats:
+    """The posterior predictive, for each (cluster, row), under each of `bases` in turn."""
+    bases = formulas.base[None].copy() if bases is None else bases
+    out = np.empty((len(bases) * len(stats), len(rows)))
+    cache = np.zeros((len(stats), *formulas.shapes[1]))
+    _log_predictives(formulas, bases, np.ascontiguousarray(stats), cache, rows, out)
+    return out
+
+
+def draw_atoms(
+    rng: Generator,
+    formulas: Formulas,
+    stats: Floats,
+    clusters: np.ndarray,
+    bases: Floats | None = None,
+) -> Floats:
+    """An atom for each entry of `clusters`, from the posterior of the cluster that it names.
+
+    `bases` has the base measure of each row of `clusters`, and is by default that of `formulas`.
+    """
+    bases = formulas.base[None].copy() if bases is None else bases
+    atoms, flat = np.empty((clusters.size, *formulas.shapes[2])), clusters.astype(np.int64).ravel()
+    _draw_atoms(rng, formulas, bases, np.ascontiguousarray(stats), flat, atoms)
+    return atoms.reshape(*clusters.shape, *atoms.shape[1:])
+
+
+@native
+def copy_vector(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@entry
+def _add_rows(
+    rng: Generator | None,
+    formulas: LatentFormulas,
+    rows: Floats,
+    weights: Floats,
+    before: Floats,
+    cache: Floats,
+    stats: Floats,
+) -> None:
+    for k in range(len(weights)):
+        if rng is not None:
+            formulas.refresh(before, cache, k)
+        for row in range(len(rows)):
+            if weights[k, row] > _NEGLIGIBLE_WEIGHT:
+                if rng is not None:
+                    formulas.fill_by_cluster(rng, rows, row, cache, k)
+                formulas.add_row(rows, row, weights[k, row], stats, k)
+
+
+@entry
+def _log_marginals(formulas: Formulas, stats: Floats, out: Floats) -> None:
+    for k in range(len(stats)):
+        out[k] = formulas.log_marginal(stats, k)
+
+
+@entry
+def _log_predictives(
+    formulas: Formulas, bases: Floats, stats: Floats, cache: Floats, rows: Floats, out: Floats
+) -> None:
+    for i in range(len(bases)):
+        copy_vector(bases[i], formulas.base)
+        for k in range(len(stats)):
+            formulas.refresh(stats, cache, k)
+            for row in range(len(rows)):
+                out[i * len(stats) + k, row] = formulas.log_predictive(rows, row, cache, k, 0)
+
+
+@entry
+def _draw_atoms(
+    rng: Generator,
+    formulas: Formulas,
+    bases: Floats,
+    stats: Floats,
+    clusters: np.ndarray,
+    atoms: Floats,
+) -> None:
+    for i in range(len(bases)):
+        copy_vector(bases[i], formulas.base)
+        each = len(clusters) // len(bases)
+        for slot in range(i * each, (i + 1) * each):
+            formulas.draw_atom(rng, stats, clusters[slot], atoms, slot)

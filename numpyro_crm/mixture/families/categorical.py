@@ -1,0 +1,178 @@
+"""Independent categories, with a Dirichlet base measure."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpy.random import Generator
+
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.native import inlined, native_methods
+from numpyro_crm._runtime.products import matmul
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.base_measure import SHAPE, BaseMeasure
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.families.family import Atoms, Site
+from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
+from numpyro_crm.mixture.families.side_by_side import SideBySide
+from numpyro_crm.numerics.scalars import draw_log_gamma, log_add
+
+COUNTS = 1
+"""Where the columns' counts begin among the statistics."""
+# A vague prior draws values below any float32; such levels are as good as impossible either way.
+_LEAST_PROBABILITY = 1e-30
+
+
+class CategoricalFamily(ConjugateFamily):
+    is_discrete = True
+    static_fields = ("sites", "sizes")
+
+    def __init__(self, base: BaseMeasure, sizes: dict[str, int]) -> None:
+        """`sizes` has each column's site, and its number of levels."""
+        self.base, self.sites, self.sizes = base, tuple(sizes), tuple(sizes.values())
+
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {site: (size,) for site, size in zip(self.sites, self.sizes, strict=True)}
+
+    def sample_atoms(self, site: Site) -> Atoms:
+        atoms = {}
+        for name, shape in self.atom_shapes.items():
+            law = dist.Dirichlet(self.base.shape * jnp.ones(shape), validate_args=False)
+            atoms[name] = site(name, law)
+            if jnp.shape(atoms[name])[-1:] != shape:
+                raise ValueError(
+                    f"The values given for {name!r} have shape {jnp.shape(atoms[name])}, but that "
+                    f"column has {shape[0]} level(s) in these rows. Declare all its levels in its "
+                    "type, with pandas.CategoricalDtype or polars.Enum."
+                )
+        return atoms
+
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+        laws = [dist.Categorical(atoms[name], validate_args=False) for name in self.atom_shapes]
+        return SideBySide(laws, tuple((j,) for j in range(len(laws)))) if laws[1:] else laws[0]
+
+    def _indicators(self, x: Any) -> Any:
+        """(row, level), for the levels of all the columns in turn. A missing value has none."""
+        codes = np.concatenate([np.arange(n) for n in self.sizes])
+        return x.reshape(len(x), -1)[:, np.repeat(np.arange(len(self.sizes)), self.sizes)] == codes
+
+    def log_likelihood(self, atoms: Atoms, data: Rows) -> Array:
+        probabilities = jnp.concatenate([atoms[name] for name in self.atom_shapes], 1)
+        indicators = self._indicators(data.x).T.astype(probabilities.dtype)
+        return matmul(jnp.log(jnp.maximum(probabilities, _LEAST_PROBABILITY)), indicators)
+
+    def log_prior_predictive(self, rows: Rows) -> Array:
+        return -(jnp.reshape(rows.is_exact, (rows.size, -1)) * np.log(self.sizes)).sum(1)
+
+    def positions(self, data: Rows) -> Floats:
+        x = self.native_rows(data)
+        return np.where(np.isnan(x).repeat(self.sizes, 1), np.nan, self._indicators(x))
+
+    def formulas_on(self, base: Floats) -> Formulas:
+        return CategoricalFormulas(base, np.array(self.sizes, np.int64))
+
+    def pack(self, atoms: Atoms) -> Floats:
+        columns = [atoms[name] for name in self.atom_shapes]
+        packed = np.zeros((*columns[0].shape[:-1], len(columns), max(self.sizes)))
+        for j, probabilities in enumerate(columns):
+            packed[..., j, : probabilities.shape[-1]] = np.log(
+                np.maximum(probabilities, _LEAST_PROBABILITY)
+            )
+        return packed
+
+    def unpack(self, atoms: Floats) -> Atoms:
+        return {
+            name: np.maximum(np.exp(atoms[..., j, :n]), _LEAST_PROBABILITY)
+            for j, (name, (n,)) in enumerate(self.atom_shapes.items())
+        }
+
+
+@native_methods
+class CategoricalFormulas(NamedTuple):
+    """Each matrix has a row for each of the data's columns, along its levels. Statistics are the
+    cluster's size and then the counts. A cache has the posterior predictive probabilities,
+    and then the leave-one-out ones. An atom has log probabilities.
+    """
+
+    base: Floats
+    sizes: np.ndarray
+
+    @property
+    def shapes(self) -> tuple[tuple[int, int], ...]:
+        d, most = len(self.sizes), int(self.sizes.max())
+        return (d + 1, most), (2 * d, most), (d, most)
+
+    @inlined
+    def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
+        stats[k, SIZE, 0] += weight
+        for j in range(len(self.sizes)):
+            if not math.isnan(rows[row, j]):
+                stats[k, COUNTS + j, int(rows[row, j])] += weight
+
+    def log_marginal(self, stats: Floats, k: int) -> float:
+        prior, total = self.base[SHAPE], 0.0
+        of_prior = math.lgamma(prior)
+        for j in range(len(self.sizes)):
+            before = after = prior * self.sizes[j]
+            for level in range(self.sizes[j]):
+                if stats[k, COUNTS + j, level] > 0:
+                    after += stats[k, COUNTS + j, level]
+                    total += math.lgamma(prior + stats[k, COUNTS + j, level]) - of_prior
+            total += math.lgamma(before) - math.lgamma(after)
+        return total
+
+    def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
+        d = len(self.sizes)
+        for j in range(d):
+            total = self.base[SHAPE] * self.sizes[j]
+            for level in range(self.sizes[j]):
+                total += stats[k, COUNTS + j, level]
+            for level in range(self.sizes[j]):
+                count = self.base[SHAPE] + stats[k, COUNTS + j, level]
+                cache[k, j, level] = count / total
+                cache[k, d + j, level] = (count - 1) / (total - 1)
+
+    @inlined
+    def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
+        # One logarithm serves many columns.
+        total, product, top = 0.0, 1.0, own * len(self.sizes)
+        for j in range(len(self.sizes)):
+            if not math.isnan(rows[row, j]):
+                product *= cache[k, top + j, int(rows[row, j])]
+                if product < 1e-100:
+                    total, product = total + math.log(product), 1.0
+        return total + math.log(product)
+
+    def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
+        for j in range(len(self.sizes)):
+            total = 0.0
+            for level in range(self.sizes[j]):
+                draw = draw_log_gamma(rng, self.base[SHAPE] + stats[k, COUNTS + j, level])
+                atoms[slot, j, level], total = draw, log_add(total, draw) if level else draw
+            for level in range(self.sizes[j]):
+                atoms[slot, j, level] -= total
+
+    def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
+        for r in range(len(out)):
+            out[r] = 0.0
+        for j in range(len(self.sizes)):
+            for r in range(len(out)):
+                if not math.isnan(columns[j, r]):
+                    out[r] += atoms[k, j, int(columns[j, r])]
+
+    def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
+        """There is none."""
+
+    def draw_row(
+        self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
+    ) -> None:
+        for j in range(len(self.sizes)):
+            level, left = 0, rng.random() - math.exp(atoms[k, j, 0])
+            while left > 0 and level + 1 < self.sizes[j]:
+                level += 1
+                left -= math.exp(atoms[k, j, level])
+            out[j] = level

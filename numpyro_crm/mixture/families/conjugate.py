@@ -1,0 +1,139 @@
+"""What a family must add for its atoms to be integrated out. `poisson.py` is a short example."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.checks import array_module
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.base_measure import BaseMeasure, BaseRules
+from numpyro_crm.mixture.families.family import Atoms, Family, Site
+from numpyro_crm.mixture.families.formulas import Floats, Formulas
+from numpyro_crm.mixture.families.moments import Moments
+
+
+class ConjugateFamily(Family):
+    is_discrete = False
+    second_moments = "diagonal"
+    """Which products of the features `statistics` needs: `"full"` or `"diagonal"`."""
+    rounding_variance: Any = 0.0
+
+    def __init__(self, base: BaseMeasure, **parameters: Any) -> None:
+        # Arrays are traced, so a new data set of the same shape does not compile again.
+        self.base, xp = base, array_module(parameters)
+        vars(self).update({name: xp.asarray(value, float) for name, value in parameters.items()})
+
+    @property
+    @abstractmethod
+    def atom_shapes(self) -> dict[str, Shape]:
+        """In the order of `pack`."""
+
+    @abstractmethod
+    def log_prior_predictive(self, rows: Rows) -> Array:
+        """For each row, the log of its likelihood's mean under the base measure."""
+
+    @abstractmethod
+    def formulas_on(self, base: Floats) -> Formulas:
+        """A new instance, whose other arrays no other thread shares."""
+
+    # What a family may override.
+
+    def pack(self, atoms: Atoms) -> Floats:
+        """The sites, with any leading axes, as the matrices of `Formulas`: one below the other."""
+        blocks, width = [], self.formulas().shapes[2][1]
+        for name, shape in self.atom_shapes.items():
+            leading = atoms[name].shape[: atoms[name].ndim - len(shape)]
+            blocks.append(np.reshape(atoms[name], (*leading, -1, width)))
+        return np.concatenate(blocks, -2)
+
+    def unpack(self, atoms: Floats) -> Atoms:
+        flat, shapes = atoms.reshape(*atoms.shape[:-2], -1), self.atom_shapes
+        parts = np.split(flat, np.cumsum([np.prod(x, dtype=int) for x in shapes.values()]), -1)
+        pairs = zip(shapes.items(), parts, strict=False)
+        return {name: x.reshape(*flat.shape[:-1], *shape) for (name, shape), x in pairs}
+
+    def native_rows(self, rows: Rows) -> Floats:
+        on_host = jax.tree.map(np.asarray, rows._replace(bounds=None))
+        return np.array(features(on_host), float, order="C")
+
+    def positions(self, rows: Rows) -> Floats:
+        """A point for each row, near those of like rows. It has NaN for each missing value."""
+        return ConjugateFamily.native_rows(self, rows)
+
+    def latent_rows(self, rows: Floats) -> np.ndarray | None:
+        """Which of the `native_rows` hold drawn values; `None` unless it has `LatentFormulas`."""
+        return None
+
+    def drawn_values(self, drawn: Floats) -> Floats:
+        """The results of `draw_row`, in the order of the data's columns."""
+        return drawn
+
+    def log_carrier(self, rows: Rows) -> Any:
+        """The part of each row's log density that no atom affects."""
+        return 0.0
+
+    def statistics(self, moments: Moments) -> Floats:
+        """The statistics of clusters whose features have these moments, for sharded rows."""
+        raise ValueError(f'The {type(self).__name__} fits sharded rows only with method="svi".')
+
+    # What follows, for one base measure or for those of a product.
+
+    @property
+    def parts(self) -> tuple["ConjugateFamily", ...]:
+        return (self,)
+
+    def map_parts(self, function: Callable[[Any], Any]) -> Self:
+        return function(self)
+
+    def formulas(self) -> Formulas:
+        return self.formulas_on(self.base_vectors({}, 1)[0])
+
+    def without_rounding(self) -> Self:
+        return self.map_parts(lambda x: x.replace(rounding_variance=0 * x.rounding_variance))
+
+    def sample_base(self, site: Site) -> Self:
+        return self.map_parts(lambda part: part.replace(base=part.base.sample(site)))
+
+    @property
+    def base_shapes(self) -> dict[str, Shape]:
+        return {site: np.shape(x) for part in self.parts for site, x in part.base.entries if site}
+
+    @property
+    def rules(self) -> tuple[BaseRules, ...]:
+        """One for each base measure in `Formulas.base`."""
+        starts = itertools.accumulate((part.base.size for part in self.parts), initial=0)
+        return tuple(
+            part.base.rules(start) for part, start in zip(self.parts, starts, strict=False)
+        )
+
+    def base_vectors(self, draws: dict[str, Any], count: int) -> Floats:
+        """`Formulas.base` for each of `count` draws. What they lack keeps this family's value."""
+        entries = (entry for part in self.parts for entry in part.base.entries)
+        columns = [np.reshape(draws.get(site, x), (-1, np.size(x))) for site, x in entries]
+        wide = [np.broadcast_to(x, (count, x.shape[1])) for x in columns]
+        return np.array(np.hstack(wide), float, order="C")
+
+    def base_sites(self, vectors: Floats) -> dict[str, Floats]:
+        entries = [entry for part in self.parts for entry in part.base.entries]
+        columns = np.split(vectors, np.cumsum([np.size(x) for _, x in entries])[:-1], 1)
+        pairs = zip(entries, columns, strict=True)
+        return {site: values.reshape(-1, *np.shape(x)) for (site, x), values in pairs if site}
+
+
+def features(rows: Rows) -> Any:
+    """A row of numbers for each observation: its covariates, and then its values."""
+    if rows.covariates is None:
+        return rows.matrix
+    return array_module(rows).hstack([rows.covariates, rows.matrix])
+
+
+def as_conjugate(family: Family) -> ConjugateFamily:
+    if not isinstance(family, ConjugateFamily):
+        raise TypeError(f"{type(family).__name__} is not conjugate.")
+    return family

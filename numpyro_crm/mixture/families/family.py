@@ -1,0 +1,135 @@
+"""What the mixture needs of a base measure and a likelihood."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution, Independent
+
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.pytree import Pytree
+from numpyro_crm._runtime.staging import exclusive
+from numpyro_crm.distributions.censoring import log_interval_probability
+from numpyro_crm.mixture.data.rows import Rows
+
+Atoms = dict[str, Any]
+"""Each parameter of the components by name, with the components along the first axis."""
+
+Site = Callable[[str, Distribution], Array]
+"""Declares a sample site for a law in standard units, and returns its value in them."""
+
+
+class Family(Pytree, ABC):
+    """It is in standard units, and has a value for every parameter."""
+
+    has_missing = False
+    """Whether the rows that it is used on may hold NaN."""
+
+    @abstractmethod
+    def sample_atoms(self, site: Site) -> Atoms:
+        """Declare one atom's sites. The caller provides the plate."""
+
+    @abstractmethod
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> Distribution:
+        """The law of an observation, batched like the atoms."""
+
+    def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
+        """For each (component, row), the mean log density over the row's rounding.
+
+        A family overrides it to allow for rounding, or to be quicker.
+        """
+        law = self.likelihood(jax.tree.map(lambda x: x[:, None], atoms), rows.covariates)
+        return log_probability(law, rows, self.has_missing)
+
+    def log_mixture(self, log_weights: Array, atoms: Atoms, rows: Rows) -> Array:
+        """For each row, with its label summed out."""
+        return jax.nn.logsumexp(log_weights[:, None] + self.log_likelihood(atoms, rows), 0)
+
+    @property
+    def base_shapes(self) -> dict[str, Shape]:
+        """The sites of a learned base measure, with their shapes."""
+        return {}
+
+    def sample_base(self, site: Site) -> Self:
+        """Declare those sites, and return the family with their values."""
+        return self
+
+    def without_rounding(self) -> Self:
+        """The family whose densities integrate to 1."""
+        return self
+
+    def with_missing(self, columns: np.ndarray) -> Self:
+        """For rows that may lack values in the flagged columns."""
+        is_same = self.has_missing == columns.any()
+        return self if is_same else self.replace(has_missing=not self.has_missing)
+
+    def for_rows(self, rows: Rows) -> Self:
+        """Formulas for missing values serve complete rows too, so those compile no others."""
+        columns = np.isnan(rows.matrix).any(0)
+        return self.with_missing(columns) if columns.any() else self
+
+    def replace(self, **fields: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
+
+    @exclusive
+    def feasible_atom(self) -> Atoms:
+        """One atom in the support of the base measure."""
+
+        def feasible(site: dict[str, Any]) -> Array | None:
+            if site["type"] != "sample":
+                return None
+            return site["fn"].support.feasible_like(jnp.zeros(site["fn"].shape()))
+
+        with handlers.block(), handlers.substitute(substitute_fn=feasible):
+            return self.sample_atoms(numpyro.sample)
+
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        """The shape of each site, for one atom."""
+        return {name: x.shape for name, x in jax.eval_shape(self.feasible_atom).items()}
+
+    @property
+    def atom_size(self) -> int:
+        return sum(map(math.prod, self.atom_shapes.values()))
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.likelihood(self.feasible_atom()).is_discrete
+
+
+def sample_atoms(family: Family, n: int, site: Site = numpyro.sample) -> Atoms:
+    with numpyro.plate("component", n):
+        return family.sample_atoms(site)
+
+
+def log_probability(law: Distribution, rows: Rows, has_missing: bool) -> Array:
+    """Of what is known of each row: the values that it has, or its interval."""
+
+    def log_density(law: Distribution, x: Array) -> Array:
+        density = law.log_prob(x.astype(int) if law.is_discrete else x)
+        return jnp.where(law.support(x), density, -jnp.inf)
+
+    if rows.bounds is None and not has_missing:
+        return log_density(law, rows.x)
+    if rows.x.ndim > 1:
+        if not isinstance(law, Independent) or law.base_dist.event_shape:
+            raise ValueError(
+                f"Missing values cannot be integrated out of {type(law).__name__}. Use "
+                "MultivariateNormalComponents, or independent entries joined by .to_event(1)."
+            )
+        law = law.base_dist
+    # A censored row's point may lie where the density is 0 or infinite.
+    safe = jnp.where(rows.is_exact, rows.x, law.support.feasible_like(rows.x))
+    otherwise = 0.0 if rows.bounds is None else log_interval_probability(law, *rows.bounds)
+    each = jnp.where(rows.is_exact, log_density(law, safe), otherwise)
+    return each.sum(-1) if rows.x.ndim > 1 else each

@@ -1,0 +1,74 @@
+"""The native side of a conjugate family, on which Gibbs sampling and a fit's summaries run."""
+
+from typing import Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+Floats = np.ndarray
+
+BLOCK = 128
+"""The most rows that `log_densities` takes at once."""
+SIZE = 0
+"""`stats[k, SIZE, 0]` is the number of rows in cluster k, in every family."""
+
+
+class Formulas(Protocol):
+    """A `NamedTuple` of arrays, with `native_methods`.
+
+    `rows` has the `features` of each observation. `stats`, `cache` and `atoms` each hold a matrix
+    for each cluster `k`, laid out as the family likes. Statistics are sums over the cluster's rows.
+
+    Densities allow for rounding, and leave out the family's `log_carrier`. A feature may be NaN if
+    the family `has_missing`, and a row then counts through the others.
+    """
+
+    @property
+    def base(self) -> Floats:
+        """The base measure's precision, shape and scale, which the sampler changes in place."""
+
+    @property
+    def shapes(self) -> tuple[tuple[int, int], ...]:
+        """Those of one cluster's statistics, cache and atom."""
+
+    def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
+        """A weight of −1 removes the row."""
+
+    def log_marginal(self, stats: Floats, k: int) -> float:
+        """The log marginal likelihood of the cluster's rows."""
+
+    def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
+        """Compute what `log_predictive` needs."""
+
+    def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
+        """The posterior predictive. If `own` is 1 and not 0, the row is one of the cluster's, among
+        others, and this is its leave-one-out predictive.
+        """
+
+    def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
+        """Draw from the posterior of cluster `k`."""
+
+    def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
+        """Of a block of rows, given as one array for each feature."""
+
+    def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
+        """Draw the base measure's scale, given the first `count` atoms."""
+
+    def draw_row(
+        self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
+    ) -> None:
+        """A new observation, with the covariates of this row."""
+
+
+class LatentFormulas(Formulas, Protocol):
+    """For a family whose statistics need a draw of each missing value. `log_marginal` counts those
+    draws, and the other densities integrate them out.
+    """
+
+    def fill_by_cluster(
+        self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
+    ) -> None:
+        """Draw what the row lacks from the predictive law of a cluster that it is not in."""
+
+    def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
+        """Draw it given an atom."""

@@ -1,0 +1,150 @@
+"""The normal linear model: a multivariate normal without covariates, and a regression with them."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.products import einsum, matmul
+from numpyro_crm.distributions.factor_laws import InverseWishartFactor, NormalGivenFactor
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.families.family import Atoms, Site
+from numpyro_crm.mixture.families.formulas import Floats, Formulas
+from numpyro_crm.mixture.families.linear_formulas import linear_formulas, linear_statistics
+from numpyro_crm.mixture.families.linear_missing import PATTERN, flag_missing, with_latent_values
+from numpyro_crm.mixture.families.moments import Moments
+from numpyro_crm.mixture.families.normal import InverseGammaFamily
+from numpyro_crm.numerics.logspace import log_gamma_ratio
+from numpyro_crm.numerics.triangular import (
+    cholesky,
+    half_log_det,
+    invert_factor,
+    log_marginal_densities,
+    marginal_forms,
+    squared_distances,
+)
+
+
+class LinearFamily(ConjugateFamily):
+    second_moments = "full"
+
+    @abstractmethod
+    def linear_prior(self) -> tuple[float, Floats, Floats]:
+        """The `unit`, `mean` and `precision` of `linear_formulas`."""
+
+    def formulas_on(self, base: Floats) -> Formulas:
+        complete = linear_formulas(
+            base, *self.linear_prior(), np.array(self.rounding_variance, float)
+        )
+        return with_latent_values(complete) if self.has_missing else complete
+
+    def pack(self, atoms: Atoms) -> Floats:
+        packed = super().pack(atoms)
+        return np.concatenate([packed, np.zeros_like(packed[..., :1, :])], -2)
+
+    def native_rows(self, rows: Rows) -> Floats:
+        features = super().native_rows(rows)
+        return flag_missing(features, rows.matrix.shape[1]) if self.has_missing else features
+
+    def latent_rows(self, rows: Floats) -> np.ndarray | None:
+        return np.flatnonzero(rows[:, PATTERN]) if self.has_missing else None
+
+    def statistics(self, moments: Moments) -> Floats:
+        return linear_statistics(moments)
+
+
+class MultivariateNormalFamily(LinearFamily):
+    mean: Any
+
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {"loc": self.mean.shape, "scale_tril": self.base.scale.shape}
+
+    def sample_atoms(self, site: Site) -> Atoms:
+        factor = site(
+            "scale_tril", InverseWishartFactor(self.base.shape, cholesky(self.base.scale))
+        )
+        prior = NormalGivenFactor(self.mean, factor, self.base.precision)
+        return {"scale_tril": factor, "loc": site("loc", prior)}
+
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+        loc, factor = atoms["loc"], atoms["scale_tril"]
+        return dist.MultivariateNormal(loc, scale_tril=factor, validate_args=False)
+
+    def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
+        loc, factor, inverse = atoms["loc"], atoms["scale_tril"], invert_factor(atoms["scale_tril"])
+        if self.has_missing:
+            losses = matmul(inverse.mT, inverse) * self.rounding_variance / 2
+            loss = einsum("kij,mij->km", losses, _pairs(rows))
+            return log_marginal_densities(factor, loc, rows.x) - loss
+        loss = (matmul(inverse, self.rounding_variance) * inverse).sum((1, 2)) / 2
+        constant = half_log_det(factor) + len(self.mean) / 2 * math.log(2 * math.pi) + loss
+        return -0.5 * squared_distances(inverse, loc, rows.x) - constant[:, None]
+
+    def log_prior_predictive(self, rows: Rows) -> Array:
+        """Student's law of what each row has, whose rounding variance adds to the scale matrix."""
+        base, d, present = self.base, len(self.mean), rows.is_exact.T
+        rounding = self.rounding_variance * (
+            _pairs(rows) if self.has_missing else np.ones((1, 1, 1))
+        )
+        scale, inflation = base.scale + rounding, 1 + 1 / base.precision
+        offsets = jnp.where(present, rows.x.T, 0.0) - self.mean[:, None]
+        squares, log_det = marginal_forms(jnp.moveaxis(scale, 0, -1), offsets, present)
+        loss = base.shape * (half_log_det(cholesky(scale)) - half_log_det(cholesky(base.scale)))
+        half_df, half = (base.shape - d + 1) / 2, present.sum(0) / 2
+        constant = log_gamma_ratio(half_df, half) - half * jnp.log(math.pi * inflation) - loss
+        return constant - log_det / 2 - (half_df + half) * jnp.log1p(squares / inflation)
+
+    def linear_prior(self) -> tuple[float, Floats, Floats]:
+        return 1.0, self.mean[None], np.ones((1, 1))
+
+
+class RegressionFamily(LinearFamily, InverseGammaFamily):
+    precision: Any
+    """That of the coefficients is this matrix, times the base measure's precision."""
+
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {"coefficients": self.mean.shape, "variance": ()}
+
+    def sample_atoms(self, site: Site) -> Atoms:
+        variance = site("variance", dist.InverseGamma(self.base.shape, self.base.scale))
+        factor = cholesky(jnp.linalg.inv(self.precision))
+        factor = jnp.sqrt(variance / self.base.precision)[..., None, None] * factor
+        prior = dist.MultivariateNormal(self.mean, scale_tril=factor, validate_args=False)
+        return {"variance": variance, "coefficients": site("coefficients", prior)}
+
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+        fitted = (atoms["coefficients"] * _with_intercept(covariates)).sum(-1)
+        return dist.Normal(fitted, jnp.sqrt(atoms["variance"]))
+
+    def log_prior_predictive(self, rows: Rows) -> Array:
+        design = _with_intercept(rows.covariates)
+        leverage = (matmul(design, jnp.linalg.inv(self.precision)) * design).sum(-1)
+        return self.log_student(rows, matmul(design, self.mean), leverage / self.base.precision)
+
+    def linear_prior(self) -> tuple[float, Floats, Floats]:
+        return 2.0, self.mean[:, None], self.precision
+
+    def pack(self, atoms: Atoms) -> Floats:
+        return super().pack(atoms | {"variance": np.sqrt(atoms["variance"])})
+
+    def unpack(self, atoms: Floats) -> Atoms:
+        found = super().unpack(atoms)
+        return found | {"variance": found["variance"] ** 2}
+
+
+def _pairs(rows: Rows) -> Array:
+    """(row, column, column): 1 where the row has both."""
+    present = jnp.asarray(rows.is_exact, float)
+    return present[:, None] * present[..., None]
+
+
+def _with_intercept(covariates: Array) -> Array:
+    return jnp.concatenate([jnp.ones_like(covariates[..., :1]), covariates], -1)

@@ -1,0 +1,80 @@
+"""Independent normal columns, with a normal–inverse-gamma base measure."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.products import matmul
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.families.family import Atoms, Site, log_probability
+from numpyro_crm.mixture.families.formulas import Floats, Formulas
+from numpyro_crm.mixture.families.moments import Moments
+from numpyro_crm.mixture.families.normal_formulas import NormalFormulas
+from numpyro_crm.mixture.families.normal_mixture import log_normal_mixture
+
+
+class InverseGammaFamily(ConjugateFamily):
+    """Each value is normal, with an inverse-gamma `variance` of its own."""
+
+    mean: Any
+
+    def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
+        loss = (self.rounding_variance / atoms["variance"] / 2).reshape(len(atoms["variance"]), -1)
+        if self.has_missing or rows.bounds is not None:
+            loss = matmul(loss, rows.is_exact.reshape(rows.size, -1).T.astype(float))
+        else:
+            loss = loss.sum(1, keepdims=True)
+        return super().log_likelihood(atoms, rows) - loss
+
+    def log_student(self, rows: Rows, loc: Array, leverage: Any) -> Array:
+        """The prior predictive. Rounding adds half its variance to the rate, as a squared residual
+        would.
+        """
+        shape, rate, ndim = self.base.shape, self.base.scale, rows.x.ndim - 1
+        gain = rows.is_exact * self.rounding_variance / (2 * rate)
+        scale = jnp.sqrt(rate * (1 + gain) * (1 + leverage) / shape)
+        law = dist.StudentT(2 * shape, loc, scale, validate_args=False).to_event(ndim)
+        loss = shape * jnp.log1p(gain).reshape(rows.size, -1).sum(1)
+        return log_probability(law, rows, self.has_missing) - loss
+
+
+class NormalFamily(InverseGammaFamily):
+    @property
+    def atom_shapes(self) -> dict[str, Shape]:
+        return {"loc": self.mean.shape, "variance": self.mean.shape}
+
+    def sample_atoms(self, site: Site) -> Atoms:
+        base, ndim = self.base, self.mean.ndim
+        variance = site("variance", dist.InverseGamma(base.shape, base.scale).to_event(ndim))
+        loc = site(
+            "loc", dist.Normal(self.mean, jnp.sqrt(variance / base.precision)).to_event(ndim)
+        )
+        return {"variance": variance, "loc": loc}
+
+    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+        return dist.Normal(atoms["loc"], jnp.sqrt(atoms["variance"])).to_event(self.mean.ndim)
+
+    def log_mixture(self, log_weights: Array, atoms: Atoms, rows: Rows) -> Array:
+        if rows.bounds is not None or rows.x.ndim > 1 or self.has_missing:
+            return super().log_mixture(log_weights, atoms, rows)
+        log_weights = log_weights - self.rounding_variance / atoms["variance"] / 2
+        return log_normal_mixture(log_weights, atoms["loc"], atoms["variance"], rows.x)
+
+    def log_prior_predictive(self, rows: Rows) -> Array:
+        return self.log_student(rows, self.mean, 1 / self.base.precision)
+
+    def formulas_on(self, base: Floats) -> Formulas:
+        both = np.array(np.broadcast_arrays(self.mean, self.rounding_variance), float)
+        mean, rounding_variance = both.reshape(2, -1)
+        return NormalFormulas(base, mean, rounding_variance, self.has_missing)
+
+    def statistics(self, moments: Moments) -> Floats:
+        size, centre, first, second = moments
+        total = first + size[:, None] * centre
+        sizes = np.broadcast_to(size[:, None], total.shape)
+        return np.stack([sizes, sizes, total, second + centre * (first + total)], 1)

@@ -1,0 +1,133 @@
+"""Gibbs sampling, with the chains side by side on the cores."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+
+from numpyro_crm.diagnostics.convergence import rhat
+from numpyro_crm.mixture.families.base_measure import SCALE
+from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.gibbs.chain import (
+    Chain,
+    adaptation_rate,
+    check_problem,
+    join,
+    mixing_order,
+)
+from numpyro_crm.mixture.gibbs.eppf import LOG_U
+from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
+from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.measure import cluster_sizes, draw_measures
+from numpyro_crm.mixture.gibbs.sharded import ShardedChain
+from numpyro_crm.mixture.gibbs.start import cluster, draw_labels, seed_labels
+from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED, Schedule, Trace
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.runs import Result, Settings, side_by_side
+from numpyro_crm.numerics.uniforms import seed_from
+
+DEFAULT_LENGTH = 1000, 2000, 4
+"""Warm-up sweeps, draws and chains."""
+MAX_CLUSTERS = 4096
+_MOST_STARTING_CLUSTERS = 16
+_SPARE_ATOMS = 8
+_RHAT_TO_EXTEND, _EXTENSION = 1.03, 4
+# Clusters times rows times an atom's size: up to here the longer run takes seconds.
+_MOST_WORK_TO_EXTEND = 100_000
+# Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
+_WORK_PER_CHUNK = 100_000
+
+
+def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
+    chain_rng, measure_rng = np.random.default_rng(seed_from(key)).spawn(2)
+    traces = run_chains(chain_rng, problem, settings)
+    slots = instantiated_atoms(problem, traces)
+    settings.check_memory(slots, problem.family.atom_size)
+    draws: dict[str, np.ndarray] = {}
+    for chain, trace in enumerate(traces):
+        for name, x in draw_measures(measure_rng, problem, trace, slots).items():
+            if np.isnan(x).any():
+                raise RuntimeError(f"Gibbs sampling gave NaN for {name}. Is its prior too vague?")
+            draws.setdefault(name, np.empty((len(traces), *x.shape)))[chain] = x
+    return Result(draws, {}, np.stack([cluster_sizes(trace, slots) for trace in traces]))
+
+
+def instantiated_atoms(problem: Problem, traces: list[Trace]) -> int:
+    """n, or for the infinite model enough for the clusters and some of the largest empty atoms."""
+    return problem.prior.n or max(int(trace.slots.max()) + 1 for trace in traces) + _SPARE_ATOMS
+
+
+def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Trace]:
+    check_problem(problem)
+    chains = list(_start(rng, problem, settings.num_chains))
+    traces = _sample(chains, problem, settings)
+    work = (
+        np.mean([trace.counts for trace in traces]) * problem.data.size * problem.family.atom_size
+    )
+    if (
+        settings.may_extend
+        and not problem.sharded
+        and work <= _MOST_WORK_TO_EXTEND
+        and _disagree(traces)
+    ):
+        # The run so far becomes warm-up.
+        longer = settings._replace(num_warmup=0, thinning=_EXTENSION * settings.thinning)
+        traces = _sample(chains, problem, longer)
+    return traces
+
+
+def _disagree(traces: list[Trace]) -> bool:
+    watched = [
+        np.column_stack([x.counts, x.points[:, :LOG_U], x.bases[:, : SCALE + 1]]) for x in traces
+    ]
+    return bool(rhat(np.array(watched)).max() > _RHAT_TO_EXTEND)
+
+
+def _sample(chains: list[Chain], problem: Problem, settings: Settings) -> list[Trace]:
+    length = math.ceil(_WORK_PER_CHUNK / problem.data.x.size)
+
+    def run(chain: Chain) -> Iterator[tuple[int, Trace]]:
+        for first in range(0, settings.steps, length):
+            steps = np.arange(first, min(first + length, settings.steps))
+            adaptation = adaptation_rate(settings.num_warmup - steps)
+            traces = chain.advance(Schedule(adaptation, settings.keeps(steps + 1)))
+            if chain.is_full:
+                raise RuntimeError(
+                    f"The chain needs room for over {MAX_CLUSTERS} clusters. Use a finite n, or a "
+                    "prior that expects fewer."
+                )
+            yield len(steps), join(traces)
+
+    # Processes that share rows must exchange their sums in one order.
+    parts = side_by_side("gibbs", run, chains, settings, in_turn=problem.sharded)
+    return [join(part) for part in parts]
+
+
+def _start(rng: Generator, problem: Problem, count: int) -> Iterator[Chain]:
+    """Chains start in turn from one cluster and from many, so that R-hat can see poor mixing."""
+    m, priors = problem.data.size, tabulate_hyperpriors(problem.prior)
+    capacity = problem.prior.n or min(m, MAX_CLUSTERS)
+    family = as_conjugate(problem.family)
+    data = problem.local_data()
+    data = data.take(mixing_order(data.size))
+    features = family.native_rows(data)
+    for index, own in enumerate(rng.spawn(count)):
+        clusters = min(capacity, m, _MOST_STARTING_CLUSTERS) if index % 2 else 1
+        state = initial_hyperparameters(own, priors, clusters, len(family.rules))
+        if problem.sharded or m > MOST_ROWS_ALL_COLLAPSED:
+            # Many rows would hold a tiling by seeds in place, so pieces of one group merge first.
+            formulas = family.formulas()
+            stats = cluster(own, problem, formulas, clusters)
+            if problem.sharded:
+                yield ShardedChain(own, problem, priors, state, stats)
+                continue
+            labels = draw_labels(own, formulas, stats, features)
+        else:
+            labels = seed_labels(own, family.positions(data), clusters)
+        chain = Chain(problem, priors, features, capacity)
+        chain.start(own, state, labels)
+        # This also compiles the sweep, in the caller's thread, where Ctrl-C reaches it.
+        chain.settle()
+        yield chain

@@ -1,1 +1,0 @@
-"""The inference methods behind `NGGPMixture.fit`."""

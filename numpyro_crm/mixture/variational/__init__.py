@@ -1,1 +1,0 @@
-"""The guide for variational inference, and the guess that it starts from."""

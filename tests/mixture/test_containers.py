@@ -1,0 +1,219 @@
+"""Each column keeps its own type on the way in, and labels survive the way out."""
+
+import datetime
+import json
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from matplotlib.text import Text
+
+import numpyro_crm as crm
+from numpyro_crm.mixture.data.labels import describe_labels, restore_labels
+from numpyro_crm.mixture.data.reading import read_dataset
+from tests.checks import assert_close
+from tests.mixture.families import prepared
+from tests.mixture.test_table_input import fill, levels_of, read
+
+KEY, SLOW = jax.random.key(0), pytest.mark.slow
+NOISE = np.random.default_rng(0).normal(size=(300, 2))
+SHORT = {"num_warmup": 100, "num_samples": 50, "num_chains": 2, "progress_bar": False}
+DAYS = [datetime.date(2020, 1, day) for day in range(1, 13)]
+pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree")
+
+
+def fit(x, covariates=None, components=None):
+    model = crm.NGGPMixture(components, n=None, missing="marginalize")
+    return model.fit(KEY, x, covariates, **SHORT)
+
+
+def saved_and_opened(fitted, folder):
+    fitted.to_arviz(pointwise=False).to_netcdf(str(folder / "fit.nc"))
+    return crm.MixtureFit.from_arviz(fitted.model, folder / "fit.nc")
+
+
+@pytest.mark.parametrize("wrap", [pd.DataFrame, pa.Table.from_pandas])
+@pytest.mark.parametrize(
+    "cells, other, levels",
+    [
+        ([1, 2, None, 3], pd.Categorical([3, 1, 2, 2] * 20), (1, 2, 3)),
+        ([True, False, None, True], [True, False] * 40, (False, True)),
+    ],
+)
+def test_a_missing_level_stays_missing_beside_any_column(cells, other, levels, wrap):
+    x = wrap(pd.DataFrame({"a": pd.Categorical(cells * 20), "b": other}))
+    data = read(x, crm.CategoricalComponents()).data
+    assert np.isnan(data.rows.x).sum(0).tolist() == [20, 0] and levels_of(data)[0] == levels
+    filled = read_dataset(fill(data, np.ones((80, 2))), like=data).rows.x
+    np.testing.assert_array_equal(filled, np.nan_to_num(data.rows.x, nan=1))
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        pd.Series(pd.Categorical(["b", "a"], ["c", "b", "a"])),
+        pl.Series(["b", "a"], dtype=pl.Enum(["c", "b", "a"])),
+        pa.DictionaryArray.from_arrays([1, 2], ["c", "b", "a"]),
+    ],
+)
+def test_declared_levels_keep_their_order_though_no_row_has_them(x):
+    data = read(x).data
+    assert levels_of(data) == (("c", "b", "a"),) and data.rows.x.tolist() == [1, 2]
+
+
+def test_a_category_among_the_covariates_becomes_indicators(tmp_path):
+    group = pd.Series(pd.Categorical([1, 2, 3] * 100, [1, 2, 3, 4]), name="group")
+    y = np.tile([0, 5, 1], 100) + 0.5 * NOISE[:, 0]
+    fitted = fit(y, group)
+    expected = -0.5 * np.log(2 * np.pi * 0.25) - (NOISE[:, 0] ** 2).mean() / 2
+    assert_close(fitted.log_predictive(y, group).mean(), expected, 0.03)
+    names = fitted.to_arviz(pointwise=False)["atoms"]["coefficient"].values.tolist()
+    assert names == ["intercept", "group[2]", "group[3]", "group[4]"]
+    opened = saved_and_opened(fitted, tmp_path)
+    assert_close(opened.log_predictive(y[:3], [1, 2, 3]), fitted.log_predictive(y, group)[:3], 1e-6)
+    with pytest.raises(ValueError, match="a level that the data did not have in row 0"):
+        opened.log_predictive([0.0], [1.5])
+    across = opened.plot()[0].collections[0].get_offsets()[:, 0]
+    assert (across.round() == group.cat.codes).all()
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        pd.DataFrame({"a": NOISE[:12, 0], "when": pd.to_datetime(DAYS)}),
+        pd.DataFrame({"a": NOISE[:12, 0], "when": pd.to_timedelta(range(12), "h")}),
+        pd.DataFrame({"when": pd.period_range("2020", periods=12, freq="M")}),
+        pl.DataFrame({"when": DAYS}),
+        pa.table({"a": NOISE[:12, 0], "when": DAYS}),
+    ],
+)
+def test_dates_are_refused_with_the_way_to_a_number(x):
+    with pytest.raises(ValueError, match=r"column 'when'.*total_seconds"):
+        read(x)
+
+
+@pytest.mark.parametrize(
+    "cells, unit, step",
+    [
+        (DAYS, "days", 1),
+        ([datetime.datetime(2020, 1, 1, hour) for hour in range(12)], "microseconds", 3.6e9),
+        ([datetime.time(hour) for hour in range(12)], "nanoseconds", 3.6e12),
+        ([datetime.timedelta(seconds=s) for s in range(12)], "microseconds", 1e6),
+    ],
+)
+def test_polars_dates_beside_numbers_are_numbers_with_a_warning(cells, unit, step):
+    x = pl.DataFrame({"a": NOISE[:12, 0], "when": [*cells[:-1], None]})
+    with pytest.warns(UserWarning, match=f"'when' of x .* number of {unit}.*total_seconds"):
+        data = read(x).data
+    assert (np.diff(data.rows.x[:-1, 1]) == step).all()
+    assert fill(data, np.full((12, 2), data.rows.x[0, 1]))["when"][-1] == cells[0]
+
+
+def test_new_dates_in_another_unit_are_refused():
+    x = pl.DataFrame({"a": NOISE[:12, 0], "when": DAYS})
+    with pytest.warns(UserWarning, match="number of days"):
+        data = read(x).data
+    with pytest.raises(ValueError, match="in milliseconds, but the data's were in days"):
+        read_dataset(x.cast({"when": pl.Datetime("ms")}), like=data)
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        pd.Series([245, None, 255], dtype="UInt8"),
+        pl.Series([245, None, 255], dtype=pl.UInt8),
+        pa.array([245, None, 255], pa.uint8()),
+        np.ma.array([245, 0, 255], np.uint8, mask=[0, 1, 0]),
+    ],
+)
+def test_a_count_that_its_type_cannot_hold_widens_it(x):
+    data = read(x, crm.PoissonComponents()).data
+    for count in (250, 270):
+        assert np.asarray(fill(data, np.full(3, count))).tolist() == [245, count, 255]
+    assert np.asarray(fill(data, np.full(3, 250))).dtype == np.uint8
+
+
+def test_variables_that_are_broadcast_are_named():
+    x = xr.Dataset(
+        {"rain": (("site", "day"), [[1.0, 2, 4], [3, np.nan, 7]]), "height": ("site", [5.0, 9])}
+    )
+    with pytest.warns(UserWarning, match=r"'rain' has .*'height' has .*\['height'\] were repeated"):
+        data = read(x).data
+    assert fill(data, np.full((6, 2), 6.0)).rain.values.tolist() == [[1, 2, 4], [3, 6, 7]]
+
+
+@pytest.mark.parametrize("wrap", [pd.DataFrame, pl.DataFrame, pa.table, lambda x: x["a"]])
+def test_the_word_that_made_numbers_text_is_named(wrap):
+    cells = [*map(str, range(17)), "?", "4.5"]
+    with pytest.raises(ValueError, match=r"in row 17(, column 'a')?: '\?'\. Convert"):
+        read(wrap({"a": cells}))
+
+
+LABELS = [
+    pd.date_range("2020-03-28", periods=12, tz="Europe/Paris", name="when"),
+    pd.date_range("2020", periods=12, tz="dateutil/Asia/Tokyo"),
+    pd.period_range("2020", periods=12, freq="Q"),
+    pd.MultiIndex.from_product([list("abc"), pd.to_datetime(DAYS[:4])], names=["site", 0]),
+    pd.Index(np.arange("1500-01-01", "1500-01-13", dtype="M8[D]").astype("M8[s]")),
+    pd.Index([datetime.date(1500, 1, day) for day in range(1, 13)]),
+    pd.to_timedelta(range(12), "h"),
+    pd.CategoricalIndex(pd.cut(range(12), 3), name="band"),
+    pd.Index([*"abcdefghijk", None], name="id"),
+    pd.Index([(1, "a"), 2.0, True] * 4, tupleize_cols=False),
+    pd.RangeIndex(24, 0, -2),
+]
+
+
+@pytest.mark.parametrize("labels", LABELS, ids=lambda labels: str(labels.dtype))
+def test_labels_survive_json(labels):
+    restored = restore_labels(json.loads(json.dumps(describe_labels(labels))))
+    pd.testing.assert_index_equal(restored, labels)
+
+
+@pytest.mark.parametrize("labels", LABELS[:5:2] + LABELS[3:4], ids=lambda x: str(x.dtype))
+@pytest.mark.parametrize("missing", [False, pytest.param(True, marks=SLOW)])
+def test_a_saved_fit_hands_back_the_same_labels(labels, missing, tmp_path):
+    x = pd.DataFrame(NOISE[:12], labels, [1, 0])
+    x.iloc[3, 0] = np.nan if missing else 0.0
+    fitted = fit(x)
+    pd.testing.assert_frame_equal(saved_and_opened(fitted, tmp_path).impute(), fitted.impute())
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        xr.DataArray(NOISE[:12], dims=["row", "columns"], coords={"columns": ["a", "b"]}),
+        pd.Series(NOISE[:3, 0], ["columns", "dims", "data_vars"]),
+        pd.DataFrame(NOISE[:12], columns=["data_vars", "dims"]),
+    ],
+)
+def test_a_label_is_not_taken_for_an_attribute(x, tmp_path):
+    filled = saved_and_opened(fit(x), tmp_path).impute()
+    np.testing.assert_array_equal(filled, x)
+
+
+@SLOW
+def test_pictures_show_dollar_signs_as_typed():
+    band = pd.Categorical(np.where(NOISE[:40, 1] > 0, "$25k to $50k", "more"))
+    x = pd.DataFrame({"cost_$_per_unit_$": NOISE[:40, 0], "income": band})
+    whole = fit(x)
+    pictures = [whole.plot()[0], fit(x.iloc[:, 0]).plot()[0], fit(x.iloc[:, 1]).plot()[0]]
+    for ax in (*pictures, crm.diagnostics.plot_goodness_of_fit(whole)):
+        ax.figure.canvas.draw()
+        shown = [text for text in ax.figure.findobj(Text) if "$" in text.get_text()]
+        assert shown and not any(text.get_parse_math() for text in shown)
+    plt.close("all")
+
+
+def test_what_lies_under_a_mask_is_never_read():
+    rows = [np.ma.array([1.0, 999], mask=[0, 1]), np.ma.array([2.0, 5]), np.ma.array([4.0, 3])]
+    assert np.isnan(prepared(None, rows, missing="marginalize").data.rows.x[0, 1])
+    for call in (crm.spectrum, crm.GammaProcess, crm.DiagonalNormalComponents):
+        with pytest.raises(ValueError, match="has masked values"):
+            call(rows[0])
