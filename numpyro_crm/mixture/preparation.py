@@ -67,7 +67,7 @@ def prepare(
     if not components.rescales and is_concrete(schema.summary):
         allowed = 1e-3 * np.where(schema.summary.scale > 0, schema.summary.scale, np.inf)
         lost = np.abs(data.rows.x - data.rows.x.astype(precision().dtype)) > allowed
-        data.refuse(lost, "a value too large for its variation (centre the data, or enable x64)")
+        data.refuse(lost, "a value too large for its spread (centre the data, or enable x64)")
     steps, variance = placement.agree(
         components.rounding(data, stated_steps(model.rounding, schema.x))
     )

@@ -128,7 +128,7 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
         (None, [1, 2, np.inf], None, "an infinite value in row 2"),
         (None, [1, "2", 3], None, "not a real number in row 1: '2'"),
         (None, [1j, 2], None, "not a real number in row 0"),
-        (None, np.ma.array(VECTOR, mask=[0, 0, 1, 0, 0]), None, "a missing value in row 2"),
+        (None, np.ma.array(VECTOR, mask=[0, 0, 1, 0, 0]), None, "a masked value in row 2"),
         (None, pd.Series([1, None, 2], dtype="Int64"), None, "missing.* in row 1"),
         (
             None,

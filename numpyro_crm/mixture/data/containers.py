@@ -30,6 +30,7 @@ class Table(NamedTuple):
     """Those of the columns. A pandas object's are an index."""
     index: Any = None
     """The row labels of a pandas object."""
+    is_masked: bool = False
 
     @property
     def size(self) -> int:
@@ -146,7 +147,7 @@ def _from_array(argument: str, data: Any) -> Table:
         columns = [cells._replace(levels=(False, True)) for cells in columns]
     if is_a(data, "xarray", "DataArray"):
         return Table(columns, list(data[data.dims[1]].values) if data.ndim == 2 else [data.name])
-    return Table(columns, [None] * len(columns))
+    return Table(columns, [None] * len(columns), is_masked=bool(np.ma.is_masked(values)))
 
 
 def _from_vector(vector: Any) -> Cells:

@@ -55,7 +55,8 @@ def encode(
             _refuse_text(argument, header, j, cells, for_text)
             np.copyto(values[:, j], cells.values, "unsafe", ~cells.missing)
     if for_missing is not None:
-        header.refuse(argument, values, np.isnan(values), "a missing value", for_missing)
+        problem = "a masked value" if table.is_masked else "a missing value"
+        header.refuse(argument, values, np.isnan(values), problem, for_missing)
     return values
 
 

@@ -1,6 +1,7 @@
 """A pandas index as JSON, and back. netCDF has no time zones, periods, tuples or early dates."""
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def describe_labels(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return found | {"range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.MultiIndex):
-        levels = map(index.get_level_values, range(index.nlevels))
+        levels = map(index.set_names([None] * index.nlevels).get_level_values, range(index.nlevels))
         return found | {"levels": list(map(describe_labels, levels))}
     if isinstance(index, pd.CategoricalIndex):
         found |= {"categories": describe_labels(index.categories), "ordered": bool(index.ordered)}
@@ -29,8 +30,8 @@ def describe_labels(index: Any) -> dict[str, Any]:
         return found | {"ends": ends, "closed": index.closed}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
         # A zone of dateutil's prints as the path of its file.
-        found["dtype"] = found["dtype"].replace("tzfile('", "dateutil/").replace("')", "")
-        found["dtype"] = found["dtype"].replace("tzutc()", "UTC")
+        named = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", found["dtype"])
+        found["dtype"] = named.replace("tzutc()", "UTC")
         return found | {"ticks": index.array.view("i8").tolist(), "freq": index.freqstr}
     return found | {"values": list(map(_to_json, index.tolist()))}
 
