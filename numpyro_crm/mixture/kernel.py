@@ -1,7 +1,6 @@
 """The Gibbs sampler as a NumPyro kernel."""
 
 import copy
-import threading
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -177,8 +176,8 @@ class MixtureGibbs(MCMCKernel):
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem, maps = self._prepare(*model_args, **model_kwargs)
-        kept = threading.local() if is_concrete(problem, self._priors) else None
-        sweep = partial(self._sweep, mixing_order(problem.data.size), kept)
+        idle: list[Chain] | None = [] if is_concrete(problem, self._priors) else None
+        sweep = partial(self._sweep, mixing_order(problem.data.size), idle)
         prior, (position_shapes, shapes) = problem.prior, self._shapes(problem)
 
         def one_chain(state: GibbsState) -> GibbsState:
@@ -200,7 +199,7 @@ class MixtureGibbs(MCMCKernel):
     def _sweep(
         self,
         order: np.ndarray,
-        kept: Any,
+        idle: list[Chain] | None,
         words: Any,
         problem: Problem,
         priors: Hyperpriors,
@@ -208,16 +207,15 @@ class MixtureGibbs(MCMCKernel):
         warmup_left: Any,
         answers: Answers | None = None,
     ) -> tuple[_Position, Values]:
-        """It runs inside a callback, so it must not call JAX. Each thread has its chain in `kept`,
-        unless the data are traced and may change between steps.
+        """It runs inside a callback, so it must not call JAX. Chains wait in `idle` between
+        steps, unless the data are traced and so may change.
         """
         rng, labels = np.random.default_rng(np.asarray(words)), np.array(position.labels)
-        chain = getattr(kept, "chain", None)
-        if chain is None:
+        try:
+            chain = (idle or []).pop()
+        except IndexError:
             features = as_conjugate(problem.family).native_rows(problem.data)[order]
             chain = Chain(problem, priors, features, self.slots)
-        if kept is not None:
-            kept.chain = chain
         state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
         chain.start(rng, state, labels[order], answers)
         # What is fixed or observed has not been rounded by the trip through JAX.
@@ -243,6 +241,8 @@ class MixtureGibbs(MCMCKernel):
         draws |= {"cluster_sizes": cluster_sizes(trace, self.slots), "num_clusters": trace.counts}
         draws |= {"labels": labels[None]} if self.keep_labels else {}
         position = _Position.of(chain, labels)
+        if idle is not None:
+            idle.append(chain)
         return position, {name: x[0] for name, x in draws.items()}
 
     def get_diagnostics_str(self, state: GibbsState) -> str:

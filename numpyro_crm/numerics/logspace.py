@@ -7,6 +7,7 @@ derivative at a tie.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
@@ -89,6 +90,7 @@ def exp_remainder(x: Array, order: int) -> Array:
     return _horner(x, [1 / math.factorial(k + order) for k in range(terms)])
 
 
+@jax.jit
 def sinc(x: Array) -> Array:
     """sin(x)/x, for |x| ≤ 1.75. The derivatives of JAX's cancel near 0."""
     terms = range(int(by_precision(7, 11)))

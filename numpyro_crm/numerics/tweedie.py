@@ -82,6 +82,7 @@ def _sum_of_terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, by_log_lambda * tangents[0] + by_sigma * tangents[1]
 
 
+@jax.default_matmul_precision("highest")  # as inside `staged`, so that it is traced only once
 @jax.jit
 def _sum_and_slopes(log_lambda: Array, sigma: Array) -> tuple[Array, Array, Array]:
     """One forward pass gives both slopes, and compiles in a third of the time of a reverse one."""
@@ -174,9 +175,11 @@ def _slope_at_height(log_height: Array, sigma: Array) -> _Terms:
     guess = _rough_logit_angle(*stop_gradient((log_height, sigma)))
 
     def newton_step(state: tuple[Array, _Terms], _: None) -> tuple[tuple[Array, _Terms], None]:
-        point, change = jax.linearize(path_point, state[0], sigma)
-        by_angle = change(jnp.ones_like(state[0]), jnp.zeros_like(sigma))
-        by_sigma = change(jnp.zeros_like(state[0]), jnp.ones_like(sigma))
+        # Tied to the state, or XLA would give each function of σ alone a kernel outside the loop.
+        tied = jnp.where(jnp.isnan(state[0]), state[0], sigma)
+        point, change = jax.linearize(path_point, state[0], tied)
+        one, zero = jnp.ones_like(tied), jnp.zeros_like(tied)
+        by_angle, by_sigma = change(one, zero), change(zero, one)
         by_height = by_angle.log_slope / by_angle.log_height
         at_fixed_height = by_sigma.log_slope - by_height * by_sigma.log_height
         step = (log_height - point.log_height) / by_angle.log_height

@@ -1,8 +1,9 @@
 """What a family must add for its atoms to be integrated out. `poisson.py` is a short example."""
 
 import itertools
+import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -53,10 +54,11 @@ class ConjugateFamily(Family):
         return np.concatenate(blocks, -2)
 
     def unpack(self, atoms: Floats) -> Atoms:
-        flat, shapes = atoms.reshape(*atoms.shape[:-2], -1), self.atom_shapes
-        parts = np.split(flat, np.cumsum([np.prod(x, dtype=int) for x in shapes.values()]), -1)
-        pairs = zip(shapes.items(), parts, strict=False)
-        return {name: x.reshape(*flat.shape[:-1], *shape) for (name, shape), x in pairs}
+        rest, found = atoms.reshape(*atoms.shape[:-2], -1), {}
+        for name, shape in self.atom_shapes.items():
+            found[name] = rest[..., : math.prod(shape)].reshape(*rest.shape[:-1], *shape)
+            rest = rest[..., math.prod(shape) :]
+        return found
 
     def native_rows(self, rows: Rows) -> Floats:
         on_host = jax.tree.map(np.asarray, rows._replace(bounds=None))
@@ -102,7 +104,7 @@ class ConjugateFamily(Family):
 
     @property
     def base_shapes(self) -> dict[str, Shape]:
-        return {site: np.shape(x) for part in self.parts for site, x in part.base.entries if site}
+        return {site: np.shape(value) for site, value, _ in self._base_entries() if site}
 
     @property
     def rules(self) -> tuple[BaseRules, ...]:
@@ -114,16 +116,19 @@ class ConjugateFamily(Family):
 
     def base_vectors(self, draws: dict[str, Any], count: int) -> Floats:
         """`Formulas.base` for each of `count` draws. What they lack keeps this family's value."""
-        entries = (entry for part in self.parts for entry in part.base.entries)
-        columns = [np.reshape(draws.get(site, x), (-1, np.size(x))) for site, x in entries]
-        wide = [np.broadcast_to(x, (count, x.shape[1])) for x in columns]
-        return np.array(np.hstack(wide), float, order="C")
+        vectors = np.empty((count, sum(part.base.size for part in self.parts)))
+        for site, value, place in self._base_entries():
+            vectors[:, place] = np.reshape(draws.get(site, value), (-1, value.size))
+        return vectors
 
     def base_sites(self, vectors: Floats) -> dict[str, Floats]:
-        entries = [entry for part in self.parts for entry in part.base.entries]
-        columns = np.split(vectors, np.cumsum([np.size(x) for _, x in entries])[:-1], 1)
-        pairs = zip(entries, columns, strict=True)
-        return {site: values.reshape(-1, *np.shape(x)) for (site, x), values in pairs if site}
+        entries = self._base_entries()
+        return {site: vectors[:, at].reshape(-1, *x.shape) for site, x, at in entries if site}
+
+    def _base_entries(self) -> Iterator[tuple[Any, Any, slice]]:
+        start = 0
+        for site, value in (entry for part in self.parts for entry in part.base.entries):
+            yield site, value, slice(start, start := start + np.size(value))
 
 
 def features(rows: Rows) -> Any:

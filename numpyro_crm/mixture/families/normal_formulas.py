@@ -85,19 +85,19 @@ class NormalFormulas(NamedTuple):
 
     @inlined
     def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
-        total, product = 0.0, 1.0
-        for j in range(rows.shape[1]):
-            offset = rows[row, j] - cache[k, CENTRE, j]
-            factor = max(1 + cache[k, SHARPNESS + own, j] * offset**2, 1e-100)
-            if not self.has_missing:
-                # One logarithm serves many columns.
-                product *= factor
-                if not 1e-100 < product < 1e100:
-                    total, product = total + math.log(product), 1.0
-            elif not math.isnan(offset):
-                total += cache[k, CONSTANT + own, j] + cache[k, POWER + own, j] * math.log(factor)
+        total, product, sharpness = 0.0, 1.0, cache[k, SHARPNESS + own]
         if self.has_missing:
+            for j in range(rows.shape[1]):
+                change = sharpness[j] * (rows[row, j] - cache[k, CENTRE, j]) ** 2
+                if not math.isnan(rows[row, j]):
+                    total += cache[k, POWER + own, j] * math.log(max(1 + change, 1e-100))
+                    total += cache[k, CONSTANT + own, j]
             return total
+        for j in range(rows.shape[1]):
+            # One logarithm serves many columns.
+            product *= 1 + sharpness[j] * (rows[row, j] - cache[k, CENTRE, j]) ** 2
+            if not 1e-100 < product < 1e100:
+                total, product = total + math.log(max(product, 1e-200)), 1.0
         return cache[k, CONSTANT + own, 0] + cache[k, POWER + own, 0] * (total + math.log(product))
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
