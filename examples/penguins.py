@@ -1,4 +1,4 @@
-"""Cluster the Palmer penguins as the table comes, with its categories and gaps."""
+"""Cluster the Palmer penguins as the table comes, with its categories and missing values."""
 
 import jax
 import matplotlib.pyplot as plt

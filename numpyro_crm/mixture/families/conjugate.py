@@ -46,12 +46,16 @@ class ConjugateFamily(Family):
     # What a family may override.
 
     def pack(self, atoms: Atoms) -> Floats:
-        """The sites, with any leading axes, as the matrices of `Formulas`: one below the other."""
-        blocks, width = [], self.formulas().shapes[2][1]
-        for name, shape in self.atom_shapes.items():
-            leading = atoms[name].shape[: atoms[name].ndim - len(shape)]
-            blocks.append(np.reshape(atoms[name], (*leading, -1, width)))
-        return np.concatenate(blocks, -2)
+        """The sites, with any leading axes, as the matrices of `Formulas`: filled row by row, with
+        zeros after the last.
+        """
+        height, width = self.formulas().shapes[2]
+        name, shape = next(iter(self.atom_shapes.items()))
+        leading = atoms[name].shape[: atoms[name].ndim - len(shape)]
+        packed = np.zeros((*leading, height, width))
+        for name, view in ConjugateFamily.unpack(self, packed).items():
+            view[...] = atoms[name]
+        return packed
 
     def unpack(self, atoms: Floats) -> Atoms:
         rest, found = atoms.reshape(*atoms.shape[:-2], -1), {}

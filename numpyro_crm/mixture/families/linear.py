@@ -44,10 +44,6 @@ class LinearFamily(ConjugateFamily):
         )
         return with_latent_values(complete) if self.has_missing else complete
 
-    def pack(self, atoms: Atoms) -> Floats:
-        packed = super().pack(atoms)
-        return np.concatenate([packed, np.zeros_like(packed[..., :1, :])], -2)
-
     def native_rows(self, rows: Rows) -> Floats:
         features = super().native_rows(rows)
         return flag_missing(features, rows.matrix.shape[1]) if self.has_missing else features
