@@ -35,7 +35,7 @@ from numpyro_crm.mixture.gibbs.hyperpriors import (
     tabulate_hyperpriors,
     tabulate_traced_hyperpriors,
 )
-from numpyro_crm.mixture.gibbs.measure import (
+from numpyro_crm.mixture.gibbs.instantiate import (
     cluster_sizes,
     draw_all_but_weights,
     draw_log_weights_by_jax,

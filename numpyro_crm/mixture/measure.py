@@ -17,29 +17,26 @@ from numpyro_crm.numerics.uniforms import split
 
 
 class Measure(NamedTuple):
-    """In standard units. One more weight than atoms is the remainder's: that of all the atoms that
-    are not instantiated, whose mixture is the prior predictive law.
-    """
+    """In standard units."""
 
     family: Family
     log_weights: Array
     atoms: Atoms
-
-    @property
-    def has_remainder(self) -> bool:
-        return len(self.log_weights) > len(next(iter(self.atoms.values())))
+    log_remainder: Array | None = None
+    """The weight of all the atoms that are not instantiated, which mix to the prior predictive."""
 
     def log_likelihoods(self, rows: Rows) -> Array:
-        """For each (weight, row)."""
+        """For each (atom, row), and last for any remainder."""
         table = self.family.log_likelihood(self.atoms, rows)
-        if not self.has_remainder:
+        if self.log_remainder is None:
             return table
         return jnp.vstack([table, as_conjugate(self.family).log_prior_predictive(rows)])
 
     def log_density(self, rows: Rows) -> Array:
-        if not self.has_remainder:
+        if self.log_remainder is None:
             return self.family.log_mixture(self.log_weights, self.atoms, rows)
-        return jax.nn.logsumexp(self.log_weights[:, None] + self.log_likelihoods(rows), 0)
+        log_weights = jnp.append(self.log_weights, self.log_remainder)
+        return jax.nn.logsumexp(log_weights[:, None] + self.log_likelihoods(rows), 0)
 
 
 def simulate(key: Array, family: Family, atoms: Atoms, labels: Array, covariates: Any) -> Array:
@@ -74,11 +71,11 @@ class Emission(Distribution):
         return constraints.independent(values, self.event_dim)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        if self.measure.has_remainder:
+        if self.measure.log_remainder is not None:
             raise ValueError(
                 "To simulate from the infinite model, use the simulate of NGGPMixture.fit."
             )
-        (family, log_weights, atoms), (label_key, value_key) = self.measure, split(key)
+        (family, log_weights, atoms, _), (label_key, value_key) = self.measure, split(key)
         shape, labels = (*sample_shape, *self.batch_shape), self.labels
         if labels is None:
             labels = jax.random.choice(label_key, len(log_weights), shape, p=jnp.exp(log_weights))

@@ -153,7 +153,7 @@ class NGGPMixture:
                 rows = rows.take(chosen)
                 observed = None if observed is None else jnp.asarray(observed)[chosen]
             labels = None
-            if self.labels == "enumerate" and not measure.has_remainder:
+            if self.labels == "enumerate" and measure.log_remainder is None:
                 law = dist.Categorical(logits=measure.log_weights)
                 labels = numpyro.sample("labels", law, infer={"enumerate": "parallel"})
             law = Emission(measure, labels, rows, prepared.data.schema.units)

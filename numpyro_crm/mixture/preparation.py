@@ -45,7 +45,7 @@ class Prepared(NamedTuple):
 def prepare(
     model: Specification, x: Any, covariates: Any = None, *, any_rows: bool = False
 ) -> Prepared:
-    """It all happens in float64, unless the data are traced. For `any_rows` see `units`."""
+    """In float64, unless the data are traced. For `any_rows` see `BaseComponents.units`."""
     allow_missing, placement, stated = (
         model.missing == "marginalize",
         placement_of(x),
@@ -91,7 +91,9 @@ def _summarise(data: Dataset) -> Units:
 def prepare_to_simulate(model: Specification, m: int | None, covariates: Any) -> Prepared:
     """Without data: rows of zeros, in the units that the components assume."""
     size = 0 if m is None else whole_number("m", m)
-    design, of_covariates = (None, None) if covariates is None else read_covariates(covariates)[:2]
+    design, of_covariates = (
+        (None, None) if covariates is None else read_covariates(covariates, to_fit=False)[:2]
+    )
     components = model.components or default_components(Schema(Header.of([None]), of_covariates))
     summary = components.without_data()
     if components.has_covariates != (design is not None):

@@ -44,7 +44,9 @@ class Problem(Pytree):
         """The model's prior. `site` declares the sites of the base measure and the atoms."""
         log_weights = self.prior.sample_log_weights(centred=centred)
         family = self.family.sample_base(site)
-        return Measure(family, log_weights, sample_atoms(family, self.prior.num_atoms, site))
+        n = self.prior.num_atoms
+        log_remainder = log_weights[n] if self.prior.instantiated else None
+        return Measure(family, log_weights[:n], sample_atoms(family, n, site), log_remainder)
 
     def model(self, batch: Rows | None = None, *, centred: bool = False) -> None:
         """The joint density, with the likelihood of a minibatch scaled up to all the data."""

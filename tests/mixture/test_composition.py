@@ -48,6 +48,14 @@ def test_given_weights_reach_the_data(given, handler, prefix, quick_compile):
     assert_close(site["fn"].log_prob(X), expected, 1e-5)
 
 
+def test_one_given_variance_serves_every_atom(quick_compile):
+    given = ATOMS | {"variance": np.ones(1), "weights": SHARES}
+    site = trace_of(handlers.condition(small(), given), X)["x"]
+    assert_close(
+        site["fn"].log_prob(X), np.log(stats.norm.pdf(X[:, None], ATOMS["loc"]) @ SHARES), 1e-5
+    )
+
+
 def test_conditioned_weights_bring_their_density(quick_compile):
     iid = crm.IID(crm.GeneralizedGammaProcess(1, 0.4), 3)
     rest = (

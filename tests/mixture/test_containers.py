@@ -11,7 +11,9 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import xarray as xr
+from dateutil import tz
 from matplotlib.text import Text
+from numpyro import handlers
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.labels import describe_labels, restore_labels
@@ -176,6 +178,31 @@ def test_labels_survive_json(labels):
     pd.testing.assert_index_equal(restored, labels)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020", periods=3, tz=datetime.timezone(datetime.timedelta(hours=-7), "PDT")),
+        pd.date_range("2020", periods=3, tz=tz.tzoffset(None, 3600)),
+        pd.date_range("2020", periods=3, tz=tz.tzlocal()),
+        pd.bdate_range("2020", periods=3, freq="C", holidays=["2020-01-02"]),
+        pd.Index(["b", "a"], pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))),
+    ],
+)
+def test_labels_whose_type_has_no_name_keep_their_values(labels):
+    assert restore_labels(json.loads(json.dumps(describe_labels(labels)))).tolist() == list(labels)
+
+
+def test_the_plain_model_simulates_at_each_level_of_a_covariate():
+    model = handlers.seed(crm.NGGPMixture(n=2, alpha=1, sigma=0), 0)
+
+    def coefficients(covariates):
+        return handlers.trace(model).get_trace(None, covariates)["coefficients"]["value"]
+
+    assert jax.eval_shape(lambda: coefficients(pd.Categorical(range(12)))).shape == (2, 12)
+    with pytest.warns(UserWarning, match="declares no levels"):
+        jax.eval_shape(lambda: coefficients(pl.Series(["b", "c"], dtype=pl.Categorical)))
+
+
 @pytest.mark.parametrize("labels", LABELS[:5:2] + LABELS[3:4], ids=lambda x: str(x.dtype))
 @pytest.mark.parametrize("missing", [False, pytest.param(True, marks=SLOW)])
 def test_a_saved_fit_hands_back_the_same_labels(labels, missing, tmp_path):
@@ -200,7 +227,7 @@ def test_a_label_is_not_taken_for_an_attribute(x, tmp_path):
 
 @SLOW
 def test_pictures_show_dollar_signs_as_typed():
-    band = pd.Categorical(np.where(NOISE[:40, 1] > 0, "$25k to $50k", "more"))
+    band = pd.Categorical(np.where(NOISE[:40, 1] > 0, "$25k to $50k", "$0"))
     x = pd.DataFrame({"cost_$_per_unit_$": NOISE[:40, 0], "income": band})
     whole = fit(x)
     pictures = [whole.plot()[0], fit(x.iloc[:, 0]).plot()[0], fit(x.iloc[:, 1]).plot()[0]]

@@ -12,7 +12,7 @@ from numpyro_crm.mixture.families.blocks import empty_block
 from numpyro_crm.mixture.gibbs.chain import Chain, join
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.measure import cluster_sizes
+from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes
 from numpyro_crm.mixture.gibbs.sweep import Plan, Schedule
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem

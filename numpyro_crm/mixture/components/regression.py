@@ -30,8 +30,9 @@ class RegressionComponents(ScaledComponents):
       \beta \mid v \sim N(\mu_0,\; v \Lambda^{-1})$$
 
     The covariates $c$ go to the model and to `fit` as `covariates`, without a column of ones. One
-    whose type is a category becomes an indicator of each level but the first. The weights of the
-    components do not depend on them.
+    whose type is a category becomes an indicator of each level but the first. To use the plain
+    model on new covariates, give them that same type, with the same levels in the same order. The
+    weights of the components do not depend on the covariates.
 
     Args:
         mean: $\mu_0$, intercept first; by default a flat line at the data's mean.

@@ -9,7 +9,7 @@ from numpyro_crm._runtime.checks import is_concrete, warn
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rounding import find_rounding
-from numpyro_crm.mixture.data.schema import Schema
+from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.units import Units, check_precision
 
 # In standard units: a component has 5% of the data's variance, and the means have all of it. A
@@ -54,13 +54,11 @@ class ScaledComponents(BaseComponents):
                 remedy = "Each row is one observation: if this is a row vector, transpose it"
             for j in np.flatnonzero(scale == 0).tolist():
                 _refuse_constant("x", schema.x[j].label, schema.size, remedy)
-            for i, (j, level, _) in enumerate(
-                schema.covariates.design() if schema.covariates else ()
-            ):
+            covariates, remedy = schema.covariates or Header(), "Drop it: the intercept is built in"
+            for i, (j, level, _) in enumerate(covariates.design()):
                 # A level that no row has keeps its prior.
-                if schema.covariates and covariate_scale[i] == 0 and not level:
-                    remedy = "Drop it: the intercept is built in"
-                    _refuse_constant("covariates", schema.covariates[j].label, schema.size, remedy)
+                if covariate_scale[i] == 0 and not level:
+                    _refuse_constant("covariates", covariates[j].label, schema.size, remedy)
         scale, covariate_scale = (np.where(x > 0, x, 1.0) for x in (scale, covariate_scale))
         return Units(shift, scale, covariate_shift, covariate_scale)
 

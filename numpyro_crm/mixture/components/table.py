@@ -26,7 +26,7 @@ class TableComponents(BaseComponents):
     """Some columns are categories, as in `CategoricalComponents`, and the rest jointly normal.
 
     Within a component the categories are independent of each other and of the measurements. The
-    sites are those of the two families.
+    sites are those of the two kinds of components.
 
     Args:
         categorical: The names or the places of the categories; by default the columns whose type

@@ -20,14 +20,21 @@ _FOR_TIMES = (
 _FOR_NUMERALS = "Convert column {column} from text to numbers, with NaN for what is missing."
 
 
-def find_header(argument: str, table: Table, categories: Collection[int]) -> Header:
+def find_header(
+    argument: str, table: Table, categories: Collection[int], *, to_fit: bool = True
+) -> Header:
     """A category has the levels that it declares, in their order; otherwise its own, sorted."""
 
     def column(j: int, label: str | int, cells: Cells) -> Column:
         if j not in categories:
             return Column(label, None, cells.ticks and cells.ticks[0])
         codes, found = _factorize(cells)
-        if len(set(found)) >= max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * len(codes)):
+        if not to_fit and not cells.levels:
+            warn(
+                f"Column {label!r} of {argument} declares no levels, so they are taken from these "
+                "rows, and may not be those that were fitted. Declare them with polars.Enum."
+            )
+        if to_fit and len(set(found)) >= max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * len(codes)):
             raise ValueError(
                 f"Column {label!r} of {argument} has {len(set(found))} levels in {len(codes)} "
                 "rows, so it is likely an identifier or a measurement, and no category. Drop it, "

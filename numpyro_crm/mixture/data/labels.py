@@ -1,5 +1,6 @@
 """A pandas index as JSON, and back. netCDF has no time zones, periods, tuples or early dates."""
 
+import contextlib
 import datetime
 import re
 from typing import Any
@@ -8,6 +9,9 @@ import numpy as np
 
 from numpyro_crm.mixture.data.containers import as_level
 
+# A type, zone or frequency that cannot be had here must not keep a fit from opening. Its labels
+# keep their values.
+_UNKNOWN = ImportError, LookupError, NotImplementedError, TypeError, ValueError
 _TIMES: dict[str, Any] = {
     kind.__name__: kind for kind in (datetime.datetime, datetime.date, datetime.time)
 }
@@ -29,9 +33,12 @@ def describe_labels(index: Any) -> dict[str, Any]:
         ends = [describe_labels(index.left), describe_labels(index.right)]
         return found | {"ends": ends, "closed": index.closed}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+        if getattr(index, "tz", None) and (offset := index.tz.utcoffset(None)) is not None:
+            index = index.tz_convert(datetime.timezone(offset))
         # A zone of dateutil's prints as the path of its file.
-        named = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", found["dtype"])
-        found["dtype"] = named.replace("tzutc()", "UTC")
+        found["dtype"] = re.sub(
+            r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"dateutil/\1", str(index.dtype)
+        )
         return found | {"ticks": index.array.view("i8").tolist(), "freq": index.freqstr}
     return found | {"values": list(map(_to_json, index.tolist()))}
 
@@ -52,9 +59,14 @@ def restore_labels(found: dict[str, Any]) -> Any:
         index = _times(np.array(found["ticks"], np.int64), found["dtype"], found["freq"])
     else:
         values = list(map(_from_json, found["values"]))
-        # The type of text has changed its name between the versions of pandas.
-        dtype = None if found["dtype"] == "str" else found["dtype"]
-        index = pd.Index(values, dtype, tupleize_cols=False)
+        index = pd.Index(values, tupleize_cols=False)
+        with contextlib.suppress(*_UNKNOWN):
+            # pandas 2 takes the name of pandas 3's type of text for NumPy's.
+            index = (
+                index
+                if found["dtype"] == "str"
+                else pd.Index(values, found["dtype"], tupleize_cols=False)
+            )
     return index.set_names(list(_from_json(found["names"])))
 
 
@@ -65,12 +77,11 @@ def _times(ticks: np.ndarray, dtype: str, freq: str | None) -> Any:
         return pd.PeriodIndex.from_ordinals(ticks, freq=freq)
     plain, _, zone = dtype.rstrip("]").partition(", ")
     index = pd.Index(ticks.view(plain + "]"))
-    index = index.tz_localize("UTC").tz_convert(zone) if zone else index
-    try:
-        return type(index)(index, freq=freq)
-    except ValueError:
-        # The name of a custom frequency leaves out its holidays.
-        return index
+    index = index.tz_localize("UTC") if zone else index
+    with contextlib.suppress(*_UNKNOWN):
+        index = index.tz_convert(zone) if zone else index
+        index = type(index)(index, freq=freq)
+    return index
 
 
 def _to_json(label: Any) -> Any:

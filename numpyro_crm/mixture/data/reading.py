@@ -106,7 +106,9 @@ def read_dataset(
     return Dataset(schema, rows, source, [declared[j].label for j in declared.categories])
 
 
-def read_covariates(covariates: Any, like: Header | None = None) -> tuple[Any, Header, Any]:
+def read_covariates(
+    covariates: Any, like: Header | None = None, *, to_fit: bool = True
+) -> tuple[Any, Header, Any]:
     """The design matrix without its intercept, the covariates' header, and their row labels."""
     if not is_concrete(covariates):
         design = jnp.asarray(covariates, float).reshape(len(covariates), -1)
@@ -115,7 +117,7 @@ def read_covariates(covariates: Any, like: Header | None = None) -> tuple[Any, H
     if like is None:
         # A boolean is its own indicator.
         categories = [j for j, cells in enumerate(table.columns) if _is_factor(cells)]
-        header = find_header("covariates", table, categories)
+        header = find_header("covariates", table, categories, to_fit=to_fit)
     else:
         table, header = _align("covariates", table, like)[0], like
     for_missing, for_text = "Only x can have them.", "If it is a category, give it that type."

@@ -55,7 +55,7 @@ class Source(NamedTuple):
 
 
 def rebuild(header: Header, x: np.ndarray, kind: str | None, index: Any, labels: Any) -> Source:
-    """A container of that kind, with floats and categories."""
+    """The data in a container of this `Source.kind`, with floats and categories."""
     if kind is None and not header.categories:
         return Source(x)
     import pandas as pd
@@ -146,7 +146,7 @@ def _as_held(held: Any, cells: dict[int, Any]) -> list[Any]:
 
 def _changed_pandas(series: Any, cells: dict[int, Any]) -> Any:
     dtype, is_category = series.dtype, series.dtype == "category"
-    values = _as_held(series.cat.categories if is_category else series.dropna().unique(), cells)
+    values = _as_held(series.cat.categories if is_category else series, cells)
     if is_category and not set(values) <= set(series.cat.categories):
         dtype = object if isinstance(values[0], str) else "Float64"
     elif not is_category and dtype.kind in "iubf" and isinstance(values[0], str):

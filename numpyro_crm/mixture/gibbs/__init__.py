@@ -1,1 +1,1 @@
-"""The Gibbs sampler: one move a file, and a pure sweep over them."""
+"""The Gibbs sampler: one move a file, and a sweep over them."""

@@ -20,7 +20,7 @@ from numpyro_crm.mixture.gibbs.chain import (
 from numpyro_crm.mixture.gibbs.eppf import LOG_U
 from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.measure import cluster_sizes, draw_measures
+from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes, draw_measures
 from numpyro_crm.mixture.gibbs.sharded import ShardedChain
 from numpyro_crm.mixture.gibbs.start import cluster, draw_labels, seed_labels
 from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED, Schedule, Trace

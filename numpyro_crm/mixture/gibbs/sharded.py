@@ -29,7 +29,7 @@ from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, OCCUPIED, SECOND, 
 from numpyro_crm.mixture.gibbs.device_rows import draw_categories, map_rows
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
-from numpyro_crm.mixture.gibbs.measure import draw_measures
+from numpyro_crm.mixture.gibbs.instantiate import draw_measures
 from numpyro_crm.mixture.gibbs.split_merge import log_split_odds
 from numpyro_crm.mixture.gibbs.sweep import Schedule, Trace
 from numpyro_crm.mixture.problem import Problem

@@ -30,7 +30,10 @@ _JAX_DRAWS, _JAX_ROWS = 64, 256
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws of a `Measure`, with the chains and their draws along one axis."""
+    """Draws of a `Measure`, with the chains and their draws along one axis.
+
+    Those of the infinite model have one more weight than atoms, which is the remainder's.
+    """
 
     family: Family
     weights: np.ndarray
@@ -153,6 +156,7 @@ def _log_likelihoods(family: Family, draws: tuple[Any, Atoms, Atoms], rows: Rows
     def one_draw(draw: tuple[Array, Atoms, Atoms]) -> Array:
         weights, atoms, base = draw
         given = family.sample_base(lambda name, _: base[name])
-        return Measure(given, jax.numpy.log(weights), atoms).log_likelihoods(rows)
+        logs, n = jax.numpy.log(weights), len(next(iter(atoms.values())))
+        return Measure(given, logs[:n], atoms, *logs[n:]).log_likelihoods(rows)
 
     return jax.lax.map(one_draw, draws)

@@ -38,8 +38,6 @@ _DEFAULTS = {
     for kind in (MultivariateNormalComponents, DiagonalNormalComponents, NormalComponents)
 }
 
-_Groups = dict[str, dict[str, np.ndarray]]
-
 
 def export(record: Record, pointwise: bool) -> Any:
     schema, x = record.schema, record.data.rows.x
@@ -60,6 +58,11 @@ def export(record: Record, pointwise: bool) -> Any:
     coords: dict[str, Any] = {"point": x[record.probe_rows] if univariate else record.probe_rows}
     coords |= dict.fromkeys(["column", "feature"], schema.x.labels)
     coords |= {dim: labels for each in axes.values() for dim, labels in each.items()}
+    if schema.x.categories:
+        # The measurements of a table are known by their places in it, if by nothing else.
+        coords |= {
+            dim: list(map(str, coords[dim])) for dim in ("feature", "factor") if dim in coords
+        }
     coords["covariate"] = coords.get("coefficient", [])[1:]
     attrs = {"numpyro_crm_format": FORMAT_VERSION, "numpyro_crm_fit": json.dumps(_header(record))}
     return build_arviz_data(groups | large, coords, attrs)
