@@ -1,4 +1,4 @@
-"""Small tables with categories and gaps, with their marginal likelihoods from SciPy."""
+"""Small tables with categories and missing values, and their marginal likelihoods."""
 
 from functools import cache
 
@@ -52,7 +52,7 @@ def normal_marginal(column, *prior):
 
 
 def log_student(y, design, mean, precision, concentration, rate):
-    """`exact.regression_marginal` for a stack of data sets, with the gaps of y left out."""
+    """`exact.regression_marginal` for a stack of data sets, with any missing y left out."""
     present = ~np.isnan(y[0])
     residual, design, size = (y - design @ mean)[:, present], design[:, present], present.sum()
     shape = 2 * np.pi * rate * (np.eye(size) + design @ np.linalg.solve(precision, design.mT))
@@ -108,7 +108,7 @@ TABLES = {
     "table": Example(
         _TABLE, frame(PLANE), None, product(_COLOUR, exact.multivariate_marginal(PLANE, *NIW))
     ),
-    "table with gaps": Example(
+    "incomplete table": Example(
         _TABLE, frame(CROSSED), None, product(_COLOUR, crossed_marginal(CROSSED, *NIW))
     ),
     "multivariate": Example(

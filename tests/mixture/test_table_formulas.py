@@ -1,4 +1,4 @@
-"""The formulas for categories and gaps. They are plain Python, so they run here uncompiled."""
+"""The formulas for categories and missing values. As plain Python, they run here uncompiled."""
 
 from functools import partial
 
@@ -64,7 +64,7 @@ def test_a_row_is_predicted_by_what_it_has(name):
 def test_rounded_missing_values_are_integrated_out_and_drawn_from_the_marginal_likelihood(
     row, column
 ):
-    cluster, others = Cluster("table with gaps", [1.5, 0, 3.0]), (0, 2, 3, 6 - row)
+    cluster, others = Cluster("incomplete table", [1.5, 0, 3.0]), (0, 2, 3, 6 - row)
     formulas, rows, (before, cache) = cluster.formulas, cluster.rows, cluster.of(others)
 
     def gain(value):

@@ -1,4 +1,4 @@
-"""Categories and gaps on their way in, and on their way back into the user's container."""
+"""Categories and missing values on their way in, and back into the user's container."""
 
 import jax
 import numpy as np

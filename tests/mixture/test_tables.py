@@ -1,4 +1,4 @@
-"""Fits of tables with categories and gaps. They share compiled code, so they keep to one worker."""
+"""Fits of tables with categories and missing values."""
 
 from functools import cache
 
@@ -22,7 +22,7 @@ from tests.mixture.families import NIW
 from tests.mixture.test_posteriors import assert_posterior_of_clusters
 
 KEY = jax.random.key(0)
-GAPPED = tables.TABLES["table with gaps"]
+INCOMPLETE = tables.TABLES["incomplete table"]
 MEASUREMENTS = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
 pytestmark = [
     pytest.mark.slow,
@@ -48,7 +48,7 @@ def adjusted_rand_index(first, second):
 
 @pytest.fixture(scope="module")
 def infinite():
-    return model_of(GAPPED, None).fit(KEY, GAPPED.x, num_samples=10_000, progress_bar=False)
+    return model_of(INCOMPLETE, None).fit(KEY, INCOMPLETE.x, num_samples=10_000, progress_bar=False)
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,8 @@ def infinite():
         ("categories", None, "gibbs"),
         ("diagonal", None, "gibbs"),
         ("poisson", None, "gibbs"),
-        ("table with gaps", 4, "gibbs"),
-        ("table with gaps", 4, "nuts"),
+        ("incomplete table", 4, "gibbs"),
+        ("incomplete table", 4, "nuts"),
     ],
 )
 def test_the_posterior_of_clusters_is_exact(name, n, method):
@@ -68,7 +68,7 @@ def test_the_posterior_of_clusters_is_exact(name, n, method):
 
 
 def test_the_infinite_model_is_exact(infinite):
-    assert_exact(infinite.num_clusters, GAPPED, None)
+    assert_exact(infinite.num_clusters, INCOMPLETE, None)
 
 
 @pytest.mark.parametrize("name", ["multivariate", "regression"])
@@ -80,12 +80,12 @@ def test_the_blocked_move_is_exact_with_missing_values(name, monkeypatch):
 
 
 def test_the_kernel_carries_the_missing_values_from_step_to_step():
-    model = model_of(GAPPED, 4)
+    model = model_of(INCOMPLETE, 4)
     mcmc = MCMC(crm.MixtureGibbs(model), num_warmup=200, num_samples=3000, progress_bar=False)
-    mcmc.run(KEY, GAPPED.x)
+    mcmc.run(KEY, INCOMPLETE.x)
     samples = mcmc.get_samples()
-    assert_exact(samples["num_clusters"][None], GAPPED, 4)
-    x = Predictive(uncondition(model), samples)(KEY, GAPPED.x)["x"]
+    assert_exact(samples["num_clusters"][None], INCOMPLETE, 4)
+    x = Predictive(uncondition(model), samples)(KEY, INCOMPLETE.x)["x"]
     assert_mean(
         (x[..., 1] == 2).mean(1) - (samples["weights"] * samples["probs_colour"][..., 2]).sum(1), 0
     )
@@ -121,7 +121,7 @@ def test_a_new_row_counts_through_what_it_has(infinite):
 
 def test_imputations_follow_the_posterior(infinite):
     copies = infinite.impute(draws=2000)
-    assert all(copy.drop([1, 3, 5]).equals(GAPPED.x.drop([1, 3, 5])) for copy in copies[:9])
+    assert all(copy.drop([1, 3, 5]).equals(INCOMPLETE.x.drop([1, 3, 5])) for copy in copies[:9])
     filled = [np.nan_to_num(tables.COLOUR, nan=code) for code in range(3)]
     chances = np.array([evidence(tables.CROSSED, colours) for colours in filled])
     codes = np.array([copy.colour.cat.codes[3] for copy in copies])

@@ -23,7 +23,7 @@ _SIZES_A_CALL = 32
 
 
 class BoundEPPF:
-    """Owns a `EPPF`, and its callback if it needs one. Each thread needs its own.
+    """Owns an `EPPF`, and its callback if it needs one. Each thread needs its own.
 
     Native code cannot pass an exception on, so call `check` after running it.
     """

@@ -33,7 +33,7 @@ from numpyro_crm.mixture.gibbs.hyperpriors import (
 
 _ROUNDS = 2
 NEW_POINTS = POINT_SIZE * _ROUNDS
-"""At which one update evaluates the law, at most."""
+"""At which one update evaluates the EPPF, at most."""
 _TARGET_ACCEPTANCE = 0.44
 
 

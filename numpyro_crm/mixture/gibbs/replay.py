@@ -1,7 +1,7 @@
 """A sweep inside a JAX callback, for a kernel whose EPPF only JAX can evaluate.
 
 JAX can hang if it is called from its own callback. So the sweep stops at the first point where it
-lacks the law, JAX evaluates the law there, and the sweep starts again with the same random numbers.
+lacks the EPPF, JAX evaluates it there, and the sweep starts again with the same random numbers.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from numpyro_crm.mixture.weights.prior import WeightPrior
 
 
 class Answers:
-    """The law at the first `known` points that are asked for, and a stand-in after them."""
+    """The EPPF at the first `known` points that are asked for, and a stand-in after them."""
 
     def __init__(self, tables: np.ndarray, known: int) -> None:
         self.tables, self.known = tables, known
