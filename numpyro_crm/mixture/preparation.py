@@ -46,11 +46,8 @@ def prepare(
     model: Specification, x: Any, covariates: Any = None, *, any_rows: bool = False
 ) -> Prepared:
     """In float64, unless the data are traced. For `any_rows` see `BaseComponents.units`."""
-    allow_missing, placement, stated = (
-        model.missing == "marginalize",
-        placement_of(x),
-        model.components,
-    )
+    allow_missing = model.missing == "marginalize"
+    placement, stated = placement_of(x), model.components
 
     def read(x: Any, covariates: Any, m: int | None) -> tuple[Dataset, BaseComponents]:
         categories = default_categories if stated is None else stated.categories
@@ -91,9 +88,9 @@ def _summarise(data: Dataset) -> Units:
 def prepare_to_simulate(model: Specification, m: int | None, covariates: Any) -> Prepared:
     """Without data: rows of zeros, in the units that the components assume."""
     size = 0 if m is None else whole_number("m", m)
-    design, of_covariates = (
-        (None, None) if covariates is None else read_covariates(covariates, to_fit=False)[:2]
-    )
+    design = of_covariates = None
+    if covariates is not None:
+        design, of_covariates, _ = read_covariates(covariates, to_fit=False)
     components = model.components or default_components(Schema(Header.of([None]), of_covariates))
     summary = components.without_data()
     if components.has_covariates != (design is not None):
@@ -103,13 +100,7 @@ def prepare_to_simulate(model: Specification, m: int | None, covariates: Any) ->
         if m not in (None, size):
             raise ValueError(f"covariates has {size} rows, but m={m}.")
         summary = Units(0.0, 1.0, np.zeros(width), np.ones(width))
-    header, units = (
-        Header.of([None] * np.size(summary.scale)),
-        summary if components.rescales else Units(),
-    )
-    data = Dataset(
-        Schema(header, of_covariates, size, summary, units), Rows(np.zeros(size), design)
-    )
-    return Prepared(
-        Problem(model.prior, components.family(data.schema), data.rows), components, data
-    )
+    units = summary if components.rescales else Units()
+    schema = Schema(Header.of([None] * np.size(summary.scale)), of_covariates, size, summary, units)
+    data = Dataset(schema, Rows(np.zeros(size), design))
+    return Prepared(Problem(model.prior, components.family(schema), data.rows), components, data)

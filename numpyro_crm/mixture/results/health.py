@@ -1,9 +1,8 @@
 """The warnings that a new fit may deserve."""
 
-import warnings
-
 import numpy as np
 
+from numpyro_crm._runtime.checks import warn
 from numpyro_crm.diagnostics.convergence import WORST_RHAT, rhat
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.results.record import Record
@@ -15,7 +14,7 @@ _PLAINLY_SATURATED = 0.7
 def warn_if_untrustworthy(record: Record) -> None:
     for message in (_divergences(record), _poor_mixing(record), _crowding(record)):
         if message:
-            warnings.warn(message, stacklevel=3)
+            warn(message)
 
 
 def _divergences(record: Record) -> str | None:

@@ -1,6 +1,5 @@
 """Stochastic variational inference on minibatches, run until it stops making progress."""
 
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from numpyro.infer.util import log_density
 from numpyro.optim import Adam
 
 from numpyro_crm._runtime.arrays import Real, precision
+from numpyro_crm._runtime.checks import warn
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.problem import Problem
@@ -64,9 +64,7 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
                     break
                 rate, averages = np.asarray(rate / 4), averages[-1:]
         else:
-            warnings.warn(
-                f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.", stacklevel=4
-            )
+            warn(f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.")
     shape = settings.num_chains, settings.num_samples
     noise = rng.standard_normal((shape[0] * shape[1], state.factors.size), precision().dtype)
     flat = _draw(problem, state.factors, average, noise)
