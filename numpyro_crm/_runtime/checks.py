@@ -155,3 +155,18 @@ def one_of(name: str, value: str, *choices: str) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
     return value
+
+
+def warn_if_differentiated(values: Any, message: str) -> Any:
+    """Returns `values`. JAX calls the rule only for a derivative in them, even through `jit`."""
+
+    @jax.custom_jvp
+    def identity(values: Any) -> Any:
+        return values
+
+    @identity.defjvp
+    def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        warn(message)
+        return primals[0], tangents[0]
+
+    return identity(values)

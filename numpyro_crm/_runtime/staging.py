@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from numpyro_crm._runtime.given import Isolated
 from numpyro_crm._runtime.pytree import has_user_code
 from numpyro_crm._runtime.skeleton import Skeleton, split_static
 from numpyro_crm._runtime.upstream import eagerly
@@ -88,8 +89,9 @@ def exclusive(function: Callable[P, R]) -> Callable[P, R]:
 def _compile(function: Callable[..., R]) -> Callable[[list[Any], Skeleton], R]:
     def call(dynamic: list[Any], skeleton: Skeleton) -> R:
         args, kwargs = skeleton.fill(dynamic)
-        # This reaches the products inside NumPyro too.
-        with jax.default_matmul_precision("highest"):
+        # The precision reaches the products inside NumPyro too. JAX's key for the program knows
+        # nothing of the caller's handlers, so they must leave no mark on it.
+        with jax.default_matmul_precision("highest"), Isolated():
             return function(*args, **kwargs)
 
     call.__name__ = function.__name__

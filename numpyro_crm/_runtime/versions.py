@@ -9,6 +9,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from numpyro_crm._runtime.given import Isolated
 from numpyro_crm._runtime.pytree import Pytree, has_user_code, without_user_functions
 from numpyro_crm._runtime.skeleton import Skeleton, split_static
 from numpyro_crm._runtime.traces import describe_array, describe_trace
@@ -132,7 +133,7 @@ def user_code_key(
     split_static(tree, nodes.append)
     holders = {id(node): node for node in nodes if has_user_code(node)}
     try:
-        with Version().entered():
+        with Version().entered(), Isolated():
             key = tuple(map(describe, holders.values()))
         hash(key)
     except Exception:

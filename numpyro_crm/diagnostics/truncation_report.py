@@ -23,13 +23,13 @@ class TruncationReport:
     """How far a fit with n atoms is from the infinite model. Print it for a verdict.
 
     Attributes:
-        n: The number of atoms that was fitted.
+        n: The number of atoms that was fitted; `None` for the infinite model.
         reliable: Whether the correction by `weights` can be trusted. It does not say that the
             correction is small.
         pareto_k: The tail index of the importance weights; above 0.7 they cannot be trusted,
             unless they are nearly equal.
-        saturation: The posterior mean of K/n. Above 0.5 the draws miss partitions that the infinite
-            model favours, which `pareto_k` cannot see.
+        saturation: The mean share of the atoms that are occupied. Above 0.5 the draws miss
+            partitions that the infinite model favours, which `pareto_k` cannot see.
         effective_draws: The effective size of the importance weights.
         num_clusters: The posterior mean of K, as fitted.
         corrected_num_clusters: The same under the infinite model: from its own draws if it was
@@ -41,6 +41,8 @@ class TruncationReport:
         independent_draws: `effective_draws`, less what autocorrelation and repeated draws take.
         gap_error: The Monte Carlo standard error of `corrected_num_clusters - num_clusters`.
         infinite_draws: (chain, draw): K under the infinite model, if it was `sampled`.
+        atoms: How many atoms NUTS or SVI held beside the remainder, with `n=None`.
+        suggested_atoms: The `atoms` to fit next; `atoms` itself if that was enough.
     """
 
     n: int | None
@@ -57,6 +59,8 @@ class TruncationReport:
     independent_draws: float = math.inf
     gap_error: float = 0.0
     infinite_draws: np.ndarray | None = None
+    atoms: int | None = None
+    suggested_atoms: int | None = None
 
     @property
     def sampled(self) -> bool:
@@ -92,10 +96,11 @@ class TruncationReport:
 
     def _lines(self) -> Iterator[str]:
         clusters = f"{self.num_clusters:.1f} clusters on average"
-        if self.n is None:
+        if not (self.n or self.atoms):
             yield f"This is the infinite model, with {clusters}: nothing is truncated."
             return
-        yield f"With n={self.n} atoms the fit has {clusters}."
+        held = f"n={self.n} atoms" if self.n else f"{self.atoms} atoms and the remainder"
+        yield f"With {held} the fit has {clusters}."
         gap, error = (x / self.num_clusters for x in (self.corrected_num_clusters, self.gap_error))
         found = (
             f"The infinite model has {self.corrected_num_clusters:.1f} ± "
@@ -120,16 +125,18 @@ class TruncationReport:
             yield f"The draws are from SVI, whose own error {measured}."
 
     def _advice(self) -> str:
+        name, more = ("n", self.suggested_n) if self.n else ("atoms", self.suggested_atoms)
+        subject = "n" if self.n else "The number of atoms"
         if self.verdict == "large enough":
-            return "n is large enough."
+            return f"{subject} is large enough."
         if self.verdict == "undecided":
             return (
                 f"The gap may lie on either side of {_NEGLIGIBLE_GAP:.0%}. Take more draws, or "
-                f"to be safe n={self.suggested_n}."
+                f"to be safe {name}={more}."
             )
         quote = "Quote the corrected figure, or fit" if self.reliable or self.sampled else "Fit"
-        infinite = " or n=None" if self.sampled else ""
-        return f"n is too small. {quote} again with n={self.suggested_n}{infinite}."
+        infinite = (" or n=None" if self.n else ' or method="gibbs"') * self.sampled
+        return f"{subject} is too small. {quote} again with {name}={more}{infinite}."
 
 
 def report_from_weights(
@@ -138,14 +145,18 @@ def report_from_weights(
     n: int | None,
     *,
     exact: bool,
+    occupied: float | None = None,
     distinct: float = math.inf,
     sample_infinite: Callable[[], np.ndarray] | None = None,
 ) -> TruncationReport:
-    """Only `distinct` of the draws differ. `sample_infinite` gives K under the infinite model."""
+    """Only `distinct` of the draws differ. `sample_infinite` gives K under the infinite model.
+
+    `occupied` says that a remainder stood beside the n atoms, and how many of those had rows.
+    """
     weights, k = _smoothed(log_weights, clusters)
     mean, corrected = float(clusters.mean()), float((weights * clusters).sum())
     terms = clusters.size * weights * (clusters - corrected)
-    effective, saturation = float(1 / (weights**2).sum()), mean / (n or math.inf)
+    effective, saturation = float(1 / (weights**2).sum()), (occupied or mean) / (n or math.inf)
     size = min(_effective_size(clusters), distinct)
     independent = effective * size / clusters.size
     trusted = not _doubts(k, saturation, effective, clusters.size)
@@ -161,10 +172,13 @@ def report_from_weights(
     report = TruncationReport(
         n, reliable, *figures, n, weights, exact, independent, gap_error, infinite
     )
-    if n is None or report.verdict == "large enough":
-        return report
-    most = np.quantile(clusters if infinite is None else infinite, 0.95)
-    return replace(report, suggested_n=max(2 * n, math.ceil(4 * most)))
+    suggested = n
+    if n is not None and report.verdict != "large enough":
+        most = np.quantile(clusters if infinite is None else infinite, 0.95)
+        suggested = max(2 * n, math.ceil((4 if occupied is None else 2) * most))
+    if occupied is None:
+        return replace(report, suggested_n=suggested)
+    return replace(report, n=None, suggested_n=None, atoms=n, suggested_atoms=suggested)
 
 
 def _doubts(pareto_k: float, saturation: float, effective: float, draws: int) -> list[str]:

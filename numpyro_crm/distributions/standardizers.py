@@ -9,6 +9,16 @@ from numpyro_crm.distributions.size_law import Standardizer
 from numpyro_crm.numerics.logspace import at_least, at_most, log_box_cox, log_softplus, softplus
 
 
+def logistic_from_normal(z: Array) -> Array:
+    """Within 5% of logit Φ(z), at a fraction of the cost."""
+    return z * jnp.sqrt(2.56 + z**2 / 4)
+
+
+def normal_from_logistic(x: Array) -> Array:
+    """The inverse of `logistic_from_normal`."""
+    return x * jnp.sqrt(2 / (2.56 + jnp.hypot(2.56, x)))
+
+
 def gamma_standardizer(concentration: Real, log_rate: Real) -> Standardizer:
     return Partial(_gamma_quantile, concentration, log_rate)
 

@@ -1,6 +1,5 @@
 """The Gibbs sampler as a NumPyro kernel."""
 
-import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,11 +29,7 @@ from numpyro_crm.mixture.gibbs.hyperparameters import (
     Hyperparameters,
     initial_hyperparameters,
 )
-from numpyro_crm.mixture.gibbs.hyperpriors import (
-    Hyperpriors,
-    tabulate_hyperpriors,
-    tabulate_traced_hyperpriors,
-)
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import (
     cluster_sizes,
     draw_all_but_weights,
@@ -99,11 +94,8 @@ class MixtureGibbs(MCMCKernel):
     ) -> None:
         check_instance("model", model, NGGPMixture, "an NGGPMixture")
         self.slots = model.n or whole_number("max_clusters", max_clusters, 2)
-        self.model = model if model.n else copy.copy(model)
-        self.model.prior = model.prior if model.n else model.prior.untruncated(self.slots)
-        self.keep_labels = keep_labels
-        tabulate = tabulate_hyperpriors if is_concrete(model.prior) else tabulate_traced_hyperpriors
-        self._priors = tabulate(model.prior)
+        self.model, self.keep_labels = model, keep_labels
+        self._priors = tabulate_hyperpriors(model.prior)
 
     def _prepare(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Any]:
         if x is None:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, Poisson, constraints
 
@@ -11,7 +12,6 @@ from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm.distributions.counts import Counts
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.units import Units
-from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.family import Atoms, Family
 from numpyro_crm.numerics.uniforms import split
 
@@ -25,38 +25,57 @@ class Measure(NamedTuple):
     log_remainder: Array | None = None
     """The weight of all the atoms that are not instantiated, which mix to the prior predictive."""
 
+    @property
+    def all_log_weights(self) -> Array:
+        """With the remainder's last."""
+        rest = self.log_remainder
+        return self.log_weights if rest is None else jnp.append(self.log_weights, rest)
+
     def log_likelihoods(self, rows: Rows) -> Array:
         """For each (atom, row), and last for any remainder."""
         table = self.family.log_likelihood(self.atoms, rows)
         if self.log_remainder is None:
             return table
-        return jnp.vstack([table, as_conjugate(self.family).log_prior_predictive(rows)])
+        return jnp.vstack([table, self.family.log_prior_predictive(rows)])
 
     def log_density(self, rows: Rows) -> Array:
+        held = self.family.log_mixture(self.log_weights, self.atoms, rows)
         if self.log_remainder is None:
-            return self.family.log_mixture(self.log_weights, self.atoms, rows)
-        log_weights = jnp.append(self.log_weights, self.log_remainder)
-        return jax.nn.logsumexp(log_weights[:, None] + self.log_likelihoods(rows), 0)
+            return held
+        return jnp.logaddexp(held, self.log_remainder + self.family.log_prior_predictive(rows))
 
+    def draw_labels(self, key: Array, shape: Shape) -> Array:
+        weights = jnp.exp(self.all_log_weights)
+        return jax.random.choice(key, len(weights), shape, p=weights)
 
-def simulate(key: Array, family: Family, atoms: Atoms, labels: Array, covariates: Any) -> Array:
-    """An observation for each label, in standard units."""
-    chosen = jax.tree.map(lambda x: jnp.asarray(x)[labels], atoms)
-    law = family.likelihood(chosen, covariates)
-    return (Counts(law.rate) if type(law) is Poisson else law).sample(key)
+    def simulate(self, key: Array, labels: Array, covariates: Any = None) -> Array:
+        """An observation for each label. One on the remainder gets an atom of its own."""
+        atoms, n = self.atoms, len(self.log_weights)
+        if self.log_remainder is not None:
+            key, fresh_key = split(key)
+            fresh = self.family.fresh_atoms(fresh_key, labels.size)
+            atoms = {name: jnp.concatenate([x, fresh[name]]) for name, x in atoms.items()}
+            labels = jnp.where(labels < n, labels, n + np.arange(labels.size).reshape(labels.shape))
+        chosen = jax.tree.map(lambda x: jnp.asarray(x)[labels], atoms)
+        law = self.family.likelihood(chosen, covariates)
+        return (Counts(law.rate) if type(law) is Poisson else law).sample(key)
 
 
 class Emission(Distribution):
     """Each row's law in the data's units: given its label, or without `labels` summed over it.
 
-    `rows` holds the covariates and any censoring bounds, in standard units.
+    `rows` holds the covariates and any censoring bounds, in standard units, and was made from the
+    values `observed`.
     """
 
     arg_constraints: dict[str, Any] = {}
-    pytree_data_fields = ("measure", "labels", "rows", "units")
+    pytree_data_fields = ("measure", "labels", "rows", "units", "observed")
 
-    def __init__(self, measure: Measure, labels: Array | None, rows: Rows, units: Units) -> None:
+    def __init__(
+        self, measure: Measure, labels: Array | None, rows: Rows, units: Units, observed: Any
+    ) -> None:
         self.measure, self.labels, self.rows, self.units = measure, labels, rows, units
+        self.observed = observed
         batch_shape = jnp.broadcast_shapes((rows.size,), () if labels is None else labels.shape)
         super().__init__(batch_shape, self._first().event_shape)
 
@@ -71,25 +90,19 @@ class Emission(Distribution):
         return constraints.independent(values, self.event_dim)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        if self.measure.log_remainder is not None:
-            raise ValueError(
-                "To simulate from the infinite model, use the simulate of NGGPMixture.fit."
-            )
-        (family, log_weights, atoms, _), (label_key, value_key) = self.measure, split(key)
-        shape, labels = (*sample_shape, *self.batch_shape), self.labels
-        if labels is None:
-            labels = jax.random.choice(label_key, len(log_weights), shape, p=jnp.exp(log_weights))
-        labels = jnp.broadcast_to(labels, shape)
-        return self.units.from_standard(
-            simulate(value_key, family, atoms, labels, self.rows.covariates)
-        )
+        (label_key, value_key), shape = split(key), (*sample_shape, *self.batch_shape)
+        labels = self.measure.draw_labels(label_key, shape) if self.labels is None else self.labels
+        x = self.measure.simulate(value_key, jnp.broadcast_to(labels, shape), self.rows.covariates)
+        return self.units.from_standard(x)
 
     def log_prob(self, value: Array) -> Array:
+        rows = self.rows
+        rows = rows if value is self.observed else rows._replace(log_prior_predictive=None)
         value = jnp.asarray(value, float)
         if value.ndim > self.event_dim + 1:
             return jax.vmap(self.log_prob)(value)
-        x = jnp.broadcast_to(value, (self.rows.size, *self.event_shape))
-        rows = self.rows._replace(x=self.units.to_standard(x))
+        x = jnp.broadcast_to(value, (rows.size, *self.event_shape))
+        rows = rows._replace(x=self.units.to_standard(x))
         if self.labels is None:
             standard = self.measure.log_density(rows)
         else:

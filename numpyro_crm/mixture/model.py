@@ -1,31 +1,41 @@
 """The normalized generalized gamma mixture, as a NumPyro model."""
 
+import math
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of, whole_number
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
 from numpyro_crm.mixture.data.rounding import check_rounding
-from numpyro_crm.mixture.data.sites import sites_in_units
 from numpyro_crm.mixture.gibbs.run import DEFAULT_LENGTH, run_gibbs
+from numpyro_crm.mixture.held_atoms import atoms_by_data, atoms_by_size
 from numpyro_crm.mixture.measure import Emission
 from numpyro_crm.mixture.nuts import run_nuts
-from numpyro_crm.mixture.preparation import Prepared, prepare, prepare_to_simulate
+from numpyro_crm.mixture.preparation import USUAL_ROWS, Prepared, prepare, prepare_to_simulate
 from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.random_distribution import (
+    RandomDistribution,
+    check_event_shape,
+    refuse_plates,
+)
 from numpyro_crm.mixture.results.fit import MixtureFit
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Settings
+from numpyro_crm.mixture.svi.coordinate_ascent import suits_coordinate_ascent
 from numpyro_crm.mixture.svi.guide import guide
 from numpyro_crm.mixture.svi.run import run_svi
-from numpyro_crm.mixture.svi.start import Start, find_start
+from numpyro_crm.mixture.svi.start import starts_for_guide
 from numpyro_crm.mixture.weights.pitman_yor import SCORE, PitmanYorPrior
 from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior
 from numpyro_crm.numerics.uniforms import seed_from
@@ -51,7 +61,7 @@ class NGGPMixture:
         components: $H$ and $f$. By default they are normal, chosen by the data's shape; linear
             regressions if there are covariates; or `TableComponents` for a frame with a category
             of text.
-        n: The number of atoms, or `None` for the infinite model, which only Gibbs sampling fits.
+        n: The number of atoms, or `None` for the infinite model.
         alpha: A number, or a NumPyro prior for a site of this name. By default Gamma(2, 2).
         sigma: Likewise; by default Beta(1.5, 4.5). The number 0 gives the Dirichlet process.
         tau: Likewise. Only $\alpha\tau^\sigma$ is identified, so it is best left at 1.
@@ -64,6 +74,9 @@ class NGGPMixture:
             every argument of the components is given. It is for normal and regression components.
         missing: What NaN, masked values and nulls in `x` and in new points are: an `"error"`, or
             with `"marginalize"` missing at random, so that a row counts through what it has.
+        atoms: With `n=None`, how many atoms NUTS and SVI hold. All the smaller ones are a single
+            remainder, whose density is the prior predictive. By default it follows from the data.
+            Gibbs sampling is exact, and ignores it.
     """
 
     def __init__(
@@ -79,6 +92,7 @@ class NGGPMixture:
         labels: str = "marginal",
         rounding: Any = "auto",
         missing: str = "error",
+        atoms: int | None = None,
     ) -> None:
         wanted = "a family, such as NormalComponents(), or None"
         check_instance("components", components, BaseComponents | None, wanted)
@@ -88,7 +102,10 @@ class NGGPMixture:
         with eagerly():
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
             sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
-        self.prior = WeightPrior(n, arrival, time, alpha=alpha, sigma=sigma, tau=tau)
+        if n is not None and atoms is not None:
+            raise ValueError(f"atoms is for the infinite model: give n=None, and not n={n}.")
+        prior = WeightPrior(n, arrival, time, alpha=alpha, sigma=sigma, tau=tau)
+        self.prior = prior.holding(None if atoms is None else whole_number("atoms", atoms))
 
     @classmethod
     def pitman_yor(
@@ -117,7 +134,7 @@ class NGGPMixture:
         if taken := [name for name in HYPERPARAMETERS if name in options]:
             raise ValueError(f"pitman_yor takes concentration and discount, and no {taken[0]}.")
         model = cls(components, n=n, **options)
-        model.prior = PitmanYorPrior(n, arrival, time, concentration, discount)
+        model.prior = PitmanYorPrior(n, arrival, time, concentration, discount).holding(model.atoms)
         if isinstance(components, Components):
             refuse_taken_sites(components.family().atom_shapes, model.prior.learned)
         return model
@@ -125,6 +142,10 @@ class NGGPMixture:
     @property
     def n(self) -> int | None:
         return self.prior.n
+
+    @property
+    def atoms(self) -> int | None:
+        return self.prior.atoms
 
     def __call__(
         self,
@@ -144,8 +165,8 @@ class NGGPMixture:
             batch_size: The size of a random minibatch, for SVI.
         """
         prepared = self._prepare(x, covariates, m)
-        measure = prepared.problem.sample_measure(sites_in_units(prepared.site_maps))
         rows, observed = prepared.problem.data, None if x is None else prepared.data.rows.x
+        measure = prepared.problem.sample_measure(prepared.site_maps)
         if not rows.size:
             return
         with numpyro.plate("observation", rows.size, subsample_size=batch_size) as chosen:
@@ -153,32 +174,50 @@ class NGGPMixture:
                 rows = rows.take(chosen)
                 observed = None if observed is None else jnp.asarray(observed)[chosen]
             labels = None
-            if self.labels == "enumerate" and measure.log_remainder is None:
-                law = dist.Categorical(logits=measure.log_weights)
+            if self.labels == "enumerate":
+                law = dist.Categorical(logits=measure.all_log_weights)
                 labels = numpyro.sample("labels", law, infer={"enumerate": "parallel"})
-            law = Emission(measure, labels, rows, prepared.data.schema.units)
+            law = Emission(measure, labels, rows, prepared.data.schema.units, observed)
             numpyro.sample("x", law, obs=observed)
 
     def guide(self, x: Any, covariates: Any = None, *, batch_size: int | None = None) -> None:
         """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
         prepared = self._prepare(x, covariates, None)
         prepared.components.check_gradients()
-        starts: list[Start] = []
+        guide(prepared.problem, partial(starts_for_guide, prepared.problem), prepared.site_maps)
 
-        def get_start(key: Array) -> Start:
-            if not starts:
-                starts.append(find_start(key, prepared.problem))
-            return starts[0]
+    def random_distribution(self, event_shape: Shape = ()) -> RandomDistribution:
+        """Inside your own model: sample the mixture's sites, and return the law of one value.
 
-        guide(prepared.problem, get_start, sites_in_units(prepared.site_maps))
+        Use it as the prior of a latent site, such as random effects, in any plate. What the
+        components leave out is learned, from priors that suit values of about mean 0 and variance
+        1. For a second mixture in one model, call it under `numpyro.handlers.scope`.
+
+        Args:
+            event_shape: That of one value: `()`, or `(d,)` for vectors.
+        """
+        shape = check_event_shape(event_shape)
+        if self.components is not None and self.components.has_covariates:
+            raise ValueError("A mixture of regressions is not the law of one value.")
+        refuse_plates()
+        prepared = _holding(prepare_to_simulate(self, None, None, math.prod(shape)), USUAL_ROWS)
+        measure = prepared.problem.sample_measure(prepared.site_maps)
+        law = RandomDistribution(measure, prepared.data.schema.units)
+        if shape and law.event_shape != shape:
+            raise ValueError(
+                f"{prepared.components.name} gives values of shape {law.event_shape}, but "
+                f"event_shape is {shape}."
+            )
+        return law
 
     def _prepare(self, x: Any, covariates: Any, m: int | None) -> Prepared:
-        if x is None:
-            self.prior.finite_n()
-            return prepare_to_simulate(self, m, covariates)
-        if m is not None:
+        if x is not None and m is not None:
             raise ValueError("Give the data x, or the number m to simulate, but not both.")
-        return prepare(self, x, covariates, any_rows=True)
+        if x is None:
+            prepared = prepare_to_simulate(self, m, covariates)
+        else:
+            prepared = prepare(self, x, covariates, any_rows=True)
+        return _holding(prepared, prepared.problem.data.size)
 
     def fit(
         self,
@@ -218,11 +257,13 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        prepared = prepare(self, x, covariates)
+        prepared, seed = prepare(self, x, covariates), seed_from(key)
         method = _choose_method(prepared.problem) if method == "auto" else method
         if method != "gibbs":
-            self.prior.finite_n()
             prepared.components.check_gradients()
+        if method == "nuts" or (method == "svi" and not suits_coordinate_ascent(prepared.problem)):
+            atoms = atoms_by_data(np.random.default_rng([seed, 6]), prepared.problem)
+            prepared = prepared._replace(problem=prepared.problem.holding(atoms))
         run, warmup, samples, chains = _METHODS[method]
         settings = Settings(
             whole_number("num_warmup", warmup if num_warmup is None else num_warmup, 0),
@@ -233,10 +274,9 @@ class NGGPMixture:
             progress_bar,
             may_extend=num_warmup is None and num_samples is None,
         )
-        sizes = self.n or 32, prepared.problem.family.atom_size
+        sizes = self.n or prepared.problem.prior.atoms or 32, prepared.problem.family.atom_size
         settings = settings.lighter(*sizes) if num_samples is None else settings
         settings.check_memory(*sizes)
-        seed = seed_from(key)
         record = Record(prepared, method, run(key, prepared.problem, settings), seed)
         warn_if_untrustworthy(record)
         return MixtureFit(self, record)
@@ -249,7 +289,13 @@ class NGGPMixture:
         return f"{maker}({self.components}, n={self.n}, {hyperparameters})"
 
 
+def _holding(prepared: Prepared, rows: int) -> Prepared:
+    """The plain model's atoms follow from the number of rows, since their values may be traced."""
+    problem = prepared.problem
+    return prepared._replace(problem=problem.holding(atoms_by_size(problem.prior, rows)))
+
+
 def _choose_method(problem: Problem) -> str:
-    if problem.is_conjugate or problem.prior.n is None:
+    if problem.can_be_infinite or (problem.is_conjugate and problem.prior.n):
         return "gibbs"
     return "svi" if problem.sharded or problem.data.size > _MOST_ROWS_FOR_AUTOMATIC_NUTS else "nuts"

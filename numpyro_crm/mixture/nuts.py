@@ -5,8 +5,10 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import NUTS, init_to_uniform
@@ -15,10 +17,15 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import precompiled, staged
 from numpyro_crm._runtime.upstream import ParamInfo
+from numpyro_crm.mixture.families.decentering import DECENTERED
+from numpyro_crm.mixture.families.quadrature import latent_sites
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings, side_by_side
+from numpyro_crm.numerics.uniforms import as_key, open_uniform, seed_from
 
-_TARGET_ACCEPTANCE = 0.9
+# With few data the clusters move between atoms, so no mass matrix suits all the states.
+_FEW_VALUES, _CAUTIOUS_ACCEPTANCE, _USUAL_ACCEPTANCE = 200, 0.95, 0.9
+_UNKNOWN_ENERGY = 1e30
 _ATTEMPTS = 20
 # Chunks of one length let a compiled program serve any number of steps.
 _CHUNK = 50
@@ -29,60 +36,67 @@ def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
         raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
     problem = problem.on_device()
     double = precision().bits == 64
-    starts = [
-        _valid_start(each, problem, settings) for each in jax.random.split(key, settings.num_chains)
-    ]
-    # The workers only run this program. They have none of the caller's settings to trace it with.
-    program = precompiled(_advance, problem, settings.num_warmup, starts[0])
+    rngs = np.random.default_rng([seed_from(key), 7]).spawn(settings.num_chains)
+    # The workers only run these programs. They have none of the caller's settings to trace with.
+    words = np.zeros(2, np.uint32)
+    start = precompiled(_start, words, problem, settings.num_warmup)
+    first_state = start(words, problem, settings.num_warmup)
+    program = precompiled(_advance, problem, settings.num_warmup, first_state)
 
-    def run(state: Any) -> Iterator[tuple[int, Any]]:
+    def first_chunk(rng: np.random.Generator) -> tuple[Any, Any]:
+        for words in rng.integers(2**32, size=(_ATTEMPTS, 2), dtype=np.uint32):
+            state = start(words, problem, settings.num_warmup)
+            state, outputs = program(problem, settings.num_warmup, state)
+            if np.asarray(outputs[1]["lp"])[0] > -_UNKNOWN_ENERGY / 2:
+                return state, outputs
+        raise RuntimeError(
+            f"NUTS found no start with a finite density in {_ATTEMPTS} tries. Check that "
+            "the components can produce every observation."
+        )
+
+    def run(rng: np.random.Generator) -> Iterator[tuple[int, Any]]:
+        state = None
         for first in range(0, settings.steps, _CHUNK):
             with jax.enable_x64(double):
-                state, outputs = program(problem, settings.num_warmup, state)
+                state, outputs = (
+                    program(problem, settings.num_warmup, state) if first else first_chunk(rng)
+                )
             keep = settings.keeps(first + np.arange(1, _CHUNK + 1))
             kept = jax.tree.map(lambda x, keep=keep: np.asarray(x)[keep], outputs)
             yield min(_CHUNK, settings.steps - first), kept
 
-    chunks = side_by_side("nuts", run, starts, settings)
+    chunks = side_by_side("nuts", run, rngs, settings)
     chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in chunks]
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
 
 
-def _valid_start(key: Array, problem: Problem, settings: Settings) -> Any:
-    for attempt in range(_ATTEMPTS):
-        state = _start(jax.random.fold_in(key, attempt), problem, settings.num_warmup)
-        if np.isfinite(state.potential_energy):
-            return state
-    raise RuntimeError(
-        f"NUTS found no start with a finite density in {_ATTEMPTS} tries. Check that "
-        "the components can produce every observation."
-    )
-
-
 def _kernel(problem: Problem) -> NUTS:
     energy = partial(potential_energy, problem.model, (), {})
-    return NUTS(potential_fn=energy, target_accept_prob=_TARGET_ACCEPTANCE)
+    target = _CAUTIOUS_ACCEPTANCE if problem.data.x.size <= _FEW_VALUES else _USUAL_ACCEPTANCE
+    return NUTS(potential_fn=energy, target_accept_prob=target)
 
 
 @staged
-def _start(key: Array, problem: Problem, num_warmup: int) -> Any:
-    key, position_key = jax.random.split(key)
-    seeded = handlers.seed(problem.model, position_key)
-    model = handlers.substitute(seeded, substitute_fn=init_to_uniform)
-    position = {
-        name: biject_to(site["fn"].support).inv(site["value"])
-        for name, site in handlers.trace(model).get_trace().items()
-        if site["type"] == "sample" and not site["is_observed"]
-    }
-    # The gradient would be compiled a second time for this one use. Without it the first steps are
-    # worse proposals, until one is accepted.
-    energy = potential_energy(problem.model, (), {}, position)
-    first = ParamInfo(position, energy, jax.tree.map(jax.numpy.zeros_like, position))
-    state = _kernel(problem).init(key, num_warmup, first)
+def _start(words: Any, problem: Problem, num_warmup: int) -> Any:
+    """At a uniform point, as NumPyro would. The density there would be compiled a second time for
+    this one use. So the first step is one of no length, from a point that any other would beat.
+    """
+
+    def some_position() -> dict[str, Array]:
+        model = handlers.substitute(handlers.seed(problem.model, 0), substitute_fn=init_to_uniform)
+        sites = latent_sites(handlers.trace(model).get_trace())
+        return {name: biject_to(x["fn"].support).inv(x["value"]) for name, x in sites.items()}
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(some_position))
+    (flat, unravel), key = ravel_pytree(zeros), as_key(words)
+    position = unravel(4 * open_uniform(key, flat.shape, stream=1) - 2)
+    energy = jnp.asarray(_UNKNOWN_ENERGY)
+    state = _kernel(problem).init(key, num_warmup, ParamInfo(position, energy, zeros))
+    state = state._replace(energy=energy)
     # Weakly typed fields would make the second chunk compile again.
     return jax.tree.map(
         lambda x: x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x.astype(x.dtype),
-        jax.tree.map(jax.numpy.asarray, state),
+        jax.tree.map(jnp.asarray, state),
     )
 
 
@@ -93,7 +107,11 @@ def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
     kernel.init(state.rng_key, num_warmup, ParamInfo(state.z, state.potential_energy, state.z_grad))
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
-        state = kernel.sample(state, (), {})
+        length = state.adapt_state.step_size
+        first = state.adapt_state._replace(step_size=jnp.where(state.i, length, 1e-12))
+        state = kernel.sample(state._replace(adapt_state=first), (), {})
+        length = jnp.where(num_warmup, state.adapt_state.step_size, length)
+        state = state._replace(adapt_state=state.adapt_state._replace(step_size=length))
         stats = {
             "diverging": state.diverging,
             "energy": state.energy,
@@ -103,6 +121,6 @@ def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
             "n_steps": state.num_steps,
         }
         draw = constrain_fn(problem.model, (), {}, state.z, return_deterministic=True)
-        return state, (draw, stats)
+        return state, ({k: x for k, x in draw.items() if not k.endswith(DECENTERED)}, stats)
 
     return jax.lax.scan(step, state, length=_CHUNK)

@@ -7,16 +7,21 @@ import numpy as np
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
 from numpyro_crm.mixture.components.base import BaseComponents
+from numpyro_crm.mixture.components.scaled import ScaledComponents
 from numpyro_crm.mixture.components.table import default_categories, default_components
-from numpyro_crm.mixture.data.placement import placement_of
+from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset
 from numpyro_crm.mixture.data.rounding import stated_steps
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.mixture.data.units import Units, trimmed_moments
+from numpyro_crm.mixture.families.family import Family
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.prior import WeightPrior
+
+USUAL_ROWS = 100
+"""The number of rows to allow for where it is not known."""
 
 
 class Specification(Protocol):
@@ -75,8 +80,16 @@ def prepare(
         family = family.for_rows(data.standard)
     elif allow_missing:
         family = family.with_missing(np.ones(len(schema.x), bool))
-    problem = Problem(model.prior, family, placement.place(data.standard), placement)
-    return Prepared(problem, components, data)
+    return Prepared(pose(model.prior, family, data.standard, placement), components, data)
+
+
+def pose(
+    prior: WeightPrior, family: Family, rows: Rows, placement: Placement = TOGETHER
+) -> Problem:
+    if prior.n is None:
+        family = family.for_remainder(rows, placement.agree)
+        rows = family.annotated(rows)
+    return Problem(prior, family, placement.place(rows), placement)
 
 
 def _summarise(data: Dataset) -> Units:
@@ -85,14 +98,24 @@ def _summarise(data: Dataset) -> Units:
     return Units(*trimmed_moments(data.ordered), *of_covariates)
 
 
-def prepare_to_simulate(model: Specification, m: int | None, covariates: Any) -> Prepared:
-    """Without data: rows of zeros, in the units that the components assume."""
+def prepare_to_simulate(
+    model: Specification, m: int | None, covariates: Any, width: int | None = None
+) -> Prepared:
+    """Without data: rows of zeros, in the units that the components assume. Their `width` is by
+    default that of the components' arguments.
+    """
     size = 0 if m is None else whole_number("m", m)
     design = of_covariates = None
     if covariates is not None:
         design, of_covariates, _ = read_covariates(covariates, to_fit=False)
-    components = model.components or default_components(Schema(Header.of([None]), of_covariates))
-    summary = components.without_data()
+    header = Header.of([None] * (width or 1))
+    components = model.components or default_components(Schema(header, of_covariates, USUAL_ROWS))
+    is_stated = len(header) > 1 and isinstance(components, ScaledComponents)
+    summary = (
+        Units(np.zeros(len(header)), np.ones(len(header)))
+        if is_stated
+        else components.without_data()
+    )
     if components.has_covariates != (design is not None):
         raise ValueError("Covariates go with RegressionComponents, and with no other components.")
     if design is not None:
@@ -103,4 +126,6 @@ def prepare_to_simulate(model: Specification, m: int | None, covariates: Any) ->
     units = summary if components.rescales else Units()
     schema = Schema(Header.of([None] * np.size(summary.scale)), of_covariates, size, summary, units)
     data = Dataset(schema, Rows(np.zeros(size), design))
-    return Prepared(Problem(model.prior, components.family(schema), data.rows), components, data)
+    family = components.family(schema)
+    family = family if model.prior.n else family.for_remainder(None, TOGETHER.agree)
+    return Prepared(Problem(model.prior, family, data.rows), components, data)

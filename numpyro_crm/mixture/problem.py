@@ -9,8 +9,10 @@ from jax import Array
 from numpyro_crm._runtime.pytree import Pytree
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement
 from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.sites import Affine, sites_in_units
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
-from numpyro_crm.mixture.families.family import Family, Site, sample_atoms
+from numpyro_crm.mixture.families.decentering import decentering
+from numpyro_crm.mixture.families.family import Family, sample_atoms
 from numpyro_crm.mixture.measure import Measure
 from numpyro_crm.mixture.weights.prior import WeightPrior
 from numpyro_crm.numerics.uniforms import random_words
@@ -40,18 +42,21 @@ class Problem(Pytree):
     def can_be_infinite(self) -> bool:
         return self.is_conjugate and not self.sharded
 
-    def sample_measure(self, site: Site = numpyro.sample, *, centred: bool = False) -> Measure:
-        """The model's prior. `site` declares the sites of the base measure and the atoms."""
-        log_weights = self.prior.sample_log_weights(centred=centred)
-        family = self.family.sample_base(site)
-        n = self.prior.num_atoms
-        log_remainder = log_weights[n] if self.prior.instantiated else None
-        return Measure(family, log_weights[:n], sample_atoms(family, n, site), log_remainder)
+    def holding(self, atoms: int) -> "Problem":
+        return Problem(self.prior.holding(atoms), self.family, self.data, self.placement)
 
-    def model(self, batch: Rows | None = None, *, centred: bool = False) -> None:
+    def sample_measure(self, maps: dict[str, Affine]) -> Measure:
+        """The model's prior. The sites in `maps` are in the data's units."""
+        log_weights, log_remainder = self.prior.sample_log_weights()
+        site, n = sites_in_units(maps), len(log_weights)
+        family = self.family.sample_base(site)
+        site = decentering(site, maps, n) if isinstance(family, ConjugateFamily) else site
+        return Measure(family, log_weights, sample_atoms(family, n, site), log_remainder)
+
+    def model(self, batch: Rows | None = None) -> None:
         """The joint density, with the likelihood of a minibatch scaled up to all the data."""
         batch = self.data if batch is None else batch
-        total = self.sample_measure(centred=centred).log_density(batch).sum()
+        total = self.sample_measure({}).log_density(batch).sum()
         numpyro.factor("x", total * (self.data.size / batch.size))
 
     def batch(self, key: Array, size: int) -> Rows:

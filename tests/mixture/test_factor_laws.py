@@ -7,13 +7,13 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.infer.util import log_density
+from numpyro_crm.mixture.svi.bijections import bijection
 from scipy import stats
 
 import numpyro_crm as crm
 from numpyro_crm.distributions.factor_laws import InverseWishartFactor, NormalGivenFactor
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.svi import run as svi
-from numpyro_crm.mixture.svi.bijections import bijection
 from numpyro_crm.mixture.svi.factors import Factors
 from numpyro_crm.mixture.svi.guide import guide
 from tests.checks import assert_close

@@ -53,7 +53,7 @@ class BaseComponents(Pytree, ABC):
 
     def check(self, data: Dataset) -> None:
         """Refuse data, or new points, of a kind that these components do not produce."""
-        x, covariates, _ = data.rows
+        x, covariates = data.rows[:2]
         if self.has_covariates and covariates is None:
             raise ValueError(f"{self.name} needs covariates: pass them after x.")
         if covariates is not None and not self.has_covariates:

@@ -107,7 +107,7 @@ class Components(BaseComponents):
             return [self.family().sample_atoms(numpyro.sample) for _ in range(_PROBES)]
 
     def _check_support(self, data: Dataset, law: Distribution) -> None:
-        x, _, bounds = data.rows
+        x, bounds = data.rows.x, data.rows.bounds
         exact = True if bounds is None else data.rows.is_exact
         name = type(law.base_dist if isinstance(law, Independent) else law).__name__
         filled = np.where(np.isnan(x), law.support.feasible_like(jnp.asarray(x)), x)

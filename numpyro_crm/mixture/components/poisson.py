@@ -28,7 +28,7 @@ class PoissonComponents(BaseComponents):
 
     def check(self, data: Dataset) -> None:
         super().check(data)
-        x, _, bounds = data.rows
+        x, bounds = data.rows.x, data.rows.bounds
         if bounds is not None:
             raise ValueError("PoissonComponents takes no censored data.")
         if is_concrete(x):

@@ -62,6 +62,10 @@ class RegressionComponents(ScaledComponents):
     def arguments(self) -> tuple[Any, ...]:
         return self.mean, self.precision, self.concentration, self.rate
 
+    @property
+    def scales_to_data(self) -> bool:
+        return super().scales_to_data or self.precision is None
+
     def prior_units(self, schema: Schema) -> Units:
         size, xp = len(schema.summary.covariate_scale) + 1, array_module(self)
         mean = self._given("mean", (), (size,)) + np.zeros(size)

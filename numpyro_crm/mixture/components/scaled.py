@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm._runtime.checks import is_concrete, warn
+from numpyro_crm._runtime.checks import is_concrete, warn, warn_if_differentiated
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rounding import find_rounding
@@ -19,6 +19,11 @@ DEFAULT_RATE = 0.05
 DEFAULT_MEAN_PRECISION = 0.05
 # Fewer say little of their standard deviation, or of the values that a column can take.
 _LEAST_ROWS_TO_JUDGE = 10
+_LATENT_DATA = (
+    "The mixture's base measure is being scaled to values that are latent, which makes the "
+    "posterior improper. For the law of a latent site use model.random_distribution(), or give "
+    "every argument of the components."
+)
 
 
 class ScaledComponents(BaseComponents):
@@ -38,8 +43,15 @@ class ScaledComponents(BaseComponents):
         """Whether the prior owes nothing to the data."""
         return all(argument is not None for argument in self.arguments)
 
+    @property
+    def scales_to_data(self) -> bool:
+        """Whether the base measure takes its mean or its scale from the data."""
+        return self.arguments[0] is None or self.arguments[-1] is None
+
     def units(self, schema: Schema, any_rows: bool = False) -> Units:
         units = self._of_data(schema) if is_concrete(schema.summary) else schema.summary
+        if self.scales_to_data and not is_concrete(units):
+            units = warn_if_differentiated(units, _LATENT_DATA)
         if not any_rows:
             return units
         own = self.prior_units(schema) if self.is_complete else units

@@ -31,6 +31,8 @@ class Rows(NamedTuple):
     x: Any
     covariates: Any = None
     bounds: Censored | None = None
+    log_prior_predictive: Any = None
+    """In standard units, where it is costly and the same for every draw."""
 
     @property
     def size(self) -> int:

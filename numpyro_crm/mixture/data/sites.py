@@ -24,6 +24,11 @@ class Affine(NamedTuple):
     matrix: Any = None
     """A matrix of determinant 1 that is applied after `scale`."""
 
+    @property
+    def gain(self) -> Any:
+        """The log Jacobian for one atom."""
+        return jnp.sum(jnp.log(self.scale)) if self.log_det is None else self.log_det
+
     def forward(self, value: Any) -> Any:
         value = value * self.scale
         return (value if self.matrix is None else matmul(value, self.matrix.T)) + self.shift
@@ -52,9 +57,8 @@ class _ChangeOfUnits(Transform):
         return self.affine.backward(y)
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
-        log_det = self.affine.log_det
-        log_det = jnp.sum(jnp.log(self.affine.scale)) if log_det is None else log_det
-        return jnp.broadcast_to(log_det, jnp.shape(x)[: jnp.ndim(x) - self.constraint.event_dim])
+        shape = jnp.shape(x)[: jnp.ndim(x) - self.constraint.event_dim]
+        return jnp.broadcast_to(self.affine.gain, shape)
 
     def tree_flatten(self) -> Any:
         return (self.affine, self.constraint), (("affine", "constraint"), {})

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax import Array
 
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import array_module
@@ -34,10 +33,6 @@ class ConjugateFamily(Family):
     @abstractmethod
     def atom_shapes(self) -> dict[str, Shape]:
         """In the order of `pack`."""
-
-    @abstractmethod
-    def log_prior_predictive(self, rows: Rows) -> Array:
-        """For each row, the log of its likelihood's mean under the base measure."""
 
     @abstractmethod
     def formulas_on(self, base: Floats) -> Formulas:

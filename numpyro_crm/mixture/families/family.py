@@ -15,6 +15,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, Independent
 
 from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.given import Isolated
 from numpyro_crm._runtime.pytree import Pytree
 from numpyro_crm._runtime.staging import exclusive
 from numpyro_crm.distributions.censoring import log_interval_probability
@@ -40,6 +41,26 @@ class Family(Pytree, ABC):
     @abstractmethod
     def likelihood(self, atoms: Atoms, covariates: Any = None) -> Distribution:
         """The law of an observation, batched like the atoms."""
+
+    @abstractmethod
+    def log_prior_predictive(self, rows: Rows) -> Array:
+        """For each row, the log of its likelihood's mean under the base measure."""
+
+    def for_remainder(self, rows: Rows | None, agree: Callable[[Any], Any]) -> Self:
+        """The family, ready to give the prior predictive of rows like these.
+
+        `agree` gives all the processes that share the rows one value.
+        """
+        return self
+
+    def annotated(self, rows: Rows) -> Rows:
+        """The rows, with whatever of their prior predictive is worth computing once."""
+        return rows
+
+    def fresh_atoms(self, key: Array, count: int) -> Atoms:
+        """Draws from the base measure, which declare no site."""
+        with Isolated(), handlers.seed(rng_seed=key):
+            return sample_atoms(self, count)
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
         """For each (component, row), the mean log density over the row's rounding.

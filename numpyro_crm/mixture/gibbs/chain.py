@@ -6,6 +6,7 @@ from numpy.random import Generator
 
 from numpyro_crm.mixture.families.blocks import empty_block
 from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF, Oracle
 from numpyro_crm.mixture.gibbs.clusters import MOST, no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
@@ -35,10 +36,12 @@ def check_problem(problem: Problem) -> None:
         cause = "Components" if problem.data.bounds is None else "censored data"
         raise ValueError(
             f"Gibbs sampling needs conjugate components and exact data, got {cause}. Use "
-            'method="nuts" or "svi", with a finite n.'
+            'method="nuts" or "svi".'
         )
     if problem.sharded and problem.prior.n is None:
-        raise ValueError("Sharded data need a finite n, since n=None updates rows one at a time.")
+        raise ValueError(
+            'Gibbs sampling of sharded data needs a finite n. With n=None use method="svi".'
+        )
 
 
 def mixing_order(m: int) -> np.ndarray:
@@ -78,6 +81,11 @@ class Chain:
         occupy(self.clusters, np.bincount(labels))
         if self.latent is not None:
             self.rows.features[self.latent] = self.features[self.latent]
+
+    def adopt(self, stats: np.ndarray) -> None:
+        """For a chain with no rows of its own: take clusters with these statistics."""
+        self.clusters.stats[: len(stats)] = stats
+        occupy(self.clusters, stats[:, SIZE, 0].round())
 
     @property
     def is_full(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 from scipy.special import expit, log_expit
 
+from numpyro_crm._runtime.checks import is_concrete
 from numpyro_crm._runtime.native import native
 from numpyro_crm._runtime.staging import double_precision, widen
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
@@ -30,6 +31,8 @@ class Hyperpriors(NamedTuple):
 
 
 def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
+    if not is_concrete(prior):
+        return _tabulate_traced(prior)
     frames, tables = np.tile([-np.inf, np.inf, 0.0, 1.0], (3, 1)), np.zeros((3, _NODES))
     laws = _proper_priors(prior)
     rows = {name: prior.names.index(name) for name in laws}
@@ -56,7 +59,7 @@ def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
     return Hyperpriors(frames, tables)
 
 
-def tabulate_traced_hyperpriors(prior: WeightPrior) -> Hyperpriors:
+def _tabulate_traced(prior: WeightPrior) -> Hyperpriors:
     """The same under a transformation, where the nodes cannot follow the mode."""
     frames, tables = [], []
     for name in prior.names:

@@ -19,7 +19,7 @@ from numpyro_crm.mixture.gibbs.chain import (
 )
 from numpyro_crm.mixture.gibbs.eppf import LOG_U
 from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
-from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes, draw_measures
 from numpyro_crm.mixture.gibbs.sharded import ShardedChain
 from numpyro_crm.mixture.gibbs.start import cluster, draw_labels, seed_labels
@@ -43,15 +43,23 @@ _WORK_PER_CHUNK = 100_000
 def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
     chain_rng, measure_rng = np.random.default_rng(seed_from(key)).spawn(2)
     traces = run_chains(chain_rng, problem, settings)
+    draws = draws_from(measure_rng, problem, traces, settings)
+    slots = draws["weights"].shape[-1]
+    return Result(draws, {}, np.stack([cluster_sizes(trace, slots) for trace in traces]))
+
+
+def draws_from(
+    rng: Generator, problem: Problem, traces: list[Trace], settings: Settings
+) -> dict[str, np.ndarray]:
     slots = instantiated_atoms(problem, traces)
     settings.check_memory(slots, problem.family.atom_size)
     draws: dict[str, np.ndarray] = {}
     for chain, trace in enumerate(traces):
-        for name, x in draw_measures(measure_rng, problem, trace, slots).items():
+        for name, x in draw_measures(rng, problem, trace, slots).items():
             if np.isnan(x).any():
                 raise RuntimeError(f"Gibbs sampling gave NaN for {name}. Is its prior too vague?")
             draws.setdefault(name, np.empty((len(traces), *x.shape)))[chain] = x
-    return Result(draws, {}, np.stack([cluster_sizes(trace, slots) for trace in traces]))
+    return draws
 
 
 def instantiated_atoms(problem: Problem, traces: list[Trace]) -> int:
@@ -61,8 +69,10 @@ def instantiated_atoms(problem: Problem, traces: list[Trace]) -> int:
 
 def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Trace]:
     check_problem(problem)
-    chains = list(_start(rng, problem, settings.num_chains))
-    traces = _sample(chains, problem, settings)
+    # Chains start in turn from one cluster and from many, so that R-hat can see poor mixing.
+    seeds = [_MOST_STARTING_CLUSTERS if index % 2 else 1 for index in range(settings.num_chains)]
+    chains = list(start_chains(rng, problem, tabulate_hyperpriors(problem.prior), seeds))
+    traces = sample_chains(chains, problem, settings)
     work = (
         np.mean([trace.counts for trace in traces]) * problem.data.size * problem.family.atom_size
     )
@@ -74,7 +84,7 @@ def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Tra
     ):
         # The run so far becomes warm-up.
         longer = settings._replace(num_warmup=0, thinning=_EXTENSION * settings.thinning)
-        traces = _sample(chains, problem, longer)
+        traces = sample_chains(chains, problem, longer)
     return traces
 
 
@@ -85,8 +95,10 @@ def _disagree(traces: list[Trace]) -> bool:
     return bool(rhat(np.array(watched)).max() > _RHAT_TO_EXTEND)
 
 
-def _sample(chains: list[Chain], problem: Problem, settings: Settings) -> list[Trace]:
-    length = math.ceil(_WORK_PER_CHUNK / problem.data.x.size)
+def sample_chains(chains: list[Chain], problem: Problem, settings: Settings) -> list[Trace]:
+    length = math.ceil(
+        _WORK_PER_CHUNK / (problem.data.x.size if problem.sharded else chains[0].features.size + 1)
+    )
 
     def run(chain: Chain) -> Iterator[tuple[int, Trace]]:
         for first in range(0, settings.steps, length):
@@ -105,16 +117,18 @@ def _sample(chains: list[Chain], problem: Problem, settings: Settings) -> list[T
     return [join(part) for part in parts]
 
 
-def _start(rng: Generator, problem: Problem, count: int) -> Iterator[Chain]:
-    """Chains start in turn from one cluster and from many, so that R-hat can see poor mixing."""
-    m, priors = problem.data.size, tabulate_hyperpriors(problem.prior)
+def start_chains(
+    rng: Generator, problem: Problem, priors: Hyperpriors, seeds: list[int]
+) -> Iterator[Chain]:
+    """A chain for each number of clusters to start from."""
+    m = problem.data.size
     capacity = problem.prior.n or min(m, MAX_CLUSTERS)
     family = as_conjugate(problem.family)
     data = problem.local_data()
     data = data.take(mixing_order(data.size))
     features = family.native_rows(data)
-    for index, own in enumerate(rng.spawn(count)):
-        clusters = min(capacity, m, _MOST_STARTING_CLUSTERS) if index % 2 else 1
+    for most, own in zip(seeds, rng.spawn(len(seeds)), strict=True):
+        clusters = min(capacity, m, most)
         state = initial_hyperparameters(own, priors, clusters, len(family.rules))
         if problem.sharded or m > MOST_ROWS_ALL_COLLAPSED:
             # Many rows would hold a tiling by seeds in place, so pieces of one group merge first.

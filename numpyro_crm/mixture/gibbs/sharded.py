@@ -25,7 +25,7 @@ from numpyro_crm.mixture.families.family import Atoms
 from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.families.moments import Moments, moments_by_label
 from numpyro_crm.mixture.gibbs.chain import Chain, join, no_features
-from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, OCCUPIED, SECOND, occupy
+from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, OCCUPIED, SECOND
 from numpyro_crm.mixture.gibbs.device_rows import draw_categories, map_rows
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
@@ -60,9 +60,9 @@ class ShardedChain(Chain):
         stats: np.ndarray,
     ) -> None:
         """It starts from one label step given clusters with these statistics."""
-        super().__init__(problem, priors, no_features(problem), problem.prior.finite_n())
+        super().__init__(problem, priors, no_features(problem), problem.prior.num_atoms)
         self.start(rng, state, np.zeros(0, int))
-        self._adopt(stats)
+        self.adopt(stats)
         self.settle()
         self.latest = join(super().advance(Schedule(np.zeros(1), np.ones(1, bool))))
 
@@ -95,10 +95,6 @@ class ShardedChain(Chain):
         device = int(self.rng.choice(len(sizes), p=sizes / sizes.sum()))
         return device, int(self.rng.integers(sizes[device]))
 
-    def _adopt(self, stats: np.ndarray) -> None:
-        self.clusters.stats[: len(stats)] = stats
-        occupy(self.clusters, stats[:, SIZE, 0].round())
-
     def _relabel(self) -> None:
         """All labels at once, given all n atoms and their weights."""
         drawn = draw_measures(self.rng, self.problem, self.latest, len(self.clusters.slots))
@@ -108,7 +104,7 @@ class ShardedChain(Chain):
         stats, self.sizes_by_device, _ = self._collect(found)
         if self.sizes_by_device.sum() != self.problem.data.size:
             raise RuntimeError("Gibbs sampling gave NaN. The prior may be too tight for float32.")
-        self._adopt(stats)
+        self.adopt(stats)
 
     def _split_merge(self) -> None:
         """The move of `split_merge.py`. Rows are allocated in rounds, under two drawn atoms."""
@@ -149,7 +145,7 @@ class ShardedChain(Chain):
             stats[[first, clusters.slots[count]]] = stats[FIRST:MERGED]
         else:
             stats[first], stats[second] = stats[FIRST] + stats[SECOND], 0.0
-        self._adopt(stats[:n])
+        self.adopt(stats[:n])
 
 
 class _Devices:

@@ -24,7 +24,7 @@ from numpyro_crm.mixture.problem import Problem
 
 Total = Callable[[np.ndarray], np.ndarray]
 
-_SUBSAMPLE = 16_384
+SUBSAMPLE = 16_384
 _EMPTY = 0.01
 _ROUNDS = 4
 _EM_STEPS = 5
@@ -73,39 +73,68 @@ def cluster(rng: Generator, problem: Problem, formulas: Formulas, n: int) -> Flo
     """
     family = as_conjugate(problem.family)
     data, (own,) = problem.local_data(), rng.spawn(1)
-    size = -(-data.size * _SUBSAMPLE // problem.data.size)
+    size = -(-data.size * SUBSAMPLE // problem.data.size)
     some = data.take(own.permutation(data.size)[:size])
-    everything, features = family.native_rows(data), family.native_rows(some)
-
-    def statistics(stats: Floats, features: Floats, responsibilities: Floats) -> Floats:
-        fill = None if family.latent_rows(features) is None else (own, stats)
-        return weighted_statistics(formulas, features, responsibilities, fill)
-
-    def em_step(stats: Floats, features: Floats) -> Floats:
-        parts = np.array_split(features, -(-len(features) // _SUBSAMPLE))
-        sums = (statistics(stats, x, _responsibilities(formulas, stats, x)) for x in parts)
-        return problem.total(np.asarray(sum(sums)))
-
+    features = family.native_rows(some)
     stats = _seed_statistics(rng, problem, some, n)
     for _ in range(_ROUNDS):
         for _ in range(_EM_STEPS):
-            stats = em_step(stats, features)
+            stats = ascend(own, problem, formulas, stats, features)[0]
         stats = stats[stats[:, SIZE, 0] > _EMPTY]
         responsibilities = _responsibilities(formulas, stats, features)
-        stats = problem.total(statistics(stats, features, responsibilities))
+        stats = _statistics(own, problem, formulas, stats, features, responsibilities)
+        stats = problem.total(stats)
         groups = _best_merges(formulas, stats, responsibilities, problem.total)
         stats = np.array([stats[groups == group].sum(0) for group in np.unique(groups)])
         draw_bases(rng, formulas, family.rules, stats, _BASE_DRAWS)
-    for _ in range(2):
-        stats = em_step(stats, everything)
+    stats = spread_over_all_rows(own, problem, formulas, stats)
     return np.concatenate(
         [stats[np.argsort(-stats[:, SIZE, 0])], no_statistics(formulas, n - len(stats))]
     )
 
 
+def spread_over_all_rows(
+    rng: Generator, problem: Problem, formulas: Formulas, stats: Floats
+) -> Floats:
+    """From the statistics of clusters of a subsample."""
+    features = as_conjugate(problem.family).native_rows(problem.local_data())
+    for _ in range(2):
+        stats = ascend(rng, problem, formulas, stats, features)[0]
+    return stats
+
+
+def ascend(
+    rng: Generator, problem: Problem, formulas: Formulas, stats: Floats, features: Floats
+) -> tuple[Floats, float]:
+    """One step of variational EM: the new statistics, and their bound up to a constant."""
+    found, entropy = np.zeros_like(stats), np.zeros(1)
+    for part in np.array_split(features, -(-len(features) // SUBSAMPLE)):
+        responsibilities = _responsibilities(formulas, stats, part)
+        found += _statistics(rng, problem, formulas, stats, part, responsibilities)
+        entropy += _entropy(responsibilities.astype(np.float32)).sum()
+    total = problem.total(np.append(found, entropy))
+    found = total[:-1].reshape(found.shape)
+    sizes = np.maximum(found[:, SIZE, 0], 1.0)
+    of_labels = gammaln(sizes).sum() - gammaln(sizes.sum()) + total[-1]
+    return found, log_marginals(formulas, found).sum() + of_labels
+
+
+def _statistics(
+    rng: Generator,
+    problem: Problem,
+    formulas: Formulas,
+    before: Floats,
+    features: Floats,
+    responsibilities: Floats,
+) -> Floats:
+    is_complete = as_conjugate(problem.family).latent_rows(features) is None
+    fill = None if is_complete else (rng, before)
+    return weighted_statistics(formulas, features, responsibilities, fill)
+
+
 def draw_labels(rng: Generator, formulas: Formulas, stats: Floats, features: Floats) -> np.ndarray:
     labels = []
-    for part in np.array_split(features, -(-len(features) // _SUBSAMPLE)):
+    for part in np.array_split(features, -(-len(features) // SUBSAMPLE)):
         totals = _responsibilities(formulas, stats, part).cumsum(0)
         labels.append((totals < rng.random(len(part)) * totals[-1]).sum(0))
     return np.concatenate(labels)

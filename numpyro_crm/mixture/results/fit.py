@@ -33,7 +33,8 @@ class MixtureFit(Generic[Model]):
     Attributes:
         model: The mixture that was fitted.
         method: `"gibbs"`, `"nuts"` or `"svi"`.
-        stats: The sampler's statistics, each with the axes (chain, draw).
+        stats: The sampler's statistics, each with the axes (chain, draw). Under SVI, `start` says
+            which of the starts a draw came from.
         losses: The negative ELBO at each step of SVI, in standard units; otherwise `None`.
     """
 
@@ -48,13 +49,21 @@ class MixtureFit(Generic[Model]):
 
     @property
     def cluster_sizes(self) -> np.ndarray:
-        """(chain, draw, component): the observations on each atom, under drawn labels."""
+        """(chain, draw, component): the observations on each atom, under drawn labels.
+
+        With `atoms`, each observation on the remainder adds a cluster of one after them.
+        """
         return self._record.cluster_sizes
 
     @property
     def num_clusters(self) -> np.ndarray:
         """(chain, draw): the number of occupied components."""
         return self._record.num_clusters
+
+    @property
+    def atoms(self) -> int | None:
+        """How many atoms NUTS or SVI held beside the remainder, with `n=None`; otherwise `None`."""
+        return self._record.atoms
 
     @property
     def data(self) -> Any:
@@ -173,7 +182,7 @@ class MixtureFit(Generic[Model]):
         return coclustering(self._record.posterior, rows)
 
     def truncation_report(self) -> TruncationReport:
-        """Whether n was large enough, by reweighting the draws to the infinite model.
+        """Whether n, or `atoms`, was large enough, by reweighting the draws to the infinite model.
 
         Where the weights cannot be trusted, it samples that model if Gibbs sampling can. That takes
         about as long as a fit with `n=None`.
@@ -183,7 +192,9 @@ class MixtureFit(Generic[Model]):
         return report_from_weights(
             record.log_weights_to_infinite,
             self.num_clusters,
-            self.model.prior.n,
+            self.model.prior.n or self.atoms,
+            occupied=self.atoms
+            and float((self.cluster_sizes[..., : self.atoms] > 0).sum(-1).mean()),
             exact=self.method != "svi",
             distinct=len(np.unique(record.result.draws["log_weights"].sum(-1))),
             sample_infinite=(lambda: record.infinite_num_clusters) if can_sample else None,
@@ -237,6 +248,10 @@ class MixtureFit(Generic[Model]):
             f"{record.problem.data.size:,} observations",
             f"  {self.method}, {chains} chain(s) of {draws:,} draws",
         ]
+        if self.atoms:
+            lines.append(f"  {self.atoms} atoms held, and the remainder for all the smaller ones")
+        if self.method == "svi":
+            lines.append("  the intervals are approximate, and tend to be too narrow")
         width = max([8, *map(len, rows)])
         for name, x in rows.items():
             low, high = np.quantile(x, [0.05, 0.95])

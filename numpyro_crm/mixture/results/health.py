@@ -5,6 +5,7 @@ import numpy as np
 from numpyro_crm._runtime.checks import warn
 from numpyro_crm.diagnostics.convergence import WORST_RHAT, rhat
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.held_atoms import MOST_OCCUPIED, atoms_for
 from numpyro_crm.mixture.results.record import Record
 
 _STUCK_RHAT = 1.5
@@ -74,11 +75,19 @@ def _crowding(record: Record) -> str | None:
             "Unless alpha and sigma ask for that, the components are too narrow for rows to share: "
             "widen their prior" + ", or leave its arguments out to learn it" * can_learn + "."
         )
+    if atoms := record.atoms:
+        occupied, clusters = ((x > 0).sum(-1).mean() for x in (sizes[..., :atoms], sizes))
+        if occupied < MOST_OCCUPIED * atoms:
+            return None
+        return (
+            f"atoms={atoms} is too small: the data occupy {occupied:.1f} of them on average, so "
+            "rows that would share a small atom are counted apart. Fit again with "
+            f"atoms={max(2 * atoms, atoms_for(clusters))} or more, and see truncation_report()."
+        )
     clusters = (sizes > 0).sum(-1).mean()
     if n is None or clusters < _PLAINLY_SATURATED * n:
         return None
-    infinite = ", or with n=None" * record.problem.can_be_infinite
     return (
         f"n={n} is too small: the data occupy {clusters:.1f} of the atoms on average. Fit again "
-        f"with n={4 * n} or more{infinite}, and see truncation_report()."
+        f"with n={4 * n} or more, or with n=None, and see truncation_report()."
     )

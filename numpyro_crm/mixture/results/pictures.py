@@ -27,7 +27,7 @@ def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | N
 
 
 def _regression(ax: Any, record: Record, header: Header, column: int) -> None:
-    (x, design, _), names = record.data.rows, record.schema.x.names
+    (x, design, *_), names = record.data.rows, record.schema.x.names
     labels = header.names[column] if header.names else "covariate", names[0] if names else "x"
     # The indicators of a category give its level's index back.
     values = design @ [(j == column) * (level or 1) for j, level, _ in header.design()]
@@ -71,7 +71,7 @@ def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
 
 
 def _one_column(ax: Any, record: Record) -> None:
-    (x, _, bounds), names = record.data.rows, record.schema.x.names
+    (x, _, bounds, *_), names = record.data.rows, record.schema.x.names
     x = x[~np.isnan(x)]
     discrete = record.family.is_discrete
     grid = np.unique(np.round(_grid(record, x, 300))) if discrete else _grid(record, x, 300)

@@ -93,6 +93,7 @@ class Posterior:
             data, back = data.take(order), np.argsort(order)  # type: ignore[assignment]
         is_native = isinstance(family, ConjugateFamily) and data.bounds is None
         features = as_conjugate(family).native_rows(data) if is_native else None
+        data = family.annotated(data)
         for part in replace(self, family=family).parts(data.size * width):
             out = np.empty((part.size, data.size, width))
             if summary == DRAWN_LABEL:

@@ -96,12 +96,20 @@ class Record:
     def num_clusters(self) -> np.ndarray:
         return (self.cluster_sizes > 0).sum(-1)
 
+    @property
+    def atoms(self) -> int | None:
+        """How many stand beside the remainder, if that approximates the infinite model."""
+        return None if self.method == "gibbs" else self.prior.atoms
+
     def sizes_under(self, posterior: Posterior) -> np.ndarray:
         """The cluster sizes over all the rows, other processes' too, for some of the draws."""
-        sizes = []
+        counts = []
         for labels in posterior.chunks(DRAWN_LABEL, self.rows):
-            sizes += [np.bincount(row, minlength=posterior.components) for row in labels]
-        return self.problem.total(np.array(sizes, np.int32))
+            counts += [np.bincount(row, minlength=posterior.components) for row in labels]
+        sizes, held = self.problem.total(np.array(counts, np.int32)), posterior.instantiated
+        # Each row on the remainder is a cluster of one.
+        alone = sizes[:, held:].sum(1, keepdims=True)
+        return np.hstack([sizes[:, :held], np.arange(alone.max()) < alone], dtype=np.int32)
 
     def log_densities(self, rows: Rows) -> np.ndarray:
         standard = self.posterior.stack(LOG_DENSITY, rows)
@@ -141,21 +149,26 @@ class Record:
 
     @cached_property
     def log_weights_to_infinite(self) -> np.ndarray:
-        if self.prior.n is None:
+        if self.prior.n is None and self.atoms is None:
             return np.zeros(self.shape)
         values = {name: x.ravel() for name, x in self.hyperparameters.items()}
-        sizes = self.cluster_sizes.reshape(self.posterior.size, -1)
+        sizes, weights = self.cluster_sizes.reshape(self.posterior.size, -1), self.posterior.weights
+        log_total = logsumexp(self.result.draws["log_weights"].astype(float), -1).ravel()
+        log_remainder = None
+        if self.atoms:
+            with np.errstate(divide="ignore"):
+                log_remainder = log_total + np.log(weights[:, -1] / weights[:, :-1].sum(1))
+            log_total = np.logaddexp(log_total, log_remainder)
         # Given the weights, u is gamma at the rate of their sum.
-        gammas = np.random.default_rng([self.seed, 2]).gamma(
-            self.problem.data.size, size=len(sizes)
-        )
-        log_u = np.log(gammas) - logsumexp(self.result.draws["log_weights"], -1).ravel()
-        return self.by_chain(log_weights_to_infinite(self.prior, values, log_u, sizes))
+        rng = np.random.default_rng([self.seed, 2])
+        log_u = np.log(rng.gamma(self.problem.data.size, size=len(sizes))) - log_total
+        finite = self.prior.with_n(self.prior.n or self.atoms)
+        return self.by_chain(log_weights_to_infinite(finite, values, log_u, sizes, log_remainder))
 
     @cached_property
     def infinite_num_clusters(self) -> np.ndarray:
         """(chain, draw): K under the infinite model, from a run of the default length."""
-        problem = Problem(self.prior.untruncated(), self.family, self.rows)
+        problem = Problem(self.prior.with_n(None), self.family, self.rows)
         settings = Settings(*DEFAULT_LENGTH, progress_bar=self.rows.x.size > _MOST_VALUES_UNSEEN)
         traces = run_chains(np.random.default_rng([self.seed, 3]), problem, settings)
         return np.stack([trace.counts for trace in traces])

@@ -13,7 +13,7 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.batches import draw_atoms, no_statistics
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.family import Atoms, Family
-from numpyro_crm.mixture.measure import simulate
+from numpyro_crm.mixture.measure import Measure
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.scan import draw_rows
 from numpyro_crm.numerics.uniforms import as_key
@@ -63,10 +63,16 @@ def _by_jax(rng: Generator, part: Posterior, labels: np.ndarray, data: Rows) -> 
     # Counts may need 64 bits.
     with double_precision():
         atoms = {name: x.astype(float) for name, x in part.atoms.items()}
-        return np.asarray(_simulate(widen(part.family), keys, atoms, labels))
+        rest = 0.0 if part.components > part.instantiated else None
+        return np.asarray(_simulate(widen(part.family), keys, atoms, labels, rest))
 
 
 @staged
-def _simulate(family: Family, keys: Any, atoms: Atoms, labels: Any) -> Array:
-    keys = as_key(keys)
-    return jax.lax.map(lambda x: simulate(x[0], family, x[1], x[2], None), (keys, atoms, labels))
+def _simulate(family: Family, keys: Any, atoms: Atoms, labels: Any, rest: float | None) -> Array:
+    def simulate(draw: tuple[Array, Atoms, Array]) -> Array:
+        key, atoms, labels = draw
+        # Given the labels, only the number of the weights matters.
+        unused = np.zeros(len(next(iter(atoms.values()))))
+        return Measure(family, unused, atoms, rest).simulate(key, labels)  # type: ignore[arg-type]
+
+    return jax.lax.map(simulate, (as_key(keys), atoms, labels))

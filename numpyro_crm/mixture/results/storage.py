@@ -23,8 +23,7 @@ from numpyro_crm.mixture.data.schema import Column, Header, Schema
 from numpyro_crm.mixture.data.source import Source, rebuild
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.conjugate import as_conjugate
-from numpyro_crm.mixture.preparation import Prepared, Specification
-from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.preparation import Prepared, Specification, pose
 from numpyro_crm.mixture.results import fingerprint
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
@@ -89,11 +88,13 @@ def _atoms(record: Record, site_dims: dict[str, list[str]]) -> Group:
     shared = *record.prior.learned, *record.family.base_shapes
     arrays = {name: x for name, x in record.samples.items() if name not in shared}
     arrays["cluster_sizes"] = record.cluster_sizes
-    return Group(arrays, {name: dims(name, x) for name, x in arrays.items()})
+    is_by_atom = record.prior.n or record.method == "gibbs"
+    of_sizes = {} if is_by_atom else {"cluster_sizes": ["cluster"]}
+    return Group(arrays, {name: dims(name, x) for name, x in arrays.items()} | of_sizes)
 
 
 def _constants(record: Record) -> Group:
-    (x, covariates, bounds), labels = record.data.rows, record.data.source.row_labels
+    (x, covariates, bounds, *_), labels = record.data.rows, record.data.source.row_labels
     arrays = {} if bounds is None else bounds._asdict()
     arrays |= {"covariates": covariates, "loss": record.result.losses}
     if labels is not None and np.isnan(x).any():
@@ -108,6 +109,7 @@ def _header(record: Record) -> dict[str, Any]:
     header = {
         "method": record.method,
         "seed": record.seed,
+        "atoms": record.atoms,
         "table": schema.x,
         "covariate_table": schema.covariates,
         "container": source.kind,
@@ -195,7 +197,8 @@ def _prepared(model: Specification, data: Dataset, header: dict[str, Any]) -> Pr
     family = components.family(data.schema).for_rows(data.rows)
     if family.base_shapes and not header["learns"]:
         family = as_conjugate(family).map_parts(lambda part: part.replace(base=part.base.fixed()))
-    return Prepared(Problem(model.prior, family, data.standard), components, data)
+    prior = model.prior.holding(header.get("atoms"))
+    return Prepared(pose(prior, family, data.standard), components, data)
 
 
 def _as_fitted(

@@ -1,4 +1,8 @@
-"""The mixture's guide: independent normals on the real line, in units of a good first guess."""
+"""The mixture's guide: normal factors, mapped so that only the data constrain what is shared.
+
+An empty atom follows the base measure, as it does in the prior. The weights follow α, σ and the
+auxiliary variable U, given which they are independent in the posterior too.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,112 +14,121 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.primitives import Messenger
 
-from numpyro_crm._runtime.arrays import Shape
-from numpyro_crm.distributions.standardized import Standardized
-from numpyro_crm.mixture.families.family import Site, sample_atoms
+from numpyro_crm._runtime.staging import staged
+from numpyro_crm.distributions.standardizers import logistic_from_normal
+from numpyro_crm.mixture.data.sites import Affine
+from numpyro_crm.mixture.families.bijections import bijection
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.families.decentering import from_normal
+from numpyro_crm.mixture.families.family import sample_atoms
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.svi.bijections import bijection
-from numpyro_crm.mixture.svi.start import Start
-from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS
+from numpyro_crm.mixture.svi.factors import Factors, Points
+from numpyro_crm.mixture.svi.start import OTHERS, TIME, Start
+from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, Values, WeightPrior
+from numpyro_crm.numerics.logspace import softplus
 from numpyro_crm.numerics.roots import with_slope
-from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform
 
-GetStart = Callable[[Array], Start]
-Points = dict[str, Array]
-"""For each site of a `Start`, a value on the real line."""
-
-# An empty atom's log weight has a long left tail and a wall on the right. A normal as wide as
-# that tail would now and then draw a large weight, and put a false bump in the density.
-CAPPED = "log_weights"
+_EDGE, _TAIL_RATE = 2.0, 1.7
+"""Where the law of a log weight meets its lower tail, and how fast that falls."""
 
 
-class _Factor(dist.Normal):
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        noise = normal_from_uniform(open_uniform(key, self.shape(sample_shape)))
-        return self.loc + self.scale * noise
+def factors_of(problem: Problem, start: Start) -> Factors:
+    return Factors(start, problem.prior.learned, problem.family.base_shapes)
 
 
-class _Point(dist.Distribution):
-    """Stands for a factor whose draw is given, and whose density the caller accounts for."""
+def draw_sites(
+    problem: Problem, factors: Factors, change: Array, noise: Array
+) -> tuple[Values, Values]:
+    """The latent sites in standard units, and each one's log density given those before it."""
+    points, terms = factors.draw(change, noise)
+    values, log_densities, family = {}, {}, problem.family
+    decentered = family.atom_shapes if isinstance(family, ConjugateFamily) else ()
 
-    support = dist.constraints.real
-    pytree_data_fields = ("value",)
+    def place(site: dict[str, Any]) -> Array | None:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        name, to_support = site["name"], bijection(site["fn"].support)
+        point, slope = points[name], jnp.ones(())
+        if name in decentered:
+            is_empty = factors.occupied.reshape(-1, *[1] * (point.ndim - 1)) == 0
+            mapped, slope = from_normal(site["fn"], jnp.where(is_empty, point, 0.0))
+            point, slope = jnp.where(is_empty, mapped, point), jnp.where(is_empty, slope, 1.0)
+        values[name] = value = to_support(point)
+        log_jacobian = to_support.log_abs_det_jacobian(point, value).sum() + jnp.log(slope).sum()
+        log_densities[name] = terms[name].sum() - log_jacobian
+        return value
 
-    def __init__(self, value: Array) -> None:
-        self.value = value
-        super().__init__(value.shape, validate_args=False)
-
-    def sample(self, key: Array | None, sample_shape: Shape = ()) -> Array:
-        return jnp.broadcast_to(self.value, self.shape(sample_shape))
-
-    def log_prob(self, value: Array) -> Array:
-        return jnp.zeros_like(value)
-
-
-def loc_and_scale(guess: Array, change: Array, capped: Any) -> tuple[Array, Array]:
-    """With steps measured in the first guess's scale, one step size suits all."""
-    (centre, scale), (shift, log_stretch) = guess, change
-    plain = jnp.exp(jnp.where(capped, 0.0, log_stretch))
-    stretch = jnp.where(capped, 2 * jax.nn.sigmoid(log_stretch), plain)
-    return centre + scale * shift, scale * stretch
-
-
-def _normal(name: str, get_start: GetStart | Points) -> dist.Distribution:
-    """One site's factor. The guess is a parameter so that it is made once; it gets no gradient."""
-    if isinstance(get_start, dict):
-        return _Point(get_start[name])
-    guess = numpyro.param(
-        f"{name}_guess", lambda key: jnp.stack(jnp.broadcast_arrays(*get_start(key)[name]))
-    )
-    change = numpyro.param(f"{name}_change", jnp.zeros_like(guess))
-    moments = loc_and_scale(jax.lax.stop_gradient(guess), change, name == CAPPED)
-    return _Factor(*moments, validate_args=False)
+    with handlers.block(), handlers.substitute(substitute_fn=place):
+        problem.prior.sample_hyperparameters()
+        sample_atoms(family.sample_base(numpyro.sample), len(factors.occupied))
+    values["log_weights"], log_jacobian = _log_weights(problem.prior, values, factors, points)
+    log_densities["log_weights"] = terms[TIME] + terms[OTHERS].sum() - log_jacobian
+    return values, log_densities
 
 
-class _MeanField(Messenger):
-    """Swaps each prior for its factor, mapped onto that prior's support."""
-
-    def __init__(self, get_start: GetStart | Points) -> None:
-        self.get_start = get_start
-        super().__init__()
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample" and not msg["is_observed"]:
-            transform = bijection(msg["fn"].support)
-            normal = _normal(msg["name"], self.get_start).to_event(transform.domain.event_dim)
-            msg["fn"] = dist.TransformedDistribution(normal, transform, validate_args=False)
-
-
-def _is_not_latent(msg: dict[str, Any]) -> bool:
-    return msg["type"] == "deterministic" or (msg["type"] == "sample" and msg["is_observed"])
-
-
-def guide(
-    problem: Problem,
-    get_start: GetStart | Points,
-    site: Site = numpyro.sample,
-    *,
-    centred: bool = False,
-) -> None:
-    """The factors are on the log weights, which the data pin down, whichever form the model has.
-
-    Given `Points`, it takes them as the factors' draws, and leaves out the factors' densities.
+def _log_weights(
+    prior: WeightPrior, values: Values, factors: Factors, points: Points
+) -> tuple[Array, Array]:
+    """The first weight is its cluster's size over u. The others are standardised under their law
+    given u, where an atom with k rows lies near √(2k), and an empty one near 0.
     """
-    # A factor in the user's prior belongs to the model alone. Here it would cancel itself.
-    with handlers.block(hide_fn=_is_not_latent), _MeanField(get_start):
-        iid = problem.prior.iid(problem.prior.sample_hyperparameters())
-        sample_atoms(problem.family.sample_base(site), iid.n, site)
-    factor = _normal("log_weights", get_start).to_event(1)
-    relative = numpyro.sample("_relative_weights", factor, infer={"is_auxiliary": True})
-    # The data say nothing of the total mass, so one coordinate moves all the weights together.
-    y = jnp.where(np.arange(iid.n) == 0, relative, relative + relative[0])
-    log_weights, log_density = iid.log_range.from_real(y), -iid.log_range.log_jacobian(y).sum()
-    if centred:
-        numpyro.sample("log_weights", dist.Delta(log_weights, log_density, event_dim=1))
-        return
-    standard = Standardized(iid.arrived_size)
-    z = standard.from_log_weight(log_weights)
-    log_density += jnp.log(with_slope(standard.standardizer, z)[1]).sum()
-    numpyro.sample(STANDARD_WEIGHTS, dist.Delta(z, log_density, event_dim=1))
+    iid = prior.iid(values)
+    process, z = iid.process, points[OTHERS]
+    # Any increasing map is exact. This one steps around σ = 0 and τ = 0, and so compiles quickly.
+    sigma, log_tau = process.sigma + 1e-3, jnp.log(process.tau + 1e-30)
+    log_share = points[TIME] + jnp.log(sigma / process.alpha) - sigma * log_tau
+    span = softplus(log_share) / sigma
+    log_gap = jnp.log(-jnp.expm1(-span))
+    log_rate = log_tau + span
+    first = factors.log_largest - log_rate - log_gap
+    log_jacobian = log_share - span * sigma - jnp.log(sigma) - log_gap
+
+    # The quantiles of `etgbfry_standardizer`, with the tilt τ + u.
+    growth = jnp.expm1(sigma * (softplus(iid.log_time - log_rate) + 1e-3))
+    x, offset = logistic_from_normal(z), jnp.log(sigma / growth)
+    upper, above = jax.nn.sigmoid(-x), 1 + softplus(x + offset)
+    bulk, tail = 1 + growth * upper, softplus(-x - _EDGE) / _TAIL_RATE
+    others = jnp.log(above) - jnp.log(bulk) / sigma - tail - log_rate
+    slope = jax.nn.sigmoid(x + offset) / above + growth / sigma * upper * (1 - upper) / bulk
+    slope = (slope + jax.nn.sigmoid(-x - _EDGE) / _TAIL_RATE) * with_slope(logistic_from_normal, z)[
+        1
+    ]
+    log_weights, log_jacobian = jnp.append(first, others), log_jacobian + jnp.log(slope).sum()
+    if (least := iid.log_range.low) is None:
+        return log_weights, log_jacobian
+    return least + softplus(log_weights - least), log_jacobian - softplus(least - log_weights).sum()
+
+
+@staged
+def _draw_from_one(
+    problem: Problem, starts: Start, changes: Array, index: Array, noise: Array
+) -> tuple[Values, Values]:
+    start = jax.tree.map(lambda x: x[index], jax.lax.stop_gradient(starts))
+    return draw_sites(problem, factors_of(problem, start), changes[index], noise)
+
+
+def guide(problem: Problem, find_starts: Callable[[Array], Start], maps: dict[str, Affine]) -> None:
+    """As a NumPyro guide, whose sites in `maps` are in the data's units. It is an even mixture
+    over the starts, which are a parameter so that they are found once. They get no gradient.
+    """
+    starts = numpyro.param("mixture_starts", find_starts)
+    count, atoms = starts.occupied.shape
+    problem = problem.holding(atoms)
+    first = jax.eval_shape(lambda x: factors_of(problem, jax.tree.map(lambda y: y[0], x)), starts)
+    changes = numpyro.param("mixture_changes", jnp.zeros((count, *first.change_shape)))
+    # The sites below carry its density.
+    law = dist.Normal(validate_args=False).expand([first.size + 1]).to_event(1).mask(False)
+    noise = numpyro.sample("_mixture_noise", law, infer={"is_auxiliary": True})
+    index = (jax.scipy.special.ndtr(jax.lax.stop_gradient(noise[0])) * count).astype(int) % count
+    values, log_densities = _draw_from_one(problem, starts, changes, index, noise[1:])
+    for name, value in values.items():
+        log_density = log_densities[name]
+        if name in maps:
+            copies = 1 if name in problem.family.base_shapes else atoms
+            value, log_density = maps[name].forward(value), log_density - copies * maps[name].gain
+        numpyro.sample(name, dist.Delta(value, log_density, event_dim=np.ndim(value)))
+    numpyro.deterministic(STANDARD_WEIGHTS, staged_standard_weights(problem.prior, values))
+
+
+staged_standard_weights = staged(WeightPrior.standard_weights)

@@ -23,8 +23,10 @@ class Choice(NamedTuple):
     counts: Array
 
 
-def choose(table: Array, n: int, data_size: int) -> Choice:
-    """The `n` draws that the data use most, largest first, with needless ones emptied."""
+def choose(table: Array, n: int, data_size: int) -> tuple[Choice, Array]:
+    """The `n` draws that the data use most, largest first, with needless ones emptied; and their
+    penalised log likelihood.
+    """
     pool_size, rows = table.shape
     table = jnp.nan_to_num(table, nan=-1e30, neginf=-1e30)
 
@@ -36,9 +38,9 @@ def choose(table: Array, n: int, data_size: int) -> Choice:
     places = jnp.argsort(-counts)[:n]
     # The evidence pays log(pool_size) for each component that it picks from the pool.
     price = math.log(pool_size) * rows / data_size
-    places, counts = _prune(table, Choice(places, counts[places]), price)
+    (places, counts), score = _prune(table, Choice(places, counts[places]), price)
     order = jnp.argsort(-counts)
-    return Choice(places[order], counts[order] * data_size / rows)
+    return Choice(places[order], counts[order] * data_size / rows), score
 
 
 def _responsibilities(table: Array, counts: Array, floor: float) -> Array:
@@ -72,7 +74,7 @@ def _without_least_needed(table: Array, choice: Choice) -> Choice:
     return _refit(table, choice._replace(counts=choice.counts.at[least].set(0)))
 
 
-def _prune(table: Array, choice: Choice, price: float) -> Choice:
+def _prune(table: Array, choice: Choice, price: float) -> tuple[Choice, Array]:
     """Empty one component at a time, and keep the best choice on the way.
 
     A group that lies in many pieces loses by each removal but the last, so it goes on to the end.
@@ -89,4 +91,5 @@ def _prune(table: Array, choice: Choice, price: float) -> Choice:
         is_better = score(latest) > score(best)
         return latest, jax.tree.map(partial(jnp.where, is_better), latest, best)
 
-    return jax.lax.while_loop(lambda state: used(state[0]) > 1, remove, (choice, choice))[1]
+    best = jax.lax.while_loop(lambda state: used(state[0]) > 1, remove, (choice, choice))[1]
+    return best, score(best)

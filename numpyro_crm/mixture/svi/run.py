@@ -1,6 +1,10 @@
 """Stochastic variational inference on minibatches, run until it stops making progress."""
 
+import math
+import os
+from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +21,11 @@ from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
+from numpyro_crm.mixture.svi.coordinate_ascent import run_coordinate_ascent, suits_coordinate_ascent
 from numpyro_crm.mixture.svi.factors import Factors
-from numpyro_crm.mixture.svi.guide import Points, guide
-from numpyro_crm.mixture.svi.start import Start, find_start
+from numpyro_crm.mixture.svi.guide import draw_sites, factors_of
+from numpyro_crm.mixture.svi.start import Start, count_starts, find_starts
+from numpyro_crm.mixture.weights.prior import RESIDUAL, Values
 from numpyro_crm.numerics.uniforms import (
     as_key,
     normal_from_uniform,
@@ -32,6 +38,11 @@ _WINDOW = 100
 _MAX_STEPS = 30_000
 _FIRST_RATE = 0.05
 _LAST_RATE = 0.004
+# In nats. Clusterings that the posterior visits alike have bounds that differ by a few.
+_TOLERANCE = 10.0
+# In standard deviations of the log density, at a typical row.
+_MOST_GAP = 2.0
+_PROBES, _LEAST_DRAWS = 128, 50
 
 
 class _State(NamedTuple):
@@ -40,36 +51,98 @@ class _State(NamedTuple):
     adam: Any
 
 
+class _Optimum(NamedTuple):
+    factors: Factors
+    change: Array
+    losses: np.ndarray
+
+
 def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
     # A split in JAX would be compiled first.
     rng = np.random.default_rng([seed_from(key), 4])
+    if suits_coordinate_ascent(problem):
+        return run_coordinate_ascent(rng, problem, settings)
     start_key, step_key = (
         as_key(words) for words in rng.integers(2**32, size=(2, 2), dtype=np.uint32)
     )
-    start, problem = find_start(start_key, problem), problem.on_device()
-    state = _first_state(step_key, problem, start)
-    rate, losses, averages = np.asarray(_FIRST_RATE), [], []
+    starts = jax.tree.map(np.asarray, find_starts(start_key, problem, count_starts(problem))[0])
+    problem, optima = problem.on_device(), []
     with settings.bar("svi", None) as bar:
-        for _ in range(_MAX_STEPS // _WINDOW):
-            state, loss, average = _advance(problem, settings.batch_size, rate, state)
-            losses.append(np.asarray(loss))
-            averages.append(state.factors.by_site(np.asarray(average)))
-            bar.update(_WINDOW)
-            if not np.isfinite(losses[-1]).any():
-                raise RuntimeError(
-                    "The SVI loss is not finite. Can the components produce every observation?"
-                )
-            if len(averages) >= 3 and not _is_drifting(averages[-3:]):
-                if rate <= _LAST_RATE:
-                    break
-                rate, averages = np.asarray(rate / 4), averages[-1:]
-        else:
-            warn(f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.")
+        for index in range(len(starts.occupied)):
+            start = jax.tree.map(itemgetter(index), starts)
+            optima.append(_optimise(step_key, problem, start, settings.batch_size, bar.update))
+    # One key gives all of them the same batches, whose noise then cancels in their differences.
+    final = np.array([_final_loss(step_key, problem, x, settings.batch_size) for x in optima])
+    optima, final = [optima[index] for index in np.argsort(final)], np.sort(final)
+    # States of a Gibbs run are draws from the posterior, so each has an equal claim.
+    kept = int((final <= final[0] + _TOLERANCE).sum()) if problem.is_conjugate else 1
     shape = settings.num_chains, settings.num_samples
-    noise = rng.standard_normal((shape[0] * shape[1], state.factors.size), precision().dtype)
-    flat = _draw(problem, state.factors, average, noise)
-    draws = {name: np.asarray(x).reshape(*shape, *x.shape[1:]) for name, x in flat.items()}
-    return Result(draws, {}, losses=np.concatenate(losses))
+    size = len(optima), max(-(-math.prod(shape) // kept), _LEAST_DRAWS), optima[0].factors.size
+    noise = rng.standard_normal(size, precision().dtype)
+    probes = None if len(optima) == 1 else _probes(rng, problem)
+    draws, log_densities = zip(
+        *(
+            _draw(problem, x.factors, x.change, own, probes)
+            for x, own in zip(optima, noise, strict=True)
+        ),
+        strict=True,
+    )
+    if probes is not None:
+        _warn_if_starts_disagree(np.array(log_densities, float))
+
+    def in_turn(*parts: Array) -> np.ndarray:
+        flat = np.stack(parts, 1).reshape(-1, *parts[0].shape[1:])
+        return flat[: math.prod(shape)].reshape(*shape, *flat.shape[1:])
+
+    origin = np.arange(math.prod(shape)).reshape(shape) % kept
+    return Result(jax.tree.map(in_turn, *draws[:kept]), {"start": origin}, losses=optima[0].losses)
+
+
+def _probes(rng: np.random.Generator, problem: Problem) -> Rows:
+    rows = problem.local_data()
+    return problem.placement.agree(rows.take(rng.permutation(rows.size)[:_PROBES]))
+
+
+def _warn_if_starts_disagree(log_densities: np.ndarray) -> None:
+    """The axes are (start, draw, row), with the best start first."""
+    means, variances = log_densities.mean(1), log_densities.var(1)
+    gaps = np.sqrt(((means[1:] - means[0]) ** 2 / (variances[1:] + variances[0] + 1e-6)).mean(1))
+    if os.environ.get("DBG"):
+        print("gaps", gaps.round(1))
+    if 2 * (others := int((gaps > _MOST_GAP).sum())) >= len(means):
+        warn(
+            f"SVI's starts disagree: {others} of {len(means)} found densities far from the best "
+            "one's, for the width of its intervals. So the clustering is in more doubt than the "
+            'fit shows. Compare with method="gibbs" or "nuts".'
+        )
+
+
+def _optimise(
+    key: Array, problem: Problem, start: Start, batch_size: int, count: Callable[[int], Any]
+) -> _Optimum:
+    state = _first_state(key, problem, start)
+    rate, losses, averages, factors = np.asarray(_FIRST_RATE), [], [], state.factors
+    for _ in range(_MAX_STEPS // _WINDOW):
+        state, loss, average = _advance(problem, batch_size, rate, state)
+        losses.append(np.asarray(loss))
+        averages.append(factors.by_site(factors.moments(np.asarray(average))))
+        count(_WINDOW)
+        if not np.isfinite(losses[-1]).any():
+            raise RuntimeError(
+                "The SVI loss is not finite. Can the components produce every observation?"
+            )
+        if len(averages) >= 3 and not _is_drifting(averages[-3:]):
+            if rate <= _LAST_RATE:
+                break
+            rate, averages = np.asarray(rate / 4), averages[-1:]
+    else:
+        warn(f"SVI was still moving after {_MAX_STEPS:,} steps; do not trust it.")
+    return _Optimum(factors, average, np.concatenate(losses))
+
+
+def _final_loss(key: Array, problem: Problem, optimum: _Optimum, batch_size: int) -> float:
+    state = _State(key, optimum.factors, Adam(_FIRST_RATE).init(optimum.change))
+    return float(np.nanmean(_advance(problem, batch_size, np.asarray(0.0), state)[1]))
 
 
 def _is_drifting(averages: list[dict[str, np.ndarray]]) -> bool:
@@ -88,12 +161,6 @@ def _is_drifting(averages: list[dict[str, np.ndarray]]) -> bool:
     return False
 
 
-def _run_guide(problem: Problem, points: Points) -> None:
-    # NumPyro wants a key for each site, though none of these uses it.
-    with handlers.seed(rng_seed=0):
-        guide(problem, points, centred=True)
-
-
 def _negative_elbo(
     problem: Problem, batch: Rows, factors: Factors, change: Array, noise: Array
 ) -> Array:
@@ -102,16 +169,14 @@ def _negative_elbo(
     `Trace_ELBO` adds up the sites in the order of a set, which differs between processes. They
     would then compile different programs, whose exchanges do not match.
     """
-    points, log_factors = factors.draw(change, noise)
-    log_maps, trace = log_density(_run_guide, (problem, points), {}, {})
-    log_p, _ = log_density(handlers.replay(problem.model, trace), (batch,), {"centred": True}, {})
-    return log_factors + log_maps - log_p
+    values, log_densities = draw_sites(problem, factors, change, noise)
+    return sum(log_densities.values()) - log_density(problem.model, (batch,), {}, values)[0]
 
 
 @staged
 def _first_state(key: Array, problem: Problem, start: Start) -> _State:
-    factors = Factors(start)
-    adam = Adam(_FIRST_RATE).init(jnp.zeros_like(factors.guess))
+    factors = factors_of(problem, start)
+    adam = Adam(_FIRST_RATE).init(jnp.zeros(factors.change_shape))
     return problem.placement.replicate(_State(key, factors, adam))
 
 
@@ -131,7 +196,7 @@ def _advance(
         adam = jax.tree.map(partial(jnp.where, is_finite), optimizer.update(gradient, adam), adam)
         return (adam, total + optimizer.get_params(adam)), jnp.where(is_finite, loss, jnp.nan)
 
-    keys, zeros = split(state.key, 1 + _WINDOW), jnp.zeros_like(factors.guess)
+    keys, zeros = split(state.key, 1 + _WINDOW), jnp.zeros(factors.change_shape)
     # Inside the loop, XLA would copy the normal quantile into each kernel that uses the noise.
     noise = normal_from_uniform(open_uniform(state.key, (_WINDOW, factors.size), stream=1))
     (adam, total), losses = jax.lax.scan(step, (state.adam, zeros), (keys[1:], noise))
@@ -139,14 +204,18 @@ def _advance(
 
 
 @staged
-def _draw(problem: Problem, factors: Factors, change: Array, noise: Real) -> dict[str, Array]:
-    def draw(noise: Array) -> dict[str, Array]:
-        trace = handlers.trace(_run_guide).get_trace(problem, factors.draw(change, noise)[0])
-        sites = {
-            name: site["value"]
-            for name, site in trace.items()
-            if site["type"] == "sample" and not site["infer"].get("is_auxiliary")
-        }
-        return sites | {"weights": jax.nn.softmax(sites["log_weights"])}
+def _draw(
+    problem: Problem, factors: Factors, change: Array, noise: Real, probes: Rows | None
+) -> tuple[Values, Array | None]:
+    """Each draw's sites, and its log density at the probes."""
+
+    def draw(noise: Array) -> tuple[Values, Array | None]:
+        sites = draw_sites(problem, factors, change, noise)[0]
+        with handlers.substitute(data=sites):
+            measure = problem.sample_measure({})
+        sites["weights"] = jnp.exp(measure.log_weights)
+        if measure.log_remainder is not None:
+            sites[RESIDUAL] = jnp.exp(measure.log_remainder)
+        return sites, None if probes is None else measure.log_density(probes)
 
     return problem.placement.replicate(jax.lax.map(draw, noise))

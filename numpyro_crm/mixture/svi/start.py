@@ -1,61 +1,142 @@
-"""A good first guess at the clusters, from which variational inference sets out.
+"""Good first guesses at the clusters, from which variational inference sets out.
 
-Gradient steps cannot join two components that share a cluster, so the guess must.
+Gradient steps can neither join two components that share a cluster nor split one, so a guess must.
+Each is a state of a short Gibbs run, or where there is none a choice from draws of the prior.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import handlers
+from numpy.random import Generator
 from numpyro.distributions import Distribution
 
 from numpyro_crm._runtime.host import on_host, shaped
 from numpyro_crm._runtime.staging import staged
+from numpyro_crm.distributions.standardizers import normal_from_logistic
 from numpyro_crm.mixture.families.base_measure import SCALE, SHAPE
-from numpyro_crm.mixture.families.batches import draw_atoms
+from numpyro_crm.mixture.families.batches import draw_atoms, log_marginals, no_statistics
+from numpyro_crm.mixture.families.bijections import bijection
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
-from numpyro_crm.mixture.families.family import Atoms, sample_atoms
-from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.families.family import Atoms
+from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
+from numpyro_crm.mixture.families.quadrature import cover_of, prior_draws
 from numpyro_crm.mixture.gibbs.base_update import draw_bases
-from numpyro_crm.mixture.gibbs.start import cluster
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.pilot import pilot_run, usual_state
+from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, cluster, spread_over_all_rows
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.svi.bijections import bijection
 from numpyro_crm.mixture.svi.pool import choose
+from numpyro_crm.mixture.weights.prior import Values
 from numpyro_crm.numerics.uniforms import split
 
-Start = dict[str, tuple[Array, Array]]
-"""For each site, the centre and the scale of its value on the real line."""
+TIME, OTHERS = "_log_exponent", "_other_weights"
+"""The weights' coordinates: the log of the Laplace exponent at u, and one for each weight but the
+first."""
 
-_DRAWS = 32
-
-
-def find_start(key: Array, problem: Problem) -> Start:
-    n, clusters = problem.prior.finite_n(), None
-    if isinstance(problem.family, ConjugateFamily):
-        atoms = {name: shaped(n * _DRAWS, *x) for name, x in problem.family.atom_shapes.items()}
-        base = {name: shaped(_DRAWS, *x) for name, x in problem.family.base_shapes.items()}
-        clusters = on_host(
-            _cluster_draws, (shaped(n), atoms, base), jax.random.key_data(key), problem
-        )
-    return _start_from(key, problem, clusters)
+_DRAWS, _HYPERPARAMETER_DRAWS = 32, 256
+_MOST_STARTS, _LEAST_POOLS = 8, 3
+# Rows in a batch times the numbers in all the atoms, summed over the starts.
+_WORK = 3_000_000
+_WIDEST = 2.0
 
 
-def _cluster_draws(words: Any, problem: Problem) -> tuple[np.ndarray, Atoms, Atoms]:
-    """The sizes of n clusters, largest first; for each in turn some draws of its atom; and as many
-    of a learned base measure.
-    """
+class Start(NamedTuple):
+    guesses: dict[str, Array]
+    """For each site, the centre and the scale of its value on the real line."""
+    occupied: Array
+    """1 for an atom that has rows, and 0 for one that follows the base measure."""
+    log_largest: Array
+    """The log size of the first cluster."""
+    is_settled: Array
+    """1 if the guesses of α, σ and τ are to stay. The variational bound favours too few small
+    clusters, and so low values of those, which a long enough Gibbs run has right."""
+
+
+class _Clustering(NamedTuple):
+    """The clusters' sizes, a large one first; and draws, given them, along a first axis."""
+
+    sizes: Any
+    atoms: Atoms
+    shared: Values
+    is_settled: Any
+
+
+def count_starts(problem: Problem) -> int:
+    """Many where they are cheap, which is also where the clustering is in most doubt."""
+    m, size = problem.data.size, problem.prior.num_atoms * problem.family.atom_size
+    count = min(_WORK // (min(m, 1024) * size), SUBSAMPLE // m, _MOST_STARTS)
+    return max(count, 1 if problem.is_conjugate else _LEAST_POOLS)
+
+
+def find_starts(key: Array, problem: Problem, count: int) -> tuple[Start, Array]:
+    """Along a first axis. Also a score for each, which is 0 for the states of a Gibbs run."""
+    n, family, clusterings = problem.prior.num_atoms, problem.family, None
+    if isinstance(family, ConjugateFamily):
+        shared = {name: shaped(count, _DRAWS, *x) for name, x in family.base_shapes.items()}
+        if not problem.sharded:
+            shared |= dict.fromkeys(problem.prior.learned, shaped(count, _HYPERPARAMETER_DRAWS))
+        atoms = {name: shaped(count, _DRAWS, n, *x) for name, x in family.atom_shapes.items()}
+        like = _Clustering(shaped(count, n), atoms, shared, shaped(count))
+        words, priors = jax.random.key_data(key), tabulate_hyperpriors(problem.prior)
+        clusterings = on_host(_clusterings, like, words, problem, priors, count)
+    return _starts_from(key, problem, clusterings, count)
+
+
+def starts_for_guide(problem: Problem, key: Array) -> Start:
+    """Every state of a Gibbs run, or the best of the choices from the prior."""
+    starts, scores = find_starts(key, problem, count_starts(problem))
+    return (
+        starts if problem.is_conjugate else jax.tree.map(lambda x: x[scores.argmax(), None], starts)
+    )
+
+
+def _clusterings(words: Any, problem: Problem, priors: Hyperpriors, count: int) -> _Clustering:
     rng, family = np.random.default_rng(np.asarray(words)), as_conjugate(problem.family)
-    formulas = family.formulas()
-    stats = cluster(rng, problem, formulas, problem.prior.finite_n())
+    n, formulas = problem.prior.num_atoms, family.formulas()
+    if problem.sharded:
+        states = [(cluster(rng, problem, formulas, n), formulas.base.copy()) for _ in range(count)]
+        hyperparameters, is_settled = {}, False
+    else:
+        traces = pilot_run(rng, problem, priors, count, SUBSAMPLE, n)
+        states = list(map(usual_state, traces))
+        points = np.concatenate([trace.points for trace in traces])
+        chosen = np.linspace(0, len(points) - 1, _HYPERPARAMETER_DRAWS, dtype=int)
+        hyperparameters = problem.prior.learned_at(points[chosen])
+        is_exact = problem.is_conjugate and not problem.prior.needs_jax
+        is_settled = is_exact and len(points) >= _HYPERPARAMETER_DRAWS
+    found, first = [], None
+    for stats, formulas.base[:] in states:
+        if problem.data.size > SUBSAMPLE and not problem.sharded:
+            stats = spread_over_all_rows(rng, problem, formulas, stats)
+        stats = np.vstack([stats[np.argsort(-stats[:, SIZE, 0])], no_statistics(formulas, n)])[:n]
+        first, stats = (stats, stats) if first is None else (first, _like(first, stats, formulas))
+        atoms, base = _draws_given(rng, family, formulas, stats)
+        found.append(_Clustering(stats[:, SIZE, 0], atoms, hyperparameters | base, is_settled))
+    return jax.tree.map(lambda *x: np.stack(x), *found)
+
+
+def _like(first: Floats, stats: Floats, formulas: Formulas) -> Floats:
+    """Give each cluster the place of its like in the first start, so that draws can be pooled."""
+    from scipy.optimize import linear_sum_assignment
+
+    # The evidence for two clusters as one, up to terms that no assignment changes.
+    affinity = np.array([log_marginals(formulas, own + stats) for own in first])
+    affinity[0, stats[:, SIZE, 0] < stats[0, SIZE, 0] / 2] = -np.inf
+    return stats[linear_sum_assignment(affinity, maximize=True)[1]]
+
+
+def _draws_given(
+    rng: Generator, family: ConjugateFamily, formulas: Formulas, stats: Floats
+) -> tuple[Atoms, Atoms]:
+    """Of the atoms, and of a learned base measure."""
     bases = draw_bases(rng, formulas, family.rules, stats, _DRAWS)
     typical = np.concatenate([_typical(bases[:, own.start : own.stop]) for own in family.rules])
-    sites = family.base_sites(typical[None])
-    formulas.base[:] = family.base_vectors(sites, 1)[0]
-    atoms = draw_atoms(rng, formulas, stats, np.repeat(np.arange(len(stats)), _DRAWS))
-    return stats[:, SIZE, 0], family.unpack(atoms), family.base_sites(bases)
+    formulas.base[:] = family.base_vectors(family.base_sites(typical[None]), 1)[0]
+    atoms = draw_atoms(rng, formulas, stats, np.tile(np.arange(len(stats)), (_DRAWS, 1)))
+    return family.unpack(atoms), family.base_sites(bases)
 
 
 def _typical(bases: np.ndarray) -> np.ndarray:
@@ -65,76 +146,87 @@ def _typical(bases: np.ndarray) -> np.ndarray:
 
 
 @staged
-def _start_from(key: Array, problem: Problem, clusters: tuple[Array, Atoms, Atoms] | None) -> Start:
-    # Clustering takes a censored row for a point, and so the rows at one limit for a tight group.
-    if clusters is not None and problem.data.bounds is None:
-        counts, start = clusters[0], _from_draws(problem, clusters[1])
-    else:
-        counts, start = _from_pool(key, problem, clusters and clusters[1])
-    start |= {} if clusters is None else _base_from_draws(problem, clusters[2])
-    position = problem.prior.typical_position()
-    values = problem.prior.constrain(position)
-    process = problem.prior.process(values)
-    log_total = jnp.log(process.alpha) - (process.sigma - 1) * process.landmark
-    log_weights = log_total + jnp.log((counts + 0.1) / problem.data.size)
-    y = problem.prior.iid(values).log_range.to_real(log_weights)
-    # The guide measures the other weights from the first, which carries the total.
-    is_first = np.arange(len(y)) == 0
-    start["log_weights"] = (
-        jnp.where(is_first, y, y - y[0]),
-        jnp.where(is_first, 0.5, (counts + 1) ** -0.5),
+def _starts_from(
+    key: Array, problem: Problem, clusterings: _Clustering | None, count: int
+) -> tuple[Start, Array]:
+    found = jax.lax.map(
+        lambda x: _start_from(x[0], problem, x[1]), (split(key, count), clusterings)
     )
-    return problem.placement.replicate(
-        start | {name: (x, jnp.asarray(0.3)) for name, x in position.items()}
-    )
+    return problem.placement.replicate(found)
 
 
-def _from_draws(problem: Problem, draws: Atoms) -> Start:
-    free = _unconstrain(problem, draws)
+def _start_from(
+    key: Array, problem: Problem, clustering: _Clustering | None
+) -> tuple[Start, Array]:
+    guesses = {name: (x, 0.5) for name, x in problem.prior.typical_position().items()}
+    atoms, score = None, jnp.zeros(())
+    if clustering is not None:
+        sizes, atoms = clustering.sizes, clustering.atoms
+        free = _on_real_line(problem, clustering.shared | atoms)
+        guesses |= {name: _centre_and_scale(x) for name, x in free.items()}
+    # A Gibbs run takes a censored row for a point, and so the rows at one limit for a tight group.
+    if not problem.is_conjugate:
+        sizes, of_atoms, score = _from_pool(key, problem, atoms)
+        guesses |= of_atoms
+    is_occupied = sizes > 0.5
+    for name in problem.family.atom_shapes if clustering is not None else ():
+        mask = is_occupied.reshape(-1, *[1] * (guesses[name][0].ndim - 1))
+        guesses[name] = jnp.where(mask, guesses[name][0], 0.0), jnp.where(mask, guesses[name][1], 1)
+    guesses |= _of_weights(sizes, is_occupied)
+    stacked = {
+        name: jnp.stack(jnp.broadcast_arrays(*x), dtype=float) for name, x in guesses.items()
+    }
+    is_settled = jnp.zeros(()) if clustering is None else clustering.is_settled
+    return Start(stacked, is_occupied.astype(float), jnp.log(sizes[0]), is_settled), score
+
+
+def _of_weights(sizes: Array, is_occupied: Array) -> Values:
+    """Given the partition, the Laplace exponent at u is near the number of clusters."""
+    clusters, is_occupied = is_occupied.sum(), is_occupied[1:]
+    others = normal_from_logistic(sizes[1:] - 1 + jnp.log(len(sizes) / clusters))
     return {
-        name: _centre_and_scale(x.reshape(-1, _DRAWS, *x.shape[1:])) for name, x in free.items()
+        TIME: (jnp.log(clusters), clusters**-0.5),
+        OTHERS: (jnp.where(is_occupied, others, 0.0), jnp.where(is_occupied, 0.7, 1.0)),
     }
 
 
-def _base_from_draws(problem: Problem, draws: Atoms) -> Start:
-    start = {}
+def _centre_and_scale(draws: Array) -> tuple[Array, Array]:
+    # A draw of a vague prior may have underflowed.
+    is_finite = jnp.isfinite(draws)
+    centre = jnp.nan_to_num(draws.mean(0, where=is_finite))
+    deviation = jnp.nan_to_num(jnp.abs(draws - centre).mean(0, where=is_finite))
+    return centre, jnp.clip(1.25 * deviation, 1e-7, _WIDEST)
+
+
+def _on_real_line(problem: Problem, draws: Values) -> Values:
+    """For a conjugate family, whose supports do not move."""
+    supports = {name: law.support for name, law in problem.prior.learned.items()}
 
     def site(name: str, law: Distribution) -> Array:
-        centre, scale = _centre_and_scale(bijection(law.support).inv(draws[name])[None])
-        # The empty atoms' factors hold the base measure tighter than the clusters do.
-        start[name] = centre[0], scale[0] / 4 + 1e-3
-        return draws[name][0]
+        supports[name] = law.support
+        return law.support.feasible_like(jnp.zeros(law.shape()))
 
-    problem.family.sample_base(site)
-    return start
+    problem.family.sample_base(site).sample_atoms(site)
+    return {name: bijection(supports[name]).inv(x) for name, x in draws.items()}
 
 
-def _centre_and_scale(draws: Array) -> tuple[Array, Array]:
-    centre = draws.mean(1)
-    # The mean deviation, since a prior's draws can have no variance.
-    return centre, 1.25 * jnp.abs(draws - centre[:, None]).mean(1) + 1e-7
-
-
-def _unconstrain(problem: Problem, atoms: Atoms) -> Atoms:
-    count = len(next(iter(atoms.values())))
-    with handlers.block(), handlers.trace() as trace, handlers.substitute(data=atoms):
-        sample_atoms(problem.family, count)
-    return {name: bijection(trace[name]["fn"].support).inv(x) for name, x in atoms.items()}
-
-
-def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array, Start]:
+def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array, Values, Array]:
     """From many draws of the prior, keep those that the data use most."""
-    (batch_key, pool_key), n = split(key), problem.prior.finite_n()
-    size = max(1000, 4 * n)
-    with handlers.block(), handlers.seed(rng_seed=pool_key):
-        pool = sample_atoms(problem.family, size)
+    (batch_key, pool_key), n = split(key), problem.prior.num_atoms
+    pool, free = prior_draws(problem.family, pool_key, max(1000, 4 * n))
+    cover = cover_of(free)
+    # On a log scale, a factor as wide as a vague prior would overflow.
+    widest = {name: np.inf if free[name] is pool[name] else _WIDEST for name in free}
     if draws is not None:
         # With many covariates no prior draw comes near the data, but these do.
-        pool = {name: jnp.concatenate([x, draws[name]]) for name, x in pool.items()}
+        more = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+        both = (pool, free), (more, _on_real_line(problem, more))
+        pool, free = jax.tree.map(lambda *x: jnp.concatenate(x), *both)
     table = problem.family.log_likelihood(pool, problem.batch(batch_key, 1024))
-    kept, counts = choose(table, n, problem.data.size)
-    start = {}
-    for name, x in _unconstrain(problem, pool).items():
-        _, prior_scale = _centre_and_scale(x[None, :size])
-        start[name] = x[kept], prior_scale * (counts.reshape(-1, *[1] * (x.ndim - 1)) + 1) ** -0.5
-    return counts, start
+    (kept, counts), score = choose(table, n, problem.data.size)
+    guesses = {}
+    for name, x in free.items():
+        sizes = counts.reshape(-1, *[1] * (x.ndim - 1))
+        centre = jnp.where(sizes > 0.5, x[kept], cover.centre[name])
+        guesses[name] = centre, jnp.minimum(cover.scale[name], widest[name]) * (sizes + 1) ** -0.5
+    return counts, guesses, score

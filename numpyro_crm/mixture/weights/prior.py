@@ -1,6 +1,7 @@
 """The prior of the mixing weights: the hyperparameters, the process and its truncation."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +12,18 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution, biject_to, constraints
 
 from numpyro_crm._runtime.arrays import Real, as_float
-from numpyro_crm._runtime.checks import in_range, is_concrete, one_of, require, whole_number
-from numpyro_crm._runtime.given import first_given
+from numpyro_crm._runtime.checks import (
+    array_module,
+    in_range,
+    is_concrete,
+    one_of,
+    require,
+    whole_number,
+)
+from numpyro_crm._runtime.given import Given, first_given
 from numpyro_crm._runtime.pytree import Pytree, check_single
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly
@@ -37,7 +45,8 @@ STANDARD_WEIGHTS = "log_weights_sizes"
 
 HYPERPARAMETERS = ("alpha", "sigma", "tau")
 _UPPER_BOUNDS = (np.inf, 1.0, np.inf)
-WEIGHT_SITES = ("weights", "log_weights", "residual_weight", STANDARD_WEIGHTS)
+RESIDUAL = "residual_weight"
+WEIGHT_SITES = ("weights", "log_weights", RESIDUAL, STANDARD_WEIGHTS)
 _SUMMARIES = ("cluster_sizes", "num_clusters", "density")
 RESERVED_SITES = (*HYPERPARAMETERS, *WEIGHT_SITES, *_SUMMARIES, "x", "labels")
 Values = dict[str, Any]
@@ -46,9 +55,9 @@ Values = dict[str, Any]
 class WeightPrior(Pytree):
     """Each hyperparameter is either `learned`, and holds its prior, or `fixed` at a number."""
 
-    static_fields = ("n", "instantiated")
-    instantiated: int | None = None
-    """With n=None, the atoms that a kernel's draws hold beside the remainder."""
+    static_fields = ("n", "atoms")
+    atoms: int | None = None
+    """With n=None, how many atoms NUTS and SVI hold beside the remainder."""
 
     def __init__(self, n: int | None, arrival: Arrival | None, time: str, **given: Any) -> None:
         self.n = None if n is None else whole_number("n", n)
@@ -106,30 +115,41 @@ class WeightPrior(Pytree):
         """From the hyperparameters along a last axis."""
         return {name: points[..., self.names.index(name)] for name in self.learned}
 
-    def untruncated(self, instantiated: int | None = None) -> "WeightPrior":
+    def with_n(self, n: int | None) -> "WeightPrior":
         other = copy.copy(self)
-        other.n, other.instantiated = None, instantiated
+        other.n, other.atoms = n, None
+        other.time = self.time if self.n else "exact"
+        return other
+
+    def holding(self, atoms: int | None) -> "WeightPrior":
+        other = copy.copy(self)
+        other.atoms = None if self.n else atoms
         return other
 
     @property
     def num_atoms(self) -> int:
-        return self.instantiated or self.finite_n()
+        count = self.n or self.atoms
+        assert count is not None
+        return count
+
+    def typical_clusters(self, m: int) -> float:
+        """About the prior mean of K in the infinite model, at typical hyperparameters."""
+        mass, sigma = 1.0, 0.25
+        if is_concrete(self):
+            with eagerly():
+                mass, sigma = map(float, _typical_mass_and_index(self))
+        # The Pitman–Yor process of this concentration has nearly the same growth.
+        concentration, sigma = mass + sigma, max(sigma, 1e-6)
+        return concentration * math.expm1(sigma * math.log1p(m / concentration)) / sigma
 
     def points(self, values: Values, log_u: np.ndarray) -> np.ndarray:
         """The hyperparameters and log u as the columns of a matrix, with a row for each draw."""
         columns = np.broadcast_arrays(*((values | self.fixed)[name] for name in self.names), log_u)
         return np.array(np.column_stack(columns), float, order="C")
 
-    def finite_n(self) -> int:
-        if self.n is None:
-            raise ValueError(
-                "With n=None the mixture has infinitely many atoms, which only Gibbs sampling can "
-                'handle. Use fit(method="gibbs") or MixtureGibbs(model), or give a finite n.'
-            )
-        return self.n
-
     def iid(self, values: Values) -> IID:
-        return IID(self.process(values), self.finite_n(), self.arrival, time=self.time)
+        time = self.time if self.n else "exact"
+        return IID(self.process(values), self.num_atoms, self.arrival, time=time)
 
     def partition_law(self, values: Values) -> PartitionLaw:
         if self.n is None:
@@ -147,42 +167,59 @@ class WeightPrior(Pytree):
                 values[name] = site(name, self.law_of(name, values))
         return values
 
-    def sample_log_weights(self, *, centred: bool = False) -> Array:
-        """Declare the sites of the weights, and return the log weights, normalised.
+    def sample_log_weights(self) -> tuple[Array, Array | None]:
+        """Declare the sites of the weights. Returns their normalised logs, and the remainder's.
 
         The site that the caller gives a value for is the random one, and the others follow from it.
+        With n=None that value also says how many atoms are held.
         """
         values = self.sample_hyperparameters()
-        if self.instantiated:
-            # They have no density. ArviZ substitutes a kernel's draws, for their likelihood.
-            even = jnp.full(self.instantiated, 1 / self.instantiated)
-            weights = numpyro.deterministic("weights", even)
-            return jnp.log(
-                jnp.append(weights, numpyro.deterministic("residual_weight", jnp.zeros(())))
-            )
-        iid = self.iid(values)
-        given = first_given((iid.n,), STANDARD_WEIGHTS, "log_weights", "weights")
-        if given and np.shape(given.value) != (iid.n,):
+        given = first_given((self.num_atoms,), STANDARD_WEIGHTS, "log_weights", "weights")
+        shape = np.shape(given.value) if given else (self.num_atoms,)
+        iid = (self.holding(shape[0]) if len(shape) == 1 else self).iid(values)
+        if given and shape != (iid.n,):
             raise ValueError(
-                f"The values given for {given.name!r} have shape {np.shape(given.value)}, but the "
-                f"mixture has n={iid.n} atoms. Give Predictive batch_ndims=2 if the draws have an "
-                "axis for the chains."
+                f"The values given for {given.name!r} have shape {shape}, but the mixture has "
+                f"{f'n={self.n}' if self.n else 'one axis of'} atoms. Give Predictive "
+                "batch_ndims=2 if the draws have an axis for the chains."
             )
         random = given.name if given and not given.is_intervention else STANDARD_WEIGHTS
+        # A draw of the Gibbs sampler has a remainder of its own.
+        rest = None if self.n or random == STANDARD_WEIGHTS else first_given((), RESIDUAL)
         if random == "weights":
-            log_weights = _logs_of_shares(numpyro.sample("weights", Normalized(iid)))
-            return numpyro.deterministic("log_weights", log_weights)
-        config = {} if centred or random == "log_weights" else {"log_weights": NonCenteredReparam()}
-        with handlers.reparam(config=config):
-            log_weights = numpyro.sample("log_weights", LogSpace(iid))
-        if given and given.is_intervention and given.name == "log_weights":
-            log_weights = as_float(given.value)
-        log_weights = jax.nn.log_softmax(log_weights)
-        own = jnp.exp(log_weights)
-        weights = numpyro.deterministic("weights", own)
-        if given and given.is_intervention and given.name == "weights":
-            weights = given.value
-        return log_weights if weights is own else _logs_of_shares(weights)
+            law = Normalized(iid) if self.n else _HeldShares(Normalized(iid, remainder=True))
+            logs = self._logs_of_shares(numpyro.sample("weights", law), rest)
+            numpyro.deterministic("log_weights", logs[: iid.n])
+        else:
+            config = {} if random == "log_weights" else {"log_weights": NonCenteredReparam()}
+            with handlers.reparam(config=config):
+                logs = numpyro.sample("log_weights", LogSpace(iid))
+            if given and given.is_intervention and given.name == "log_weights":
+                logs = as_float(given.value)
+            if rest:
+                logs = self._logs_of_shares(jax.nn.softmax(logs) * (1 - rest.value), rest)
+            else:
+                logs = jax.nn.log_softmax(logs if self.n else jnp.append(logs, iid.log_remainder))
+            own = jnp.exp(logs[: iid.n])
+            weights = numpyro.deterministic("weights", own)
+            if given and given.is_intervention and given.name == "weights":
+                weights = given.value
+            logs = logs if weights is own else self._logs_of_shares(weights, rest)
+        if self.n:
+            return logs, None
+        numpyro.deterministic(RESIDUAL, jnp.exp(logs[-1]))
+        return logs[:-1], logs[-1]
+
+    def _logs_of_shares(self, weights: Any, rest: Given | None) -> Array:
+        """With n=None the remainder's comes last, and is by default what the others leave."""
+        if not self.n:
+            xp = array_module(weights, rest and rest.value)
+            weights = xp.append(weights, rest.value if rest else xp.maximum(1 - xp.sum(weights), 0))
+        if is_concrete(weights):
+            require(lambda least: least >= 0, "weights must be at least 0", least=np.min(weights))
+            rule = "weights must add up to 1"
+            require(lambda sum: abs(sum - 1) < 1e-3, rule, sum=np.sum(weights))
+        return log_or_minus_infinity(as_float(weights))
 
     def standard_weights(self, draw: Values) -> Array:
         """The latent site's value for a draw that has `log_weights`."""
@@ -226,11 +263,25 @@ def log_priors(laws: dict[str, Distribution], values: Values) -> dict[str, Array
     return {name: law.log_prob(values[name]) for name, law in laws.items()}
 
 
-def _logs_of_shares(weights: Any) -> Array:
-    if is_concrete(weights):
-        require(lambda least: least >= 0, "weights must be at least 0", least=np.min(weights))
-        require(lambda sum: abs(sum - 1) < 1e-3, "weights must add up to 1", sum=np.sum(weights))
-    return log_or_minus_infinity(as_float(weights))
+@staged
+def _typical_mass_and_index(prior: WeightPrior) -> tuple[Array, Real]:
+    process = prior.process(prior.constrain(prior.typical_position()))
+    return process.alpha * jnp.power(process.tau, process.sigma), process.sigma
+
+
+class _HeldShares(Distribution):
+    """The law of shares whose last, the remainder's, is left out."""
+
+    support = constraints.independent(constraints.unit_interval, 1)
+    pytree_data_fields = ("whole",)
+
+    def __init__(self, whole: Normalized) -> None:
+        self.whole = whole
+        super().__init__((), (whole.event_shape[0] - 1,))
+
+    def log_prob(self, value: Array) -> Array:
+        rest = jnp.maximum(1 - jnp.sum(value, -1, keepdims=True), 0)
+        return self.whole.log_prob(jnp.concatenate([value, rest], -1))
 
 
 def _checked_number(name: str, value: Any, high: float, may_be_zero: bool) -> Real:

@@ -1,0 +1,153 @@
+"""The non-centred form of the atoms, without which the empty ones hold the base measure in place.
+
+For each law of an atom, `from_normal` takes standard normals to nearly that law, on the real line
+that `bijection` maps to its support. Its Jacobian is triangular. The density accounts for the map
+exactly, so a closer one would only mix better.
+"""
+
+from functools import singledispatch
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from numpyro_crm._runtime.arrays import Real
+from numpyro_crm._runtime.given import is_addressed, is_offered
+from numpyro_crm._runtime.products import matmul
+from numpyro_crm.distributions.factor_laws import InverseWishartFactor
+from numpyro_crm.mixture.data.sites import Affine
+from numpyro_crm.mixture.families.bijections import bijection, entries_of, lower_triangular
+from numpyro_crm.mixture.families.family import Site
+from numpyro_crm.numerics.logspace import log_softplus, softplus
+from numpyro_crm.numerics.triangular import invert_factor, log_diagonal
+
+DECENTERED = "_decentered"
+
+Mapped = tuple[Array, Array]
+"""Points on the real line, and the diagonal of the Jacobian."""
+
+
+@singledispatch
+def from_normal(law: dist.Distribution, z: Array) -> Mapped:
+    raise TypeError(f"{type(law).__name__} has no non-centred form.")
+
+
+@from_normal.register
+def _independent(law: dist.Independent, z: Array) -> Mapped:
+    return from_normal(law.base_dist, z)
+
+
+@from_normal.register
+def _expanded(law: dist.ExpandedDistribution, z: Array) -> Mapped:
+    return from_normal(law.base_dist, z)
+
+
+@from_normal.register
+def _normal(law: dist.Normal, z: Array) -> Mapped:
+    return law.loc + law.scale * z, jnp.broadcast_to(law.scale, z.shape)
+
+
+@from_normal.register
+def _multivariate_normal(law: dist.MultivariateNormal, z: Array) -> Mapped:
+    factor = law.scale_tril
+    return law.loc + (factor * z[..., None, :]).sum(-1), jnp.exp(log_diagonal(factor))
+
+
+def _log_gamma(shape: Real, log_rate: Real, z: Array) -> Mapped:
+    """Wilson and Hilferty's cube, bent so that it stays positive. Under a far smaller shape than
+    0.1 it would start samplers where the variable underflows.
+    """
+    shape = jnp.sqrt(shape**2 + 0.01)
+    root, spread = 8 - 8 / (9 * shape), 8 / 3 * shape**-0.5
+    log_bent = log_softplus(root + spread * z)
+    slope = 3 * spread * jnp.exp(-softplus(-root - spread * z) - log_bent)
+    return jnp.log(shape / 8**3) + 3 * log_bent - log_rate, slope
+
+
+@from_normal.register
+def _gamma(law: dist.Gamma, z: Array) -> Mapped:
+    return _log_gamma(law.concentration, jnp.log(law.rate), z)
+
+
+@from_normal.register
+def _inverse_gamma(law: dist.InverseGamma, z: Array) -> Mapped:
+    log_gamma, slope = _log_gamma(law.concentration, jnp.log(law.rate), -z)
+    return -log_gamma, slope
+
+
+@from_normal.register
+def _dirichlet(law: dist.Dirichlet, z: Array) -> Mapped:
+    """For a symmetric law. A stick's logit is the log of a gamma variable less that of a larger
+    one, so it is part skewed like the first, and part normal.
+    """
+    later = np.arange(z.shape[-1], 0, -1)
+    shapes = law.concentration[..., 1:], law.concentration[..., 1:] * later
+    # Near the digamma and trigamma functions.
+    means = [jnp.log(x + 0.5) - 1 / x for x in shapes]
+    own, rest = (1 / x**2 + 1 / (x + 0.55) for x in shapes)
+    skewed = 1 - rest / own
+    log_gamma, slope = _log_gamma(shapes[0], means[0], z)
+    straight = jnp.sqrt(own + rest) - skewed * jnp.sqrt(own)
+    centre = means[0] - means[1] + np.log(later)
+    return centre + skewed * log_gamma + straight * z, skewed * slope + straight
+
+
+@from_normal.register
+def _inverse_wishart(law: InverseWishartFactor, z: Array) -> Mapped:
+    """By Bartlett's decomposition: the scale's factor, times the inverse of a triangular matrix
+    with chi variables on its diagonal and normal ones below.
+    """
+    d, scale = law.event_shape[0], law.scale_tril
+    log_squares, slope = _log_gamma(
+        (law.concentration - np.arange(d)[::-1]) / 2, -np.log(2), -z[..., -d:]
+    )
+    bartlett = lower_triangular(jnp.concatenate([-z[..., :-d], jnp.exp(log_squares / 2)], -1))
+    factor, logs = matmul(scale, invert_factor(bartlett)), log_diagonal(scale) - log_squares / 2
+    slopes = jnp.exp(logs[..., None] - log_squares[..., None, :] / 2)
+    below = (entries_of(x)[..., :-d] for x in (factor, slopes))
+    point, slope = (jnp.concatenate(x, -1) for x in zip(below, (logs, slope / 2), strict=True))
+    return point, slope
+
+
+class Decentered(dist.Distribution):
+    """The law of z, where the atoms `atom_at(z)` have the given law."""
+
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("law",)
+
+    def __init__(self, law: dist.Distribution, count: int) -> None:
+        self.law = law
+        super().__init__((count,), bijection(law.support).inverse_shape(law.event_shape))
+
+    @dist.constraints.dependent_property(is_discrete=False)
+    def support(self) -> dist.constraints.Constraint:
+        return dist.constraints.independent(dist.constraints.real, self.event_dim)
+
+    def atom_at(self, z: Array) -> Array:
+        return bijection(self.law.support)(from_normal(self.law, z)[0])
+
+    def log_prob(self, value: Array) -> Array:
+        (point, slope), to_support = from_normal(self.law, value), bijection(self.law.support)
+        atom = to_support(point)
+        terms = to_support.log_abs_det_jacobian(point, atom), jnp.log(slope)
+        own_axes = value.ndim - self.event_dim
+        return self.law.log_prob(atom) + sum(x.sum(range(own_axes, x.ndim)) for x in terms)
+
+
+def decentering(centred: Site, maps: dict[str, Affine], count: int) -> Site:
+    """Where a sampler explores an atom's site, the site `<name>_decentered` takes its place. For a
+    handler that speaks of the site by its own name, it stays as `centred` declares it.
+    """
+
+    def site(name: str, law: dist.Distribution) -> Array:
+        other, is_kept = Decentered(law, count), is_addressed((count, *law.event_shape), name)
+        if is_kept or not is_offered(other.shape(), name + DECENTERED):
+            return centred(name, law)
+        atom = other.atom_at(jnp.asarray(numpyro.sample(name + DECENTERED, other)))
+        numpyro.deterministic(name, maps[name].forward(atom) if name in maps else atom)
+        return atom
+
+    return site

@@ -1,0 +1,43 @@
+"""How many atoms stand beside the remainder, where the infinite model leaves that to us.
+
+They need to cover only the clusters of two rows or more. The error in the number of clusters is
+about 1% where 40% of them are occupied, and 5% where 60% are.
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_crm.mixture.gibbs.eppf import SIGMA
+from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.pilot import pilot_run
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.weights.prior import WeightPrior
+
+MOST_OCCUPIED = 0.55
+"""The share of the atoms past which they are too few."""
+_SPARE, _MOST = 4, 1000
+_PILOT_ROWS, _PILOT_SEEDS = 1000, 16
+
+
+def atoms_for(clusters: float) -> int:
+    # In steps, so that like data share compiled programs.
+    return min(8 * math.ceil((2 * clusters + _SPARE) / 8), _MOST)
+
+
+def atoms_by_size(prior: WeightPrior, rows: int) -> int:
+    """From the number of rows alone, with room for data that raise α and σ."""
+    if held := prior.n or prior.atoms:
+        return held
+    return atoms_for(prior.typical_clusters(rows) * (1.5 if prior.learned else 1.0))
+
+
+def atoms_by_data(rng: Generator, problem: Problem) -> int:
+    """From the clusters of a short Gibbs run, where there can be one."""
+    prior, m = problem.prior, problem.data.size
+    if prior.n or prior.atoms or not problem.can_be_infinite:
+        return atoms_by_size(prior, m)
+    traces = pilot_run(rng, problem, tabulate_hyperpriors(prior), 2, _PILOT_ROWS, _PILOT_SEEDS)
+    growth = max(m / _PILOT_ROWS, 1.0)
+    return atoms_for(np.mean([x.counts * growth ** x.points[:, SIGMA] for x in traces]))

@@ -1,0 +1,97 @@
+"""A draw of the mixture, as the law of a site in the user's own model."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.primitives import plate
+
+from numpyro_crm._runtime.arrays import Real, Shape
+from numpyro_crm._runtime.checks import whole_number
+from numpyro_crm._runtime.upstream import active_handlers, validate_sample
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.units import Units
+from numpyro_crm.mixture.measure import Measure
+from numpyro_crm.numerics.uniforms import split
+
+
+class RandomDistribution(Distribution):
+    r"""The law of one value given the weights and atoms, from `NGGPMixture.random_distribution`.
+
+    $$p(x) = \sum_k w_k f(x \mid \theta_k) + w_0 \int f(x \mid \theta)\, H(d\theta)$$
+
+    The last term is the remainder, which only the infinite mixture has.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("measure", "units")
+
+    def __init__(self, measure: Measure, units: Units) -> None:
+        self.measure, self.units = measure, units
+        super().__init__((), self._first.event_shape)
+
+    @property
+    def _first(self) -> Distribution:
+        return self.measure.family.likelihood({k: x[0] for k, x in self.measure.atoms.items()})
+
+    @constraints.dependent_property()
+    def support(self) -> constraints.Constraint:
+        return self._first.support
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        label_key, value_key = split(key)
+        labels = self.measure.draw_labels(label_key, sample_shape)
+        return self.units.from_standard(self.measure.simulate(value_key, labels))
+
+    def _rows(self, values: Real) -> tuple[Rows, Shape]:
+        x = jnp.asarray(values, float)
+        shape = x.shape[: x.ndim - self.event_dim]
+        if x.shape[len(shape) :] != self.event_shape:
+            raise ValueError(f"One value has shape {self.event_shape}, but these have {x.shape}.")
+        return Rows(self.units.to_standard(x.reshape(math.prod(shape), *self.event_shape))), shape
+
+    @validate_sample
+    def log_prob(self, value: Real) -> Array:
+        rows, shape = self._rows(value)
+        return (self.measure.log_density(rows) + self.units.log_jacobian(rows)).reshape(shape)
+
+    def component_log_probs(self, values: Real) -> Array:
+        r"""$\log w_k f(x \mid \theta_k)$ along a last axis, with any remainder's term at its end.
+
+        Their softmax is the probability that the value came from each component.
+        """
+        rows, shape = self._rows(values)
+        terms = self.measure.all_log_weights[:, None] + self.measure.log_likelihoods(rows)
+        return (terms + self.units.log_jacobian(rows)).T.reshape(*shape, len(terms))
+
+    def expected_num_clusters(self, values: Real) -> Array:
+        """The mean number of clusters among all these values, given this draw of the mixture.
+
+        Its mean over the posterior is the posterior mean of K.
+        """
+        shares, held = (
+            jax.nn.softmax(self.component_log_probs(values)),
+            len(self.measure.log_weights),
+        )
+        shares = shares.reshape(-1, shares.shape[-1])
+        # Each value on the remainder is a cluster of one.
+        return (1 - (1 - shares[:, :held]).prod(0)).sum() + shares[:, held:].sum()
+
+
+def check_event_shape(shape: Any) -> Shape:
+    if not isinstance(shape, tuple | list) or len(shape) > 1 or tuple(shape) == (1,):
+        raise ValueError(f"event_shape must be () for a number or (d,) with d > 1, got {shape!r}.")
+    return tuple(whole_number("event_shape", size) for size in shape)
+
+
+def refuse_plates() -> None:
+    for handler in active_handlers():
+        if isinstance(handler, plate):
+            raise ValueError(
+                f"Call random_distribution before the plate {handler.name!r}, and use the law "
+                "inside it. For a separate mixture in each group, call it once for each, under "
+                "numpyro.handlers.scope."
+            )

@@ -1,0 +1,55 @@
+"""Variational inference for many rows of a conjugate family, with nothing for JAX to compile.
+
+The labels have independent factors, and all else has its exact law given their expected statistics.
+A natural-gradient step of length 1 (Hoffman et al., 2013) is then one pass over the rows.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.gibbs.chain import Chain, no_features
+from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
+from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.pilot import pilot_run, usual_state
+from numpyro_crm.mixture.gibbs.run import draws_from, sample_chains
+from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, ascend
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.runs import Result, Settings
+
+_SEEDS = 50
+_MOST_PASSES = 100
+# In nats. One standard deviation of one parameter is worth half of one.
+_LEAST_GAIN = 0.5
+_WARMUP, _THINNING = 200, 5
+
+
+def suits_coordinate_ascent(problem: Problem) -> bool:
+    return problem.can_be_infinite and not problem.prior.atoms and problem.data.size > SUBSAMPLE
+
+
+def run_coordinate_ascent(rng: Generator, problem: Problem, settings: Settings) -> Result:
+    family, priors = as_conjugate(problem.family), tabulate_hyperpriors(problem.prior)
+    formulas, features, bounds = family.formulas(), family.native_rows(problem.data), [-np.inf]
+    with settings.bar("svi", None) as bar:
+        (trace,) = pilot_run(rng, problem, priors, 1, SUBSAMPLE, problem.prior.n or _SEEDS)
+        stats, formulas.base[:] = usual_state(trace)
+        stats = stats[np.argsort(-stats[:, SIZE, 0])][: problem.prior.n]
+        for _ in range(_MOST_PASSES):
+            stats, bound = ascend(rng, problem, formulas, stats, features)
+            stats, bounds = stats[stats[:, SIZE, 0] > 0.5], [*bounds, bound]
+            bar.update()
+            if bounds[-1] < bounds[-2] + _LEAST_GAIN:
+                break
+    chains = []
+    for own in rng.spawn(settings.num_chains):
+        chain = Chain(problem, priors, no_features(problem), problem.prior.n or len(stats) + 1)
+        state = initial_hyperparameters(own, priors, len(stats), len(family.rules))
+        chain.start(own, state, np.zeros(0, int))
+        chain.formulas.base[:] = formulas.base
+        chain.adopt(stats)
+        chains.append(chain)
+    rest = settings._replace(num_warmup=_WARMUP, thinning=_THINNING, progress_bar=False)
+    draws = draws_from(rng, problem, sample_chains(chains, problem, rest), settings)
+    return Result(draws, {}, losses=-np.array(bounds[1:]))
