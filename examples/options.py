@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 
 def parse(description: str | None, path: str | None = None, **flags: str) -> argparse.Namespace:
@@ -18,4 +19,10 @@ def parse(description: str | None, path: str | None = None, **flags: str) -> arg
     options.sizes = (
         {"num_warmup": 100, "num_samples": 100, "num_chains": 2} if options.quick else {}
     )
+
+    def save(figure: Any, name: str) -> None:
+        figure.savefig(options.output / f"{name}.png", dpi=130)
+        print("Saved", options.output / f"{name}.png")
+
+    options.save = save
     return options

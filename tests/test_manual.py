@@ -26,6 +26,7 @@ EXAMPLES = {
     "naegleria": "naegleria.png",
     "paper_figures": "paper_figure_5.png",
     "penguins": "penguins.png",
+    "random_effects": "random_effects.png",
     "regression": "regression.png",
     "sparse_graph": "sparse_graph.png",
     "survival": "survival.png",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["airports", "faithful", "galaxies", "leukaemia", "naegleria", "penguins"]
+__all__ = ["airports", "batting", "faithful", "galaxies", "leukaemia", "naegleria", "penguins"]
 
 
 def _read(name: str, dtype: type = float) -> np.ndarray:
@@ -85,3 +85,16 @@ def leukaemia() -> Any:
     Biometrika 52, 203–223). The table is `gehan` in R's MASS package, by Venables and Ripley.
     """
     return _read_frame("leukaemia.csv", "treat")
+
+
+def batting() -> Any:
+    """The 2010 season of 103 baseball players, as a pandas frame.
+
+    They are those of the National League East who had at least 40 `at_bats`. `position` is a
+    category, with `"P"` for a pitcher. Beside the `name`, the other columns count `hits`,
+    `home_runs`, `walks`, `strikeouts` and `stolen_bases`.
+
+    Major League Baseball's records, as in `mlbbat10` of R's openintro package, by Çetinkaya-Rundel,
+    Diez, Bray and others.
+    """
+    return _read_frame("batting.csv", "position")

@@ -1,5 +1,7 @@
 """A model and its data in standard units: what every inference method starts from."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +52,8 @@ class Problem(Pytree):
         log_weights, log_remainder = self.prior.sample_log_weights()
         site, n = sites_in_units(maps), len(log_weights)
         family = self.family.sample_base(site)
-        site = decentering(site, maps, n) if isinstance(family, ConjugateFamily) else site
+        if isinstance(family, ConjugateFamily):
+            site = decentering(site, maps, family, log_weights + math.log(self.data.size or 1))
         return Measure(family, log_weights, sample_atoms(family, n, site), log_remainder)
 
     def model(self, batch: Rows | None = None) -> None:

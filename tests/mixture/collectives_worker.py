@@ -11,7 +11,7 @@ import numpyro_crm as crm
 from numpyro_crm.mixture.gibbs import sharded
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.svi import run as svi
-from numpyro_crm.mixture.svi.start import find_start
+from numpyro_crm.mixture.svi.start import find_starts
 
 jax.config.update("jax_num_cpu_devices", 2)
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))
@@ -23,7 +23,10 @@ problem, key = (
 
 
 ATOMS = {"loc": np.zeros((6, 2)), "scale_tril": np.tile(np.eye(2), (6, 1, 1))}
-WORDS, START = jax.random.key_data(key), find_start(key, problem)
+WORDS, START = (
+    jax.random.key_data(key),
+    jax.tree.map(lambda x: x[0], find_starts(key, problem, 1)[0]),
+)
 
 
 def sweeps(problem):

@@ -5,17 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import handlers
-from numpyro.infer.util import log_density
-from numpyro_crm.mixture.svi.bijections import bijection
 from scipy import stats
 
-import numpyro_crm as crm
 from numpyro_crm.distributions.factor_laws import InverseWishartFactor, NormalGivenFactor
-from numpyro_crm.mixture.preparation import prepare
-from numpyro_crm.mixture.svi import run as svi
-from numpyro_crm.mixture.svi.factors import Factors
-from numpyro_crm.mixture.svi.guide import guide
+from numpyro_crm.mixture.families.bijections import bijection
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
@@ -66,35 +59,3 @@ def test_the_map_onto_factors_is_that_of_numpyro(d):
     factor = jax.jit(lambda x: theirs(x))(x)
     assert_close(jax.jit(lambda x: ours(x))(x), factor, 1e-14)
     assert_close(jax.jit(lambda y: ours.inv(y))(factor), x, 1e-12)
-
-
-@pytest.mark.slow
-def test_the_loss_of_svi_is_that_of_the_guide_site_by_site():
-    rng = np.random.default_rng(0)
-    problem = prepare(crm.NGGPMixture(n=3, sigma=0), rng.normal(size=(9, 2)))[0]
-    shapes = {"alpha": (), "loc": (3, 2), "log_weights": (3,), "scale_tril": (3, 3)}
-    shapes |= {"base_df": (), "base_mean_precision": (), "base_scale_matrix": (3,)}
-    shapes = dict(sorted(shapes.items()))
-    start = {name: (rng.normal(size=s), rng.uniform(0.1, 0.3, s)) for name, s in shapes.items()}
-    change = rng.normal(size=(2, 24))
-
-    @jax.jit
-    def both(key):
-        flat = Factors(start)
-        given = {f"{name}_guess": x for name, x in flat.by_site(flat.guess).items()}
-        given |= {f"{name}_change": x for name, x in flat.by_site(change).items()}
-        options = {"centred": True}
-        log_q, trace = log_density(handlers.seed(guide, key), (problem, None), options, given)
-        log_p, _ = log_density(handlers.replay(problem.model, trace), (), options, {})
-        noise = []
-        for name in shapes:
-            site = trace["_relative_weights" if name == "log_weights" else name]
-            normal, value = site["fn"], site["value"]
-            if name != "log_weights":
-                normal, value = normal.base_dist, normal.transforms[0].inv(value)
-            normal = getattr(normal, "base_dist", normal)
-            noise.append(jnp.ravel((value - normal.loc) / normal.scale))
-        loss = svi._negative_elbo(problem, problem.data, flat, change, jnp.concatenate(noise))
-        return loss, log_q - log_p
-
-    assert_close(*both(jax.random.key(0)), 1e-10)

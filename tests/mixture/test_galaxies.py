@@ -66,7 +66,7 @@ def test_all_three_methods_agree_on_the_defaults():
     slack = Z * chain_error(reference)
     assert_chain_mean(nuts.density([10, 20, 33]), reference.mean((0, 1)), slack=slack)
     gap = np.exp(gibbs.log_predictive(grid)) - np.exp(svi.log_predictive(grid))
-    assert np.trapezoid(np.abs(gap), grid) / 2 < 0.15
+    assert np.trapezoid(np.abs(gap), grid) / 2 < 0.06
 
 
 @pytest.mark.release
@@ -83,7 +83,7 @@ def test_nuts_mixes_well_under_a_fixed_base_measure():
     ]:
         assert az.rhat(draws.astype(float)) <= 1.01 and az.ess(draws.astype(float)) >= 400
     gap = np.exp(nuts.log_predictive(grid)) - np.exp(svi.log_predictive(grid))
-    assert np.trapezoid(np.abs(gap), grid) / 2 < 0.15
+    assert np.trapezoid(np.abs(gap), grid) / 2 < 0.06
 
 
 @pytest.mark.release

@@ -207,9 +207,8 @@ def test_minibatches_give_the_full_elbo_on_average():
         (lambda: crm.NGGPMixture().fit(KEY, X, method="vi"), "method must be one of"),
         (lambda: crm.NGGPMixture().fit(X, KEY), "key must be"),
         (lambda: crm.NGGPMixture().fit(KEY, X, num_samples=10**7), "The draws would hold"),
-        (lambda: crm.NGGPMixture(n=None).fit(KEY, X, method="nuts"), "only Gibbs sampling"),
-        (lambda: crm.NGGPMixture(n=None).fit(KEY, X, method="svi"), "only Gibbs sampling"),
-        (lambda: handlers.seed(crm.NGGPMixture(n=None), 0)(X), "only Gibbs sampling"),
+        (lambda: crm.NGGPMixture(atoms=20), "atoms is for the infinite model"),
+        (lambda: crm.NGGPMixture(n=None, atoms=0), "atoms must be an integer"),
         (
             lambda: crm.NGGPMixture().fit(KEY, crm.Censored(X, X + 1), method="gibbs"),
             "got censored data",

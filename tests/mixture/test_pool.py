@@ -18,6 +18,6 @@ def test_most_pools_give_each_group_one_component(sizes):
         x = rng.normal(np.repeat(centres, sizes), 0.3)
         loc, scale = rng.uniform(-2, 8, (1000, 1)), rng.lognormal(-1.2, 0.5, (1000, 1))
         table = stats.norm.logpdf(x, loc, scale)
-        _, counts = jax.jit(choose, static_argnums=(1, 2))(table, 10, len(x))
+        (_, counts), _ = jax.jit(choose, static_argnums=(1, 2))(table, 10, len(x))
         exact.append(np.allclose(counts, np.pad(sizes, (0, 10 - len(sizes))), atol=0.5))
     assert np.mean(exact) > 0.9 - 4 * np.sqrt(0.9 * 0.1 / len(exact))

@@ -5,9 +5,11 @@ that `bijection` maps to its support. Its Jacobian is triangular. The density ac
 exactly, so a closer one would only mix better.
 """
 
+import math
 from functools import singledispatch
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -20,11 +22,14 @@ from numpyro_crm._runtime.products import matmul
 from numpyro_crm.distributions.factor_laws import InverseWishartFactor
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.mixture.families.bijections import bijection, entries_of, lower_triangular
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.family import Site
 from numpyro_crm.numerics.logspace import log_softplus, softplus
 from numpyro_crm.numerics.triangular import invert_factor, log_diagonal
 
 DECENTERED = "_decentered"
+_HALF_CENTRED = math.log(2e4)
+"""The log ratio of a mean's prior variance to its posterior one, at which it is half centred."""
 
 Mapped = tuple[Array, Array]
 """Points on the real line, and the diagonal of the Jacobian."""
@@ -113,37 +118,55 @@ def _inverse_wishart(law: InverseWishartFactor, z: Array) -> Mapped:
 
 
 class Decentered(dist.Distribution):
-    """The law of z, where the atoms `atom_at(z)` have the given law."""
+    """The law of z, where the atoms `atom_at(z)` have the given law.
+
+    A location is z itself, in the share `centring` (Papaspiliopoulos, Roberts and Sköld, 2007).
+    """
 
     arg_constraints: dict[str, Any] = {}
-    pytree_data_fields = ("law",)
+    pytree_data_fields = ("law", "centring")
 
-    def __init__(self, law: dist.Distribution, count: int) -> None:
-        self.law = law
-        super().__init__((count,), bijection(law.support).inverse_shape(law.event_shape))
+    def __init__(self, law: dist.Distribution, centring: Array) -> None:
+        self.law, self.centring = law, centring
+        super().__init__(centring.shape, bijection(law.support).inverse_shape(law.event_shape))
 
     @dist.constraints.dependent_property(is_discrete=False)
     def support(self) -> dist.constraints.Constraint:
         return dist.constraints.independent(dist.constraints.real, self.event_dim)
 
+    def _point(self, z: Array) -> Mapped:
+        point, slope = from_normal(self.law, z)
+        support = self.law.support
+        if getattr(support, "base_constraint", support) is not dist.constraints.real:
+            return point, slope
+        share = self.centring.reshape(-1, *[1] * self.event_dim)
+        return (1 - share) * point + share * z, (1 - share) * slope + share
+
     def atom_at(self, z: Array) -> Array:
-        return bijection(self.law.support)(from_normal(self.law, z)[0])
+        return bijection(self.law.support)(self._point(z)[0])
 
     def log_prob(self, value: Array) -> Array:
-        (point, slope), to_support = from_normal(self.law, value), bijection(self.law.support)
+        (point, slope), to_support = self._point(value), bijection(self.law.support)
         atom = to_support(point)
         terms = to_support.log_abs_det_jacobian(point, atom), jnp.log(slope)
         own_axes = value.ndim - self.event_dim
         return self.law.log_prob(atom) + sum(x.sum(range(own_axes, x.ndim)) for x in terms)
 
 
-def decentering(centred: Site, maps: dict[str, Affine], count: int) -> Site:
+def decentering(
+    centred: Site, maps: dict[str, Affine], family: ConjugateFamily, log_sizes: Array
+) -> Site:
     """Where a sampler explores an atom's site, the site `<name>_decentered` takes its place. For a
     handler that speaks of the site by its own name, it stays as `centred` declares it.
+
+    `log_sizes` has about how many rows each atom holds.
     """
+    # Rows that pin a mean down far more tightly than its prior does would make a narrow ridge of z.
+    log_ratio = log_sizes - jnp.log(family.parts[0].base.precision)
+    count, centring = len(log_sizes), jax.nn.sigmoid(log_ratio - _HALF_CENTRED)
 
     def site(name: str, law: dist.Distribution) -> Array:
-        other, is_kept = Decentered(law, count), is_addressed((count, *law.event_shape), name)
+        other, is_kept = Decentered(law, centring), is_addressed((count, *law.event_shape), name)
         if is_kept or not is_offered(other.shape(), name + DECENTERED):
             return centred(name, law)
         atom = other.atom_at(jnp.asarray(numpyro.sample(name + DECENTERED, other)))

@@ -1,7 +1,6 @@
 """Stochastic variational inference on minibatches, run until it stops making progress."""
 
 import math
-import os
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
@@ -107,8 +106,6 @@ def _warn_if_starts_disagree(log_densities: np.ndarray) -> None:
     """The axes are (start, draw, row), with the best start first."""
     means, variances = log_densities.mean(1), log_densities.var(1)
     gaps = np.sqrt(((means[1:] - means[0]) ** 2 / (variances[1:] + variances[0] + 1e-6)).mean(1))
-    if os.environ.get("DBG"):
-        print("gaps", gaps.round(1))
     if 2 * (others := int((gaps > _MOST_GAP).sum())) >= len(means):
         warn(
             f"SVI's starts disagree: {others} of {len(means)} found densities far from the best "
