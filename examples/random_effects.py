@@ -12,7 +12,8 @@ options = parse(__doc__)
 # We replace the normal law with an infinite mixture of normals. `random_distribution` samples the
 # mixture's own parameters, and returns an ordinary NumPyro distribution for one effect. Its default
 # priors suit effects of about mean 0 and variance 1, so we measure ability in log odds from a
-# typical average of 0.250.
+# typical average of 0.250. We give the components' variances a prior of our own, under which a
+# standard deviation is near 0.12. A season cannot resolve anything much narrower.
 
 import arviz as az
 import jax
@@ -25,7 +26,8 @@ from numpyro.infer import MCMC, NUTS
 import numpyro_crm as crm
 
 players = crm.datasets.batting()
-mixture, baseline = crm.NGGPMixture(n=None), np.log(0.25 / 0.75)
+components = crm.NormalComponents(concentration=4.0, rate=0.05)
+mixture, baseline = crm.NGGPMixture(components, n=None, atoms=24), np.log(0.25 / 0.75)
 grid = np.linspace(-1.6, 0.8, 200)
 
 
@@ -82,6 +84,5 @@ print(f"Least effective size: {min(x.min() for x in az.ess(kept).data_vars.value
 print("Divergences:", mcmc.get_extra_fields()["diverging"].sum())
 
 # %%
-# Divergences would mean that some component had become far narrower than the data can resolve. If
-# you see many, fix the components' variance with
-# `crm.NormalComponents(concentration=..., rate=...)`.
+# Divergences would mean that some component had become far narrower than the data can resolve.
+# That is the funnel of every hierarchical model, and our prior on the variances keeps it away.

@@ -15,6 +15,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from numpyro_crm._runtime.interrupts import interruptible
+
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -37,12 +39,6 @@ def inlined(function: F) -> F:
     return function
 
 
-def allocates(function: F) -> F:
-    """For the rare function that needs reference counts. It must return no array."""
-    function.allocates = True  # type: ignore[attr-defined]
-    return function
-
-
 def native_methods(cls: C) -> C:
     """Let an entry that is given this `NamedTuple` call its methods."""
     _classes.append(cls)
@@ -56,10 +52,11 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         kinds = _kind(args)
-        if kinds not in versions:
-            with _lock:
-                versions[kinds] = versions.get(kinds) or _compile(function, args)
-        return versions[kinds](*args)
+        with interruptible() as check:
+            if kinds not in versions:
+                with _lock:
+                    versions[kinds] = versions.get(kinds) or _compile(function, args, check)
+            return versions[kinds](*args)
 
     return wrapper
 
@@ -75,7 +72,9 @@ def _kind(value: Any) -> Any:
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
-def _compile(function: Callable[..., R], args: tuple[Any, ...]) -> Callable[..., R]:
+def _compile(
+    function: Callable[..., R], args: tuple[Any, ...], check: Callable[[], None]
+) -> Callable[..., R]:
     from numpyro_crm._runtime import numba_backend as backend
 
     backend.register_call_back(call_back)
@@ -87,7 +86,9 @@ def _compile(function: Callable[..., R], args: tuple[Any, ...]) -> Callable[...,
     # Numba's cache watches only the entry's own file, and two processes that add two signatures to
     # it at once can swap them. A name for each signature and version of the code prevents it.
     digest = _digest(function, repr(signature), inspect.getsource(backend))
-    return backend.compile_as(f"{function.__name__}_{digest}", function, signature)
+    compiled = backend.compile_as(f"{function.__name__}_{digest}", function, signature, check)
+    check()
+    return compiled
 
 
 def _methods(cls: type) -> dict[str, Callable[..., Any]]:

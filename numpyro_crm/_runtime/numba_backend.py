@@ -1,5 +1,6 @@
 """Hands the functions that `native.py` took note of to Numba. Nothing else imports Numba."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from types import FunctionType
@@ -8,7 +9,7 @@ from typing import Any
 import numba
 from llvmlite import binding, ir
 from numba import extending, types
-from numba.core import codegen, compiler
+from numba.core import caching, codegen, compiler
 
 # Sums may be reordered, which lets them use vector instructions. Infinities and NaN are kept.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
@@ -55,7 +56,7 @@ _INNER_OPTIONS = {"pipeline_class": _InnerCompiler} if numba.version_info.short 
 
 
 def _overload_options(function: Callable[..., Any]) -> dict[str, Any]:
-    inner = {"_nrt": hasattr(function, "allocates"), "forceinline": hasattr(function, "is_inlined")}
+    inner = {"_nrt": False, "forceinline": hasattr(function, "is_inlined")}
     return {"jit_options": _OPTIONS | inner | _INNER_OPTIONS, "strict": False}
 
 
@@ -109,12 +110,24 @@ def signature_of(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(map(numba.typeof, args))
 
 
-def compile_as(name: str, function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    """The files of Numba's cache are named after the function, which here takes the given name."""
+def compile_as(
+    name: str, function: Callable[..., Any], signature: tuple[Any, ...], check: Callable[[], None]
+) -> Any:
+    """The files of Numba's cache are named after the function, which here takes the given name.
+
+    `check` raises if an error came from an interrupt, after which nothing is tried again.
+    """
     named = FunctionType(function.__code__, function.__globals__, function.__name__)
     named.__qualname__ = name
-    try:
-        return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(named)
-    except (RuntimeError, OSError):
-        # Neither the package's folder nor the user's cache can be written to.
-        return numba.njit(signature, nogil=True, **_OPTIONS)(named)
+    for _ in range(2):
+        try:
+            return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(named)
+        except numba.NumbaError:
+            raise
+        except Exception:
+            check()
+        # A file that was cut short may raise anything. An empty index lets Numba replace it.
+        with contextlib.suppress(RuntimeError, OSError):
+            caching.FunctionCache(named).flush()
+    # Neither the package's folder nor the user's cache can be written to.
+    return numba.njit(signature, nogil=True, **_OPTIONS)(named)

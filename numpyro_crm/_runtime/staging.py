@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from numpyro_crm._runtime.given import Isolated
+from numpyro_crm._runtime.interrupts import interruptible
 from numpyro_crm._runtime.pytree import has_user_code
 from numpyro_crm._runtime.skeleton import Skeleton, split_static
 from numpyro_crm._runtime.upstream import eagerly
@@ -91,7 +92,7 @@ def _compile(function: Callable[..., R]) -> Callable[[list[Any], Skeleton], R]:
         args, kwargs = skeleton.fill(dynamic)
         # The precision reaches the products inside NumPyro too. JAX's key for the program knows
         # nothing of the caller's handlers, so they must leave no mark on it.
-        with jax.default_matmul_precision("highest"), Isolated():
+        with jax.default_matmul_precision("highest"), Isolated(), interruptible():
             return function(*args, **kwargs)
 
     call.__name__ = function.__name__

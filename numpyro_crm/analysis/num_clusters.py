@@ -15,6 +15,7 @@ from numpyro_crm.analysis.partitions import FinitePartitions, InfinitePartitions
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival
 from numpyro_crm.constructions.iid import IID
+from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.processes.process import Process
 from numpyro_crm.races.choice import GAMMA_FAMILY, race
@@ -22,6 +23,7 @@ from numpyro_crm.races.race import Race
 
 MAX_OBSERVATIONS = 5_000
 _STEP = 0.04
+_MANY_ATOMS = 100_000
 
 
 def num_clusters_prior(
@@ -111,6 +113,9 @@ def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np
 
     def integrand(log_u: float) -> np.ndarray:
         log_pmf, log_silent = map(np.asarray, _log_weights(law, np.asarray(log_u), m))
+        if n is not None and n > _MANY_ATOMS and log_silent > -1e-3 * n:
+            # The rounding error of one atom's probability of silence would count n times.
+            log_silent = n * np.log1p(-np.exp(_log_occupied(law, np.asarray(log_u))))
         if np.isnan(log_silent) or np.isnan(log_pmf).any():
             # A numerical law gives up at absurd times. The final sum shows if they mattered.
             return np.zeros(len(k))
@@ -120,13 +125,13 @@ def _by_convolution(law: PartitionLaw, clock: Race, m: int, n: int | None) -> np
             occupied = -np.expm1(min(log_silent / n, -1e-300))
             number = scipy.stats.binom.pmf(k, n, occupied)
         pmf = np.exp(log_pmf - max(np.log(occupied), scipy.special.logsumexp(log_pmf)))
-        return m * number * _chance_of_total(len(k), pmf) if number.any() else number
+        return m * number * _probability_of_total(len(k), pmf) if number.any() else number
 
     # Times at which the process expects 4ʲ clusters, then later ones, since n atoms lag behind it.
     cuts = np.asarray(clock.log_time(4.0 ** np.arange(-17, math.log(m + 50, 4) + 2)))
     cuts = np.append(cuts, cuts[-1] + 2.0 ** np.arange(9))
     total, _ = scipy.integrate.quad_vec(
-        integrand, cuts[0], cuts[-1], points=cuts, epsabs=1e-9, norm="max"
+        integrand, cuts[0], cuts[-1], points=cuts, epsabs=1e-9, norm="max", limit=500
     )
     return _checked(np.pad(total, (0, m - len(k))))
 
@@ -136,8 +141,18 @@ def _log_weights(law: PartitionLaw, log_u: Real, m: int) -> tuple[Array, Array]:
     return law.log_cluster(np.arange(1.0, m + 1), log_u), law.log_rest(0.0, log_u)
 
 
-def _chance_of_total(most: int, pmf: np.ndarray) -> np.ndarray:
-    """For k = 1..most, the chance that k draws from `pmf` on 1..m add up to m.
+@staged
+def _log_occupied(law: FinitePartitions, log_u: Real) -> Array:
+    size = law.size
+    return size.log_range.log_integral(
+        lambda log_w: size.log_prob_log(log_w) + log1mexp_of_log(log_u + log_w),
+        [*size.landmarks, -log_u],
+        (),
+    )
+
+
+def _probability_of_total(most: int, pmf: np.ndarray) -> np.ndarray:
+    """For k = 1..most, the probability that k draws from `pmf` on 1..m add up to m.
 
     It is a Fourier coefficient of the k-th power. Damping keeps larger totals from wrapping round,
     and writing k = a·stride + b makes all the powers one matrix product.

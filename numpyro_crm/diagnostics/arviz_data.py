@@ -5,6 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
+
+
+class DamagedFileError(OSError, ValueError):
+    """The libraries that read the file raise either kind."""
+
 
 class Group(NamedTuple):
     """Arrays, and the names of their axes after (chain, draw) if they are `sampled`."""
@@ -34,6 +40,9 @@ def build_arviz_data(
         labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
         if arrays:
             datasets[name] = dataset.assign_coords(labels)
+            for x in datasets[name].data_vars.values():
+                # ArviZ 0.x compresses what it saves, and 1.x only what asks for it.
+                x.encoding = _COMPRESSED.copy() if x.ndim > 2 else {}
             datasets[name].attrs["inference_library"] = "numpyro_crm"
     next(iter(datasets.values())).attrs.update(attrs)
     if _is_legacy():
@@ -46,8 +55,16 @@ def read_groups(data: Any) -> tuple[dict[str, dict[str, np.ndarray]], dict[str, 
     import xarray
 
     if isinstance(data, str | os.PathLike):
-        with xarray.open_datatree(data, engine="h5netcdf") as tree:
-            return read_groups(tree)
+        try:
+            with xarray.open_datatree(data, engine="h5netcdf") as tree:
+                return read_groups(tree)
+        except (FileNotFoundError, PermissionError):
+            raise
+        except Exception as error:
+            raise DamagedFileError(
+                f"{os.fspath(data)!r} cannot be read as netCDF. It may be damaged, or cut short by "
+                f"a write that failed: {error}"
+            ) from error
     if not isinstance(data, xarray.DataTree) and not hasattr(data, "groups"):
         raise ValueError(f"data must be ArviZ data or a path, got {type(data).__name__}.")
     present = data.children if isinstance(data, xarray.DataTree) else data.groups()

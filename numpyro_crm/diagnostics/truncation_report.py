@@ -16,6 +16,8 @@ _MAX_PARETO_K = 0.7
 _MAX_SATURATION = 0.5
 _MIN_EFFECTIVE_SHARE, _NEARLY_EQUAL_SHARE = 0.1, 0.95
 _NEGLIGIBLE_GAP = 0.02
+MOST_OCCUPIED = 0.55
+"""The share of the atoms beside a remainder past which they are too few."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,13 +72,16 @@ class TruncationReport:
     @property
     def verdict(self) -> str:
         """`"large enough"` or `"too small"` if the mean of K is within 2% of the infinite model's
-        or not, by 2.5 standard errors. Otherwise `"undecided"`.
+        or not, by 2.5 standard errors. Otherwise `"undecided"`. Beside a remainder, atoms of
+        which over 55% are occupied are always too few.
         """
         gap = abs(self.corrected_num_clusters - self.num_clusters)
         excess, margin = (
             gap - _NEGLIGIBLE_GAP * self.num_clusters,
             STANDARD_ERRORS * self.gap_error,
         )
+        if self.atoms and self.saturation > MOST_OCCUPIED:
+            return "too small"
         if self.reliable or self.sampled:
             return (
                 "large enough"
@@ -172,13 +177,14 @@ def report_from_weights(
     report = TruncationReport(
         n, reliable, *figures, n, weights, exact, independent, gap_error, infinite
     )
-    suggested = n
-    if n is not None and report.verdict != "large enough":
-        most = np.quantile(clusters if infinite is None else infinite, 0.95)
-        suggested = max(2 * n, math.ceil((4 if occupied is None else 2) * most))
+    if occupied is not None:
+        report = replace(report, n=None, suggested_n=None, atoms=n, suggested_atoms=n)
+    if n is None or report.verdict == "large enough":
+        return report
+    most = np.quantile(clusters if infinite is None else infinite, 0.95)
     if occupied is None:
-        return replace(report, suggested_n=suggested)
-    return replace(report, n=None, suggested_n=None, atoms=n, suggested_atoms=suggested)
+        return replace(report, suggested_n=max(2 * n, math.ceil(4 * most)))
+    return replace(report, suggested_atoms=max(2 * n, math.ceil(2 * most)))
 
 
 def _doubts(pareto_k: float, saturation: float, effective: float, draws: int) -> list[str]:

@@ -15,8 +15,6 @@ from numpyro_crm.mixture.gibbs.pilot import pilot_run
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.prior import WeightPrior
 
-MOST_OCCUPIED = 0.55
-"""The share of the atoms past which they are too few."""
 _SPARE, _MOST = 4, 1000
 _PILOT_ROWS, _PILOT_SEEDS = 1000, 16
 

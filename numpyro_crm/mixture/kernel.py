@@ -44,6 +44,7 @@ from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
+from numpyro_crm.numerics.uniforms import random_words
 
 
 class _Position(NamedTuple):
@@ -103,8 +104,12 @@ class MixtureGibbs(MCMCKernel):
         prepared = prepare(self.model, x, covariates)
         check_problem(problem := prepared.problem)
         check_precision(prepared.data.schema.units)
+        # The state has one shape, whether or not these rows can be read and have missing values.
+        family = problem.family
+        if self.model.missing == "marginalize":
+            family = family.with_missing(np.ones(len(prepared.data.schema.x), bool))
         # The callback runs on one device.
-        return Problem(problem.prior, problem.family, problem.data), prepared.site_maps
+        return Problem(problem.prior, family, problem.data), prepared.site_maps
 
     def _shapes(self, problem: Problem) -> tuple[_Position, Values]:
         slots, labels = self.slots, shaped(problem.data.size, dtype=np.int32)
@@ -250,4 +255,4 @@ def _weights_by_jax(words: Array, prior: WeightPrior, point: Array, sizes: Array
 def _next(key: Array) -> tuple[Array, Array]:
     """The next key, of the kind given, and the seed of one sweep."""
     key, used = jax.random.split(key)
-    return key, jax.random.key_data(used)[:2]
+    return key, random_words(used, (2,))

@@ -12,12 +12,15 @@ from jax import Array
 
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of, whole_number
+from numpyro_crm._runtime.interrupts import interruptible
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
 from numpyro_crm.mixture.data.rounding import check_rounding
-from numpyro_crm.mixture.gibbs.run import DEFAULT_LENGTH, run_gibbs
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.gibbs.length import USUAL_SWEEPS, default_length, is_too_large_for_gibbs
+from numpyro_crm.mixture.gibbs.run import run_gibbs
 from numpyro_crm.mixture.held_atoms import atoms_by_data, atoms_by_size
 from numpyro_crm.mixture.measure import Emission
 from numpyro_crm.mixture.nuts import run_nuts
@@ -29,9 +32,9 @@ from numpyro_crm.mixture.random_distribution import (
     refuse_plates,
 )
 from numpyro_crm.mixture.results.fit import MixtureFit
-from numpyro_crm.mixture.results.health import warn_if_untrustworthy
+from numpyro_crm.mixture.results.health import is_well_known, warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.runs import Settings
+from numpyro_crm.mixture.runs import Growth, Settings
 from numpyro_crm.mixture.svi.coordinate_ascent import suits_coordinate_ascent
 from numpyro_crm.mixture.svi.guide import guide
 from numpyro_crm.mixture.svi.run import run_svi
@@ -40,9 +43,9 @@ from numpyro_crm.mixture.weights.pitman_yor import SCORE, PitmanYorPrior
 from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior
 from numpyro_crm.numerics.uniforms import seed_from
 
-# For each method: its function, and its default warm-up steps, draws and chains.
+# For each method: its function, and its usual warm-up steps, draws and chains.
 _METHODS = {
-    "gibbs": (run_gibbs, *DEFAULT_LENGTH),
+    "gibbs": (run_gibbs, USUAL_SWEEPS // 3, 2 * USUAL_SWEEPS // 3, 4),
     "nuts": (run_nuts, 500, 1000, 4),
     "svi": (run_svi, 0, 500, 1),
 }
@@ -240,12 +243,14 @@ class NGGPMixture:
             x: The observations, a row for each: an array, a list, a pandas, polars, Arrow or
                 xarray object, or `Censored`.
             covariates: A row for each observation, for `RegressionComponents`.
-            method: `"gibbs"`, `"nuts"` or `"svi"`. `"auto"` takes Gibbs if the components are
-                conjugate and the data exact; otherwise SVI for over 5,000 rows or sharded ones,
-                and NUTS for the rest.
+            method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components and uncensored data,
+                `"auto"` takes Gibbs, or SVI where even a short Gibbs run would take minutes.
+                Otherwise it takes NUTS, or SVI for over 5,000 rows or sharded ones.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
-            num_samples: Draws kept from each chain. By default large atoms are thinned, until
-                they take 200 MB or 125 draws are left.
+                Without this and `num_samples`, Gibbs sampling runs until the density and the large
+                clusters are well known, or to the end of the progress bar.
+            num_samples: Draws kept from each chain. By default there are at most 2,000, and fewer
+                if the atoms are large.
             num_chains: The number of chains. Under SVI they are draws from one approximation.
             thinning: Steps of MCMC for each draw kept.
             batch_size: The size of SVI's minibatches.
@@ -272,13 +277,18 @@ class NGGPMixture:
             whole_number("thinning", thinning),
             whole_number("batch_size", batch_size),
             progress_bar,
-            may_extend=num_warmup is None and num_samples is None,
         )
-        sizes = self.n or prepared.problem.prior.atoms or 32, prepared.problem.family.atom_size
-        settings = settings.lighter(*sizes) if num_samples is None else settings
-        settings.check_memory(*sizes)
-        record = Record(prepared, method, run(key, prepared.problem, settings), seed)
-        warn_if_untrustworthy(record)
+        sizes = self.n or prepared.problem.prior.atoms or 32, _size_of_a_draw(prepared, method)
+        most = settings.lighter(*sizes) if num_samples is None else settings
+        most.check_memory(*sizes)
+        if method == "gibbs" and num_warmup is None and num_samples is None:
+            settings = _growing(prepared, seed, settings, most.num_samples)
+        else:
+            settings = most
+        with interruptible():
+            result = run(key, prepared.problem, settings)
+            record = Record(prepared, method, result, seed, progress_bar)
+            warn_if_untrustworthy(record, is_our_length=settings.growth is not None)
         return MixtureFit(self, record)
 
     def __repr__(self) -> str:
@@ -289,6 +299,24 @@ class NGGPMixture:
         return f"{maker}({self.components}, n={self.n}, {hyperparameters})"
 
 
+def _size_of_a_draw(prepared: Prepared, method: str) -> int:
+    """For one atom. Gibbs sampling also keeps the statistics of those that are occupied."""
+    family = prepared.problem.family
+    if method != "gibbs" or not isinstance(family, ConjugateFamily):
+        return family.atom_size
+    return max(family.atom_size, math.prod(family.formulas().shapes[0]) // 4)
+
+
+def _growing(prepared: Prepared, seed: int, settings: Settings, most: int) -> Settings:
+    first, budget = (settings.thinning * x for x in default_length(prepared.problem))
+    thinning = max(settings.thinning, math.ceil(2 * first / 3 / most))
+    growth = Growth(budget, most, lambda x: is_well_known(Record(prepared, "gibbs", x, seed)))
+    samples = 2 * first // 3 // thinning
+    return settings._replace(
+        num_warmup=first - samples * thinning, num_samples=samples, thinning=thinning, growth=growth
+    )
+
+
 def _holding(prepared: Prepared, rows: int) -> Prepared:
     """The plain model's atoms follow from the number of rows, since their values may be traced."""
     problem = prepared.problem
@@ -296,6 +324,8 @@ def _holding(prepared: Prepared, rows: int) -> Prepared:
 
 
 def _choose_method(problem: Problem) -> str:
+    if suits_coordinate_ascent(problem) and is_too_large_for_gibbs(problem):
+        return "svi"
     if problem.can_be_infinite or (problem.is_conjugate and problem.prior.n):
         return "gibbs"
     return "svi" if problem.sharded or problem.data.size > _MOST_ROWS_FOR_AUTOMATIC_NUTS else "nuts"

@@ -65,7 +65,8 @@ def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
             kept = jax.tree.map(lambda x, keep=keep: np.asarray(x)[keep], outputs)
             yield min(_CHUNK, settings.steps - first), kept
 
-    chunks = side_by_side("nuts", run, rngs, settings)
+    with settings.bar("nuts", settings.steps * len(rngs)) as bar:
+        chunks = side_by_side(bar, run, rngs)
     chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in chunks]
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
 

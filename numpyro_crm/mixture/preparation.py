@@ -7,7 +7,6 @@ import numpy as np
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
 from numpyro_crm.mixture.components.base import BaseComponents
-from numpyro_crm.mixture.components.scaled import ScaledComponents
 from numpyro_crm.mixture.components.table import default_categories, default_components
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset
@@ -70,10 +69,10 @@ def prepare(
         allowed = 1e-3 * np.where(schema.summary.scale > 0, schema.summary.scale, np.inf)
         lost = np.abs(data.rows.x - data.rows.x.astype(precision().dtype)) > allowed
         data.refuse(lost, "a value too large for its spread (centre the data, or enable x64)")
-    steps, variance = placement.agree(
-        components.rounding(data, stated_steps(model.rounding, schema.x))
-    )
-    data.schema = schema = schema._replace(rounding=steps, rounding_variance=variance)
+    stated_by_user = stated_steps(model.rounding, schema.x)
+    steps, variance = placement.agree(components.rounding(data, stated_by_user))
+    schema = schema._replace(rounding=steps, rounding_variance=variance)
+    data.schema = schema = schema._replace(is_stated=stated_by_user > 0)
 
     family = components.family(schema)
     if allow_missing and is_concrete(data.standard):
@@ -110,7 +109,7 @@ def prepare_to_simulate(
         design, of_covariates, _ = read_covariates(covariates, to_fit=False)
     header = Header.of([None] * (width or 1))
     components = model.components or default_components(Schema(header, of_covariates, USUAL_ROWS))
-    is_stated = len(header) > 1 and isinstance(components, ScaledComponents)
+    is_stated = len(header) > 1 and components.rescales and components.data_ndim == 2
     summary = (
         Units(np.zeros(len(header)), np.ones(len(header)))
         if is_stated

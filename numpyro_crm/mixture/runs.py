@@ -11,7 +11,8 @@ from tqdm.auto import tqdm
 
 from numpyro_crm._runtime.checks import check_memory
 
-_BULKY = 25_000_000
+_BULKY = (500, 1_500_000), (125, 25_000_000)
+"""Down to so many draws a chain, they are thinned until the atoms hold so many numbers."""
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -24,8 +25,7 @@ class Settings(NamedTuple):
     thinning: int = 1
     batch_size: int = 1024
     progress_bar: bool = True
-    may_extend: bool = False
-    """Whether the length was left to us."""
+    growth: "Growth | None" = None
 
     @property
     def steps(self) -> int:
@@ -38,8 +38,9 @@ class Settings(NamedTuple):
     def lighter(self, atoms: int, atom_size: int) -> "Settings":
         """The same steps, of which fewer are kept if the draws would be bulky."""
         samples, thinning = self.num_samples, self.thinning
-        while samples >= 250 and self.num_chains * samples * atoms * atom_size > _BULKY:
-            samples, thinning = samples // 2, thinning * 2
+        for least, bulky in _BULKY:
+            while samples >= 2 * least and self.num_chains * samples * atoms * atom_size > bulky:
+                samples, thinning = samples // 2, thinning * 2
         return self._replace(num_samples=samples, thinning=thinning)
 
     def check_memory(self, atoms: int, atom_size: int) -> None:
@@ -59,11 +60,19 @@ class Result(NamedTuple):
     losses: np.ndarray | None = None
 
 
+class Growth(NamedTuple):
+    """A run whose length was left to us doubles until its draws are enough."""
+
+    budget: int
+    """The most steps of one chain."""
+    most_samples: int
+    is_enough: Callable[[Result], bool]
+
+
 def side_by_side(
-    name: str,
+    bar: tqdm,
     run: Callable[[S], Iterator[tuple[int, T]]],
     chains: Sequence[S],
-    settings: Settings,
     *,
     in_turn: bool = False,
 ) -> list[list[T]]:
@@ -82,16 +91,15 @@ def side_by_side(
         return parts
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with settings.bar(name, settings.steps * len(chains)) as bar:
-        if in_turn:
-            return list(map(collect, chains))
-        with ThreadPoolExecutor(min(len(chains), cores or 1)) as pool:
-            try:
-                futures = [pool.submit(collect, chain) for chain in chains]
-                # On Windows a wait without a timeout does not see Ctrl-C.
-                while (found := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
-                    for future in found.done:
-                        future.result()
-            finally:
-                stop.set()
+    if in_turn:
+        return list(map(collect, chains))
+    with ThreadPoolExecutor(min(len(chains), cores or 1)) as pool:
+        try:
+            futures = [pool.submit(collect, chain) for chain in chains]
+            # On Windows a wait without a timeout does not see Ctrl-C.
+            while (found := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                for future in found.done:
+                    future.result()
+        finally:
+            stop.set()
     return [future.result() for future in futures]

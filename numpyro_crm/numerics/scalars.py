@@ -55,6 +55,41 @@ def draw_index(rng: Generator, size: int) -> int:
 
 
 @native
+def draw_poisson(rng: Generator, rate: float) -> float:
+    """By inversion, or Hörmann's (1993) transformed rejection. Numba's doubles P(0) from 10 on."""
+    if not rate >= 10:
+        count, term = 0.0, math.exp(-rate)
+        left = rng.random() - term
+        while left > 0 and term > 0:
+            count += 1
+            term *= rate / count
+            left -= term
+        return count
+    b = 0.931 + 2.53 * math.sqrt(rate)
+    a = 0.02483 * b - 0.059
+    for _ in range(1000):
+        u, v = rng.random() - 0.5, rng.random()
+        edge = 0.5 - abs(u)
+        count = np.floor((2 * a / edge + b) * u + rate + 0.43)
+        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return count
+        if count >= 0 and not (edge < 0.013 and v > edge):
+            bound = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
+            if math.log(bound) <= _log_poisson(count, rate):
+                return count
+    return math.nan
+
+
+@native
+def _log_poisson(count: float, rate: float) -> float:
+    if count < 1000:
+        return count * math.log(rate) - rate - math.lgamma(count + 1)
+    # By Stirling's series, in which the large terms have cancelled.
+    gap = (rate - count) / count
+    return count * (math.log1p(gap) - gap) - math.log(2 * math.pi * count) / 2 - 1 / (12 * count)
+
+
+@native
 def _continued_fraction(a: float, b: float, x: float) -> float:
     """a B_x(a, b) / (xᵃ (1 − x)ᵇ), by Lentz's method (DLMF 8.17.22)."""
     c, d = 1.0, 1 / (1 - (a + b) * x / (a + 1))

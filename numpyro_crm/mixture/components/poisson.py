@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm._runtime.checks import is_concrete, require
+from numpyro_crm._runtime.checks import is_concrete, require, warn
 from numpyro_crm.mixture.components.base import BaseComponents, optional
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.schema import Schema
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.base_measure import GammaBaseMeasure
 from numpyro_crm.mixture.families.poisson import PoissonFamily
+
+_MOST_IN_ALL = 1e13
 
 
 class PoissonComponents(BaseComponents):
@@ -34,6 +36,21 @@ class PoissonComponents(BaseComponents):
         if is_concrete(x):
             data.refuse(x < 0, "a negative count")
             data.refuse(x % 1 > 0, "a fractional count")
+
+    def check_fittable(self, data: Dataset) -> None:
+        """A cluster's log likelihood is a difference of terms as large as its total count."""
+        if not is_concrete(data.rows):
+            return
+        for label, total in zip(data.schema.x.labels, np.nansum(data.rows.matrix, 0), strict=True):
+            found = (
+                f"The counts in column {label!r} of x add up to {total:.2g}, past the limit of "
+                f"{_MOST_IN_ALL:.0e} up to which float64 keeps the digits of their likelihood. Fit "
+                "their square roots with NormalComponents."
+            )
+            if total > 100 * _MOST_IN_ALL:
+                raise ValueError(found)
+            if total > _MOST_IN_ALL:
+                warn(found)
 
     def without_data(self) -> Units:
         return Units(shift=1.0)

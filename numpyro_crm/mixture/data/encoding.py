@@ -13,6 +13,7 @@ from numpyro_crm.mixture.data.schema import Column, Header, Level
 
 # A category with this many levels, and one for this share of its rows, is taken for an identifier.
 _IDENTIFIER_LEVELS, _IDENTIFIER_SHARE = 10, 0.8
+_MOST_LEVELS = 2000
 _FOR_TIMES = (
     "Make dates and durations numbers in a unit of your choice, such as "
     "(dates - first_date).dt.total_seconds()."
@@ -39,6 +40,12 @@ def find_header(
                 f"Column {label!r} of {argument} has {len(set(found))} levels in {len(codes)} "
                 "rows, so it is likely an identifier or a measurement, and no category. Drop it, "
                 "or fit it as a number."
+            )
+        if to_fit and (count := max(len(set(found)), len(cells.levels or ()))) > _MOST_LEVELS:
+            raise ValueError(
+                f"Column {label!r} of {argument} has {count:,} levels, and every cluster needs a "
+                f"parameter for each. The limit is {_MOST_LEVELS:,}: merge the rare levels, or "
+                "drop the column."
             )
         ordered = sorted(set(found), key=lambda level: (isinstance(level, str), level))
         return Column(label, cells.levels or tuple(ordered))

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm._runtime.checks import array_module, is_concrete, warn
+from numpyro_crm._runtime.checks import array_module, check_memory, is_concrete, warn
 from numpyro_crm.mixture.data.containers import Cells, Table, is_a, read_table
 from numpyro_crm.mixture.data.encoding import encode, find_header
 from numpyro_crm.mixture.data.rows import Censored, Rows
@@ -126,6 +126,10 @@ def read_covariates(
     for j in header.categories:
         if len(header[j].levels or ()) < 2:
             raise ValueError(f"Column {header[j].label!r} of covariates has one level. Drop it.")
+    if header.categories:
+        widest = max(header, key=lambda column: len(column.levels or ())).label
+        remedy = f"Merge the rare levels of column {widest!r}."
+        check_memory("The covariates' indicators", len(values) * len(header.design()), remedy)
     columns = [values[:, j] == level if level else values[:, j] for j, level, _ in header.design()]
     return np.column_stack(columns).astype(float), header, table.index
 

@@ -10,12 +10,12 @@ from numpyro_crm._runtime.products import matmul
 from numpyro_crm.mixture.data.containers import is_a
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.schema import Header
-from numpyro_crm.mixture.data.units import tie_tolerance
+from numpyro_crm.mixture.data.units import spacings
 
-# In standard deviations: the limits of the step that stands in for a column without ties.
-_FINEST, _COARSEST = 1e-6, 1e-3
+# In standard deviations: the limits of the step that stands in for a column with no grid.
+_FINEST, _COARSEST = 1e-9, 1e-3
 # In variances: a direction with less than the first is flat, and is given the second.
-_FLAT, _FLAT_VARIANCE = 1e-9, 1e-4
+_FLAT, _FLAT_VARIANCE = 1e-12, 1e-4
 
 
 def check_rounding(rounding: Any) -> Any:
@@ -51,15 +51,17 @@ def find_rounding(data: Dataset, stated: Any, *, floor: bool, matrix: bool) -> t
     """Each column's step, and the rounding variance.
 
     With a learned scale, ties and collinear columns would have an unbounded likelihood. So with a
-    `floor`, even data that are not rounded get a variance, too small to matter otherwise.
+    `floor`, a column that has ties and no grid takes its least spacing for a step.
     """
     rows, scale, xp = data.rows, data.schema.units.scale, array_module(data.rows, data.schema.units)
-    resolution, has_ties = np.zeros(rows.x.shape[1:]), False
+    grid = least = np.zeros(rows.x.shape[1:])
     if floor and rows.size > 1:
         exact = xp.sort(xp.where(rows.is_exact, rows.x, np.nan)) if rows.bounds else data.ordered
-        resolution, has_ties = _resolution(exact)
-    steps = xp.where(np.isnan(stated), xp.where(has_ties, resolution, 0.0), stated)
-    least = xp.clip(resolution / scale, _FINEST, _COARSEST) if floor else 0.0
+        gaps = spacings(exact)
+        has_ties, ordered = (gaps == 0).any(0), xp.sort(xp.where(gaps > 0, gaps, np.inf), 0)
+        grid = xp.where(has_ties, _grid_step(ordered, is_whole=~(exact % 1 > 0).any(0)), 0.0)
+        least = xp.clip(xp.where(has_ties, ordered[0] / scale, 0.0), _FINEST, _COARSEST)
+    steps = xp.where(np.isnan(stated), grid, stated)
     variance = xp.where(steps > 0, steps / scale, least) ** 2 / 12
     if not matrix:
         return steps, variance
@@ -78,14 +80,23 @@ def _flat_directions(x: Any) -> Any:
     return matmul(axes * flat, axes.T)
 
 
-def _resolution(ordered: Any) -> tuple[Any, Any]:
-    """The lower quartile of each sorted column's positive spacings, and whether it has ties.
+def _grid_step(gaps: Any, is_whole: Any) -> Any:
+    """From each column's sorted positive spacings, with infinity after them; 0 if it has no grid.
 
-    On a grid that is the step, and a few values that are recorded more finely do not change it.
+    The lower quartile of the spacings is the step if most of the short ones are near its multiples,
+    which a few values recorded more finely do not change. On a grid that is seldom filled, the
+    least spacing is the step if many are all exact multiples of it.
     """
-    xp = array_module(ordered)
-    spacings, tolerance = xp.diff(ordered, axis=0), tie_tolerance(ordered[1:])
-    apart = spacings > tolerance
-    rank = xp.asarray((xp.maximum(apart.sum(0), 1) - 1) // 4)[None]
-    quartile = xp.take_along_axis(xp.sort(xp.where(apart, spacings, np.inf), 0), rank, 0)[0]
-    return xp.where(quartile < np.inf, quartile, 0.0), (spacings <= tolerance).any(0)
+    xp = array_module(gaps)
+    is_gap = gaps < np.inf
+    gaps, count = xp.where(is_gap, gaps, 1.0), is_gap.sum(0)
+    quartile = xp.take_along_axis(gaps, xp.asarray((xp.maximum(count, 1) - 1) // 4)[None], 0)[0]
+    ratios = gaps / quartile
+    nearest = xp.maximum(xp.round(ratios), 1)
+    is_short = is_gap & (ratios < 3.5)
+    is_on = is_short & (abs(ratios - nearest) < 0.15)
+    is_evident = ((is_on & (nearest == 1)).sum(0) >= 3) | (is_whole & (quartile == 1) & (count > 0))
+    is_filled = is_evident & (is_on.sum(0) >= 0.75 * is_short.sum(0))
+    ratios = gaps / gaps[0]
+    is_sparse = (count >= 8) & ((abs(ratios - xp.round(ratios)) < 1e-3) | ~is_gap).all(0)
+    return xp.where(is_filled, quartile, xp.where(is_sparse, gaps[0], 0.0))

@@ -99,6 +99,8 @@ class Schema(NamedTuple):
     """The covariance of a row's true measurements about the recorded ones, in standard units; for
     components with independent columns, its diagonal.
     """
+    is_stated: Any = False
+    """Whether the user gave each column's step."""
     is_traced: bool = False
     """Whether the values, and so the types of the columns, could not be read."""
 

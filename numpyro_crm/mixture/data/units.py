@@ -12,6 +12,9 @@ from numpyro_crm.mixture.data.rows import Rows
 
 # A value this many times the range of the middle 90% beyond that range does not set the units.
 _GROSS = 10.0
+# Nor does one this many times the bulk's range beyond it, even among many like it.
+_REMOTE = 1000.0
+_LEAST_DISTINCT = 4
 
 
 class Units(NamedTuple):
@@ -40,22 +43,56 @@ class Units(NamedTuple):
 
 
 def trimmed_moments(ordered: Any) -> tuple[Any, Any]:
-    """The mean and standard deviation of each sorted column, without its gross outliers."""
+    """The mean and standard deviation of each sorted column, without its gross outliers.
+
+    A column that varies only in its last bits is constant, and has a standard deviation of 0.
+    """
     xp = array_module(ordered)
     # Missing values are sorted last, and lie in no range.
-    count = (~xp.isnan(ordered)).sum(0)
+    values = xp.sort(xp.where(_near_the_bulk(ordered), ordered, np.nan), 0)
+    count = (~xp.isnan(values)).sum(0)
     rank = xp.where(count >= 8, xp.maximum(count // 20, 1), 0)
-    low, high = xp.take_along_axis(ordered, xp.stack([rank, count - 1 - rank]), 0)
-    reach = xp.where(high - low > tie_tolerance(high), _GROSS * (high - low), np.inf)
-    kept = (ordered >= low - reach) & (ordered <= high + reach)
-    # From one of the values, so that a constant column has a standard deviation of exactly 0.
-    offsets = ordered - low
-    return low + xp.mean(offsets, 0, where=kept), xp.std(offsets, 0, where=kept)
+    low, high = xp.take_along_axis(values, xp.stack([rank, count - 1 - rank]), 0)
+    tolerance = relative_resolution(ordered) * abs(high)
+    reach = xp.where(high - low > tolerance, _GROSS * (high - low), np.inf)
+    kept = (values >= low - reach) & (values <= high + reach)
+    mean, deviation = (f(values - low, 0, where=kept) for f in (xp.mean, xp.std))
+    varies = (abs(values - low) > 2 * tolerance).any(0)
+    return low + mean, xp.where(varies, deviation, 0.0)
 
 
-def tie_tolerance(values: Any) -> Any:
-    """Arithmetic on rounded values leaves their ties a few bits apart."""
-    return 4 * np.finfo(values.dtype).eps * abs(values)
+def _near_the_bulk(ordered: Any) -> Any:
+    """Whether a value lies within reach of the shortest range that has most of the distinct ones.
+
+    So a code for "unknown" counts once, however many rows have it.
+    """
+    xp, size = array_module(ordered), len(ordered)
+    is_new = xp.concatenate([xp.ones_like(ordered[:1], bool), spacings(ordered) > 0])
+    distinct = xp.sort(xp.where(is_new, ordered, np.nan), 0)
+    count, places = is_new.sum(0), np.arange(size).reshape(-1, *[1] * (ordered.ndim - 1))
+    ends = xp.take_along_axis(distinct, xp.minimum(places + count // 2, size - 1), 0)
+    widths = xp.where(places + count // 2 < count, ends - distinct, np.inf)
+    first = xp.asarray(widths.argmin(0))[None]
+    low, high = (xp.take_along_axis(x, first, 0)[0] for x in (distinct, ends))
+    reach = xp.where(count >= _LEAST_DISTINCT, _REMOTE * (high - low), np.inf)
+    return (ordered >= low - reach) & (ordered <= high + reach)
+
+
+def relative_resolution(values: Any) -> Any:
+    """For each column: how far apart arithmetic leaves values that should be equal.
+
+    Fractions that all fit in 32 bits were computed in them, whatever their type is now.
+    """
+    xp = array_module(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_single = ~(abs(values - values.astype(np.float32)) > 0).any(0) & (values % 1 > 0).any(0)
+    return xp.where(is_single, 2 * np.finfo(np.float32).eps, 4 * np.finfo(values.dtype).eps)
+
+
+def spacings(ordered: Any) -> Any:
+    """Between the neighbours in each sorted column: 0 for a tie, and NaN past the last value."""
+    gaps = array_module(ordered).diff(ordered, axis=0)
+    return gaps * (gaps > relative_resolution(ordered) * abs(ordered[1:]))
 
 
 def check_precision(units: Units) -> None:

@@ -24,6 +24,7 @@ COUNTS = 1
 """Where the columns' counts begin among the statistics."""
 # A vague prior draws values below any float32; such levels are as good as impossible either way.
 _LEAST_PROBABILITY = 1e-30
+_MOST_INDICATORS = 32
 
 
 class CategoricalFamily(ConjugateFamily):
@@ -55,22 +56,32 @@ class CategoricalFamily(ConjugateFamily):
         laws = [dist.Categorical(atoms[name], validate_args=False) for name in self.atom_shapes]
         return SideBySide(laws, tuple((j,) for j in range(len(laws)))) if laws[1:] else laws[0]
 
-    def _indicators(self, x: Any) -> Any:
-        """(row, level), for the levels of all the columns in turn. A missing value has none."""
-        codes = np.concatenate([np.arange(n) for n in self.sizes])
-        return x.reshape(len(x), -1)[:, np.repeat(np.arange(len(self.sizes)), self.sizes)] == codes
-
-    def log_likelihood(self, atoms: Atoms, data: Rows) -> Array:
-        probabilities = jnp.concatenate([atoms[name] for name in self.atom_shapes], 1)
-        indicators = self._indicators(data.x).T.astype(probabilities.dtype)
-        return matmul(jnp.log(jnp.maximum(probabilities, _LEAST_PROBABILITY)), indicators)
+    def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
+        logs = [jnp.log(jnp.maximum(atoms[name], _LEAST_PROBABILITY)) for name in self.sites]
+        x, few = rows.matrix, [j for j, size in enumerate(self.sizes) if size <= _MOST_INDICATORS]
+        total = jnp.zeros((len(logs[0]), rows.size))
+        if few:
+            # One product serves them all, and its gradient is far quicker than a lookup's.
+            sizes = [self.sizes[j] for j in few]
+            indicators = x[:, np.repeat(few, sizes)] == np.concatenate(list(map(np.arange, sizes)))
+            total += matmul(jnp.hstack([logs[j] for j in few]), indicators.T.astype(total.dtype))
+        for j in sorted(set(range(len(logs))) - set(few)):
+            found = logs[j][:, jnp.nan_to_num(x[:, j]).astype(int)]
+            total += jnp.where(jnp.isnan(x[:, j]), 0.0, found)
+        return total
 
     def log_prior_predictive(self, rows: Rows) -> Array:
         return -(jnp.reshape(rows.is_exact, (rows.size, -1)) * np.log(self.sizes)).sum(1)
 
-    def positions(self, data: Rows) -> Floats:
-        x = self.native_rows(data)
-        return np.where(np.isnan(x).repeat(self.sizes, 1), np.nan, self._indicators(x))
+    def positions(self, rows: Rows) -> Floats:
+        """Each level is a unit vector; where they are many, a random one of few dimensions."""
+        rng, found = np.random.default_rng(0), []
+        for codes, size in zip(self.native_rows(rows).T, self.sizes, strict=True):
+            width = min(size, _MOST_INDICATORS)
+            points = np.eye(size) if size == width else rng.normal(0, width**-0.5, (size, width))
+            points = np.vstack([points, np.full(width, np.nan)])
+            found.append(points[np.nan_to_num(codes, nan=size).astype(int)])
+        return np.hstack(found)
 
     def formulas_on(self, base: Floats) -> Formulas:
         return CategoricalFormulas(base, np.array(self.sizes, np.int64))

@@ -140,7 +140,9 @@ class Decentered(dist.Distribution):
         if getattr(support, "base_constraint", support) is not dist.constraints.real:
             return point, slope
         share = self.centring.reshape(-1, *[1] * self.event_dim)
-        return (1 - share) * point + share * z, (1 - share) * slope + share
+        return (1 - share) * point + share * z, jnp.broadcast_to(
+            (1 - share) * slope + share, z.shape
+        )
 
     def atom_at(self, z: Array) -> Array:
         return bijection(self.law.support)(self._point(z)[0])

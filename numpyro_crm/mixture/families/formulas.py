@@ -9,6 +9,8 @@ Floats = np.ndarray
 
 BLOCK = 128
 """The most rows that `log_densities` takes at once."""
+RELATIVE_FLOOR = 1e-13
+"""A scatter gains this share of the sum of squares, whose rounding error could pass for one."""
 SIZE = 0
 """`stats[k, SIZE, 0]` is the number of rows in cluster k, in every family."""
 

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native, native_methods
 from numpyro_crm.mixture.families.base_measure import PRECISION, SCALE, SHAPE, draw_inverse_scale
-from numpyro_crm.mixture.families.formulas import BLOCK, SIZE, Floats
+from numpyro_crm.mixture.families.formulas import BLOCK, RELATIVE_FLOOR, SIZE, Floats
 from numpyro_crm.mixture.families.moments import Moments
 
 _LOG_PI, _LOG_2_PI = math.log(math.pi), math.log(2 * math.pi)
@@ -98,6 +98,7 @@ class LinearFormulas(NamedTuple):
             for j in range(i + 1):
                 scale = self.unit * self.base[SCALE + i * d + j]
                 self.factor[p + i, p + j] += scale + rounded * self.rounding_variance[i, j]
+            self.factor[p + i, p + i] += RELATIVE_FLOOR * share * stats[k, p + i, p + i]
         cholesky(self.factor, p + d)
         return log_pivots(self.factor, p, p + d)
 

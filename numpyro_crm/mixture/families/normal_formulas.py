@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native_methods
 from numpyro_crm.mixture.families.base_measure import PRECISION, SCALE, SHAPE, draw_inverse_scale
-from numpyro_crm.mixture.families.formulas import SIZE, Floats
+from numpyro_crm.mixture.families.formulas import RELATIVE_FLOOR, SIZE, Floats
 
 _LOG_2_PI = math.log(2 * math.pi)
 # The rows of the statistics, the cache and an atom, which have a column for each of the data's.
@@ -49,7 +49,7 @@ class NormalFormulas(NamedTuple):
         average, share = stats[k, SUM, j] / count, count / (self.base[PRECISION] + count)
         squares = max(stats[k, SQUARES, j] - average * stats[k, SUM, j], 0.0)
         squares += self.base[PRECISION] * share * (average - mean) ** 2
-        squares += count * self.rounding_variance[j]
+        squares += count * self.rounding_variance[j] + RELATIVE_FLOOR * stats[k, SQUARES, j]
         return mean + share * (average - mean), self.base[SCALE + j] + squares / 2
 
     def log_marginal(self, stats: Floats, k: int) -> float:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from scipy.special import gammaln
 
 from numpyro_crm._runtime.arrays import Shape
-from numpyro_crm._runtime.native import allocates, inlined, native, native_methods
+from numpyro_crm._runtime.native import inlined, native, native_methods
 from numpyro_crm.distributions.counts import Counts
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.base_measure import GAMMA_SCALE_SHAPE, SCALE, SHAPE
@@ -20,6 +20,7 @@ from numpyro_crm.mixture.families.family import Atoms, Site
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
 from numpyro_crm.mixture.families.moments import Moments
 from numpyro_crm.numerics.logspace import log_beta
+from numpyro_crm.numerics.scalars import draw_poisson
 
 SUM, COUNT = 1, 2
 """The statistics after the size: the sum of the counts, and how many are not missing."""
@@ -111,13 +112,7 @@ class PoissonFormulas(NamedTuple):
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:
-        out[0] = _draw_count(rng, atoms[k, 0, 0])
-
-
-@native
-@allocates
-def _draw_count(rng: Generator, rate: float) -> int:
-    return rng.poisson(rate)
+        out[0] = draw_poisson(rng, atoms[k, 0, 0])
 
 
 @native

@@ -53,6 +53,7 @@ class BoundEPPF:
             self.recent[size] = None
         sizes = np.array(list(self.recent))
         try:
+            self.check()
             values = self.oracle(point[: native.LOG_U + 1], sizes)
         except BaseException as error:
             self.error, values = error, np.full(len(sizes), math.nan)

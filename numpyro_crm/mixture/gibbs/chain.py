@@ -128,3 +128,12 @@ class Chain:
 
 def join(traces: list[Trace]) -> Trace:
     return Trace(*map(np.concatenate, zip(*traces, strict=True)))
+
+
+def spaced(trace: Trace, count: int, share: float = 1.0) -> Trace:
+    """At most `count` evenly spaced states, from the last `share` of the trace."""
+    size = len(trace.counts)
+    chosen = np.zeros(size, bool)
+    chosen[np.linspace(size - 1, min(size * (1 - share), size - 1), count, dtype=int)] = True
+    clusters = np.repeat(chosen, trace.counts)
+    return Trace(*(x[chosen] for x in trace[:3]), *(x[clusters] for x in trace[3:]))

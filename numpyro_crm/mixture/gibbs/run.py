@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from jax import Array
 from numpy.random import Generator
+from tqdm.auto import tqdm
 
-from numpyro_crm.diagnostics.convergence import rhat
-from numpyro_crm.mixture.families.base_measure import SCALE
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.chain import (
     Chain,
@@ -16,8 +15,8 @@ from numpyro_crm.mixture.gibbs.chain import (
     check_problem,
     join,
     mixing_order,
+    spaced,
 )
-from numpyro_crm.mixture.gibbs.eppf import LOG_U
 from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes, draw_measures
@@ -28,22 +27,21 @@ from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings, side_by_side
 from numpyro_crm.numerics.uniforms import seed_from
 
-DEFAULT_LENGTH = 1000, 2000, 4
-"""Warm-up sweeps, draws and chains."""
 MAX_CLUSTERS = 4096
 _MOST_STARTING_CLUSTERS = 16
 _SPARE_ATOMS = 8
-_RHAT_TO_EXTEND, _EXTENSION = 1.03, 4
-# Clusters times rows times an atom's size: up to here the longer run takes seconds.
-_MOST_WORK_TO_EXTEND = 100_000
+_DRAWS_TO_JUDGE = 250
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
 _WORK_PER_CHUNK = 100_000
 
 
 def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
     chain_rng, measure_rng = np.random.default_rng(seed_from(key)).spawn(2)
-    traces = run_chains(chain_rng, problem, settings)
-    draws = draws_from(measure_rng, problem, traces, settings)
+    return _result(measure_rng, problem, run_chains(chain_rng, problem, settings), settings)
+
+
+def _result(rng: Generator, problem: Problem, traces: list[Trace], settings: Settings) -> Result:
+    draws = draws_from(rng, problem, traces, settings)
     slots = draws["weights"].shape[-1]
     return Result(draws, {}, np.stack([cluster_sizes(trace, slots) for trace in traces]))
 
@@ -72,30 +70,47 @@ def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Tra
     # Chains start in turn from one cluster and from many, so that R-hat can see poor mixing.
     seeds = [_MOST_STARTING_CLUSTERS if index % 2 else 1 for index in range(settings.num_chains)]
     chains = list(start_chains(rng, problem, tabulate_hyperpriors(problem.prior), seeds))
-    traces = sample_chains(chains, problem, settings)
-    work = (
-        np.mean([trace.counts for trace in traces]) * problem.data.size * problem.family.atom_size
-    )
-    if (
-        settings.may_extend
-        and not problem.sharded
-        and work <= _MOST_WORK_TO_EXTEND
-        and _disagree(traces)
-    ):
-        # The run so far becomes warm-up.
-        longer = settings._replace(num_warmup=0, thinning=_EXTENSION * settings.thinning)
-        traces = sample_chains(chains, problem, longer)
+    if settings.growth is None:
+        return sample_chains(chains, problem, settings)
+    budget, most, is_enough = settings.growth
+    with settings.bar("gibbs, at most", budget * len(chains)) as bar:
+        traces, done = sample_chains(chains, problem, settings, bar), settings.steps
+        while done < budget:
+            some = [spaced(trace, _DRAWS_TO_JUDGE) for trace in traces]
+            if is_enough(_result(rng, problem, some, settings)):
+                break
+            more = min(done, budget - done)
+            traces = _extended(chains, problem, most, traces, done, more, bar)
+            done += more
+        bar.total = bar.n
     return traces
 
 
-def _disagree(traces: list[Trace]) -> bool:
-    watched = [
-        np.column_stack([x.counts, x.points[:, :LOG_U], x.bases[:, : SCALE + 1]]) for x in traces
-    ]
-    return bool(rhat(np.array(watched)).max() > _RHAT_TO_EXTEND)
+def _extended(
+    chains: list[Chain],
+    problem: Problem,
+    most: int,
+    traces: list[Trace],
+    done: int,
+    more: int,
+    bar: tqdm,
+) -> list[Trace]:
+    """After `more` sweeps. The first third of all is again warm-up, and the rest evenly thinned."""
+    span = 2 * (done + more) / 3
+    thinning = math.ceil(span / most)
+    later = sample_chains(
+        chains, problem, Settings(0, more // thinning, len(chains), thinning), bar
+    )
+    count, share = int(span - more) // thinning, (span - more) / (2 * done / 3)
+    return [join([spaced(old, count, share), new]) for old, new in zip(traces, later, strict=True)]
 
 
-def sample_chains(chains: list[Chain], problem: Problem, settings: Settings) -> list[Trace]:
+def sample_chains(
+    chains: list[Chain], problem: Problem, settings: Settings, bar: tqdm | None = None
+) -> list[Trace]:
+    if bar is None:
+        with settings.bar("gibbs", settings.steps * len(chains)) as bar:
+            return sample_chains(chains, problem, settings, bar)
     length = math.ceil(
         _WORK_PER_CHUNK / (problem.data.x.size if problem.sharded else chains[0].features.size + 1)
     )
@@ -113,7 +128,7 @@ def sample_chains(chains: list[Chain], problem: Problem, settings: Settings) -> 
             yield len(steps), join(traces)
 
     # Processes that share rows must exchange their sums in one order.
-    parts = side_by_side("gibbs", run, chains, settings, in_turn=problem.sharded)
+    parts = side_by_side(bar, run, chains, in_turn=problem.sharded)
     return [join(part) for part in parts]
 
 

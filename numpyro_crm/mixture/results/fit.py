@@ -1,5 +1,6 @@
 """The result of fitting a mixture, and its summaries."""
 
+import textwrap
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -11,9 +12,11 @@ from numpyro_crm.mixture.data.reading import Dataset, read_dataset
 from numpyro_crm.mixture.data.schema import Level
 from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
+from numpyro_crm.mixture.results.health import slow_mixing
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.results.scan import LOG_DENSITY
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
 from numpyro_crm.numerics.uniforms import seed_from
 
@@ -166,7 +169,7 @@ class MixtureFit(Generic[Model]):
         rows, posterior = data.standard, self._record.posterior
         size = rows.size * posterior.components
         check_memory("The probabilities", size, "Pass the points in parts.")
-        impossible = ~np.isfinite(self._record.log_predictive(rows))
+        impossible = ~np.isfinite(posterior.subset(8).stack(LOG_DENSITY, rows).max(0))
         problem = "a value of density 0 or infinity under every component, so with no cluster,"
         data.refuse(impossible, problem, "points")
         return membership(posterior, self._record.rows, self.partition(loss), rows)
@@ -268,6 +271,8 @@ class MixtureFit(Generic[Model]):
         if (missing := np.isnan(record.rows.matrix)).any():
             found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
             lines.append(f"  {' in '.join(found)}, integrated out")
+        if note := slow_mixing(record):
+            lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
         return "\n".join(lines)
 
 

@@ -20,7 +20,7 @@ from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LIKELIEST_LABEL, RESPO
 Cost = Callable[[np.ndarray], np.ndarray]
 LOSSES: dict[str, Cost] = {"vi": lambda n: xlogy(n, n), "binder": lambda n: n * (n - 1.0)}
 
-_MOST_LABELS = 4_000_000
+_MOST_LABELS = 1_000_000
 _LEAST_DRAWS, _MOST_DRAWS = 32, 2000
 _SCORING_BUDGET = 100_000_000
 
@@ -38,7 +38,7 @@ def best_partition(posterior: Posterior, data: Rows, loss: str) -> np.ndarray:
         0, len(draws) - 1, np.clip(_SCORING_BUDGET // draws.size // 2, 4, 64), dtype=int
     )
     # Each of these costs a pass over the data, as a draw does, and with many rows they agree.
-    few = some[:: math.ceil(len(some) / max(_MOST_LABELS // 10 // data.size, 4))]
+    few = some[:: math.ceil(len(some) / max(_MOST_LABELS // 4 // data.size, 4))]
     likeliest = posterior.take(few).stack(LIKELIEST_LABEL, data)
     candidates = [_by_size(x) for x in (np.zeros(data.size, int), *likeliest, *draws[some])]
 

@@ -1,5 +1,6 @@
 """The draws of the mixing measure, and passes over them in standard units and bounded memory."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,7 +24,7 @@ from numpyro_crm.mixture.results.scan import (
     scan,
 )
 
-_VALUES_PER_CHUNK = 2**21
+_VALUES_PER_CHUNK = 2**19
 # JAX sees blocks of one shape, so that it compiles once for all the summaries.
 _JAX_DRAWS, _JAX_ROWS = 64, 256
 
@@ -111,7 +112,7 @@ class Posterior:
                 yield out[..., 0] if summary == LOG_DENSITY else out[..., 0].astype(np.int32)
 
     def stack(self, summary: int, data: Rows) -> np.ndarray:
-        return np.concatenate(list(self.chunks(summary, data)))
+        return stacked(self.chunks(summary, data), self.size)
 
     def _fill_with_uniforms(self, out: np.ndarray) -> None:
         bits, position = np.random.PCG64(self.seed), 0
@@ -145,6 +146,15 @@ class Posterior:
                 found, table = np.ascontiguousarray(out[cells]), table.reshape(-1, 1, _JAX_ROWS)
                 part._scan(Tabulated(_JAX_ROWS), table, np.empty((0, 0)), index, summary, found)
                 out[cells] = found
+
+
+def stacked(chunks: Iterator[np.ndarray], size: int) -> np.ndarray:
+    """As `concatenate`, which would hold everything twice."""
+    first = next(chunks)
+    whole, done = np.empty((size, *first.shape[1:]), first.dtype), 0
+    for chunk in itertools.chain([first], chunks):
+        whole[done : (done := done + len(chunk))] = chunk
+    return whole
 
 
 def _blocks(size: int, length: int) -> Iterator[np.ndarray]:

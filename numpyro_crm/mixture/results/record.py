@@ -9,27 +9,27 @@ from scipy.special import logsumexp
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.sites import to_data_units
-from numpyro_crm.mixture.gibbs.run import DEFAULT_LENGTH, run_chains
+from numpyro_crm.mixture.gibbs.length import USUAL_SWEEPS, default_length
+from numpyro_crm.mixture.gibbs.run import run_chains
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.results.imputation import best_guesses, draw_missing
 from numpyro_crm.mixture.results.partition import best_partition
-from numpyro_crm.mixture.results.posterior import Posterior
+from numpyro_crm.mixture.results.posterior import Posterior, stacked
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
-from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY, RESPONSIBILITIES
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES
-
-# Beyond this a run takes long enough to deserve a progress bar.
-_MOST_VALUES_UNSEEN = 2000
 
 
 class Record:
     """Rows go in in standard units, and results come out in the data's. Costly ones are kept."""
 
-    def __init__(self, prepared: Prepared, method: str, result: Result, seed: int) -> None:
+    def __init__(
+        self, prepared: Prepared, method: str, result: Result, seed: int, progress_bar: bool = False
+    ) -> None:
         (self.problem, self.components, self.data), self.site_maps = prepared, prepared.site_maps
         # The user may go on to change theirs.
         self.data.source = self.data.source.copied()
@@ -40,12 +40,18 @@ class Record:
         )
         self.prior, self.family = self.problem.prior, self.problem.family
         self.method, self.result, self.seed = method, result, seed
+        self.progress_bar = progress_bar
         self.shape = result.draws["weights"].shape[:2]
         self._cluster_sizes = result.cluster_sizes
         self._partitions: dict[str, np.ndarray] = {}
 
     def by_chain(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(*self.shape, *flat.shape[1:])
+
+    @property
+    def measurements(self) -> list[int]:
+        """The places of the columns that the first part of the components has."""
+        return list(getattr(self.components, "places", [range(len(self.schema.x))])[0])
 
     @property
     def hyperparameters(self) -> dict[str, np.ndarray]:
@@ -113,7 +119,8 @@ class Record:
 
     def log_densities(self, rows: Rows) -> np.ndarray:
         standard = self.posterior.stack(LOG_DENSITY, rows)
-        return self.by_chain(standard + self.units.log_jacobian(rows))
+        standard += self.units.log_jacobian(rows)
+        return self.by_chain(standard)
 
     def log_predictive(self, rows: Rows) -> np.ndarray:
         total = np.full(rows.size, -np.inf)
@@ -122,8 +129,8 @@ class Record:
         return total - math.log(self.posterior.size) + self.units.log_jacobian(rows)
 
     def replicates(self, posterior: Posterior, seed: int | None = None) -> np.ndarray:
-        x = replicates(self.seed if seed is None else seed, posterior, self.rows)
-        return self.units.from_standard(x)
+        parts = replicates(self.seed if seed is None else seed, posterior, self.rows)
+        return stacked(map(self.units.from_standard, parts), posterior.size)
 
     def impute(self, data: Dataset, count: int | None, seed: int) -> np.ndarray:
         """(imputation, row, column): the data with `count` draws filled in, or one best guess."""
@@ -169,7 +176,8 @@ class Record:
     def infinite_num_clusters(self) -> np.ndarray:
         """(chain, draw): K under the infinite model, from a run of the default length."""
         problem = Problem(self.prior.with_n(None), self.family, self.rows)
-        settings = Settings(*DEFAULT_LENGTH, progress_bar=self.rows.x.size > _MOST_VALUES_UNSEEN)
+        third = min(default_length(problem).budget, USUAL_SWEEPS) // 3
+        settings = Settings(third, 2 * third, 4, progress_bar=self.progress_bar)
         traces = run_chains(np.random.default_rng([self.seed, 3]), problem, settings)
         return np.stack([trace.counts for trace in traces])
 
@@ -181,12 +189,20 @@ class Record:
         rows = np.unique([np.nanargmin(np.abs(first - point)) for point in points])
         return rows[np.argsort(first[rows])]
 
+    @cached_property
     def invariants(self) -> dict[str, np.ndarray]:
         """The draws that label switching cannot touch. The density is taken at `probe_rows`."""
-        probes = self.rows._replace(bounds=None).take(self.probe_rows)
-        density = np.exp(self.log_densities(probes))
-        return (
-            self.hyperparameters
-            | self.base
-            | {"num_clusters": self.num_clusters, "density": density}
-        )
+        density = np.exp(self.log_densities(self._probes))
+        counted = {"num_clusters": self.num_clusters, "density": density}
+        return self.hyperparameters | self.base | counted
+
+    @property
+    def _probes(self) -> Rows:
+        return self.rows._replace(bounds=None).take(self.probe_rows)
+
+    @cached_property
+    def cluster_shares(self) -> np.ndarray:
+        """(chain, draw, probe): the mean weight of the atom that each of `probe_rows` lies on."""
+        shares = self.posterior.stack(RESPONSIBILITIES, self._probes)
+        held = self.posterior.instantiated
+        return self.by_chain((shares[..., :held] @ self.posterior.weights[:, :held, None])[..., 0])

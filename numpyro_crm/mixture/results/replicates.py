@@ -1,5 +1,6 @@
 """New data sets from the draws of a fit, in standard units."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,14 +20,12 @@ from numpyro_crm.mixture.results.scan import draw_rows
 from numpyro_crm.numerics.uniforms import as_key
 
 
-def replicates(seed: int, posterior: Posterior, data: Rows) -> np.ndarray:
-    """(draw, row, ...), with the covariates of these data."""
+def replicates(seed: int, posterior: Posterior, data: Rows) -> Iterator[np.ndarray]:
+    """(draw, row, ...), with the covariates of these data, some draws at a time."""
     rng = np.random.default_rng([seed, 1])
     whole = posterior.family.with_missing(np.zeros(data.matrix.shape[1], bool))
-    parts = replace(posterior, family=whole).parts(data.x.size)
-    return np.concatenate(
-        [draw_given_labels(rng, x, _labels(rng, x, data.size), data) for x in parts]
-    )
+    for part in replace(posterior, family=whole).parts(data.x.size):
+        yield draw_given_labels(rng, part, _labels(rng, part, data.size), data)
 
 
 def draw_given_labels(

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import os
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def export(record: Record, pointwise: bool) -> Any:
     axes = record.components.site_axes(schema)
     site_dims = {site: list(each) for site, each in axes.items()}
     groups = {
-        "posterior": Group(record.invariants(), site_dims | {"density": ["point"]}),
+        "posterior": Group(record.invariants, site_dims | {"density": ["point"]}),
         "atoms": _atoms(record, site_dims),
         "sample_stats": Group(stats, {}),
         "observed_data": Group({"x": x}, row_dims, sampled=False),
@@ -130,7 +131,12 @@ def restore(model: Specification, saved: Any) -> Record:
     groups, attrs = read_groups(saved)
     version = attrs.get("numpyro_crm_format")
     if version is None or not {"atoms", "observed_data", "sample_stats"} <= set(groups):
-        raise ValueError("These data do not hold a whole fit from MixtureFit.to_arviz.")
+        what = (
+            f"{os.fspath(saved)!r} does"
+            if isinstance(saved, str | os.PathLike)
+            else "These data do"
+        )
+        raise ValueError(f"{what} not hold a whole fit from MixtureFit.to_arviz.")
     if version > FORMAT_VERSION:
         raise ValueError(
             f"The fit has format {version}, newer than {FORMAT_VERSION}. Upgrade numpyro_crm."

@@ -1,0 +1,43 @@
+"""How long a run is, where the user leaves that to us. It counts work, and never reads a clock."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
+from numpyro_crm.mixture.problem import Problem
+
+USUAL_SWEEPS = 3000
+"""For each chain, of which a third are warm-up."""
+_LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 300, 12_000
+# In microseconds of a usual core, for one chain.
+_FIRST, _BUDGET = 4e5, 2e6
+_MOST_FOR_GIBBS = 40_000
+
+
+class Length(NamedTuple):
+    """In sweeps of one chain."""
+
+    first: int
+    budget: int
+
+
+def sweep_cost(problem: Problem) -> float:
+    """About the microseconds of one sweep, with a dozen clusters."""
+    m, size = problem.data.size, problem.family.atom_size
+    if m <= MOST_ROWS_ALL_COLLAPSED:
+        return 60 + 3 * size + m * (0.5 + 0.02 * size)
+    return 300 + 3 * size + m * (0.13 + 0.01 * size)
+
+
+def default_length(problem: Problem) -> Length:
+    cost = sweep_cost(problem)
+    first = int(np.clip(_FIRST / cost, _LEAST_SWEEPS, USUAL_SWEEPS)) // 75 * 75
+    # With few rows the clustering is in most doubt, and a sweep is never very dear.
+    least = USUAL_SWEEPS if problem.data.size <= MOST_ROWS_ALL_COLLAPSED else _LEAST_BUDGET
+    return Length(first, int(np.clip(_BUDGET / cost, least, _MOST_SWEEPS)) // 75 * 75)
+
+
+def is_too_large_for_gibbs(problem: Problem) -> bool:
+    """Whether even the shortest run would take minutes."""
+    return problem.data.size > MOST_ROWS_ALL_COLLAPSED and sweep_cost(problem) > _MOST_FOR_GIBBS
