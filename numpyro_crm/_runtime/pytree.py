@@ -56,7 +56,9 @@ class Pytree:
         return self
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        fields = ", ".join(
+            f"{name}={value}" for name, value in vars(self).items() if name[0] != "_"
+        )
         return f"{type(self).__name__}({fields})"
 
 

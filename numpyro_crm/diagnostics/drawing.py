@@ -21,14 +21,24 @@ def name_axes(ax: Any, x: str, y: str) -> None:
     ax.set_ylabel(y, parse_math=False)
 
 
-def two_panels(axes: Any) -> Any:
+def panels(axes: Any, below: int) -> tuple[Any, list[Any]]:
+    """Two axes, and on a new figure so many small ones below them."""
     import matplotlib.pyplot as plt
 
-    if axes is None:
-        return plt.subplots(1, 2, figsize=(9, 3.4), width_ratios=(5, 2), layout="constrained")[1]
-    if np.size(axes) != 2:
-        raise ValueError("axes must be two Matplotlib axes: one for the fit, one for the clusters.")
-    return axes
+    if axes is not None:
+        if np.size(axes) != 2:
+            raise ValueError(
+                "axes must be two Matplotlib axes: one for the fit, one for the clusters."
+            )
+        return axes, []
+    rows = -(-below // 4)
+    figure = plt.figure(figsize=(9, 3.4 + 1.8 * rows), layout="constrained")
+    parts = figure.add_gridspec(
+        1 + bool(rows), 1, height_ratios=[3.4, 1.8 * rows][: 1 + bool(rows)]
+    )
+    axes = parts[0].subgridspec(1, 2, width_ratios=(5, 2)).subplots()
+    grid = parts[1].subgridspec(rows, min(below, 4)) if rows else ()
+    return axes, [figure.add_subplot(grid[i]) for i in range(below)]
 
 
 def draw_histogram(ax: Any, x: np.ndarray, discrete: bool) -> None:
@@ -51,8 +61,12 @@ def draw_density(ax: Any, grid: np.ndarray, draws: np.ndarray, discrete: bool) -
     band = np.quantile(draws, BAND, 0)
     ax.fill_between(grid, *band, step=step, color="C0", alpha=0.3, lw=0, label="90% credible band")
     ax.plot(grid, draws.mean(0), color="C0", drawstyle=style, label="posterior mean")
-    # The legend has a strip of its own at the top.
-    ax.set(ylabel="probability" if discrete else "density", ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.set(ylabel="probability" if discrete else "density", ylim=(0, None))
+
+
+def add_legend(ax: Any) -> None:
+    """In a strip of its own at the top."""
+    ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
     ax.legend(frameon=False, loc="upper center", ncols=2, fontsize="small")
 
 

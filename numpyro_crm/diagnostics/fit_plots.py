@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm._runtime.checks import find_column
+from numpyro_crm._runtime.checks import find_column, whole_number
 from numpyro_crm.diagnostics.drawing import BAND, name_axes, new_axes
 
 
@@ -78,6 +78,38 @@ def plot_goodness_of_fit(fit: Any, *, column: int | str = 0, ax: Any = None) -> 
     ax.plot(middle, observed, ".", color="0.15", markersize=4, label="data")
     name_axes(ax, f"predicted quantile of {name}", f"observed quantile of {name}")
     ax.legend(frameon=False)
+    return ax
+
+
+def plot_coclustering(fit: Any, *, most_rows: int = 500, ax: Any = None) -> Any:
+    """Plot the posterior probability that two rows share a cluster, in the order of `partition()`.
+
+    Dark blocks on a pale ground are clusters in no doubt. In each cluster, the rows that belong to
+    it most surely come first.
+
+    Args:
+        fit: A `MixtureFit`.
+        most_rows: Of more rows than this, a random sample is shown.
+        ax: The Matplotlib axes to draw on; by default a new figure's. They are returned.
+    """
+    _check_fit(fit)
+    partition = fit.partition()
+    rows = np.random.default_rng(0).permutation(len(partition))[
+        : whole_number("most_rows", most_rows)
+    ]
+    together, labels = fit.coclustering(rows), partition[rows]
+    order = np.lexsort([-(together * (labels == labels[:, None])).sum(1), labels])
+    ax = new_axes(ax)
+    image = ax.imshow(
+        together[np.ix_(order, order)], vmin=0, vmax=1, cmap="Blues", interpolation="nearest"
+    )
+    sizes = np.bincount(labels)
+    large = np.flatnonzero(sizes >= 0.03 * len(rows))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks((np.cumsum(sizes) - sizes / 2 - 0.5)[large], list(map(str, large)))
+    sample = f"; {len(rows):,} of {len(partition):,} rows" * (len(rows) < len(partition))
+    ax.set_xlabel(f"rows, by cluster{sample}")
+    ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
     return ax
 
 

@@ -98,10 +98,12 @@ class MixtureGibbs(MCMCKernel):
         self.model, self.keep_labels = model, keep_labels
         self._priors = tabulate_hyperpriors(model.prior)
 
-    def _prepare(self, x: Any = None, covariates: Any = None) -> tuple[Problem, Any]:
+    def _prepare(
+        self, x: Any = None, covariates: Any = None, exposure: Any = None
+    ) -> tuple[Problem, Any]:
         if x is None:
             raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
-        prepared = prepare(self.model, x, covariates)
+        prepared = prepare(self.model, x, covariates, exposure)
         check_problem(problem := prepared.problem)
         check_precision(prepared.data.schema.units)
         # The state has one shape, whether or not these rows can be read and have missing values.

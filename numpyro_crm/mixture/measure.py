@@ -48,7 +48,7 @@ class Measure(NamedTuple):
         weights = jnp.exp(self.all_log_weights)
         return jax.random.choice(key, len(weights), shape, p=weights)
 
-    def simulate(self, key: Array, labels: Array, covariates: Any = None) -> Array:
+    def simulate(self, key: Array, labels: Array, rows: Rows | None = None) -> Array:
         """An observation for each label. One on the remainder gets an atom of its own."""
         atoms, n = self.atoms, len(self.log_weights)
         if self.log_remainder is not None:
@@ -57,15 +57,15 @@ class Measure(NamedTuple):
             atoms = {name: jnp.concatenate([x, fresh[name]]) for name, x in atoms.items()}
             labels = jnp.where(labels < n, labels, n + np.arange(labels.size).reshape(labels.shape))
         chosen = jax.tree.map(lambda x: jnp.asarray(x)[labels], atoms)
-        law = self.family.likelihood(chosen, covariates)
+        law = self.family.likelihood(chosen, rows)
         return (Counts(law.rate) if type(law) is Poisson else law).sample(key)
 
 
 class Emission(Distribution):
     """Each row's law in the data's units: given its label, or without `labels` summed over it.
 
-    `rows` holds the covariates and any censoring bounds, in standard units, and was made from the
-    values `observed`.
+    `rows` holds the covariates, the exposure and any censoring bounds, in standard units. It was
+    made from the values `observed`.
     """
 
     arg_constraints: dict[str, Any] = {}
@@ -80,7 +80,7 @@ class Emission(Distribution):
         super().__init__(batch_shape, self._first().event_shape)
 
     def _first(self) -> Distribution:
-        first = jax.tree.map(lambda x: x[0], (self.measure.atoms, self.rows.covariates))
+        first = jax.tree.map(lambda x: x[0], (self.measure.atoms, self.rows))
         return self.measure.family.likelihood(*first)
 
     @constraints.dependent_property()
@@ -92,7 +92,7 @@ class Emission(Distribution):
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         (label_key, value_key), shape = split(key), (*sample_shape, *self.batch_shape)
         labels = self.measure.draw_labels(label_key, shape) if self.labels is None else self.labels
-        x = self.measure.simulate(value_key, jnp.broadcast_to(labels, shape), self.rows.covariates)
+        x = self.measure.simulate(value_key, jnp.broadcast_to(labels, shape), self.rows)
         return self.units.from_standard(x)
 
     def log_prob(self, value: Array) -> Array:

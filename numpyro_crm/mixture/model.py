@@ -155,6 +155,7 @@ class NGGPMixture:
         x: Any = None,
         covariates: Any = None,
         *,
+        exposure: Any = None,
         m: int | None = None,
         batch_size: int | None = None,
     ) -> None:
@@ -164,10 +165,12 @@ class NGGPMixture:
             x: The observations. Without them, whatever the components leave out is scaled to data
                 of mean 0 and variance 1, or to counts of mean 1.
             covariates: A row for each observation, for `RegressionComponents`.
+            exposure: For counts: a value for each row, or for each count in each row. A rate is
+                then for a unit of it.
             m: Without `x`, the number of observations to simulate.
             batch_size: The size of a random minibatch, for SVI.
         """
-        prepared = self._prepare(x, covariates, m)
+        prepared = self._prepare(x, covariates, exposure, m)
         rows, observed = prepared.problem.data, None if x is None else prepared.data.rows.x
         measure = prepared.problem.sample_measure(prepared.site_maps)
         if not rows.size:
@@ -183,9 +186,11 @@ class NGGPMixture:
             law = Emission(measure, labels, rows, prepared.data.schema.units, observed)
             numpyro.sample("x", law, obs=observed)
 
-    def guide(self, x: Any, covariates: Any = None, *, batch_size: int | None = None) -> None:
+    def guide(
+        self, x: Any, covariates: Any = None, *, exposure: Any = None, batch_size: int | None = None
+    ) -> None:
         """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
-        prepared = self._prepare(x, covariates, None)
+        prepared = self._prepare(x, covariates, exposure, None)
         prepared.components.check_gradients()
         guide(prepared.problem, partial(starts_for_guide, prepared.problem), prepared.site_maps)
 
@@ -203,7 +208,9 @@ class NGGPMixture:
         if self.components is not None and self.components.has_covariates:
             raise ValueError("A mixture of regressions is not the law of one value.")
         refuse_plates()
-        prepared = _holding(prepare_to_simulate(self, None, None, math.prod(shape)), USUAL_ROWS)
+        prepared = _holding(
+            prepare_to_simulate(self, None, None, width=math.prod(shape)), USUAL_ROWS
+        )
         measure = prepared.problem.sample_measure(prepared.site_maps)
         law = RandomDistribution(measure, prepared.data.schema.units)
         if shape and law.event_shape != shape:
@@ -213,13 +220,13 @@ class NGGPMixture:
             )
         return law
 
-    def _prepare(self, x: Any, covariates: Any, m: int | None) -> Prepared:
+    def _prepare(self, x: Any, covariates: Any, exposure: Any, m: int | None) -> Prepared:
         if x is not None and m is not None:
             raise ValueError("Give the data x, or the number m to simulate, but not both.")
         if x is None:
-            prepared = prepare_to_simulate(self, m, covariates)
+            prepared = prepare_to_simulate(self, m, covariates, exposure)
         else:
-            prepared = prepare(self, x, covariates, any_rows=True)
+            prepared = prepare(self, x, covariates, exposure, any_rows=True)
         return _holding(prepared, prepared.problem.data.size)
 
     def fit(
@@ -228,6 +235,7 @@ class NGGPMixture:
         x: Any,
         covariates: Any = None,
         *,
+        exposure: Any = None,
         method: str = "auto",
         num_warmup: int | None = None,
         num_samples: int | None = None,
@@ -243,6 +251,8 @@ class NGGPMixture:
             x: The observations, a row for each: an array, a list, a pandas, polars, Arrow or
                 xarray object, or `Censored`.
             covariates: A row for each observation, for `RegressionComponents`.
+            exposure: For counts: a value for each row, or for each count in each row. A rate is
+                then for a unit of it.
             method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components and uncensored data,
                 `"auto"` takes Gibbs, or SVI where even a short Gibbs run would take minutes.
                 Otherwise it takes NUTS, or SVI for over 5,000 rows or sharded ones.
@@ -258,11 +268,11 @@ class NGGPMixture:
         """
         check_key(key)
         one_of("method", method, "auto", *_METHODS)
-        if not is_concrete(key, x, covariates):
+        if not is_concrete(key, x, covariates, exposure):
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        prepared, seed = prepare(self, x, covariates), seed_from(key)
+        prepared, seed = prepare(self, x, covariates, exposure), seed_from(key)
         method = _choose_method(prepared.problem) if method == "auto" else method
         if method != "gibbs":
             prepared.components.check_gradients()

@@ -7,9 +7,10 @@ import numpy as np
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
 from numpyro_crm.mixture.components.base import BaseComponents
+from numpyro_crm.mixture.components.normal import NormalComponents
 from numpyro_crm.mixture.components.table import default_categories, default_components
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
-from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset
+from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset, with_exposure
 from numpyro_crm.mixture.data.rounding import stated_steps
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
@@ -47,23 +48,35 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    model: Specification, x: Any, covariates: Any = None, *, any_rows: bool = False
+    model: Specification,
+    x: Any,
+    covariates: Any = None,
+    exposure: Any = None,
+    *,
+    any_rows: bool = False,
 ) -> Prepared:
     """In float64, unless the data are traced. For `any_rows` see `BaseComponents.units`."""
     allow_missing = model.missing == "marginalize"
     placement, stated = placement_of(x), model.components
 
-    def read(x: Any, covariates: Any, m: int | None) -> tuple[Dataset, BaseComponents]:
-        categories = default_categories if stated is None else stated.categories
-        data = read_dataset(x, covariates, allow_missing=allow_missing, categories=categories)
+    def read(given: tuple[Any, Any, Any], m: int | None) -> tuple[Dataset, BaseComponents]:
+        data = read_dataset(
+            *given[:2],
+            exposure=given[2],
+            allow_missing=allow_missing,
+            categories=default_categories if stated is None else stated.categories,
+            counts=(stated or NormalComponents()).count_columns,
+        )
         data.schema = data.schema._replace(size=m or data.rows.size)
         components = (stated or default_components(data.schema)).for_data(data.schema)
         components.check(data)
         components.check_fittable(data)
         return data, components
 
-    data, components = placement.read(x, covariates, read)
+    data, components = placement.read((x, covariates, exposure), read)
     schema = data.schema._replace(summary=placement.pool(_summarise(data), data.rows.size))
+    if exposure is not None:
+        schema = schema._replace(most_exposure=float(placement.agree(schema.most_exposure)))
     data.schema = schema = schema._replace(units=components.units(schema, any_rows))
     if not components.rescales and is_concrete(schema.summary):
         allowed = 1e-3 * np.where(schema.summary.scale > 0, schema.summary.scale, np.inf)
@@ -94,16 +107,24 @@ def pose(
 def _summarise(data: Dataset) -> Units:
     design = data.rows.covariates
     of_covariates = () if design is None else trimmed_moments(array_module(design).sort(design, 0))
-    return Units(*trimmed_moments(data.ordered), *of_covariates)
+    if (exposure := data.rows.exposure) is None:
+        return Units(*trimmed_moments(data.ordered), *of_covariates)
+    xp = array_module(data.rows)
+    rates = data.rows.x / xp.where(exposure > 0, exposure, np.nan)
+    return Units(*trimmed_moments(xp.sort(rates, 0)), *of_covariates)
 
 
 def prepare_to_simulate(
-    model: Specification, m: int | None, covariates: Any, width: int | None = None
+    model: Specification,
+    m: int | None,
+    covariates: Any,
+    exposure: Any = None,
+    width: int | None = None,
 ) -> Prepared:
     """Without data: rows of zeros, in the units that the components assume. Their `width` is by
     default that of the components' arguments.
     """
-    size = 0 if m is None else whole_number("m", m)
+    size = (np.shape(exposure) or (0,))[0] if m is None else whole_number("m", m)
     design = of_covariates = None
     if covariates is not None:
         design, of_covariates, _ = read_covariates(covariates, to_fit=False)
@@ -124,7 +145,8 @@ def prepare_to_simulate(
         summary = Units(0.0, 1.0, np.zeros(width), np.ones(width))
     units = summary if components.rescales else Units()
     schema = Schema(Header.of([None] * np.size(summary.scale)), of_covariates, size, summary, units)
-    data = Dataset(schema, Rows(np.zeros(size), design))
+    data = Dataset(schema, Rows(np.zeros((size, *schema.x.shape)), design))
+    schema = with_exposure(data, exposure, components.count_columns, None).schema
     family = components.family(schema)
     family = family if model.prior.n else family.for_remainder(None, TOGETHER.agree)
     return Prepared(Problem(model.prior, family, data.rows), components, data)

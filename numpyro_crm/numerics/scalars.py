@@ -70,7 +70,7 @@ def draw_poisson(rng: Generator, rate: float) -> float:
     for _ in range(1000):
         u, v = rng.random() - 0.5, rng.random()
         edge = 0.5 - abs(u)
-        count = np.floor((2 * a / edge + b) * u + rate + 0.43)
+        count = ((2 * a / edge + b) * u + rate + 0.43) // 1
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
             return count
         if count >= 0 and not (edge < 0.013 and v > edge):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,31 @@ from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import in_range, is_concrete
 from numpyro_crm._runtime.pytree import Pytree
 from numpyro_crm.mixture.data.reading import Dataset
-from numpyro_crm.mixture.data.schema import Header, Schema
+from numpyro_crm.mixture.data.schema import Header, Level, Schema
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.family import Family
 
 Axes = dict[str, dict[str, list[Any]]]
 """For each site, the name and the labels of each axis after that of the components."""
+
+
+class Feature(NamedTuple):
+    """An entry of an atom's site, under the name that a table of clusters gives it."""
+
+    name: str | int
+    site: str
+    index: tuple[int, ...] = ()
+    column: int | None = None
+    """The column of the data that it describes."""
+    levels: tuple[Level, ...] | None = None
+    """Those of a category, whose probabilities the site holds."""
+
+
+def by_column(header: Header, site: str) -> list[Feature]:
+    """For a site with an entry for each column."""
+    labels = header.labels if header.names or header.shape else ["x"]
+    return [Feature(label, site, (j,) * len(header.shape), j) for j, label in enumerate(labels)]
 
 
 class BaseComponents(Pytree, ABC):
@@ -42,6 +60,14 @@ class BaseComponents(Pytree, ABC):
     def categories(self, header: Header) -> Collection[int]:
         """The columns to read as categories, given the levels that their types declare."""
         return ()
+
+    def count_columns(self, header: Header) -> list[int]:
+        """Those that an exposure applies to."""
+        return []
+
+    def features(self, schema: Schema) -> list[Feature]:
+        """What describes a cluster. If there is nothing, all the atom's parameters do."""
+        return []
 
     def for_data(self, schema: Schema) -> "BaseComponents":
         """These components, with whatever they choose by the columns of the data."""

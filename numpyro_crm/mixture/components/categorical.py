@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from numpyro_crm.mixture.components.base import Axes, BaseComponents, optional
+from numpyro_crm.mixture.components.base import Axes, BaseComponents, Feature, optional
 from numpyro_crm.mixture.data.schema import Header, Level, Schema
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.base_measure import BaseMeasure
@@ -45,6 +45,10 @@ class CategoricalComponents(BaseComponents):
         shape = learned and "base_level_concentration", start
         sizes = {f"probs_{label}": len(levels) for label, levels in _levels(schema.x).items()}
         return CategoricalFamily(BaseMeasure(shape=shape, shape_range=(0.05, 1.0)), sizes)
+
+    def features(self, schema: Schema) -> list[Feature]:
+        columns = enumerate(zip(_levels(schema.x), schema.x, strict=True))
+        return [Feature(x.label, f"probs_{site}", (), j, x.levels) for j, (site, x) in columns]
 
     def site_axes(self, schema: Schema) -> Axes:
         # An array has one type, so levels of several become text.

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm.mixture.components.base import Axes, BaseComponents
+from numpyro_crm.mixture.components.base import Axes, BaseComponents, Feature
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import pick
-from numpyro_crm.mixture.data.schema import Schema
+from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.conjugate import as_conjugate
@@ -16,15 +16,18 @@ from numpyro_crm.mixture.families.product import Product
 
 
 class ProductComponents(BaseComponents):
-    """What `TableComponents` become, once the columns are known. Only the first part rescales."""
+    """What `TableComponents` become, once the columns are known. Only the first may rescale."""
 
     name = "TableComponents"
-    rescales = True
     data_ndim = 2
     static_fields = ("places",)
 
     def __init__(self, parts: Sequence[BaseComponents], places: Sequence[Sequence[int]]) -> None:
         self.parts, self.places = tuple(parts), tuple(map(tuple, places))
+
+    @property
+    def rescales(self) -> bool:  # type: ignore[override]
+        return self.parts[0].rescales
 
     def _each(self, whole: Any) -> Iterator[tuple[BaseComponents, Any]]:
         return zip(self.parts, map(whole.select, self.places), strict=True)
@@ -38,6 +41,21 @@ class ProductComponents(BaseComponents):
         super().check(data)
         for part, own in self._each(data):
             part.check(own)
+
+    def check_fittable(self, data: Dataset) -> None:
+        for part, own in self._each(data):
+            part.check_fittable(own)
+
+    def count_columns(self, header: Header) -> list[int]:
+        each = zip(self._each(Schema(header)), self.places, strict=True)
+        return [place[j] for (part, own), place in each for j in part.count_columns(own.x)]
+
+    def features(self, schema: Schema) -> list[Feature]:
+        return [
+            feature._replace(column=place[feature.column or 0])
+            for (part, own), place in zip(self._each(schema), self.places, strict=True)
+            for feature in part.features(own)
+        ]
 
     def units(self, schema: Schema, any_rows: bool = False) -> Units:
         first = self.parts[0].units(schema.select(self.places[0]), any_rows)

@@ -7,7 +7,7 @@ import numpy as np
 from numpyro_crm._runtime.arrays import Real
 from numpyro_crm._runtime.checks import array_module
 from numpyro_crm._runtime.products import matmul
-from numpyro_crm.mixture.components.base import Axes, optional
+from numpyro_crm.mixture.components.base import Axes, Feature, optional
 from numpyro_crm.mixture.components.scaled import (
     DEFAULT_CONCENTRATION,
     DEFAULT_MEAN_PRECISION,
@@ -109,6 +109,10 @@ class RegressionComponents(ScaledComponents):
         )
         squared = Affine(units.scale**2)
         return {"coefficients": coefficients, "variance": squared, "base_rate": squared}
+
+    def features(self, schema: Schema) -> list[Feature]:
+        names = self.site_axes(schema)["coefficients"]["coefficient"]
+        return [Feature(name, "coefficients", (j,)) for j, name in enumerate(names)]
 
     def site_axes(self, schema: Schema) -> Axes:
         design = schema.covariates.design() if schema.covariates else ()

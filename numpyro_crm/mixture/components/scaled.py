@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_crm._runtime.checks import is_concrete, warn, warn_if_differentiated
-from numpyro_crm.mixture.components.base import BaseComponents
+from numpyro_crm.mixture.components.base import BaseComponents, Feature, by_column
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rounding import find_rounding
 from numpyro_crm.mixture.data.schema import Header, Schema
@@ -47,6 +47,9 @@ class ScaledComponents(BaseComponents):
     def scales_to_data(self) -> bool:
         """Whether the base measure takes its mean or its scale from the data."""
         return self.arguments[0] is None or self.arguments[-1] is None
+
+    def features(self, schema: Schema) -> list[Feature]:
+        return by_column(schema.x, "loc")
 
     def units(self, schema: Schema, any_rows: bool = False) -> Units:
         units = self._of_data(schema) if is_concrete(schema.summary) else schema.summary

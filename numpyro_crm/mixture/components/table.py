@@ -1,8 +1,6 @@
-"""Components for a table of measurements and categories, and the defaults for any data."""
+"""Components for a table of measurements, counts and categories, and the defaults for any data."""
 
-from collections.abc import Collection, Iterable
-
-import numpy as np
+from collections.abc import Collection
 
 from numpyro_crm._runtime.checks import check_instance
 from numpyro_crm.mixture.components.base import BaseComponents
@@ -12,9 +10,10 @@ from numpyro_crm.mixture.components.normal import (
     MultivariateNormalComponents,
     NormalComponents,
 )
+from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.product import ProductComponents
 from numpyro_crm.mixture.components.regression import RegressionComponents
-from numpyro_crm.mixture.data.schema import Header, Schema
+from numpyro_crm.mixture.data.schema import Columns, Header, Schema, listed
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.family import Family
 
@@ -23,57 +22,78 @@ _ROWS_PER_COLUMN, _ALWAYS_FULL, _MOST_COLUMNS = 4, 4, 50
 
 
 class TableComponents(BaseComponents):
-    """Some columns are categories, as in `CategoricalComponents`, and the rest jointly normal.
+    """Some columns are categories, some are counts, and the rest are jointly normal measurements.
 
-    Within a component the categories are independent of each other and of the measurements. The
-    sites are those of the two kinds of components.
+    Within a component each category and each count is independent of all else. The sites are those
+    of `CategoricalComponents`, `PoissonComponents` and normal components. Beside other columns, the
+    counts' base measure has the sites `base_count_concentration` and `base_count_rate`.
 
     Args:
         categorical: The names or the places of the categories; by default the columns whose type
             is a category or a boolean. A column whose type is a category of text is always one.
-        normal: The components of the other columns, to fix their prior. By default they are
+        counts: The names or the places of the counts. An `exposure` applies to these.
+        normal: The components of the measurements, to fix their prior. By default they are
             chosen as for those columns alone.
         concentration: That of `CategoricalComponents`.
+        poisson: The components of the counts, to fix their prior. Where they or an exposure have a
+            value for each count, those are in the order of `counts`.
     """
 
-    static_fields = ("categorical",)
+    static_fields = ("categorical", "counts")
 
     def __init__(
         self,
-        categorical: str | int | Iterable[str | int] | None = None,
+        categorical: Columns | None = None,
         *,
+        counts: Columns | None = None,
         normal: NormalComponents | MultivariateNormalComponents | None = None,
         concentration: float | None = None,
+        poisson: PoissonComponents | None = None,
     ) -> None:
         kinds = NormalComponents | MultivariateNormalComponents | None
         check_instance("normal", normal, kinds, "normal components, or None")
-        is_one = isinstance(categorical, str | int | np.integer)
-        listed = [categorical] if is_one else categorical
-        self.categorical = None if listed is None else tuple(listed)  # type: ignore[arg-type]
+        check_instance("poisson", poisson, PoissonComponents | None, "PoissonComponents, or None")
+        self.categorical = None if categorical is None else listed(categorical)
+        self.counts = () if counts is None else listed(counts)
+        if poisson is not None and not self.counts:
+            raise ValueError("poisson is the prior of the counts: say in counts which those are.")
         self.normal, self.of_categories = normal, CategoricalComponents(concentration)
+        self.poisson = poisson
 
     def __repr__(self) -> str:
-        listed = self.categorical and list(self.categorical)
+        counts = f", counts={list(self.counts)}, poisson={self.poisson}" * bool(self.counts)
         return (
-            f"TableComponents(categorical={listed}, normal={self.normal}, "
-            f"concentration={self.of_categories.concentration})"
+            f"TableComponents(categorical={self.categorical and list(self.categorical)}, "
+            f"normal={self.normal}, concentration={self.of_categories.concentration}{counts})"
         )
 
+    def count_columns(self, header: Header) -> list[int]:
+        return list(dict.fromkeys(header.find("counts", x) for x in self.counts))
+
     def categories(self, header: Header) -> Collection[int]:
-        if self.categorical is None:
-            return header.categories
-        return [*(header.find("categorical", x) for x in self.categorical), *_of_text(header)]
+        counts, named = self.count_columns(header), self.categorical or ()
+        found = [*(header.find("categorical", x) for x in named), *_of_text(header)]
+        for j in set(found) & set(counts):
+            raise ValueError(f"Column {header[j].label!r} cannot be both a category and a count.")
+        return sorted(set(header.categories) - set(counts)) if self.categorical is None else found
 
     def for_data(self, schema: Schema) -> BaseComponents:
         """A table of one kind of column gets that kind's components."""
-        measurements, categories = schema.x.measurements, schema.x.categories
-        if not categories and (self.categorical or schema.is_traced):
+        counts, categories = self.count_columns(schema.x), schema.x.categories
+        if not categories and (self.categorical or (schema.is_traced and not counts)):
             raise ValueError(NEEDS_DATA.format(self.name))
-        if not measurements:
-            return self.of_categories
+        measurements = [j for j in schema.x.measurements if j not in counts]
         normal = self.normal or _default_normal(schema.size, len(measurements))
-        parts = ProductComponents([normal, self.of_categories], [measurements, categories])
-        return parts if categories else normal
+        poisson = self.poisson or PoissonComponents()
+        if counts == list(range(len(schema.x))):
+            return poisson
+        kinds = (
+            (normal, measurements),
+            (poisson.in_table(), counts),
+            (self.of_categories, categories),
+        )
+        parts, places = zip(*(kind for kind in kinds if kind[1]), strict=True)
+        return ProductComponents(parts, places) if parts[1:] or counts else parts[0]
 
     def without_data(self) -> Units:
         raise ValueError(NEEDS_DATA.format(self.name))

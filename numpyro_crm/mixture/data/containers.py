@@ -50,6 +50,8 @@ def is_a(data: Any, library: str, *kinds: str) -> bool:
 
 def read_table(argument: str, data: Any) -> Table:
     """Of an array, a list, or a pandas, polars, Arrow or xarray object."""
+    if isinstance(data, Table):
+        return data
     if is_a(data, "xarray", "Dataset"):
         _warn_if_broadcast(argument, data)
         data = data.to_dataframe()[list(data.data_vars)]

@@ -15,17 +15,17 @@ from numpyro_crm.mixture.data.rows import Censored, Rows
 from numpyro_crm.mixture.data.units import Units
 
 T = TypeVar("T")
-Reader = Callable[[Any, Any, int | None], tuple[Dataset, T]]
-"""Checks x and the covariates. If they are only some of the rows, it is told the number of all."""
+Reader = Callable[[Any, int | None], tuple[Dataset, T]]
+"""Checks x and what goes with it. Given only some of the rows, it is told the number of all."""
 
 
 @dataclass(frozen=True)
 class Placement:
     """All the rows are here."""
 
-    def read(self, x: Any, covariates: Any, reader: Reader[T]) -> tuple[Dataset, T]:
+    def read(self, given: tuple[Any, ...], reader: Reader[T]) -> tuple[Dataset, T]:
         """What the reader makes of this process's rows."""
-        return reader(x, covariates, None)
+        return reader(given, None)
 
     def pool(self, summary: Units, size: int) -> Units:
         """The means and standard deviations of all the rows, from those of this process's own."""
@@ -68,11 +68,11 @@ class Sharded(Placement):
 
     sharding: NamedSharding
 
-    def read(self, x: Any, covariates: Any, reader: Reader[T]) -> tuple[Dataset, T]:
+    def read(self, given: tuple[Any, ...], reader: Reader[T]) -> tuple[Dataset, T]:
         failure = None
         try:
-            own_x, own_covariates = jax.tree.map(self._checked_rows, (x, covariates))
-            dataset, result = reader(own_x, own_covariates, len(jax.tree.leaves(x)[0]))
+            own = jax.tree.map(self._checked_rows, given)
+            dataset, result = reader(own, len(jax.tree.leaves(given)[0]))
             if dataset.schema.x.categories or np.isnan(dataset.rows.x).any():
                 raise ValueError(
                     "Sharded rows can have neither missing values nor categories. Fit a NumPy "
@@ -92,7 +92,9 @@ class Sharded(Placement):
 
     def _checked_rows(self, array: Any) -> np.ndarray:
         if placement_of(array) != self:
-            raise ValueError("x and covariates must be JAX arrays whose rows are sharded alike.")
+            raise ValueError(
+                "x, covariates and exposure must be JAX arrays whose rows are sharded alike."
+            )
         return self.local(array)
 
     def pool(self, summary: Units, size: int) -> Units:

@@ -11,6 +11,7 @@ import numpy as np
 from numpyro_crm._runtime.checks import array_module, check_memory, is_concrete, warn
 from numpyro_crm.mixture.data.containers import Cells, Table, is_a, read_table
 from numpyro_crm.mixture.data.encoding import encode, find_header
+from numpyro_crm.mixture.data.exposure import read_exposure
 from numpyro_crm.mixture.data.rows import Censored, Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.source import Source
@@ -57,15 +58,18 @@ def read_dataset(
     covariates: Any = None,
     like: Dataset | None = None,
     *,
+    exposure: Any = None,
     allow_missing: bool = False,
+    counts: Callable[[Header], list[int]] = lambda header: [],
     categories: Callable[[Header], Collection[int]] = lambda header: (),
 ) -> Dataset:
     """The data, or new points that must be laid out `like` the data.
 
-    `categories` picks those columns of the data, from the levels that their types declare.
+    `categories` picks those columns of the data, from the levels that their types declare, and
+    `counts` those that an exposure applies to.
     """
     if not is_concrete(x, covariates):
-        return _traced(x, covariates)
+        return with_exposure(_traced(x, covariates), exposure, counts, None)
     argument, bounds = "x" if like is None else "points", None
     if isinstance(x, Censored):
         bounds, table = _read_bounds(x)
@@ -103,7 +107,39 @@ def read_dataset(
             )
     schema = like.schema if like else Schema(header, of_covariates, len(values))
     rows = Rows(values.reshape(-1, *header.shape), design, bounds)
-    return Dataset(schema, rows, source, [declared[j].label for j in declared.categories])
+    data = Dataset(schema, rows, source, [declared[j].label for j in declared.categories])
+    return with_exposure(data, exposure, counts, like)
+
+
+def with_exposure(
+    data: Dataset, exposure: Any, counts: Callable[[Header], list[int]], like: Dataset | None
+) -> Dataset:
+    header, rows = data.schema.x, data.rows
+    if like and exposure is None and like.rows.exposure is not None and counts(header):
+        raise ValueError("The fit had an exposure, so new points need one too: pass exposure=.")
+    if exposure is None:
+        return data
+    cells, index = read_exposure(exposure, rows.matrix, header, counts(header))
+    if like and like.rows.exposure is None:
+        raise ValueError("The fit had no exposure, so new points take none.")
+    _warn_if_reordered("index", data.source.row_labels, index, "The counts and their exposure")
+    data.rows = rows._replace(exposure=cells.reshape(rows.x.shape))
+    most = float(cells[:, counts(header)].max()) if is_concrete(cells) else 1.0
+    data.schema = data.schema._replace(most_exposure=most)
+    return data
+
+
+def some_columns(points: Any, header: Header, places: list[int]) -> Any:
+    """Of a frame that has all the data's columns by name, only these. Other points stay whole."""
+    table = None if np.isscalar(points) else read_table("points", points)
+    names = table and table.header.names
+    if not names or not header.names or sorted(names) != sorted(header.names):
+        return points
+    return Table(
+        [table.columns[names.index(header.names[j])] for j in places],
+        [header.names[j] for j in places],
+        table.index,
+    )
 
 
 def read_covariates(

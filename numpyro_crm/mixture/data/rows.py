@@ -31,6 +31,8 @@ class Rows(NamedTuple):
     x: Any
     covariates: Any = None
     bounds: Censored | None = None
+    exposure: Any = None
+    """For each value of `x`; 1 for those that are not counts."""
     log_prior_predictive: Any = None
     """In standard units, where it is costly and the same for every draw."""
 
@@ -53,7 +55,18 @@ class Rows(NamedTuple):
         return jax.tree.map(lambda column: array_module(column, rows).asarray(column)[rows], self)
 
     def select(self, columns: Sequence[int]) -> "Rows":
-        return Rows(pick(self.x, columns))
+        return jax.tree.map(lambda x: pick(x, columns), Rows(self.x, exposure=self.exposure))
+
+    def among(self, columns: Sequence[int], width: int) -> "Rows":
+        """As these columns of wider rows, whose others are missing."""
+
+        def widened(values: Any, others: float) -> np.ndarray:
+            wide = np.full((self.size, width), others)
+            wide[:, list(columns)] = values.reshape(self.size, -1)
+            return wide if width > 1 else wide[:, 0]
+
+        exposure = None if self.exposure is None else widened(self.exposure, 1.0)
+        return self._replace(x=widened(self.x, np.nan), exposure=exposure)
 
 
 def pick(values: Any, columns: Sequence[int]) -> Any:

@@ -1,6 +1,6 @@
 """What is known of the data, apart from their values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,12 @@ from numpyro_crm.mixture.data.rows import pick
 from numpyro_crm.mixture.data.units import Units
 
 Level = str | int | float | bool
+Columns = str | int | Iterable[str | int]
+"""One name or place, or several."""
+
+
+def listed(columns: Any) -> tuple[Any, ...]:
+    return (columns,) if isinstance(columns, str | int | np.integer) else tuple(columns)
 
 
 class Column(NamedTuple):
@@ -91,7 +97,7 @@ class Schema(NamedTuple):
     size: int = 0
     """The number of rows, those of other processes too."""
     summary: Units = Units()
-    """Each column's mean and standard deviation."""
+    """Each column's mean and standard deviation; of counts, for a unit of exposure."""
     units: Units = Units()
     rounding: Any = 0.0
     """The step to which each column was rounded, in the data's units; 0 for none."""
@@ -101,6 +107,8 @@ class Schema(NamedTuple):
     """
     is_stated: Any = False
     """Whether the user gave each column's step."""
+    most_exposure: float | None = None
+    """The largest exposure, if the rows have any; 1 if it is traced."""
     is_traced: bool = False
     """Whether the values, and so the types of the columns, could not be read."""
 

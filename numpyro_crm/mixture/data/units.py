@@ -35,7 +35,9 @@ class Units(NamedTuple):
     def standardize(self, rows: Rows) -> Rows:
         of_covariates = Units(self.covariate_shift, self.covariate_scale)
         x, bounds = jax.tree.map(self.to_standard, (rows.x, rows.bounds))
-        return Rows(x, jax.tree.map(of_covariates.to_standard, rows.covariates), bounds)
+        return Rows(
+            x, jax.tree.map(of_covariates.to_standard, rows.covariates), bounds, rows.exposure
+        )
 
     def log_jacobian(self, rows: Rows) -> Any:
         """What each row's log density gains in the data's units, from its exact values."""

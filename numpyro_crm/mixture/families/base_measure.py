@@ -113,7 +113,7 @@ class GammaBaseMeasure(BaseMeasure):
 
     def scale_prior(self, shape: Real) -> dist.Distribution:
         rate = GAMMA_SCALE_SHAPE * (self.shape / self.scale) / shape
-        return dist.Gamma(GAMMA_SCALE_SHAPE, rate, validate_args=False)
+        return dist.Gamma(GAMMA_SCALE_SHAPE, rate, validate_args=False).to_event(np.ndim(rate))
 
 
 @native

@@ -1,7 +1,7 @@
 """Independent categories, with a Dirichlet base measure."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +52,7 @@ class CategoricalFamily(ConjugateFamily):
                 )
         return atoms
 
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
         laws = [dist.Categorical(atoms[name], validate_args=False) for name in self.atom_shapes]
         return SideBySide(laws, tuple((j,) for j in range(len(laws)))) if laws[1:] else laws[0]
 

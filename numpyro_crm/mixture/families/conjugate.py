@@ -59,9 +59,15 @@ class ConjugateFamily(Family):
             rest = rest[..., math.prod(shape) :]
         return found
 
+    def features(self, rows: Rows) -> Any:
+        """A row of numbers for each observation: by default its covariates, and then its values."""
+        if rows.covariates is None:
+            return rows.matrix
+        return array_module(rows).hstack([rows.covariates, rows.matrix])
+
     def native_rows(self, rows: Rows) -> Floats:
         on_host = jax.tree.map(np.asarray, rows._replace(bounds=None))
-        return np.array(features(on_host), float, order="C")
+        return np.array(self.features(on_host), float, order="C")
 
     def positions(self, rows: Rows) -> Floats:
         """A point for each row, near those of like rows. It has NaN for each missing value."""
@@ -128,13 +134,6 @@ class ConjugateFamily(Family):
         start = 0
         for site, value in (entry for part in self.parts for entry in part.base.entries):
             yield site, value, slice(start, start := start + np.size(value))
-
-
-def features(rows: Rows) -> Any:
-    """A row of numbers for each observation: its covariates, and then its values."""
-    if rows.covariates is None:
-        return rows.matrix
-    return array_module(rows).hstack([rows.covariates, rows.matrix])
 
 
 def as_conjugate(family: Family) -> ConjugateFamily:

@@ -39,8 +39,10 @@ class Family(Pytree, ABC):
         """Declare one atom's sites. The caller provides the plate."""
 
     @abstractmethod
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> Distribution:
-        """The law of an observation, batched like the atoms."""
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> Distribution:
+        """The law of an observation, batched like the atoms. Of `rows` it reads only what an
+        observation is conditional on: the covariates and the exposure.
+        """
 
     @abstractmethod
     def log_prior_predictive(self, rows: Rows) -> Array:
@@ -67,7 +69,7 @@ class Family(Pytree, ABC):
 
         A family overrides it to allow for rounding, or to be quicker.
         """
-        law = self.likelihood(jax.tree.map(lambda x: x[:, None], atoms), rows.covariates)
+        law = self.likelihood(jax.tree.map(lambda x: x[:, None], atoms), rows)
         return log_probability(law, rows, self.has_missing)
 
     def log_mixture(self, log_weights: Array, atoms: Atoms, rows: Rows) -> Array:

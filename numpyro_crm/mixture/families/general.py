@@ -80,7 +80,7 @@ class GeneralFamily(Family):
             self.prior()
         return atoms
 
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> Distribution:
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> Distribution:
         if isinstance(self.prior, Distribution):
             atom = atoms["atom"]
         elif isinstance(self.prior, dict):

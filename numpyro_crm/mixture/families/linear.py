@@ -69,7 +69,7 @@ class MultivariateNormalFamily(LinearFamily):
         prior = NormalGivenFactor(self.mean, factor, self.base.precision)
         return {"scale_tril": factor, "loc": site("loc", prior)}
 
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
         loc, factor = atoms["loc"], atoms["scale_tril"]
         return dist.MultivariateNormal(loc, scale_tril=factor, validate_args=False)
 
@@ -116,8 +116,9 @@ class RegressionFamily(LinearFamily, InverseGammaFamily):
         prior = dist.MultivariateNormal(self.mean, scale_tril=factor, validate_args=False)
         return {"variance": variance, "coefficients": site("coefficients", prior)}
 
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
-        fitted = (atoms["coefficients"] * _with_intercept(covariates)).sum(-1)
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
+        assert rows is not None
+        fitted = (atoms["coefficients"] * _with_intercept(rows.covariates)).sum(-1)
         return dist.Normal(fitted, jnp.sqrt(atoms["variance"]))
 
     def log_prior_predictive(self, rows: Rows) -> Array:

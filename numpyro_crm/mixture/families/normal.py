@@ -56,7 +56,7 @@ class NormalFamily(InverseGammaFamily):
         )
         return {"variance": variance, "loc": loc}
 
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
         return dist.Normal(atoms["loc"], jnp.sqrt(atoms["variance"])).to_event(self.mean.ndim)
 
     def log_mixture(self, log_weights: Array, atoms: Atoms, rows: Rows) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpy.random import Generator
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.checks import array_module
 from numpyro_crm._runtime.native import inlined, native, native_methods
 from numpyro_crm.distributions.counts import Counts
 from numpyro_crm.mixture.data.rows import Rows
@@ -22,8 +23,8 @@ from numpyro_crm.mixture.families.moments import Moments
 from numpyro_crm.numerics.logspace import log_beta
 from numpyro_crm.numerics.scalars import draw_poisson
 
-SUM, COUNT = 1, 2
-"""The statistics after the size: the sum of the counts, and how many are not missing."""
+SUM, EXPOSURE, LOG_NORMALIZER = 1, 2, 0
+"""The rows of the statistics and of a cache, which have a column for each of the data's."""
 
 
 class PoissonFamily(ConjugateFamily):
@@ -33,90 +34,150 @@ class PoissonFamily(ConjugateFamily):
 
     @property
     def atom_shapes(self) -> dict[str, Shape]:
-        return {"rate": ()}
+        return {"rate": self.base.scale.shape}
 
     def sample_atoms(self, site: Site) -> Atoms:
-        return {"rate": site("rate", dist.Gamma(self.base.shape, self.base.scale))}
+        law = dist.Gamma(self.base.shape, self.base.scale)
+        return {"rate": site("rate", law.to_event(self.base.scale.ndim))}
 
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
-        return Counts(atoms["rate"], vast=self.vast)
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
+        exposure = 1.0 if rows is None or rows.exposure is None else rows.exposure
+        return Counts(atoms["rate"] * exposure, vast=self.vast).to_event(self.base.scale.ndim)
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
         # The counts stay floats, since they may not fit an integer.
-        density = Counts(atoms["rate"][:, None]).log_prob(jnp.nan_to_num(rows.x))
-        return jnp.where(rows.is_exact, density, 0.0) if self.has_missing else density
+        (x, exposure), rate = _known(rows), atoms["rate"].reshape(len(atoms["rate"]), 1, -1)
+        return Counts(rate * exposure).log_prob(x).sum(-1)
 
     def log_prior_predictive(self, rows: Rows) -> Array:
-        shape, rate, x = self.base.shape, self.base.scale, jnp.nan_to_num(rows.x)
+        (x, exposure), shape = _known(rows), self.base.shape
+        odds = jnp.where(exposure > 0, exposure, 1.0) / self.base.scale
         ways = -log_beta(shape, x + 1) - jnp.log(shape + x)
-        return rows.is_exact * (ways - shape * jnp.log1p(1 / rate) - x * jnp.log1p(rate))
+        each = ways - shape * jnp.log1p(odds) - x * jnp.log1p(1 / odds)
+        return jnp.where(exposure > 0, each, 0.0).sum(-1)
+
+    def features(self, rows: Rows) -> Any:
+        return array_module(rows).hstack([rows.matrix, _exposure(rows)])
+
+    def positions(self, rows: Rows) -> Floats:
+        x, exposure = np.split(self.native_rows(rows), 2, 1)
+        return 2 * np.sqrt(x / np.where(exposure > 0, exposure, np.nan) / self._typical_rates)
+
+    @property
+    def _typical_rates(self) -> Floats:
+        return np.array(self.base.shape / self.base.scale, float, ndmin=1)
 
     def formulas_on(self, base: Floats) -> Formulas:
-        return PoissonFormulas(base, float(self.base.shape / self.base.scale))
+        return PoissonFormulas(base, self._typical_rates)
 
     def log_carrier(self, rows: Rows) -> Any:
-        return -gammaln(np.nan_to_num(rows.x) + 1)
+        x, exposure = _known(rows)
+        return (xlogy(x, exposure) - gammaln(x + 1)).sum(1)
 
     def statistics(self, moments: Moments) -> Floats:
         size, centre, first, _ = moments
-        return np.column_stack([size, first + size[:, None] * centre, size])[..., None]
+        counts, exposure = np.split(first + size[:, None] * centre, 2, 1)
+        return np.stack([np.broadcast_to(size[:, None], counts.shape), counts, exposure], 1)
+
+
+def _exposure(rows: Rows) -> Any:
+    shape = rows.matrix.shape
+    return np.ones(shape) if rows.exposure is None else rows.exposure.reshape(shape)
+
+
+def _known(rows: Rows) -> tuple[Any, Any]:
+    """The counts and their exposure. A missing count says as much as one of no exposure."""
+    xp = array_module(rows)
+    return xp.nan_to_num(rows.matrix), xp.where(xp.isnan(rows.matrix), 0.0, _exposure(rows))
 
 
 @native_methods
 class PoissonFormulas(NamedTuple):
-    """A cache is the posterior's shape and rate, laid out as the statistics that add to them."""
+    """A row has its counts, and then their exposures. A cache has the posterior's shapes and rates,
+    laid out as the statistics that add to them, and the log of its normaliser.
+    """
 
     base: Floats
-    typical_count: float
+    typical_rates: Floats
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
-        return (COUNT + 1, 1), (COUNT + 1, 1), (1, 1)
+        d = len(self.typical_rates)
+        return (EXPOSURE + 1, d), (EXPOSURE + 1, d), (1, d)
 
     @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
+        d = len(self.typical_rates)
         stats[k, SIZE, 0] += weight
-        if not math.isnan(rows[row, 0]):
-            stats[k, SUM, 0] += weight * rows[row, 0]
-            stats[k, COUNT, 0] += weight
+        for j in range(d):
+            if not math.isnan(rows[row, j]):
+                stats[k, SUM, j] += weight * rows[row, j]
+                stats[k, EXPOSURE, j] += weight * rows[row, d + j]
 
     def log_marginal(self, stats: Floats, k: int) -> float:
-        return _log_moment(self.base[SHAPE], self.base[SCALE], stats[k, COUNT, 0], stats[k, SUM, 0])
+        shape, total = self.base[SHAPE], 0.0
+        for j in range(len(self.typical_rates)):
+            rate = self.base[SCALE + j]
+            total += _log_normalizer(shape + stats[k, SUM, j], rate + stats[k, EXPOSURE, j])
+            total -= _log_normalizer(shape, rate)
+        return total
 
     def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
-        cache[k, SUM, 0] = self.base[SHAPE] + stats[k, SUM, 0]
-        cache[k, COUNT, 0] = self.base[SCALE] + stats[k, COUNT, 0]
+        cache[k, LOG_NORMALIZER, 0] = 0.0
+        for j in range(len(self.typical_rates)):
+            shape = cache[k, SUM, j] = self.base[SHAPE] + stats[k, SUM, j]
+            rate = cache[k, EXPOSURE, j] = self.base[SCALE + j] + max(stats[k, EXPOSURE, j], 0.0)
+            cache[k, LOG_NORMALIZER, 0] += _log_normalizer(shape, rate)
 
     @inlined
     def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
-        x = rows[row, 0]
-        if math.isnan(x):
-            return 0.0
-        return _log_moment(cache[k, SUM, 0] - own * x, cache[k, COUNT, 0] - own, 1.0, x)
+        d, sign, total = len(self.typical_rates), 1.0 - 2 * own, 0.0
+        for j in range(d):
+            shape, rate = cache[k, SUM, j], cache[k, EXPOSURE, j]
+            if not math.isnan(rows[row, j]):
+                shape = max(shape + sign * rows[row, j], self.base[SHAPE])
+                rate = max(rate + sign * rows[row, d + j], self.base[SCALE + j])
+            total += _log_normalizer(shape, rate)
+        return sign * (total - cache[k, LOG_NORMALIZER, 0])
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
-        draw = rng.standard_gamma(self.base[SHAPE] + stats[k, SUM, 0])
-        atoms[slot, 0, 0] = max(draw / (self.base[SCALE] + stats[k, COUNT, 0]), 1e-30)
+        for j in range(len(self.typical_rates)):
+            draw = rng.standard_gamma(self.base[SHAPE] + stats[k, SUM, j])
+            atoms[slot, 0, j] = max(draw / (self.base[SCALE + j] + stats[k, EXPOSURE, j]), 1e-30)
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
-        rate, log_rate = atoms[k, 0, 0], math.log(atoms[k, 0, 0])
+        d = len(self.typical_rates)
         for r in range(len(out)):
-            out[r] = 0.0 if math.isnan(columns[0, r]) else columns[0, r] * log_rate - rate
+            out[r] = 0.0
+        for j in range(d):
+            rate, log_rate = atoms[k, 0, j], math.log(atoms[k, 0, j])
+            for r in range(len(out)):
+                density = columns[j, r] * log_rate - columns[d + j, r] * rate
+                out[r] += 0.0 if math.isnan(columns[j, r]) else density
 
     def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
-        rate = GAMMA_SCALE_SHAPE * self.typical_count / self.base[SHAPE]
-        for k in range(count):
-            rate += atoms[k, 0, 0]
-        self.base[SCALE] = rng.standard_gamma(GAMMA_SCALE_SHAPE + count * self.base[SHAPE]) / rate
+        shape = GAMMA_SCALE_SHAPE + count * self.base[SHAPE]
+        for j in range(len(self.typical_rates)):
+            rate = GAMMA_SCALE_SHAPE * self.typical_rates[j] / self.base[SHAPE]
+            for k in range(count):
+                rate += atoms[k, 0, j]
+            self.base[SCALE + j] = rng.standard_gamma(shape) / rate
 
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:
-        out[0] = draw_poisson(rng, atoms[k, 0, 0])
+        d = len(self.typical_rates)
+        for j in range(d):
+            out[j] = draw_poisson(rng, atoms[k, 0, j] * rows[row, d + j])
 
 
 @native
-def _log_moment(shape: float, rate: float, count: float, total: float) -> float:
-    """log E[λ^total exp(−count λ)] under a gamma law."""
-    gammas = math.lgamma(shape + total) - math.lgamma(shape)
-    return gammas - shape * math.log1p(count / rate) - total * math.log(rate + count)
+@inlined
+def _log_normalizer(shape: float, rate: float) -> float:
+    """log(Γ(shape)/rate^shape). Stirling's series takes a third of the time of `lgamma`."""
+    if shape < 10:
+        return math.lgamma(shape) - shape * math.log(rate)
+    inverse = 1 / shape
+    square = inverse * inverse
+    series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+    return shape * (math.log(shape / rate) - 1) + math.log(2 * math.pi * inverse) / 2 + series

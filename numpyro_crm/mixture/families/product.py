@@ -51,8 +51,10 @@ class Product(ConjugateFamily):
     def sample_atoms(self, site: Site) -> Atoms:
         return {name: x for part in self.parts for name, x in part.sample_atoms(site).items()}
 
-    def likelihood(self, atoms: Atoms, covariates: Any = None) -> dist.Distribution:
-        return SideBySide([part.likelihood(atoms) for part in self.parts], self.places)
+    def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
+        each = zip(self.parts, self.places, strict=True)
+        laws = [part.likelihood(atoms, rows and rows.select(place)) for part, place in each]
+        return SideBySide(laws, self.places)
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Any:
         return sum(part.log_likelihood(atoms, own) for part, own in self._each(rows))

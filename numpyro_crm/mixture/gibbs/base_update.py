@@ -21,6 +21,11 @@ from numpyro_crm.mixture.gibbs.hyperparameters import adapted, first_base_steps
 Rules = tuple[BaseRules, ...]
 
 _THINNING = 3
+EARLY = 0.05
+"""From this rate of adaptation up, a chain is early in its warm-up."""
+_EARLY_PRECISION = 0.2
+"""Until then the means' precision does not rise past this. One cluster at the prior's mean makes it
+large, and then no split could take two means far from there."""
 
 
 @native
@@ -52,6 +57,9 @@ def update_base(
                 continue
             least = own.least_shape if part == SHAPE else 0.0
             before, stretch = base[part], math.exp(steps[index, part] * (4 * rng.random() - 2))
+            is_held = part == PRECISION and adaptation >= EARLY and stretch > 1
+            if is_held and before * stretch > _EARLY_PRECISION:
+                continue
             _set(base, own, part, least + (before - least) * stretch)
             proposed = _log_posterior(formulas, own, clusters)
             accepted = math.log(rng.random()) < proposed - current
@@ -89,7 +97,7 @@ def draw_bases(
         clusters = no_clusters(formulas, len(stats))
         clusters.stats[: len(stats)] = stats
         occupy(clusters, stats[:, SIZE, 0].round())
-        _run(rng, formulas, rules, first_base_steps(len(rules)), clusters, bases, 0.1)
+        _run(rng, formulas, rules, first_base_steps(len(rules)), clusters, bases, 0.9 * EARLY)
     return bases[count:]
 
 

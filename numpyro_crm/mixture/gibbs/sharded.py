@@ -20,7 +20,6 @@ from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.placement import Sharded
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.batches import draw_atoms
-from numpyro_crm.mixture.families.conjugate import features
 from numpyro_crm.mixture.families.family import Atoms
 from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.families.moments import Moments, moments_by_label
@@ -167,7 +166,7 @@ class _Devices:
         return open_uniform(as_key(words), shape, self.index)
 
     def found(self, family: Any, data: Rows, labels: Array, count: int, log_prob: Any) -> _Found:
-        moments = moments_by_label(features(data), labels, count, family.second_moments)
+        moments = moments_by_label(family.features(data), labels, count, family.second_moments)
         return jax.tree.map(lambda x: jnp.asarray(x)[None], _Found(moments, self.index, log_prob))
 
 

@@ -6,12 +6,14 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 from jax import Array
 
-from numpyro_crm._runtime.checks import check_memory, one_of, whole_number
+from numpyro_crm._runtime.checks import check_memory, in_range, one_of, whole_number
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
-from numpyro_crm.mixture.data.reading import Dataset, read_dataset
-from numpyro_crm.mixture.data.schema import Level
+from numpyro_crm.mixture.data.reading import Dataset, read_dataset, some_columns
+from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.schema import Columns, Level, listed
 from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
+from numpyro_crm.mixture.results.cluster_table import cluster_table, printed_clusters
 from numpyro_crm.mixture.results.health import slow_mixing
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
@@ -22,6 +24,8 @@ from numpyro_crm.numerics.uniforms import seed_from
 
 # Known by its identity, so that the same places mean themselves when the user gives them.
 _FIRST_TWO = (0, 1)
+_LABELS_FOR_TABLE = 10_000_000
+_MOST_ROWS_FOR_PRINTED_TABLE = 200_000
 
 Model = TypeVar("Model", bound=Specification)
 
@@ -91,22 +95,71 @@ class MixtureFit(Generic[Model]):
         """The step to which each column was taken to be rounded; 0 for none."""
         return np.array(self._record.schema.rounding)
 
-    def _read(self, points: Any, covariates: Any) -> Dataset:
-        allow_missing = self.model.missing == "marginalize"
-        data = read_dataset(points, covariates, self._record.data, allow_missing=allow_missing)
-        self._record.components.check(data)
+    def _read(self, points: Any, covariates: Any, exposure: Any) -> Dataset:
+        record = self._record
+        data = read_dataset(
+            points,
+            covariates,
+            record.data,
+            exposure=exposure,
+            allow_missing=self.model.missing == "marginalize",
+            counts=record.components.count_columns,
+        )
+        record.components.check(data)
         return data
 
-    def density(self, points: Any, covariates: Any = None) -> np.ndarray:
-        """(chain, draw, point): the density under each draw of the random measure."""
-        rows = self._read(points, covariates).standard
+    def _rows(self, points: Any, covariates: Any, exposure: Any, columns: Columns | None) -> Rows:
+        """In standard units. The columns that are not asked for are missing."""
+        record, header = self._record, self._record.schema.x
+        places = [header.find("columns", x) for x in listed(() if columns is None else columns)]
+        if columns is not None and not 0 < len(set(places)) == len(places):
+            raise ValueError(f"columns must name some columns, each once, got {columns!r}.")
+        if columns is None or len(header) == 1:
+            return self._read(points, covariates, exposure).standard
+        counts = record.components.count_columns(header)
+        some = read_dataset(
+            some_columns(points, header, places),
+            covariates,
+            record.data.select(places),
+            exposure=exposure,
+            allow_missing=self.model.missing == "marginalize",
+            counts=lambda _: [i for i, j in enumerate(places) if j in counts],
+        )
+        data = Dataset(record.schema, some.rows.among(places, len(header)))
+        record.components.check(data)
+        return data.standard
+
+    def density(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        exposure: Any = None,
+        columns: Columns | None = None,
+    ) -> np.ndarray:
+        """(chain, draw, point): the density under each draw of the random measure.
+
+        Args:
+            points: Laid out as the data were; with `columns`, a value for each of those.
+            covariates: The points' own, for `RegressionComponents`.
+            exposure: The points' own, if the fit had one.
+            columns: The names or places of some columns, for their marginal density.
+        """
+        rows = self._rows(points, covariates, exposure, columns)
         size = self._record.posterior.size * rows.size
         check_memory("The densities", size, "Use log_predictive, or fewer points.")
         return np.exp(self._record.log_densities(rows))
 
-    def log_predictive(self, points: Any, covariates: Any = None) -> np.ndarray:
-        """(point,): the log of the posterior mean density."""
-        return self._record.log_predictive(self._read(points, covariates).standard)
+    def log_predictive(
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        exposure: Any = None,
+        columns: Columns | None = None,
+    ) -> np.ndarray:
+        """(point,): the log of the posterior mean of `density`, whose arguments it takes."""
+        return self._record.log_predictive(self._rows(points, covariates, exposure, columns))
 
     def simulate(self, count: int | None = None, *, key: Array | None = None) -> np.ndarray:
         """(replicate, observation, ...): a new data set from each draw, or from at most `count`.
@@ -127,6 +180,7 @@ class MixtureFit(Generic[Model]):
         points: Any = None,
         covariates: Any = None,
         *,
+        exposure: Any = None,
         draws: int | None = None,
         key: Array | None = None,
     ) -> Any:
@@ -135,12 +189,13 @@ class MixtureFit(Generic[Model]):
         Args:
             points: New rows to fill, in place of the data.
             covariates: Theirs, for `RegressionComponents`.
+            exposure: Theirs, if the fit had one.
             draws: For multiple imputation: return a list of this many copies, each with the
                 missing values drawn from the posterior.
             key: A JAX random key. Without one, every call gives the same values.
         """
         record = self._record
-        data = record.data if points is None else self._read(points, covariates)
+        data = record.data if points is None else self._read(points, covariates, exposure)
         if draws is not None:
             size = whole_number("draws", draws) * data.rows.x.size
             check_memory("The imputations", size, "Ask for fewer draws.")
@@ -160,12 +215,14 @@ class MixtureFit(Generic[Model]):
         """
         return self._record.partition(one_of("loss", loss, *LOSSES)).copy()
 
-    def predict_proba(self, points: Any, covariates: Any = None, *, loss: str = "vi") -> np.ndarray:
+    def predict_proba(
+        self, points: Any, covariates: Any = None, *, exposure: Any = None, loss: str = "vi"
+    ) -> np.ndarray:
         """(point, cluster): the probability of joining each cluster of `partition(loss)`.
 
         What a row lacks of 1 is the probability that its point starts a new cluster.
         """
-        data = self._read(points, covariates)
+        data = self._read(points, covariates, exposure)
         rows, posterior = data.standard, self._record.posterior
         size = rows.size * posterior.components
         check_memory("The probabilities", size, "Pass the points in parts.")
@@ -174,15 +231,53 @@ class MixtureFit(Generic[Model]):
         data.refuse(impossible, problem, "points")
         return membership(posterior, self._record.rows, self.partition(loss), rows)
 
-    def predict(self, points: Any, covariates: Any = None, *, loss: str = "vi") -> np.ndarray:
+    def predict(
+        self, points: Any, covariates: Any = None, *, exposure: Any = None, loss: str = "vi"
+    ) -> np.ndarray:
         """(point,): the cluster of `partition(loss)` that each point is likeliest to join."""
-        return self.predict_proba(points, covariates, loss=loss).argmax(1)
+        return self.predict_proba(points, covariates, exposure=exposure, loss=loss).argmax(1)
 
-    def coclustering(self) -> np.ndarray:
-        """(observation, observation): the posterior probability of sharing a cluster."""
-        rows = self._record.rows
-        check_memory("The co-clustering matrix", rows.size**2, "Use partition, which needs none.")
-        return coclustering(self._record.posterior, rows)
+    def clusters(self, interval: float | None = None) -> Any:
+        """A pandas frame with a row for each cluster of `partition()`, largest first.
+
+        In each posterior draw, a component is counted to the cluster that has most of its rows. A
+        cluster that gets no component in that way takes its rows' part of those that they lie on.
+        So a cluster is a mixture of components in each draw, whose rows may differ from one draw to
+        the next. The table has posterior means of these:
+
+        | Column | Meaning |
+        |---|---|
+        | `size` | The cluster's rows in `partition()`; not an estimate |
+        | `share` | The weight of its components, as a part of that of all the clusters |
+        | `certainty` | The part of its rows that lie on its components |
+        | Each column of the data | Its components' mean, rate or most probable level |
+
+        A regression has its coefficients in place of the last, and `Components` the atom's
+        parameters, averaged by weight. A row that always lies on the remainder shows its own
+        values, with no interval.
+
+        Args:
+            interval: A probability, such as 0.9. Adds `_lower` and `_upper` columns with the
+                equal-tailed credible interval of each share, mean, rate or parameter. It is one for
+                the population's value, and not for the mean of these rows or for a new row. It
+                allows for doubt about which rows belong, but takes the clusters to exist.
+        """
+        import pandas as pd
+
+        if interval is not None:
+            interval = float(in_range("interval", interval, 0.0, 1.0))
+        draws = int(np.clip(_LABELS_FOR_TABLE // self._record.rows.size, 200, 2000))
+        return pd.DataFrame(cluster_table(self._record, interval, draws)).rename_axis("cluster")
+
+    def coclustering(self, rows: Any = None) -> np.ndarray:
+        """(observation, observation): the posterior probability of sharing a cluster.
+
+        Args:
+            rows: The places of some observations; by default all.
+        """
+        some = self._record.rows if rows is None else self._record.rows.take(np.asarray(rows))
+        check_memory("The co-clustering matrix", some.size**2, "Give rows, or use partition.")
+        return coclustering(self._record.posterior, some)
 
     def truncation_report(self) -> TruncationReport:
         """Whether n, or `atoms`, was large enough, by reweighting the draws to the infinite model.
@@ -205,6 +300,8 @@ class MixtureFit(Generic[Model]):
 
     def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] = _FIRST_TWO) -> Any:
         """Draw the data with the fit, and the posterior of the number of clusters.
+
+        For several columns, a new figure also has the marginal law of each below, up to 12.
 
         Args:
             axes: Two Matplotlib axes; by default a new figure's.
@@ -271,6 +368,9 @@ class MixtureFit(Generic[Model]):
         if (missing := np.isnan(record.rows.matrix)).any():
             found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
             lines.append(f"  {' in '.join(found)}, integrated out")
+        if record.rows.size <= _MOST_ROWS_FOR_PRINTED_TABLE:
+            draws = int(np.clip(_LABELS_FOR_TABLE // 20 // record.rows.size, 16, 2000))
+            lines += ["", *(f"  {line}" for line in printed_clusters(record, draws))]
         if note := slow_mixing(record):
             lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
         return "\n".join(lines)

@@ -72,7 +72,7 @@ def _by_size(labels: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
 
-def _tables(
+def contingency_tables(
     posterior: Posterior, draws: np.ndarray, partition: np.ndarray, spare: int = 0
 ) -> np.ndarray:
     """Counts with the axes (draw, instantiated atom, cluster)."""
@@ -89,7 +89,7 @@ def _search(
     step, by_row = np.diff(f), np.ascontiguousarray(draws.T)
     for _ in range(50):
         partition = _by_size(partition)
-        tables = np.ascontiguousarray(_tables(posterior, draws, partition, spare=4))
+        tables = np.ascontiguousarray(contingency_tables(posterior, draws, partition, spare=4))
         sizes = np.bincount(partition, minlength=tables.shape[2])
         moved = _move_rows(by_row, partition, tables, sizes, step, np.empty(len(sizes)))
         if not moved and not _merge_best_pair(tables, sizes, partition, f):
@@ -156,7 +156,9 @@ def membership(posterior: Posterior, data: Rows, partition: np.ndarray, points: 
     """
     posterior = _draws_to_use(posterior, data)
     labels = posterior.chunks(DRAWN_LABEL, data)
-    tables = chain.from_iterable(_tables(posterior, chunk, partition) for chunk in labels)
+    tables = chain.from_iterable(
+        contingency_tables(posterior, chunk, partition) for chunk in labels
+    )
     responsibilities = chain.from_iterable(posterior.chunks(RESPONSIBILITIES, points))
     total = np.zeros((points.size, partition.max() + 1))
     for table, of_points in zip(tables, responsibilities, strict=True):

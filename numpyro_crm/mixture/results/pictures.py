@@ -3,16 +3,27 @@
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import Independent
 
 from numpyro_crm.diagnostics import drawing
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.results.scan import LOG_DENSITY
+
+_MOST_MARGINALS, _DRAWS = 12, 1000
+_MIDPOINTS = (np.arange(16) + 0.5) / 16
 
 
 def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | None) -> Any:
     header, covariates = record.schema[:2]
-    main, side = axes = drawing.two_panels(axes)
+    shown = min(len(header), _MOST_MARGINALS) if axes is None and _has_marginals(record) else 0
+    axes, below = drawing.panels(axes, shown)
+    main, side = axes
+    for column, ax in enumerate(below):
+        _marginal(ax, record, column)
+        ax.set_ylabel(ax.get_ylabel() * (column % 4 == 0))
     if covariates is not None:
         _regression(main, record, covariates, covariates.find("columns", (columns or [0])[0]))
     elif not header.measurements and (columns is None or len(header) == 1):
@@ -21,7 +32,8 @@ def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | N
         chosen = columns or [*header.measurements, *header.categories][:2]
         _two_columns(main, record, [header.find("columns", j) for j in chosen])
     else:
-        _one_column(main, record)
+        _marginal(main, record, 0)
+        drawing.add_legend(main)
     drawing.draw_cluster_counts(side, record.num_clusters)
     return axes
 
@@ -55,34 +67,65 @@ def _profiles(ax: Any, record: Record) -> None:
 
 
 def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
-    data, (first, second) = record.data, columns
+    data, header, (first, second) = record.data, record.schema.x, columns
     x, names = record.impute(data, None, record.seed)[0], _column_names(data.schema.x)
+    if data.rows.exposure is not None:
+        counts = record.components.count_columns(header)
+        x = x / np.where(data.rows.exposure > 0, data.rows.exposure, np.nan)
+        names = tuple(name + " / exposure" * (j in counts) for j, name in enumerate(names))
     levels = [data.schema.x[j].levels for j in columns]
     across, up = map(drawing.place_on_axis, (ax.xaxis, ax.yaxis), x[:, columns].T, levels)
     imputed = np.isnan(data.rows.x[:, columns]).any(1)
     drawing.draw_clusters(
         ax, across, up, record.partition(), (names[first], names[second]), imputed
     )
-    if x.shape[1] == 2 and not data.schema.x.categories:
+    is_continuous = not (header.categories or record.components.count_columns(header))
+    if x.shape[1] == 2 and is_continuous and not record.family.is_discrete:
         grid = np.stack(np.meshgrid(*(_grid(record, column, 50) for column in x.T)), -1)
         rows = record.units.standardize(Rows(grid.reshape(-1, 2)))
         density = np.exp(record.log_predictive(rows)).reshape(50, 50)
         drawing.draw_contours(ax, grid[..., first], grid[..., second], density)
 
 
-def _one_column(ax: Any, record: Record) -> None:
-    (x, _, bounds, *_), names = record.data.rows, record.schema.x.names
-    x = x[~np.isnan(x)]
-    discrete = record.family.is_discrete
-    grid = np.unique(np.round(_grid(record, x, 300))) if discrete else _grid(record, x, 300)
-    draws = np.exp(record.log_densities(record.units.standardize(Rows(grid))))
-    if bounds is None:
+def _has_marginals(record: Record) -> bool:
+    """A likelihood of the user's has them only if its columns are independent."""
+    if len(record.schema.x) == 1 or isinstance(record.family, ConjugateFamily):
+        return len(record.schema.x) > 1
+    return isinstance(record.family.likelihood(record.family.feasible_atom()), Independent)
+
+
+def _marginal(ax: Any, record: Record, column: int) -> None:
+    header, rows = record.schema.x, record.data.rows
+    x, levels = rows.matrix[:, column], header[column].levels
+    x, is_count = x[~np.isnan(x)], column in record.components.count_columns(header)
+    discrete = bool(levels) or is_count or record.family.is_discrete
+    grid = _grid(record, x, 300 if len(header) == 1 else 120)
+    if discrete:
+        grid = np.unique(np.round(grid).clip(x.min(), x.max()))
+    grid = np.arange(float(len(levels))) if levels else grid
+    # The counts of rows like the data's, whose exposures vary.
+    exposures: Any = [None]
+    if is_count and rows.exposure is not None:
+        own = rows.exposure.reshape(rows.size, -1)[:, column]
+        exposures = [np.full(len(grid), x) for x in np.quantile(own[own > 0], _MIDPOINTS)]
+    posterior, draws = record.posterior.subset(_DRAWS), 0.0
+    for exposure in exposures:
+        points = record.units.standardize(
+            Rows(grid, exposure=exposure).among([column], len(header))
+        )
+        logs = posterior.stack(LOG_DENSITY, points) + record.units.log_jacobian(points)
+        draws += np.exp(logs) / len(exposures)
+    if rows.bounds is None:
         drawing.draw_histogram(ax, x, discrete)
     else:
         # A histogram would mistake the bounds for values.
-        drawing.draw_rug(ax, x, bounds.lower == bounds.upper)
-    drawing.draw_density(ax, grid, draws.reshape(-1, len(grid)), discrete)
-    ax.set_xlabel(names[0] if names else "x", parse_math=False)
+        drawing.draw_rug(ax, x, rows.bounds.lower == rows.bounds.upper)
+    drawing.draw_density(ax, grid, np.asarray(draws), discrete)
+    if levels and len(levels) <= _MOST_MARGINALS:
+        drawing.place_on_axis(ax.xaxis, grid, levels)
+    ax.set_xlabel(
+        _column_names(header)[column] if header[1:] or header.names else "x", parse_math=False
+    )
 
 
 def _grid(record: Record, column: np.ndarray, size: int) -> np.ndarray:

@@ -41,7 +41,8 @@ _DEFAULTS = {
 
 def export(record: Record, pointwise: bool) -> Any:
     schema, x = record.schema, record.data.rows.x
-    row_dims = {"x": ["observation", "column" if schema.x.categories else "feature"][: x.ndim]}
+    is_table = bool(schema.x.categories) or isinstance(record.components, ProductComponents)
+    row_dims = {"x": ["observation", "column" if is_table else "feature"][: x.ndim]}
     # These come first, since they may be refused for their size.
     large = _pointwise_groups(record, row_dims) if pointwise else {}
     stats = record.result.stats | {_LOG_WEIGHT: record.log_weights_to_infinite}
@@ -52,16 +53,18 @@ def export(record: Record, pointwise: bool) -> Any:
         "atoms": _atoms(record, site_dims),
         "sample_stats": Group(stats, {}),
         "observed_data": Group({"x": x}, row_dims, sampled=False),
-        "constant_data": _constants(record),
+        "constant_data": _constants(record, row_dims["x"]),
     }
     univariate = x.ndim == 1 and schema.covariates is None
     coords: dict[str, Any] = {"point": x[record.probe_rows] if univariate else record.probe_rows}
     coords |= dict.fromkeys(["column", "feature"], schema.x.labels)
     coords |= {dim: labels for each in axes.values() for dim, labels in each.items()}
-    if schema.x.categories:
+    if is_table:
         # The measurements of a table are known by their places in it, if by nothing else.
         coords |= {
-            dim: list(map(str, coords[dim])) for dim in ("feature", "factor") if dim in coords
+            dim: list(map(str, coords[dim]))
+            for dim in ("feature", "factor", "count")
+            if dim in coords
         }
     coords["covariate"] = coords.get("coefficient", [])[1:]
     attrs = {"numpyro_crm_format": FORMAT_VERSION, "numpyro_crm_fit": json.dumps(_header(record))}
@@ -94,15 +97,16 @@ def _atoms(record: Record, site_dims: dict[str, list[str]]) -> Group:
     return Group(arrays, {name: dims(name, x) for name, x in arrays.items()} | of_sizes)
 
 
-def _constants(record: Record) -> Group:
+def _constants(record: Record, row_dims: list[str]) -> Group:
     (x, covariates, bounds, *_), labels = record.data.rows, record.data.source.row_labels
     arrays = {} if bounds is None else bounds._asdict()
     arrays |= {"covariates": covariates, "loss": record.result.losses}
+    arrays["exposure"] = record.data.rows.exposure
     if labels is not None and np.isnan(x).any():
         is_plain = np.asarray(labels).dtype.kind in "iuf"
         arrays["row_label"] = np.array(labels if is_plain else list(map(str, labels)))
     present = {name: x for name, x in arrays.items() if x is not None}
-    return Group(present, _CONSTANT_DIMS, sampled=False)
+    return Group(present, _CONSTANT_DIMS | {"exposure": row_dims}, sampled=False)
 
 
 def _header(record: Record) -> dict[str, Any]:
@@ -143,7 +147,9 @@ def restore(model: Specification, saved: Any) -> Record:
         )
     header, constants = json.loads(attrs["numpyro_crm_fit"]), groups.get("constant_data", {})
     bounds = Censored(constants["lower"], constants["upper"]) if "lower" in constants else None
-    rows = Rows(groups["observed_data"]["x"], constants.get("covariates"), bounds)
+    rows = Rows(
+        groups["observed_data"]["x"], constants.get("covariates"), bounds, constants.get("exposure")
+    )
     header = header if version == FORMAT_VERSION else _migrated(header, rows)
     prepared = _prepared(model, _dataset(rows, header, constants.get("row_label")), header)
 
@@ -184,7 +190,8 @@ def _dataset(rows: Rows, header: dict[str, Any], row_labels: Any) -> Dataset:
     )
     schema = Schema(x, covariates or None, rows.size, Units(*map(np.asarray, header["summary"])))
     steps, variance = np.asarray(header["rounding"]), np.asarray(header["rounding_variance"])
-    schema = schema._replace(rounding=steps, rounding_variance=variance)
+    most = None if rows.exposure is None else float(rows.exposure.max())
+    schema = schema._replace(rounding=steps, rounding_variance=variance, most_exposure=most)
     labels = map(restore_labels, header["labels"]) if "labels" in header else (row_labels, x.labels)
     source = (
         Source(rows.bounds) if rows.bounds else rebuild(x, rows.x, header["container"], *labels)

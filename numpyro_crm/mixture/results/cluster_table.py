@@ -1,0 +1,116 @@
+"""Describes the clusters of a partition, whatever the numbers of the components in each draw."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_crm.mixture.components.base import Feature
+from numpyro_crm.mixture.data.sites import to_data_units
+from numpyro_crm.mixture.results.partition import contingency_tables
+from numpyro_crm.mixture.results.posterior import Posterior
+from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL
+
+_MOST_CLUSTERS_PRINTED, _MOST_FEATURES_PRINTED = 8, 5
+_LARGE_SHARE, _LARGE_SIZE = 0.02, 3
+
+
+class _Draws(NamedTuple):
+    """With the axes (draw, cluster, ...). A feature is NaN where the cluster had no atom."""
+
+    share: np.ndarray
+    certainty: np.ndarray
+    features: list[np.ndarray]
+
+
+def cluster_table(record: Record, interval: float | None, draws: int) -> dict[Any, np.ndarray]:
+    """The columns of `MixtureFit.clusters`, from at most so many draws."""
+    partition, posterior = record.partition(), record.posterior.subset(draws)
+    sizes, features = np.bincount(partition), _features(record)
+    parts = posterior.parts(len(partition) + posterior.components * len(sizes))
+    each = [_by_cluster(record, part, features) for part in parts]
+    share, certainty = (np.concatenate([x[i] for x in each]) for i in range(2))
+    table: dict[Any, np.ndarray] = {"size": sizes}
+
+    def add(name: Any, values: np.ndarray, otherwise: Any = np.nan, ends: bool = True) -> None:
+        while name in table:
+            name = f"{name}_x"
+        masked = np.ma.masked_invalid(values)
+        table[name] = np.where(masked.count(0), masked.mean(0).filled(0), otherwise)
+        if interval is not None and ends:
+            known = np.where(masked.count(0), values, 0.0)
+            quantiles = np.nanquantile(known, [(1 - interval) / 2, (1 + interval) / 2], 0)
+            for end, x in zip(("lower", "upper"), quantiles, strict=True):
+                table[f"{name}_{end}"] = np.where(masked.count(0), x, np.nan)
+
+    add("share", share)
+    add("certainty", certainty, ends=False)
+    # A row that is always on the remainder has no atom, and stands for itself.
+    rows, first = record.data.rows, np.unique(partition, return_index=True)[1]
+    with np.errstate(invalid="ignore"):
+        own = (rows.x if rows.exposure is None else rows.x / rows.exposure)[first]
+    for index, feature in enumerate(features):
+        values = np.concatenate([x.features[index] for x in each])
+        otherwise = (
+            np.nan if feature.column is None else own.reshape(len(own), -1)[:, feature.column]
+        )
+        if feature.levels is None:
+            add(feature.name, values, otherwise)
+            continue
+        totals = np.nansum(values, 0)
+        codes = np.where(totals.any(1), totals.argmax(1), np.nan_to_num(otherwise)).astype(int)
+        add(feature.name, values[..., 0], ends=False)
+        table[next(reversed(table))] = np.array(feature.levels, object)[codes]
+    return table
+
+
+def _features(record: Record) -> list[Feature]:
+    found = record.components.features(record.schema)
+    for site, x in () if found else record.posterior.atoms.items():
+        for index in np.ndindex(x.shape[2:]):
+            found.append(Feature(site + str(list(index)) * bool(index), site, index))
+    return sorted(found, key=lambda feature: feature.column or 0)
+
+
+def _by_cluster(record: Record, part: Posterior, features: list[Feature]) -> _Draws:
+    partition = record.partition()
+    sizes = np.bincount(partition)
+    counts = contingency_tables(part, part.stack(DRAWN_LABEL, record.rows), partition)
+    held = counts.sum(2, keepdims=True)
+    # An atom belongs to the cluster that has most of its rows. A cluster that gets none so takes
+    # its rows' part of each atom that they lie on.
+    is_owner = (counts.argmax(2)[..., None] == np.arange(len(sizes))) & (held > 0)
+    parts = counts / np.maximum(held, 1) * ~is_owner.any(1, keepdims=True)
+    parts += is_owner * (1 - parts.sum(2, keepdims=True))
+    weights = parts * part.weights[:, : part.instantiated, None].astype(float)
+    on_remainder, masses = sizes - counts.sum(1), weights.sum(1)
+    share = masses + on_remainder / len(partition)
+    certainty = ((parts * counts).sum(1) + on_remainder * (sizes == 1)) / sizes
+    atoms = {name: np.asarray(x, float) for name, x in part.atoms.items()}
+    atoms = to_data_units(atoms, record.site_maps)
+    with np.errstate(invalid="ignore"):
+        mixing = (weights / masses[:, None]).mT
+    values = [atoms[x.site][:, :, *x.index] for x in features]
+    values = [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]
+    return _Draws(share / share.sum(1, keepdims=True), certainty, values)
+
+
+def printed_clusters(record: Record, draws: int) -> list[str]:
+    """Lines that show the large clusters, and count the others."""
+    table = cluster_table(record, None, draws)
+    sizes, names = table["size"], list(table)
+    large = (sizes >= max(_LARGE_SIZE, _LARGE_SHARE * sizes.sum())).sum()
+    shown = int(np.clip(large, 1, _MOST_CLUSTERS_PRINTED))
+    columns = [["cluster", *map(str, range(shown))]]
+    for name in names[: 3 + _MOST_FEATURES_PRINTED]:
+        style = ".2f" if name in ("share", "certainty") else ".4g"
+        cells = (format(x, style if isinstance(x, float) else "") for x in table[name][:shown])
+        columns.append([str(name), *cells])
+    columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    lines = ["  ".join(row) for row in zip(*columns, strict=True)]
+    if shown < len(sizes):
+        others = sizes[shown:]
+        lines.append(f"and {len(others)} smaller cluster(s), with {others.sum():,} row(s) in all")
+    if (hidden := len(names) + 1 - len(columns)) > 0:
+        lines.append(f"clusters() has {hidden} more column(s)")
+    return lines
