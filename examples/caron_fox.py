@@ -65,3 +65,21 @@ def fit(key: jax.Array, edges: np.ndarray, num_warmup: int = 400, num_samples: i
     mcmc = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, progress_bar=False)
     mcmc.run(key, edges, extra_fields=["num_steps"])
     return mcmc
+
+
+def simulate_degrees(
+    rng: np.random.Generator, alpha: float, sigma: float, tau: float, usual_edges: int
+) -> np.ndarray:
+    """The degrees of a new graph, whose edges have ends drawn in proportion to the weights."""
+    # Atoms are drawn if a Poisson(s w) count would find them. The others rarely have two edges.
+    s = 100 * np.sqrt(usual_edges)
+    growth = np.expm1(sigma * np.log1p(s / tau))
+    found = rng.random(rng.poisson(alpha * tau**sigma * growth / sigma))
+    w = rng.gamma(1 - sigma, np.exp(-np.log1p(found * growth) / sigma) / tau)
+    w = np.append(w, alpha * (tau + s) ** (sigma - 1))
+    ends = rng.choice(len(w), (rng.poisson(w.sum() ** 2), 2), p=w / w.sum())
+    is_new = ends == len(w) - 1
+    ends[is_new] += np.arange(is_new.sum())
+    ends = np.sort(ends[ends[:, 0] != ends[:, 1]], 1)
+    nodes = len(w) + is_new.sum()
+    return np.bincount(np.concatenate(np.divmod(np.unique(ends @ [nodes, 1]), nodes)))

@@ -1,78 +1,87 @@
-"""How many new genes would more sequencing find? The aerobic library of Naegleria gruberi.
+"""How many species have we not seen?"""
 
-The data are from Susko and Roger (2004). Contardi, Dolera and Favaro fit a Pitman–Yor process with
-θ = 46.3 and σ = 0.67, and predict 307 (272, 343) new genes in 959 more reads.
-"""
+from options import parse
+
+options = parse(__doc__)
+
+# %%
+# Biologists read 959 fragments of the genes of an amoeba, *Naegleria gruberi* (Susko and Roger,
+# 2004). Each gene is a "species" here. Would it pay to read as many again?
+#
+# All that matters for that is the *spectrum*: how many genes were seen once, twice, and so on.
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from options import parse
-from recovery import run_nuts
-from scipy import special
+from numpyro.infer import MCMC, NUTS
 
 import numpyro_crm as crm
 
-options = parse(__doc__)
-SIZES, DRAWS, POINTS = ([8000], 60, 12) if options.quick else ([8000, 32_000, 128_000], 2000, 30)
-ALPHA_PRIOR = dist.LogNormal(3.0, 1.5)
 f = crm.spectrum(crm.datasets.naegleria())
 reads, genes = len(f), f.sum()
-more = np.linspace(0, 2 * reads, 21).astype(int)
-print(f"{reads} reads found {genes} genes, {f[0]} of them only once.")
+print(f"{reads} reads found {genes} genes. Seen 1, 2, 3, 4 and 5 times: {f[:5]}")
+
+# %%
+# So many genes were seen only once that many more must be unseen. We give the infinitely many genes
+# weights from a generalized gamma process, and let each read pick a gene by its weight. α sets how
+# many genes have a fair weight. σ sets how fast new ones keep coming: in m reads, about as m to the
+# power σ. `ClusterSpectrum` is the law of the spectrum with all the weights integrated out, so the
+# model has two parameters and no approximation.
 
 
-def model() -> None:
-    alpha = numpyro.sample("alpha", ALPHA_PRIOR)
+def model():
+    alpha = numpyro.sample("alpha", dist.LogNormal(3.0, 1.5))
     process = crm.GeneralizedGammaProcess(alpha, numpyro.sample("sigma", dist.Uniform()))
     numpyro.sample("f", crm.ClusterSpectrum(process, reads), obs=f)
 
 
-def fit_on_grid(n: int) -> dict[str, np.ndarray]:
-    """The same model with n atoms. For two parameters a grid is quicker than compiling NUTS."""
-    axes = np.linspace(2, 120, POINTS), np.linspace(0.54, 0.98, POINTS)
-    alpha, sigma = (x.ravel() for x in np.meshgrid(*axes))
-    law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(alpha, sigma), reads, n)
-    weights = special.softmax(np.asarray(law.log_prob(f) + ALPHA_PRIOR.log_prob(alpha), float))
-    picks = np.random.default_rng(n).choice(len(weights), (2, 5000), p=weights)
-    return {"alpha": alpha[picks], "sigma": sigma[picks]}
+length = options.sizes or {"num_warmup": 400, "num_samples": 1000}
+mcmc = MCMC(NUTS(model), chain_method="sequential", progress_bar=False, **length)
+mcmc.run(jax.random.key(0))
+mcmc.print_summary()
 
+# %%
+# ## The forecast
+#
+# A process takes arrays of parameters, so one object holds all the posterior draws. `sample_new`
+# then draws a discovery curve for each.
 
-def discovery_curves(alpha: np.ndarray, sigma: np.ndarray, label: str) -> np.ndarray:
-    law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(alpha, sigma), reads)
-    curves = np.asarray(law.sample_new(jax.random.key(1), f, more))
-    mean = law.expected_new(f, reads).mean()
-    low, high = np.quantile(curves[:, more == reads], [0.025, 0.975])
-    print(f"{label}: {mean:.0f} ({low:.0f}, {high:.0f}) new genes in {reads} more reads.")
-    return curves
+law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(**mcmc.get_samples()), reads)
+more = np.linspace(0, 2 * reads, 21).astype(int)
+curves = np.asarray(law.sample_new(jax.random.key(1), f, more))
+low, high = np.quantile(curves[:, more == reads], [0.025, 0.975])
+print(f"{law.expected_new(f, reads).mean():.0f} new genes in {reads} more reads,", end=" ")
+print(f"95% in {low:.0f} to {high:.0f}")
 
-
-exact = run_nuts(model, quick=options.quick, draws=DRAWS)
-posterior = {name: np.asarray(draws) for name, draws in exact.get_samples().items()}
-for name, draws in posterior.items():
-    low, high = np.quantile(draws, [0.025, 0.975])
-    print(f"{name}: {draws.mean():.3g}, 95% in {low:.3g} to {high:.3g}.")
-
-# Pitman–Yor is this process with α ~ Gamma(θ/σ, rate 1/σ), so α is drawn from its posterior.
-THETA, SIGMA = 46.3, 0.67
-grid = np.linspace(20, 80, DRAWS)
-law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(grid, SIGMA), reads)
-weights = jax.nn.softmax(law.log_prob(f) + dist.Gamma(THETA / SIGMA, 1 / SIGMA).log_prob(grid))
-alpha = np.interp((np.arange(DRAWS) + 0.5) / DRAWS, np.cumsum(weights) - weights / 2, grid)
-discovery_curves(alpha, np.full(DRAWS, SIGMA), "At the published parameters")
-curves = discovery_curves(posterior["alpha"], posterior["sigma"], "With alpha and sigma learned")
-
-study = crm.diagnostics.compare_truncations({n: fit_on_grid(n) for n in SIZES} | {None: exact})
-print(study)
-
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
 band = genes + np.quantile(curves, [0.025, 0.975], 0)
-left.fill_between(reads + more, *band, alpha=0.3, lw=0, label="95% predictive band")
-left.plot(reads + more, genes + curves.mean(0), label="posterior mean")
-left.errorbar(2 * reads, genes + 307, [[35], [36]], fmt="ko", ms=4, capsize=3, label="published")
-left.set(xlabel="reads", ylabel="genes found", title="Naegleria gruberi, aerobic library")
-left.legend(frameon=False)
-study.plot(right)
-figure.savefig(options.output / "naegleria.png", dpi=110)
+ax.fill_between(reads + more, *band, alpha=0.3, linewidth=0, label="95% predictive band")
+ax.plot(reads + more, genes + curves.mean(0), label="posterior mean")
+ax.errorbar(2 * reads, genes + 307, [[35], [36]], fmt="ko", ms=4, capsize=3, label="published")
+ax.set(xlabel="reads", ylabel="genes found")
+ax.legend(frameon=False)
+options.save(figure, "naegleria")
+
+# %%
+# The curve is far from flat: about one further read in three would find a new gene. The black point
+# is the forecast of Contardi, Dolera and Favaro, 307 with an interval of 272 to 343. They fixed the
+# parameters at their best values. Our band is a little wider, since it allows for doubt about
+# those.
+#
+# ## Can it be trusted?
+#
+# The summary above should show an R-hat near 1, an `n_eff` in the hundreds and no divergences. That
+# checks the sampler. To check the model, simulate spectra from it, and see whether ours is like
+# them.
+
+simulated = np.asarray(law.sample(jax.random.key(2)))
+for size in range(1, 7):
+    low, high = np.quantile(simulated[:, size - 1], [0.025, 0.975])
+    print(f"Seen {size} time(s): {f[size - 1]} genes, and {low:.0f} to {high:.0f} under the model")
+
+# %%
+# The forecast rests most on the genes seen once or twice, so those rows matter most. If a sample
+# has no rare species at all, let σ fall below 0: see
+# [Spectra](../spectra.md#is-the-sample-complete).

@@ -84,5 +84,5 @@ print(f"Least effective size: {min(x.min() for x in az.ess(kept).data_vars.value
 print("Divergences:", mcmc.get_extra_fields()["diverging"].sum())
 
 # %%
-# Divergences would mean that some component had become far narrower than the data can resolve.
-# That is the funnel of every hierarchical model, and our prior on the variances keeps it away.
+# Divergences would mean that some component had become far narrower than the data can resolve. That
+# is the funnel of every hierarchical model, and our prior on the variances keeps it away.

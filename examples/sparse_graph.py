@@ -1,21 +1,30 @@
-"""Is this network sparse? The model of Caron and Fox, on the US airline routes of 2008."""
+"""Is this network sparse?"""
 
 import sys
+
+from options import parse
+
+options = parse(__doc__, path="another network: a text file with the two nodes of an edge a line")
+
+# %%
+# As a network grows, does the share of pairs that are linked stay the same, or fall toward 0? In
+# the second case it is *sparse*. Most models of random graphs can only be dense. That of Caron and
+# Fox (2017) can be either, and one parameter decides.
+#
+# We ask it of the US airline routes of 2008. To ask it of your own network, give the script the
+# path of a list of its edges.
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
-from caron_fox import GGP, LEAST_SIGMA, fit
+from caron_fox import LEAST_SIGMA, fit, simulate_degrees
 from edge_list import read_edges
-from options import parse
 from recovery import check, summarise
 
 import numpyro_crm as crm
 
-# In a dense graph α can pass the range of float32.
-numpyro.enable_x64()
-options = parse(__doc__, path="another network: a text file with the two nodes of an edge a line")
+numpyro.enable_x64()  # In a dense graph α can pass the range of float32.
 try:
     edges = read_edges(options.path) if options.path else crm.datasets.airports()
 except (OSError, ValueError) as error:
@@ -23,43 +32,47 @@ except (OSError, ValueError) as error:
 degrees = np.bincount(edges.ravel())
 print(f"The graph has {len(degrees):,} nodes and {len(edges):,} edges.")
 
+# %%
+# Each node has a weight from a generalized gamma process, and two nodes of weights v and w are
+# linked with probability 1 − exp(−2vw). With σ ≥ 0 there are infinitely many nodes of tiny weight,
+# and the graph is sparse. With σ < 0 there are finitely many, and it is dense.
+#
+# The model is in `examples/caron_fox.py`. It needs no truncation, since it treats the nodes in two
+# parts. The airports that we see have their weights from `SeenWeights`. All the nodes with no edge
+# matter only through the sum of their weights, whose law is `TotalMass`.
+
 mcmc = fit(jax.random.key(0), edges, *(60, 60) * options.quick)
 draws = jax.device_get(mcmc.get_samples())
 summarise(mcmc, "sigma", "alpha", "tau")
-check(mcmc, "sigma", "tau")
 sparse = (draws["sigma"] >= 0).mean()
 verdict = "sparse" if sparse > 0.95 else "dense" if sparse < 0.05 else "not clearly sparse or dense"
 print(f"The graph is {verdict}: the posterior probability of sigma >= 0 is {sparse:.3f}.")
 if np.quantile(draws["sigma"], 0.05) < 0.8 * LEAST_SIGMA:
     print(f"The degrees vary so little that the prior's limit of {LEAST_SIGMA} bounds sigma.")
 
+# %%
+# σ is small, and its 95% interval ends near 0. So the evidence for sparsity is fair, but not
+# overwhelming. α is the size of the network, and 1/τ bounds the weight of the largest hubs.
+#
+# ## Can it be trusted?
+#
+# First the sampler: we want some hundreds of effective draws, an R-hat near 1 and no divergences.
+# Then the model. It learns σ from the degrees, so graphs simulated from it should have degrees like
+# ours.
 
-def simulate_degrees(process: crm.GeneralizedGammaProcess, rng: np.random.Generator) -> np.ndarray:
-    """The degrees of a new graph, whose edges have ends drawn in proportion to the weights."""
-    alpha, sigma, tau = process.alpha, process.sigma, process.tau
-    # Atoms are drawn if a Poisson(s w) count would find them. The others rarely have two edges.
-    s = 100 * np.sqrt(len(edges))
-    growth = np.expm1(sigma * np.log1p(s / tau))
-    found = rng.random(rng.poisson(alpha * tau**sigma * growth / sigma))
-    w = rng.gamma(1 - sigma, np.exp(-np.log1p(found * growth) / sigma) / tau)
-    w = np.append(w, alpha * (tau + s) ** (sigma - 1))
-    ends = rng.choice(len(w), (rng.poisson(w.sum() ** 2), 2), p=w / w.sum())
-    is_new = ends == len(w) - 1
-    ends[is_new] += np.arange(is_new.sum())
-    ends = np.sort(ends[ends[:, 0] != ends[:, 1]], 1)
-    nodes = len(w) + is_new.sum()
-    return np.bincount(np.concatenate(np.divmod(np.unique(ends @ [nodes, 1]), nodes)))
-
-
-def shares(degrees: np.ndarray) -> np.ndarray:
-    return np.histogram(degrees, bins)[0] / np.diff(bins) / max((degrees > 0).sum(), 1)
-
+check(mcmc, "sigma", "tau")
 
 bins = np.unique(np.geomspace(max(degrees.min() // 2, 1), 2 * degrees.max() + 1, 22).astype(int))
 centres, rng = np.sqrt(bins[:-1] * (bins[1:] - 1)), np.random.default_rng(0)
+
+
+def shares(degrees):
+    return np.histogram(degrees, bins)[0] / np.diff(bins) / max((degrees > 0).sum(), 1)
+
+
 chosen = np.linspace(0, len(draws["sigma"]) - 1, 20 if options.quick else 200).astype(int)
-processes = (GGP(*(draws[x][i].item() for x in ("alpha", "sigma", "tau"))) for i in chosen)
-replicated = [shares(simulate_degrees(process, rng)) for process in processes]
+parameters = np.column_stack([draws[name][chosen] for name in ("alpha", "sigma", "tau")])
+replicated = [shares(simulate_degrees(rng, *each, len(edges))) for each in parameters]
 
 figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
 band, seen = np.quantile(replicated, [0.025, 0.975], 0), shares(degrees)
@@ -68,4 +81,8 @@ ax.plot(centres[seen > 0], seen[seen > 0], "ko", ms=4, label="data")
 ax.set(xscale="log", yscale="log", xlabel="degree", ylabel="share of the nodes")
 ax.set(ylim=(seen[seen > 0].min() / 3, None), title=f"The graph is {verdict}")
 ax.legend(frameon=False)
-figure.savefig(options.output / "sparse_graph.png", dpi=110)
+options.save(figure, "sparse_graph")
+
+# %%
+# The points follow the band, from airports with one route up to the hubs. A run of points outside
+# it would mean that the model does not suit the network, and that its σ should not be quoted.

@@ -64,8 +64,8 @@ MISPRINTS = {
     ),
     "weights normalised by the wrong power of their sum": (
         "numpyro_crm/mixture/weights/prior.py",
-        "return log_weights if weights is own",
-        "return log_weights + 0.1 if weights is own",
+        "logs = logs if weights is own",
+        "logs = logs + 0.1 if weights is own",
         "tests/mixture -k stated_densities",
     ),
     "the Mellin transform reflected": (

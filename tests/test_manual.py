@@ -16,19 +16,16 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE))
 }
-# What each example must print or draw.
+TUTORIALS = sorted(path.stem for path in (ROOT / "docs/tutorials").glob("*.md"))
+# What each other example must print or draw.
 EXAMPLES = {
     "censored": "censored.png",
     "faithful": "faithful.png",
-    "galaxies": "galaxies.png",
     "grouped": "grouped.png",
     "indian_buffet": "sigma: ",
-    "naegleria": "naegleria.png",
     "paper_figures": "paper_figure_5.png",
     "penguins": "penguins.png",
-    "random_effects": "random_effects.png",
     "regression": "regression.png",
-    "sparse_graph": "sparse_graph.png",
     "survival": "survival.png",
     "weighted_atoms": "beta: ",
 }
@@ -55,11 +52,22 @@ def test_the_code_of_each_page_runs(page, tmp_path):
 @pytest.mark.release
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_example_runs(name, tmp_path):
-    # .ci/release runs the galaxies' default, with NUTS, from the wheel.
-    flags = ["--quick", "--svi"] if name == "galaxies" else ["--quick"]
-    output = run(ROOT / "examples" / f"{name}.py", *flags, folder=tmp_path)
+    output = run(ROOT / "examples" / f"{name}.py", "--quick", folder=tmp_path)
     assert_no_nan(output)
     assert EXAMPLES[name] in output + " ".join(path.name for path in tmp_path.iterdir())
+
+
+def without_output(page):
+    return re.sub(r"(?s)```text\n.*?```\n+|!\[.*?\)\n+", "", page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("name", TUTORIALS)
+def test_each_tutorial_runs_with_no_warning_and_is_its_page(name, tmp_path):
+    run(ROOT / ".ci/build_tutorials", name, "--output", tmp_path, folder=tmp_path)
+    built, kept = tmp_path / f"{name}.md", ROOT / "docs/tutorials" / f"{name}.md"
+    assert_no_nan("".join(re.findall(r"(?s)```text\n(.*?)```", built.read_text(encoding="utf-8"))))
+    assert without_output(built) == without_output(kept), "Run .ci/build_tutorials."
 
 
 def test_no_example_is_left_out():
@@ -68,4 +76,4 @@ def test_no_example_is_left_out():
         "edge_list",
         "options",
         "recovery",
-    } == set(EXAMPLES)
+    } == {*EXAMPLES, *TUTORIALS}

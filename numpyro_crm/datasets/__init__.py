@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["airports", "batting", "faithful", "galaxies", "leukaemia", "naegleria", "penguins"]
+__all__ = [
+    "airports",
+    "batting",
+    "births",
+    "faithful",
+    "galaxies",
+    "leukaemia",
+    "naegleria",
+    "penguins",
+]
 
 
 def _read(name: str, dtype: type = float) -> np.ndarray:

@@ -67,7 +67,8 @@ class GibbsState(NamedTuple):
     """The current draw, in the data's units."""
     rng_key: Array
     position: _Position
-    warmup_left: Array
+    warmup: Array
+    """Its steps that are left, and all of them."""
 
 
 class MixtureGibbs(MCMCKernel):
@@ -146,7 +147,7 @@ class MixtureGibbs(MCMCKernel):
                 self._start, shapes, words, problem, self._priors, given and given["labels"]
             )
             zeros = jax.tree.map(jnp.zeros_like, draw)
-            return GibbsState(zeros, key, position, jnp.asarray(num_warmup, jnp.int32))
+            return GibbsState(zeros, key, position, jnp.full(2, num_warmup, jnp.int32))
 
         return (one_chain if is_prng_key(rng_key) else jax.vmap(one_chain))(rng_key, init_params)
 
@@ -181,7 +182,7 @@ class MixtureGibbs(MCMCKernel):
 
         def one_chain(state: GibbsState) -> GibbsState:
             key, words = _next(state.rng_key)
-            arguments = words, problem, self._priors, state.position, state.warmup_left
+            arguments = words, problem, self._priors, state.position, state.warmup
             if prior.needs_jax:
                 others = {name: x for name, x in shapes.items() if name not in WEIGHT_SITES}
                 like = position_shapes, others | {"point": shaped(POINT_SIZE)}
@@ -190,8 +191,8 @@ class MixtureGibbs(MCMCKernel):
                 draw |= _weights_by_jax(words, prior, point, draw["cluster_sizes"])
             else:
                 position, draw = on_host(sweep, (position_shapes, shapes), *arguments)
-            warmup_left = jnp.maximum(state.warmup_left - 1, 0)
-            return GibbsState(to_data_units(draw, maps), key, position, warmup_left)
+            warmup = jnp.maximum(state.warmup - np.array([1, 0], np.int32), 0)
+            return GibbsState(to_data_units(draw, maps), key, position, warmup)
 
         return (one_chain if is_prng_key(state.rng_key) else jax.vmap(one_chain))(state)
 
@@ -203,7 +204,7 @@ class MixtureGibbs(MCMCKernel):
         problem: Problem,
         priors: Hyperpriors,
         position: _Position,
-        warmup_left: Any,
+        warmup: Any,
         answers: Answers | None = None,
     ) -> tuple[_Position, Values]:
         """It runs inside a callback, so it must not call JAX. Chains wait in `idle` between
@@ -223,7 +224,7 @@ class MixtureGibbs(MCMCKernel):
             np.copyto(chain.rows.features, position.filled, where=is_drawn)
         drawn = chain.family.base_sites(np.array(position.base, float)[None])
         chain.formulas.base[:] = chain.family.base_vectors(drawn, 1)[0]
-        schedule = Schedule(adaptation_rate(np.full(1, warmup_left)), np.ones(1, bool))
+        schedule = Schedule(adaptation_rate(warmup[:1], warmup[1]), np.ones(1, bool))
         trace = join(chain.advance(schedule))
         if chain.is_full:
             raise RuntimeError(

@@ -32,7 +32,8 @@ from numpyro_crm.mixture.random_distribution import (
     refuse_plates,
 )
 from numpyro_crm.mixture.results.fit import MixtureFit
-from numpyro_crm.mixture.results.health import is_well_known, warn_if_untrustworthy
+from numpyro_crm.mixture.results.health import warn_if_untrustworthy
+from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Growth, Settings
 from numpyro_crm.mixture.svi.coordinate_ascent import suits_coordinate_ascent
@@ -254,7 +255,7 @@ class NGGPMixture:
             exposure: For counts: a value for each row, or for each count in each row. A rate is
                 then for a unit of it.
             method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components and uncensored data,
-                `"auto"` takes Gibbs, or SVI where even a short Gibbs run would take minutes.
+                `"auto"` takes Gibbs, or SVI from about 30,000 rows, and from 16,385 for several columns.
                 Otherwise it takes NUTS, or SVI for over 5,000 rows or sharded ones.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
                 Without this and `num_samples`, Gibbs sampling runs until the density and the large
@@ -320,7 +321,7 @@ def _size_of_a_draw(prepared: Prepared, method: str) -> int:
 def _growing(prepared: Prepared, seed: int, settings: Settings, most: int) -> Settings:
     first, budget = (settings.thinning * x for x in default_length(prepared.problem))
     thinning = max(settings.thinning, math.ceil(2 * first / 3 / most))
-    growth = Growth(budget, most, lambda x: is_well_known(Record(prepared, "gibbs", x, seed)))
+    growth = Growth(budget, most, lambda x: Mixing(Record(prepared, "gibbs", x, seed)).is_enough())
     samples = 2 * first // 3 // thinning
     return settings._replace(
         num_warmup=first - samples * thinning, num_samples=samples, thinning=thinning, growth=growth

@@ -13,7 +13,6 @@ from numpyro_crm.mixture.families.batches import (
     log_predictives,
     weighted_statistics,
 )
-from numpyro_crm.mixture.families.conjugate import features
 from numpyro_crm.mixture.families.moments import moments_by_label
 from numpyro_crm.mixture.families.normal_mixture import log_normal_mixture
 from numpyro_crm.mixture.results.posterior import Posterior
@@ -50,7 +49,7 @@ def test_conjugate_families_match_scipy(name, float64):
     assert_close(
         formulas.log_predictive(rows, 3, cache, 1, 1), marginal(1, 3, 4) - marginal(1, 4), 1e-10
     )
-    moments = moments_by_label(features(data), labels, 4, family.second_moments)
+    moments = moments_by_label(family.features(data), labels, 4, family.second_moments)
     assert_close(
         log_marginals(formulas, family.statistics(jax.device_get(moments))), expected, 1e-10
     )
@@ -61,15 +60,17 @@ def test_conjugate_families_match_scipy(name, float64):
     )
     posterior = Posterior(family, np.ones((50_000, 1)), atoms, {}, 0, np.arange(50_000))
     likelihood, few = posterior.stack(LOG_DENSITY, data), {k: x[:3] for k, x in atoms.items()}
-    assert_close(likelihood[:3], family.likelihood(few, data.covariates).log_prob(data.x), 1e-10)
+    assert_close(likelihood[:3], family.likelihood(few, data).log_prob(data.x), 1e-10)
     assert_close(
         likelihood[:3], family.log_likelihood({k: x[:, 0] for k, x in few.items()}, data), 1e-10
     )
     assert_mean(np.exp(likelihood - family.log_carrier(data)), np.exp(predictive[0]))
 
     one = posterior.take(np.zeros(20_000, int))
-    law = family.likelihood({k: x[0] for k, x in atoms.items()}, data.covariates)
-    found = (replicates(0, one, data) - np.asarray(law.mean)) / np.sqrt(np.asarray(law.variance))
+    law = family.likelihood({k: x[0] for k, x in atoms.items()}, data)
+    found = (np.concatenate(list(replicates(0, one, data))) - np.asarray(law.mean)) / np.sqrt(
+        np.asarray(law.variance)
+    )
     assert_mean(np.stack([found, found**2 - 1], 1), 0)
 
 

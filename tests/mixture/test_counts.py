@@ -112,7 +112,7 @@ def test_replicates_and_marginals_are_for_each_rows_exposure(fitted):
         assert_close(pmf.sum(-1), 1, 1e-3)
         assert_mean((fitted.simulate()[:, row, column] <= 3) - pmf[..., :4].sum(-1).ravel(), 0)
     assert not fitted.simulate()[:, 2, 0].any()
-    assert fitted.impute([[4, np.nan]], exposure=[[1, 100]])[0, 1] > 50
+    assert fitted.impute(np.array([[4, np.nan]]), exposure=[[1, 100]])[0, 1] > 50
 
 
 @SLOW

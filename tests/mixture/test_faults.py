@@ -90,8 +90,16 @@ def test_simulated_counts_are_zero_as_often_as_they_should_be():
     assert_mean(zeros, np.exp(-10))
 
 
+@pytest.fixture
+def keyboard():
+    """A job in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_an_interrupt_in_a_callback_is_not_lost():
+def test_an_interrupt_in_a_callback_is_not_lost(keyboard):
     before = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt), interruptible():
         ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
@@ -100,7 +108,7 @@ def test_an_interrupt_in_a_callback_is_not_lost():
 
 @SLOW
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_interrupted_importance_weights_are_not_kept(monkeypatch, quick_compile):
+def test_interrupted_importance_weights_are_not_kept(keyboard, monkeypatch, quick_compile):
     model = crm.NGGPMixture(n=20, alpha=1, sigma=0.4, arrival=crm.DeterministicArrival())
     first, second = (model.fit(KEY, X, **SHORT) for _ in range(2))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -13,7 +13,9 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
+from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
 from tests.checks import assert_close, assert_mean
 
@@ -127,9 +129,11 @@ def test_divergences_and_disagreeing_chains_give_warnings():
     with pytest.warns(UserWarning) as caught:
         warn_if_untrustworthy(spoiled)
     assert "3 of 600 NUTS transitions diverged" in str(caught[0].message)
-    assert "R-hat exceeds 1.05 for alpha" in str(caught[1].message)
-    spoiled.result = Result(draws | {"alpha": np.repeat([[1.0], [2.0]], 300, 1)}, {})
-    with pytest.warns(UserWarning, match=r"for alpha \(over 100\).* settled on different"):
+    assert "disagree on alpha" in str(caught[1].message)
+    apart = {"alpha": np.repeat([[1.0], [2.0]], 300, 1), "loc": draws["loc"] + [[[0]], [[0.1]]]}
+    prepared = Prepared(spoiled.problem, spoiled.components, spoiled.data)
+    spoiled = Record(prepared, "nuts", Result(draws | apart, {}), 0)
+    with pytest.warns(UserWarning, match=r"for alpha \(over 100\).*density.* settled on different"):
         warn_if_untrustworthy(spoiled)
     assert "gibbs, 2 chain(s) of 300 draws" in repr(fit)
     with pytest.raises(ValueError, match="Use log_predictive"):

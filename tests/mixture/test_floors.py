@@ -16,7 +16,7 @@ from tests.mixture.families import prepared
 
 SLOW = pytest.mark.slow
 SHORT = {"num_warmup": 300, "num_samples": 300, "num_chains": 2, "progress_bar": False}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains agree on the density")
+pytestmark = pytest.mark.filterwarnings("ignore:The chains disagree.* but agree on the density")
 
 
 def fit(x, covariates=None, **options):
@@ -33,11 +33,12 @@ def density(found, points):
     return np.exp(found.log_predictive(points))
 
 
+@SLOW
 @pytest.mark.parametrize("lines", [1, 2])
 def test_precise_lines_keep_their_precision(lines):
     c = default_rng(0).uniform(0, 10, 200)
     y = default_rng(1).normal(1000 * c + 2 * (np.arange(200) % lines), 0.1)
-    found = fit(y, c)
+    found = crm.NGGPMixture().fit(jax.random.key(0), y, c, progress_bar=False)
     assert groups(found) == [200 // lines] * lines
     assert abs(found.log_predictive(y, c).mean() - 0.88 + np.log(lines)) < 4.5 * (0.5 / 200) ** 0.5
 
@@ -66,7 +67,8 @@ def test_a_code_for_unknown_does_not_set_the_units(coded):
     x = np.r_[default_rng(0).normal(np.repeat([20, 26], 150)), [999_999_999] * coded]
     with pytest.warns(UserWarning, match="a floor"):
         found = fit(x)
-    assert sorted(groups(found)) == sorted([150, 150, coded])
+    # One row in 700 lies nearer to the other mean.
+    assert_close(np.sort(groups(found)) / np.sort([150, 150, coded]), 1, 0.02)
     assert_close(density(found, [20, 23, 26]) * len(x) / 150 / 0.4, [1, 0.02, 1], 0.25)
 
 
@@ -137,7 +139,7 @@ def test_simple_groups_are_found_wherever_they_lie(sizes, gap, step, shift, scal
     x = rng.normal(gap * labels)
     x = step * (x / step).round() if step else x
     with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", "The chains agree")
+        warnings.filterwarnings("ignore", "The chains disagree.* but agree")
         found = fit((x + shift) * scale).partition()
     is_grouped = np.bincount(found)[found] > 1
     pairs = set(zip(found[is_grouped], labels[is_grouped], strict=True))

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture import model as module
 from numpyro_crm.mixture.gibbs.length import default_length
+from numpyro_crm.mixture.results.mixing import Mixing
 from tests.mixture.families import prepared
 
 KEY = jax.random.key(0)
@@ -34,7 +34,7 @@ def test_a_run_grows_to_the_budget_of_its_bar_and_a_given_length_is_obeyed(monke
     assert f"0/{budget}" in output and output.count("\n") == 1
     assert (fit.samples["sigma"] == model.fit(KEY, x, num_chains=1).samples["sigma"]).all()
     for verdict, sweeps in [(True, first), (False, budget)]:
-        monkeypatch.setattr(module, "is_well_known", lambda _, verdict=verdict: verdict)
+        monkeypatch.setattr(Mixing, "is_enough", lambda _, verdict=verdict: verdict)
         assert model.fit(KEY, x, num_chains=1).num_clusters.shape == (1, 2000)
         assert f"{sweeps}/{sweeps}" in last_bar(capsys)
     assert model.fit(KEY, x, num_warmup=7, num_samples=9).num_clusters.shape == (4, 9)
@@ -53,7 +53,7 @@ def test_the_default_finds_the_density_with_a_rare_group(m):
 
 
 def test_a_slow_number_of_clusters_is_named_alone():
-    with pytest.warns(UserWarning, match="agree on the density.* R-hat exceeds") as caught:
+    with pytest.warns(UserWarning, match="R-hat, but agree on the density") as caught:
         fit = crm.NGGPMixture(n=None, sigma=0.5).fit(
             KEY,
             sample(1500) / 9 + 20 * (np.arange(1500) % 2),
@@ -61,7 +61,7 @@ def test_a_slow_number_of_clusters_is_named_alone():
             num_samples=40,
             progress_bar=False,
         )
-    assert len(caught) == 1 and "agree on the density" in str(fit)
+    assert len(caught) == 1 and "agree on the density" in " ".join(str(fit).split())
 
 
 @pytest.mark.filterwarnings("ignore:The chains", "ignore:n=3 is too small")

@@ -69,7 +69,8 @@ class BaseMeasure(Pytree):
         """`shape_range` has the least learned shape, and the prior median of its excess."""
         sites, values = zip(precision, shape, scale, strict=True)
         self.sites: tuple[Any, ...] = sites
-        self.precision, self.shape, self.scale = (array_module(x).asarray(x, float) for x in values)
+        # Copies, since JAX would reuse its conversion of the user's array in the other precision.
+        self.precision, self.shape, self.scale = (array_module(x).array(x, float) for x in values)
         self.shape_range = shape_range
 
     @property

@@ -21,10 +21,10 @@ from numpyro_crm.mixture.gibbs.hyperparameters import adapted, first_base_steps
 Rules = tuple[BaseRules, ...]
 
 _THINNING = 3
-EARLY = 0.05
-"""From this rate of adaptation up, a chain is early in its warm-up."""
+EARLY = 0.15
+"""The rate of adaptation in the first half of a warm-up."""
 _EARLY_PRECISION = 0.2
-"""Until then the means' precision does not rise past this. One cluster at the prior's mean makes it
+"""So early, the means' precision does not rise past this. One cluster at the prior's mean makes it
 large, and then no split could take two means far from there."""
 
 
@@ -97,7 +97,7 @@ def draw_bases(
         clusters = no_clusters(formulas, len(stats))
         clusters.stats[: len(stats)] = stats
         occupy(clusters, stats[:, SIZE, 0].round())
-        _run(rng, formulas, rules, first_base_steps(len(rules)), clusters, bases, 0.9 * EARLY)
+        _run(rng, formulas, rules, first_base_steps(len(rules)), clusters, bases, 0.1)
     return bases[count:]
 
 

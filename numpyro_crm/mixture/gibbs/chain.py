@@ -7,6 +7,7 @@ from numpy.random import Generator
 from numpyro_crm.mixture.families.blocks import empty_block
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.gibbs.base_update import EARLY
 from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF, Oracle
 from numpyro_crm.mixture.gibbs.clusters import MOST, no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
@@ -27,8 +28,8 @@ _TYPICAL_CLUSTERS = 32
 _SETTLING = 100
 
 
-def adaptation_rate(warmup_left: np.ndarray) -> np.ndarray:
-    return np.clip(warmup_left / 1000, 0.0, 0.15)
+def adaptation_rate(warmup_left: np.ndarray, num_warmup: int) -> np.ndarray:
+    return np.where(warmup_left > num_warmup / 2, EARLY, np.clip(warmup_left / 1000, 0.0, 0.1))
 
 
 def check_problem(problem: Problem) -> None:
@@ -101,7 +102,7 @@ class Chain:
         From a base measure that is too narrow, the rows of many columns would all fly apart.
         """
         plan, self.plan = self.plan, Plan(base=1)
-        Chain.advance(self, Schedule(np.full(_SETTLING, 0.1), np.zeros(_SETTLING, bool)))
+        Chain.advance(self, Schedule(np.full(_SETTLING, EARLY), np.zeros(_SETTLING, bool)))
         self.plan = plan
 
     def advance(self, schedule: Schedule) -> list[Trace]:

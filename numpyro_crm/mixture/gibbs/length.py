@@ -9,10 +9,10 @@ from numpyro_crm.mixture.problem import Problem
 
 USUAL_SWEEPS = 3000
 """For each chain, of which a third are warm-up."""
-_LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 300, 12_000
+_LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 450, 12_000
 # In microseconds of a usual core, for one chain.
-_FIRST, _BUDGET = 4e5, 2e6
-_MOST_FOR_GIBBS = 40_000
+_FIRST, _BUDGET = 5e5, 3e6
+_MOST_FOR_GIBBS = 4500
 
 
 class Length(NamedTuple):
@@ -39,5 +39,5 @@ def default_length(problem: Problem) -> Length:
 
 
 def is_too_large_for_gibbs(problem: Problem) -> bool:
-    """Whether even the shortest run would take minutes."""
+    """Whether the budget is too short for the chains to agree."""
     return problem.data.size > MOST_ROWS_ALL_COLLAPSED and sweep_cost(problem) > _MOST_FOR_GIBBS

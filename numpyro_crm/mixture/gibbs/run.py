@@ -29,6 +29,7 @@ from numpyro_crm.numerics.uniforms import seed_from
 
 MAX_CLUSTERS = 4096
 _MOST_STARTING_CLUSTERS = 16
+_MOST_ROWS_TO_START_AS_ONE = 5000
 _SPARE_ATOMS = 8
 _DRAWS_TO_JUDGE = 250
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
@@ -67,8 +68,9 @@ def instantiated_atoms(problem: Problem, traces: list[Trace]) -> int:
 
 def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Trace]:
     check_problem(problem)
-    # Chains start in turn from one cluster and from many, so that R-hat can see poor mixing.
-    seeds = [_MOST_STARTING_CLUSTERS if index % 2 else 1 for index in range(settings.num_chains)]
+    # Chains start in turn from few clusters and from many, so that R-hat can see poor mixing.
+    few = 1 if problem.data.size <= _MOST_ROWS_TO_START_AS_ONE else _MOST_STARTING_CLUSTERS // 2
+    seeds = [_MOST_STARTING_CLUSTERS if index % 2 else few for index in range(settings.num_chains)]
     chains = list(start_chains(rng, problem, tabulate_hyperpriors(problem.prior), seeds))
     if settings.growth is None:
         return sample_chains(chains, problem, settings)
@@ -118,7 +120,7 @@ def sample_chains(
     def run(chain: Chain) -> Iterator[tuple[int, Trace]]:
         for first in range(0, settings.steps, length):
             steps = np.arange(first, min(first + length, settings.steps))
-            adaptation = adaptation_rate(settings.num_warmup - steps)
+            adaptation = adaptation_rate(settings.num_warmup - steps, settings.num_warmup)
             traces = chain.advance(Schedule(adaptation, settings.keeps(steps + 1)))
             if chain.is_full:
                 raise RuntimeError(

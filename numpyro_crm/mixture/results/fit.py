@@ -14,7 +14,7 @@ from numpyro_crm.mixture.data.schema import Columns, Level, listed
 from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.cluster_table import cluster_table, printed_clusters
-from numpyro_crm.mixture.results.health import slow_mixing
+from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
 from numpyro_crm.mixture.results.record import Record
@@ -371,7 +371,7 @@ class MixtureFit(Generic[Model]):
         if record.rows.size <= _MOST_ROWS_FOR_PRINTED_TABLE:
             draws = int(np.clip(_LABELS_FOR_TABLE // 20 // record.rows.size, 16, 2000))
             lines += ["", *(f"  {line}" for line in printed_clusters(record, draws))]
-        if note := slow_mixing(record):
+        if note := Mixing(record).slow():
             lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
         return "\n".join(lines)
 

@@ -19,7 +19,7 @@ from numpyro_crm.mixture.results.partition import best_partition
 from numpyro_crm.mixture.results.posterior import Posterior, stacked
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
-from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY, RESPONSIBILITIES
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES
 
@@ -181,28 +181,24 @@ class Record:
         traces = run_chains(np.random.default_rng([self.seed, 3]), problem, settings)
         return np.stack([trace.counts for trace in traces])
 
+    @property
+    def first_measurement(self) -> int:
+        return (*self.schema.x.measurements, 0)[0]
+
     @cached_property
     def probe_rows(self) -> np.ndarray:
         """Up to nine rows, evenly spaced over the range of the first column of measurements."""
-        first = self.data.rows.matrix[:, (*self.schema.x.measurements, 0)[0]]
+        first = self.data.rows.matrix[:, self.first_measurement]
         points = np.linspace(np.nanmin(first), np.nanmax(first), 9)
         rows = np.unique([np.nanargmin(np.abs(first - point)) for point in points])
         return rows[np.argsort(first[rows])]
 
-    @cached_property
     def invariants(self) -> dict[str, np.ndarray]:
         """The draws that label switching cannot touch. The density is taken at `probe_rows`."""
-        density = np.exp(self.log_densities(self._probes))
+        density = np.exp(self.log_densities(self.points(self.probe_rows)))
         counted = {"num_clusters": self.num_clusters, "density": density}
         return self.hyperparameters | self.base | counted
 
-    @property
-    def _probes(self) -> Rows:
-        return self.rows._replace(bounds=None).take(self.probe_rows)
-
-    @cached_property
-    def cluster_shares(self) -> np.ndarray:
-        """(chain, draw, probe): the mean weight of the atom that each of `probe_rows` lies on."""
-        shares = self.posterior.stack(RESPONSIBILITIES, self._probes)
-        held = self.posterior.instantiated
-        return self.by_chain((shares[..., :held] @ self.posterior.weights[:, :held, None])[..., 0])
+    def points(self, rows: np.ndarray) -> Rows:
+        """These rows, with a censored one taken as exact."""
+        return self.rows._replace(bounds=None).take(rows)

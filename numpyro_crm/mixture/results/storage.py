@@ -49,7 +49,7 @@ def export(record: Record, pointwise: bool) -> Any:
     axes = record.components.site_axes(schema)
     site_dims = {site: list(each) for site, each in axes.items()}
     groups = {
-        "posterior": Group(record.invariants, site_dims | {"density": ["point"]}),
+        "posterior": Group(record.invariants(), site_dims | {"density": ["point"]}),
         "atoms": _atoms(record, site_dims),
         "sample_stats": Group(stats, {}),
         "observed_data": Group({"x": x}, row_dims, sampled=False),
