@@ -93,6 +93,6 @@ options.save(study.plot().figure, "approximations_study")
 
 # %%
 # Each point is the shift of a posterior mean from the exact one, in posterior standard deviations.
-# The verdict is "settled" once every shift is under a quarter. Doubling n and seeing little change
-# would have misled us, since the error falls so slowly. [Is my n large enough?](../truncation.md)
-# explains each verdict.
+# The verdict is "settled" once every shift is in the grey band, under a quarter. Without the
+# remainder, even 128,000 atoms do not get there: σ rises to make up for the mass that is left out.
+# [Is my n large enough?](../truncation.md) explains each verdict.

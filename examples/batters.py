@@ -59,7 +59,8 @@ options.save(ax.figure, "batters_coclustering")
 # ## Can it be trusted?
 #
 # The small panels compare each column's histogram with the fit's marginal law and its 90% band. A
-# histogram far outside the band would mean that the components cannot produce such data.
+# histogram of another shape would mean that the components cannot produce such data. Single bars
+# stray from the band by chance.
 
 ax, _ = fit.plot(columns=("home_runs", "strikeouts"))
 options.save(ax.figure, "batters")

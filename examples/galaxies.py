@@ -41,7 +41,7 @@ print("Galaxies in each group:", np.bincount(fit.partition()))
 # merge all the smaller ones into one *remainder*. `truncation_report` says whether that changed the
 # answer.
 
-length = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 600}
+length = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 1000}
 others = {"NUTS": model.fit(key, velocities, method="nuts", **length)}
 if options.svi:
     others["SVI"] = model.fit(key, velocities, method="svi")

@@ -1,7 +1,7 @@
-"""The Gibbs sampler beside bayesm's rDPGibbs and mclust, and beside our NUTS.
+"""The Gibbs sampler beside bayesm's rDPGibbs and mclust.
 
 It needs R with both (`apt-get install r-cran-bayesm r-cran-mclust`), and scikit-learn for its data.
-Name the parts to run, from galaxies, large, wine, memory and nuts; by default all run. Numba's disk
+Name the parts to run, from galaxies, large, wine and memory; by default all run. Numba's disk
 cache is warmed in another process, so the times include loading it.
 """
 
@@ -17,6 +17,7 @@ import arviz as az
 import jax
 import numpy as np
 from mclust import run_mclust
+from samples import normals
 
 import numpyro_crm as crm
 
@@ -67,23 +68,12 @@ def galaxies() -> None:
     print(f"  ESS(K)/s {ours:.0f}, bayesm {peer:.0f}, ratio {ours / peer:.1f}")
 
 
-def four_normals(m: int) -> np.ndarray:
-    rng = np.random.default_rng(0)
-    group = rng.choice(4, m, p=[0.4, 0.3, 0.2, 0.1])
-    return rng.normal(np.array([-3, 0, 2.5, 6])[group], np.array([1, 0.5, 0.7, 1.5])[group])
-
-
 def large() -> None:
-    x = four_normals(10_000)
-    for name, model in [("bayesm's model", matched_model(x)), ("defaults", crm.NGGPMixture())]:
-        fit, seconds = timed_fit(model, x)
-        density, clusters = fit.density(np.linspace(-6, 9, 31)), fit.num_clusters.astype(float)
-        rhat = max(float(az.rhat(density[..., i])) for i in range(density.shape[-1]))
-        print(f"10,000 values, {name}: {seconds:.0f} s, the density's worst R-hat {rhat:.3f}")
-        print(
-            f"  R-hat of K {float(az.rhat(clusters)):.3f}, ESS(K)/s {ess(clusters) / seconds:.1f}"
-        )
-    print(f"  one sweep of bayesm takes {1e3 * run_bayesm(x, 30)[1] / 30:.0f} ms")
+    x, sweeps = normals(10_000), {"num_warmup": 500, "num_samples": 500, "num_chains": 1}
+    ours, peer = timed_fit(matched_model(x), x, **sweeps)[1], 1e3 * run_bayesm(x, 30)[1] / 30
+    print(
+        f"10,000 values: a sweep takes {ours:.1f} ms, bayesm {peer:.0f} ms, ratio {peer / ours:.0f}"
+    )
 
 
 def wine() -> None:
@@ -96,21 +86,13 @@ def wine() -> None:
 
 
 def memory() -> None:
-    x, found = four_normals(150), []
+    x, found = normals(150), []
     for m in range(100, 151):
         timed_fit(crm.NGGPMixture(), x[:m], num_samples=500)[0].partition()
         found.append(1e3 * peak_gigabytes())
     print(
         f"peak memory after 1, 11 and 51 sizes: {found[0]:.0f}, {found[10]:.0f}, {found[-1]:.0f} MB"
     )
-
-
-def nuts() -> None:
-    x = crm.datasets.galaxies()
-    for method in ("gibbs", "nuts"):
-        fit, seconds = timed_fit(crm.NGGPMixture(), x, method=method)
-        rates = np.array([ess(fit.num_clusters), ess(fit.samples["sigma"])]) / seconds
-        print(f"default model, {method}: {seconds:.1f} s, ESS/s of K and σ {rates.round()}")
 
 
 WARM = """
@@ -123,6 +105,6 @@ for shape in (50, 2000, (50, 2)):
 warnings.simplefilter("ignore")
 subprocess.run([sys.executable, "-c", WARM], capture_output=True, check=True)
 print(f"jax {jax.__version__}, CPU seconds on one core")
-parts = {part.__name__: part for part in (memory, galaxies, large, wine, nuts)}
+parts = {part.__name__: part for part in (memory, galaxies, large, wine)}
 for name in sys.argv[1:] or parts:
     parts[name]()

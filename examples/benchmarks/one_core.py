@@ -1,6 +1,8 @@
 """Import this first: it confines the process to one core, and has the timers."""
 
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +27,13 @@ def best_times(*functions: Callable[[], Any], repeats: int = 5) -> list[float]:
     """The least CPU seconds of each warm function. They take turns, so drift hits all alike."""
     rounds = [[timed(function)[1] for function in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def import_seconds() -> float:
+    """The CPU seconds of a process that imports NumPyro."""
+    before = os.times()
+    subprocess.run([sys.executable, "-c", "import numpyro"], check=True)
+    return sum(os.times()[2:4]) - sum(before[2:4])
 
 
 def peak_gigabytes() -> float:

@@ -1,6 +1,8 @@
-"""The penguins with a tenth of their measurements hidden and the island as a category."""
+"""The penguins with a tenth of their measurements hidden; and counts in place of measurements."""
 
-from one_core import timed  # isort: skip
+from one_core import best_times, timed  # isort: skip
+
+from functools import partial
 
 import jax
 import numpy as np
@@ -31,3 +33,22 @@ for seed in range(3):
         f"imputation error {np.sqrt(np.mean(errors**2)):.2f} sd, {seconds:.1f} s, "
         f"{seconds / plain_seconds:.1f} times the complete measurements"
     )
+
+rng, group = np.random.default_rng(0), np.arange(300) % 3
+for rates in ([1, 4, 12], [100, 130, 170]):
+    means = np.array(rates)[(group[:, None] + np.arange(3)) % 3]
+    others = pd.DataFrame(
+        {"x": rng.normal(3 * group), "kind": pd.Categorical(rng.choice(["u", "v"], 300))}
+    )
+    times = []
+    for values, counts in [
+        (rng.poisson(means), list("abc")),
+        (rng.normal(means, means**0.5), None),
+    ]:
+        table = others.assign(**dict(zip("abc", values.T, strict=True)))
+        model = crm.NGGPMixture(crm.TableComponents(counts=counts))
+        times.append(
+            partial(model.fit, jax.random.key(0), table, num_samples=500, progress_bar=False)
+        )
+    of_counts, of_measurements = best_times(*times, repeats=1)
+    print(f"three counts near {rates}: {of_counts / of_measurements:.2f} times three measurements")

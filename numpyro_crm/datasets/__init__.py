@@ -8,7 +8,6 @@ import numpy as np
 __all__ = [
     "airports",
     "batting",
-    "births",
     "faithful",
     "galaxies",
     "leukaemia",

@@ -44,7 +44,7 @@ def panels(axes: Any, below: int) -> tuple[Any, list[Any]]:
 def draw_histogram(ax: Any, x: np.ndarray, discrete: bool) -> None:
     bins: Any = int(np.clip(4 * len(x) ** 0.5, 10, 80))
     if discrete:
-        width = np.ceil((np.ptp(x) + 1) / 60)
+        width = np.ceil((np.ptp(x) + 1) / np.clip(2 * len(x) ** 0.5, 20, 60))
         bins = np.arange(x.min() - 0.5, x.max() + width, width)
     ax.hist(x, bins, density=True, color="0.82", label="data")
 
@@ -58,6 +58,10 @@ def draw_rug(ax: Any, x: np.ndarray, exact: np.ndarray) -> None:
 
 def draw_density(ax: Any, grid: np.ndarray, draws: np.ndarray, discrete: bool) -> None:
     step, style = ("mid", "steps-mid") if discrete else (None, "default")
+    if discrete:
+        # The first and the last step get their whole width.
+        grid = np.r_[grid[0] - 0.5, grid, grid[-1] + 0.5]
+        draws = np.pad(draws, ((0, 0), (1, 1)), "edge")
     band = np.quantile(draws, BAND, 0)
     ax.fill_between(grid, *band, step=step, color="C0", alpha=0.3, lw=0, label="90% credible band")
     ax.plot(grid, draws.mean(0), color="C0", drawstyle=style, label="posterior mean")

@@ -255,8 +255,8 @@ class NGGPMixture:
             exposure: For counts: a value for each row, or for each count in each row. A rate is
                 then for a unit of it.
             method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components and uncensored data,
-                `"auto"` takes Gibbs, or SVI from about 30,000 rows, and from 16,385 for several columns.
-                Otherwise it takes NUTS, or SVI for over 5,000 rows or sharded ones.
+                `"auto"` takes Gibbs, or SVI past 16,000 to 30,000 rows, by their width. Otherwise
+                it takes NUTS, or SVI for over 5,000 rows or sharded ones.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
                 Without this and `num_samples`, Gibbs sampling runs until the density and the large
                 clusters are well known, or to the end of the progress bar.
@@ -264,7 +264,7 @@ class NGGPMixture:
                 if the atoms are large.
             num_chains: The number of chains. Under SVI they are draws from one approximation.
             thinning: Steps of MCMC for each draw kept.
-            batch_size: The size of SVI's minibatches.
+            batch_size: The size of SVI's minibatches, where it takes gradient steps.
             progress_bar: Whether to show one.
         """
         check_key(key)

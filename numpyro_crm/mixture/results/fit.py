@@ -42,7 +42,8 @@ class MixtureFit(Generic[Model]):
         method: `"gibbs"`, `"nuts"` or `"svi"`.
         stats: The sampler's statistics, each with the axes (chain, draw). Under SVI, `start` says
             which of the starts a draw came from.
-        losses: The negative ELBO at each step of SVI, in standard units; otherwise `None`.
+        losses: The negative ELBO at each step of SVI's best start, up to a constant. It is
+            `None` for the other methods.
     """
 
     def __init__(self, model: Model, record: Record) -> None:

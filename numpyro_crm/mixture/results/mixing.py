@@ -26,7 +26,9 @@ class Mixing:
     def is_enough(self) -> bool:
         """Whether a run may end. With few rows it is cheap to wait for everything."""
         names = self.rhats if self.has_few_rows else (_DENSITY, _SHARES)
-        sizes = effective_sample_size(self.draws[_DENSITY])
+        counted = (_DENSITY, "num_clusters")[: 1 + self.has_few_rows]
+        with np.errstate(invalid="ignore"):
+            sizes = effective_sample_size(np.dstack([self.draws[name] for name in counted]))
         is_short = ((sizes > 0) & (sizes < _ENOUGH_DRAWS)).any()
         return max(self.rhats[name] for name in names) <= _GOOD_RHAT and not is_short
 

@@ -37,7 +37,8 @@ _WINDOW = 100
 _MAX_STEPS = 30_000
 _FIRST_RATE = 0.05
 _LAST_RATE = 0.004
-# In nats. Clusterings that the posterior visits alike have bounds that differ by a few.
+# In nats. Clusterings that the posterior visits alike have bounds that differ by a few, and by what
+# the bound charges for the parameters of a cluster or two.
 _TOLERANCE = 10.0
 # In standard deviations of the log density, at a typical row.
 _MOST_GAP = 2.0
@@ -74,7 +75,8 @@ def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
     final = np.array([_final_loss(step_key, problem, x, settings.batch_size) for x in optima])
     optima, final = [optima[index] for index in np.argsort(final)], np.sort(final)
     # States of a Gibbs run are draws from the posterior, so each has an equal claim.
-    kept = int((final <= final[0] + _TOLERANCE).sum()) if problem.is_conjugate else 1
+    tolerance = _TOLERANCE + problem.family.atom_size
+    kept = int((final <= final[0] + tolerance).sum()) if problem.is_conjugate else 1
     shape = settings.num_chains, settings.num_samples
     size = len(optima), max(-(-math.prod(shape) // kept), _LEAST_DRAWS), optima[0].factors.size
     noise = rng.standard_normal(size, precision().dtype)

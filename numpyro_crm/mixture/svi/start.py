@@ -39,7 +39,7 @@ first."""
 _DRAWS, _HYPERPARAMETER_DRAWS = 32, 256
 _MOST_STARTS, _LEAST_POOLS = 8, 3
 # Rows in a batch times the numbers in all the atoms, summed over the starts.
-_WORK = 3_000_000
+_WORK = 8_000_000
 _WIDEST = 2.0
 
 
