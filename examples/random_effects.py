@@ -66,11 +66,11 @@ right.legend(frameon=False)
 options.save(figure, "random_effects")
 
 # %%
-# The law of the abilities has a sharp peak, and a low second mode far to its left. The model was
-# not told anyone's position, but the players in that mode are nearly all pitchers, who are not
-# picked for their batting. On the right, each average is pulled toward the mode that it belongs to.
-# One normal law would pull them all toward one mean. It would flatter the pitchers, and be too wide
-# to help much with the others.
+# The law of the abilities is far from normal: it has a sharp peak, and a long tail to the left. The
+# model was not told anyone's position, but the players in that tail are nearly all pitchers, who
+# are not picked for their batting. On the right, the grey line is where an estimate would equal the
+# raw average. Ordinary batters are pulled hard toward the peak, and the weakest only part of the
+# way. One normal law would have to be too wide for the first and too narrow for the second.
 #
 # ## Can it be trusted?
 #

@@ -10,7 +10,7 @@ import pytest
 
 import numpyro_crm as crm
 from tests.checks import assert_close
-from tests.reference.make_release import FITS, elsewhere, parameters
+from tests.reference.make_release import EXPOSURES, FITS, elsewhere, parameters
 
 RELEASES = sorted((Path(__file__).parent / "reference").glob("release_*"))
 
@@ -66,7 +66,9 @@ def test_each_kind_of_breach_is_seen(changed, expected):
     "path",
     [
         pytest.param(
-            path, marks=[pytest.mark.slow] * path.name.startswith(("table", "kernel", "censored"))
+            path,
+            marks=[pytest.mark.slow]
+            * path.name.startswith(("table", "kernel", "censored", "counts")),
         )
         for release in RELEASES
         for path in sorted(release.glob("*.nc"))
@@ -74,11 +76,12 @@ def test_each_kind_of_breach_is_seen(changed, expected):
     ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
 def test_released_fits_open_with_the_same_densities(path):
-    model, x, covariates = FITS[path.stem.rpartition("_")[0]]
+    name = path.stem.rpartition("_")[0]
+    (model, x, covariates), given = FITS[name], {"exposure": EXPOSURES.get(name)}
     fit, stored = crm.MixtureFit.from_arviz(model, path), az.from_netcdf(str(path))
-    assert_close(np.log(fit.density(x, covariates)), stored["log_likelihood"]["x"], 1e-4)
+    assert_close(np.log(fit.density(x, covariates, **given)), stored["log_likelihood"]["x"], 1e-4)
     expected = json.loads(path.with_suffix(".json").read_text())
-    assert_close(np.log(fit.density(elsewhere(x), covariates)).mean(1), expected, 1e-4)
+    assert_close(np.log(fit.density(elsewhere(x), covariates, **given)).mean(1), expected, 1e-4)
 
 
 @pytest.mark.parametrize(

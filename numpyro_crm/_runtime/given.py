@@ -57,8 +57,8 @@ def is_addressed(shape: Shape, name: str) -> bool:
 
 def is_offered(shape: Shape, name: str) -> bool:
     """Whether a handler has a value for this real site, if only a random one to start from."""
-    probe = _probe(name, shape) | {"is_observed": False}
-    probe["kwargs"]["rng_key"] = np.zeros(2, np.uint32)
+    probe = _probe(name, shape)
+    probe["is_observed"], probe["kwargs"]["rng_key"] = False, np.zeros(2, np.uint32)
     for handler in _handlers():
         _show(probe, handler)
         if probe["value"] is not None:

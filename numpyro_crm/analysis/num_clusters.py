@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy  # Its subpackages load when first used, which keeps our import quick.
@@ -142,7 +143,8 @@ def _log_weights(law: PartitionLaw, log_u: Real, m: int) -> tuple[Array, Array]:
 
 
 @staged
-def _log_occupied(law: FinitePartitions, log_u: Real) -> Array:
+def _log_occupied(law: Any, log_u: Real) -> Array:
+    """The log probability that one atom of `FinitePartitions` has emitted a draw by time u."""
     size = law.size
     return size.log_range.log_integral(
         lambda log_w: size.log_prob_log(log_w) + log1mexp_of_log(log_u + log_w),

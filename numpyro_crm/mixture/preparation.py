@@ -76,7 +76,7 @@ def prepare(
     data, components = placement.read((x, covariates, exposure), read)
     schema = data.schema._replace(summary=placement.pool(_summarise(data), data.rows.size))
     if exposure is not None:
-        schema = schema._replace(most_exposure=float(placement.agree(schema.most_exposure)))
+        schema = schema._replace(most_exposure=float(placement.agree(schema.most_exposure or 1)))
     data.schema = schema = schema._replace(units=components.units(schema, any_rows))
     if not components.rescales and is_concrete(schema.summary):
         allowed = 1e-3 * np.where(schema.summary.scale > 0, schema.summary.scale, np.inf)

@@ -76,7 +76,9 @@ def test_regressions_tables_and_any_components_have_their_parameters(quick_compi
     lines = crm.NGGPMixture().fit(
         KEY, rng.normal(np.where(group, 20 - 2 * c, 3 * c), 0.1), c, **SHORT
     )
-    assert_close(lines.clusters()[["intercept", "dose"]][:2] - [[0, 3], [20, -2]], 0, 0.25)
+    assert_close(
+        lines.clusters()[["intercept", "dose"]][:2].to_numpy() - [[0, 3], [20, -2]], 0, 0.25
+    )
     frame = pd.DataFrame(
         {"kind": pd.Categorical(np.where(group, "u", "v")), "x": rng.normal(9 * group)}
     )

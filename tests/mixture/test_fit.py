@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import re
 
 import h5py
 import jax
@@ -129,7 +130,8 @@ def test_divergences_and_disagreeing_chains_give_warnings():
     with pytest.warns(UserWarning) as caught:
         warn_if_untrustworthy(spoiled)
     assert "3 of 600 NUTS transitions diverged" in str(caught[0].message)
-    assert "disagree on alpha" in str(caught[1].message)
+    assert re.search("disagree on alpha.* but agree on the density", str(caught[1].message))
+    assert "The chains disagree on alpha" in str(crm.MixtureFit(fit.model, spoiled))
     apart = {"alpha": np.repeat([[1.0], [2.0]], 300, 1), "loc": draws["loc"] + [[[0]], [[0.1]]]}
     prepared = Prepared(spoiled.problem, spoiled.components, spoiled.data)
     spoiled = Record(prepared, "nuts", Result(draws | apart, {}), 0)

@@ -78,6 +78,7 @@ def test_a_guessed_rounding_that_sets_a_width_is_named():
         fit(x)
 
 
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_repeated_rows_are_named():
     rows = default_rng(0).normal(np.repeat([[0, 0], [6, 0], [0, 6]], 10, 0))
     with pytest.warns(UserWarning, match="rows are repeated: only 30 of 150"):

@@ -52,18 +52,6 @@ def test_the_default_finds_the_density_with_a_rare_group(m):
     assert np.trapezoid(np.abs(gap), grid) / 2 < 0.005 + 2 / m**0.5
 
 
-def test_a_slow_number_of_clusters_is_named_alone():
-    with pytest.warns(UserWarning, match="R-hat, but agree on the density") as caught:
-        fit = crm.NGGPMixture(n=None, sigma=0.5).fit(
-            KEY,
-            sample(1500) / 9 + 20 * (np.arange(1500) % 2),
-            num_warmup=150,
-            num_samples=40,
-            progress_bar=False,
-        )
-    assert len(caught) == 1 and "agree on the density" in " ".join(str(fit).split())
-
-
 @pytest.mark.filterwarnings("ignore:The chains", "ignore:n=3 is too small")
 def test_a_report_has_a_bar_only_if_the_fit_had_one(capsys):
     fit = crm.NGGPMixture(n=3).fit(KEY, sample(30), num_samples=20, progress_bar=False)

@@ -19,6 +19,7 @@ import numpyro_crm as crm
 
 ROWS = crm.datasets.faithful()[:12]
 PENGUINS = crm.datasets.penguins()[["sex", "bill_length_mm", "body_mass_g"]][:12]
+BATTING = crm.datasets.batting()[::8]
 # A model, its data and its covariates. Between them they leave out and give each kind of argument.
 FITS = {
     "normal": (crm.NGGPMixture(crm.NormalComponents(mean_precision=0.1), n=None), ROWS[:, 1], None),
@@ -47,12 +48,22 @@ FITS = {
         None,
     ),
 }
+FITS["counts"] = (
+    crm.NGGPMixture(crm.TableComponents(counts=["hits", "walks"]), n=None),
+    BATTING[["position", "hits", "walks"]],
+    None,
+)
+FITS["remainder"] = (crm.NGGPMixture(n=None, atoms=16), ROWS, None)
+# What goes to `fit` by keyword. An exposure goes to `density` too.
+METHODS, EXPOSURES = {"remainder": "nuts"}, {"counts": BATTING["at_bats"]}
 
 
 def elsewhere(x):
     """Points beside the data."""
     if isinstance(x, crm.Censored):
         return crm.Censored(x.lower + 1, x.upper + 1)
+    if x is FITS["counts"][1]:
+        return x.assign(hits=x.hits + 1)
     return x.assign(body_mass_g=x.body_mass_g + 100) if x is PENGUINS else x + 1
 
 
@@ -83,10 +94,12 @@ if __name__ == "__main__":
     (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     for name in sys.argv[1:]:
         model, x, covariates = FITS[name]
+        given, length = {"exposure": EXPOSURES.get(name)}, {"num_warmup": 50, "num_samples": 8}
+        method = METHODS.get(name, "auto")
         fit = model.fit(
-            jax.random.key(0), x, covariates, num_warmup=50, num_samples=8, num_chains=2
+            jax.random.key(0), x, covariates, method=method, num_chains=2, **given | length
         )
         stem = folder / f"{name}_arviz{arviz.__version__[0]}"
         fit.to_arviz().to_netcdf(f"{stem}.nc")
-        found = np.log(fit.density(elsewhere(x), covariates))
+        found = np.log(fit.density(elsewhere(x), covariates, **given))
         Path(f"{stem}.json").write_text(json.dumps(found.mean(1).round(6).tolist()) + "\n")

@@ -24,7 +24,7 @@ class Feature(NamedTuple):
 
     name: str | int
     site: str
-    index: tuple[int, ...] = ()
+    entry: tuple[int, ...] = ()
     column: int | None = None
     """The column of the data that it describes."""
     levels: tuple[Level, ...] | None = None

@@ -21,7 +21,7 @@ def read_exposure(exposure: Any, values: Any, header: Header, counts: list[int])
         )
     size, labels, index = len(values), [header[j].label for j in counts], None
     if not is_concrete(exposure):
-        given = jnp.atleast_1d(jnp.asarray(exposure, float))
+        given: Any = jnp.atleast_1d(jnp.asarray(exposure, float))
         given = given.reshape(len(given), -1)
     else:
         table = read_table("exposure", [exposure] if np.ndim(exposure) == 0 else exposure)

@@ -131,15 +131,13 @@ def with_exposure(
 
 def some_columns(points: Any, header: Header, places: list[int]) -> Any:
     """Of a frame that has all the data's columns by name, only these. Other points stay whole."""
-    table = None if np.isscalar(points) else read_table("points", points)
-    names = table and table.header.names
-    if not names or not header.names or sorted(names) != sorted(header.names):
+    if np.isscalar(points) or not header.names:
         return points
-    return Table(
-        [table.columns[names.index(header.names[j])] for j in places],
-        [header.names[j] for j in places],
-        table.index,
-    )
+    table, wanted = read_table("points", points), [header.names[j] for j in places]
+    names = table.header.names or ()
+    if sorted(names) != sorted(header.names):
+        return points
+    return Table([table.columns[names.index(name)] for name in wanted], wanted, table.index)
 
 
 def read_covariates(

@@ -90,7 +90,7 @@ def _by_cluster(record: Record, part: Posterior, features: list[Feature]) -> _Dr
     atoms = to_data_units(atoms, record.site_maps)
     with np.errstate(invalid="ignore"):
         mixing = (weights / masses[:, None]).mT
-    values = [atoms[x.site][:, :, *x.index] for x in features]
+    values = [atoms[x.site][(slice(None), slice(None), *x.entry)] for x in features]
     values = [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]
     return _Draws(share / share.sum(1, keepdims=True), certainty, values)
 

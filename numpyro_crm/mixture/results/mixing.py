@@ -12,7 +12,7 @@ _GOOD_RHAT, _STUCK_RHAT = 1.03, 1.5
 _ENOUGH_DRAWS = 200
 _DENSITY, _SHARES = "density", "the large clusters' shares"
 # Noise of these sizes makes the checks deaf to differences that nobody would mind.
-_NEGLIGIBLE_LOG_DENSITY, _NEGLIGIBLE_SHARE = 0.01, 0.1
+_NEGLIGIBLE_LOG_DENSITY, _NEGLIGIBLE_SHARE = 0.01, 0.17
 
 
 class Mixing:

@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
+from numpyro_crm._runtime.arrays import Real
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.standardizers import logistic_from_normal
 from numpyro_crm.mixture.data.sites import Affine
@@ -24,6 +25,7 @@ from numpyro_crm.mixture.families.decentering import from_normal
 from numpyro_crm.mixture.families.family import sample_atoms
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.svi.factors import Factors, Points
+from numpyro_crm.mixture.svi.frames import through_frame
 from numpyro_crm.mixture.svi.start import OTHERS, TIME, Start
 from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, Values, WeightPrior
 from numpyro_crm.numerics.logspace import softplus
@@ -54,9 +56,12 @@ def draw_sites(
             is_empty = factors.occupied.reshape(-1, *[1] * (point.ndim - 1)) == 0
             mapped, slope = from_normal(site["fn"], jnp.where(is_empty, point, 0.0))
             point, slope = jnp.where(is_empty, mapped, point), jnp.where(is_empty, slope, 1.0)
-        values[name] = value = to_support(point)
+        value = to_support(point)
         log_jacobian = to_support.log_abs_det_jacobian(point, value).sum() + jnp.log(slope).sum()
-        log_densities[name] = terms[name].sum() - log_jacobian
+        if name in factors.frames:
+            value, gain = through_frame(name, factors.frames[name], value)
+            log_jacobian += gain
+        values[name], log_densities[name] = value, terms[name].sum() - log_jacobian
         return value
 
     with handlers.block(), handlers.substitute(substitute_fn=place):
@@ -69,12 +74,12 @@ def draw_sites(
 
 def _log_weights(
     prior: WeightPrior, values: Values, factors: Factors, points: Points
-) -> tuple[Array, Array]:
+) -> tuple[Real, Array]:
     """The first weight is its cluster's size over u. The others are standardised under their law
     given u, where an atom with k rows lies near √(2k), and an empty one near 0.
     """
     iid = prior.iid(values)
-    process, z = iid.process, points[OTHERS]
+    process, z = prior.process(values), points[OTHERS]
     # Any increasing map is exact. This one steps around σ = 0 and τ = 0, and so compiles quickly.
     sigma, log_tau = process.sigma + 1e-3, jnp.log(process.tau + 1e-30)
     log_share = points[TIME] + jnp.log(sigma / process.alpha) - sigma * log_tau

@@ -28,8 +28,10 @@ from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpri
 from numpyro_crm.mixture.gibbs.pilot import pilot_run, usual_state
 from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, cluster, spread_over_all_rows
 from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.svi.frames import find_frames, through_frame
 from numpyro_crm.mixture.svi.pool import choose
 from numpyro_crm.mixture.weights.prior import Values
+from numpyro_crm.numerics.triangular import invert_factor
 from numpyro_crm.numerics.uniforms import split
 
 TIME, OTHERS = "_log_exponent", "_other_weights"
@@ -53,6 +55,8 @@ class Start(NamedTuple):
     is_settled: Array
     """1 if the guesses of α, σ and τ are to stay. The variational bound favours too few small
     clusters, and so low values of those, which a long enough Gibbs run has right."""
+    frames: dict[str, Array]
+    """The guesses of these sites are in the axes of `frames.py`."""
 
 
 class _Clustering(NamedTuple):
@@ -158,11 +162,14 @@ def _starts_from(
 def _start_from(
     key: Array, problem: Problem, clustering: _Clustering | None
 ) -> tuple[Start, Array]:
-    guesses = {name: (x, 0.5) for name, x in problem.prior.typical_position().items()}
-    atoms, score = None, jnp.zeros(())
+    guesses: Values = {name: (x, 0.5) for name, x in problem.prior.typical_position().items()}
+    atoms, score, frames = None, jnp.zeros(()), {}
     if clustering is not None:
         sizes, atoms = clustering.sizes, clustering.atoms
-        free = _on_real_line(problem, clustering.shared | atoms)
+        draws = clustering.shared | atoms
+        frames = find_frames(draws, sizes > 0.5)
+        draws |= {k: through_frame(k, invert_factor(x), draws[k])[0] for k, x in frames.items()}
+        free = _on_real_line(problem, draws)
         guesses |= {name: _centre_and_scale(x) for name, x in free.items()}
     # A Gibbs run takes a censored row for a point, and so the rows at one limit for a tight group.
     if not problem.is_conjugate:
@@ -177,7 +184,7 @@ def _start_from(
         name: jnp.stack(jnp.broadcast_arrays(*x), dtype=float) for name, x in guesses.items()
     }
     is_settled = jnp.zeros(()) if clustering is None else clustering.is_settled
-    return Start(stacked, is_occupied.astype(float), jnp.log(sizes[0]), is_settled), score
+    return Start(stacked, is_occupied.astype(float), jnp.log(sizes[0]), is_settled, frames), score
 
 
 def _of_weights(sizes: Array, is_occupied: Array) -> Values:

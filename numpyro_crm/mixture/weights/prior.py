@@ -264,7 +264,7 @@ def log_priors(laws: dict[str, Distribution], values: Values) -> dict[str, Array
 
 
 @staged
-def _typical_mass_and_index(prior: WeightPrior) -> tuple[Array, Real]:
+def _typical_mass_and_index(prior: WeightPrior) -> tuple[Real, Real]:
     process = prior.process(prior.constrain(prior.typical_position()))
     return process.alpha * jnp.power(process.tau, process.sigma), process.sigma
 
