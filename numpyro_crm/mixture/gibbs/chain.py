@@ -26,10 +26,16 @@ from numpyro_crm.mixture.problem import Problem
 
 _TYPICAL_CLUSTERS = 32
 _SETTLING = 100
+_MIDWAY = 0.125
+"""The rate of adaptation at the middle of a warm-up, where the base measure is set free."""
 
 
 def adaptation_rate(warmup_left: np.ndarray, num_warmup: int) -> np.ndarray:
-    return np.where(warmup_left > num_warmup / 2, EARLY, np.clip(warmup_left / 1000, 0.0, 0.1))
+    middle = num_warmup // 2
+    later = np.clip(warmup_left / 1000, 0.0, 0.1)
+    return np.select(
+        [warmup_left > middle, (warmup_left == middle) & (middle > 0)], [EARLY, _MIDWAY], later
+    )
 
 
 def check_problem(problem: Problem) -> None:
@@ -96,16 +102,24 @@ class Chain:
             self.clusters.used[MOST], self.problem.data.size - 1
         )
 
-    def settle(self) -> None:
+    def settle(self, adaptation: float = EARLY) -> None:
         """Fit the base measure to the clusters as they are, before any label moves.
 
         From a base measure that is too narrow, the rows of many columns would all fly apart.
         """
         plan, self.plan = self.plan, Plan(base=1)
-        Chain.advance(self, Schedule(np.full(_SETTLING, EARLY), np.zeros(_SETTLING, bool)))
+        self._run(Schedule(np.full(_SETTLING, adaptation), np.zeros(_SETTLING, bool)))
         self.plan = plan
 
     def advance(self, schedule: Schedule) -> list[Trace]:
+        traces: list[Trace] = []
+        for step in np.flatnonzero(schedule.adaptation == _MIDWAY):
+            traces = self._run(Schedule(*(x[:step] for x in schedule)))
+            schedule = Schedule(*(x[step:] for x in schedule))
+            self.settle(_MIDWAY)
+        return traces + self._run(schedule)
+
+    def _run(self, schedule: Schedule) -> list[Trace]:
         traces: list[Trace] = []
         done, state = 0, State(self.state, self.clusters, self.rows)
         target = Target(self.formulas, self.rules, self.bound.eppf, self.priors)

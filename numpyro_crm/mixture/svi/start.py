@@ -39,7 +39,7 @@ TIME, OTHERS = "_log_exponent", "_other_weights"
 first."""
 
 _DRAWS, _HYPERPARAMETER_DRAWS = 32, 256
-_MOST_STARTS, _LEAST_POOLS = 8, 3
+_MOST_STARTS, _LEAST_STARTS = 8, 3
 # Rows in a batch times the numbers in all the atoms, summed over the starts.
 _WORK = 8_000_000
 _WIDEST = 2.0
@@ -72,7 +72,7 @@ def count_starts(problem: Problem) -> int:
     """Many where they are cheap, which is also where the clustering is in most doubt."""
     m, size = problem.data.size, problem.prior.num_atoms * problem.family.atom_size
     count = min(_WORK // (min(m, 1024) * size), SUBSAMPLE // m, _MOST_STARTS)
-    return max(count, 1 if problem.is_conjugate else _LEAST_POOLS)
+    return max(count, 1 if problem.is_conjugate and m > 1024 else _LEAST_STARTS)
 
 
 def find_starts(key: Array, problem: Problem, count: int) -> tuple[Start, Array]:
