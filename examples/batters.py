@@ -26,8 +26,8 @@ print(table.head())
 
 # %%
 # `TableComponents` needs to be told which columns are counts. It knows a category by its type, and
-# would take any other column for a normal measurement. With `missing="marginalize"` a row counts
-# through the values that it has, so no row is dropped.
+# would take any other column for a normal measurement. With `missing="marginalize"` a row's
+# likelihood is that of the values that it has, so no row is dropped.
 
 model = crm.NGGPMixture(crm.TableComponents(counts=counts), n=None, missing="marginalize")
 fit = model.fit(jax.random.key(0), table, exposure=players["at_bats"], **options.sizes)
@@ -36,8 +36,8 @@ print(fit)
 # %%
 # ## The table for a paper
 #
-# `clusters` has a row for each cluster, as a pandas frame. Under a count it gives the rate for one
-# at-bat, and under a category the likeliest level.
+# `clusters` has a row for each cluster, as a pandas frame. In a count's column it gives the rate
+# for one at-bat, and in a category's the likeliest level.
 
 clusters = fit.clusters(interval=0.9)
 shown = ["size", "certainty", "position", "hits", "home_runs", "home_runs_lower", "home_runs_upper"]
@@ -46,8 +46,8 @@ print(clusters.loc[clusters["size"] >= 5, shown].round(3).to_string())
 # %%
 # The pitchers stand apart, with half the hits of the others and hardly a home run. The others
 # differ mostly in their home runs and strikeouts. `certainty` is the share of a cluster's rows that
-# stay in it from one posterior draw to the next. Where it is low, the cluster is a stretch of a
-# continuum, and no distinct kind. The intervals allow for that doubt about who belongs.
+# a posterior draw puts in it, on average. Where it is low, the cluster is a stretch of a continuum,
+# and no distinct kind. The intervals allow for that doubt about who belongs.
 #
 # The same doubt shows in the probability that two players share a cluster. A solid block is a sure
 # cluster, and colour between blocks shows clusters that trade members.

@@ -78,4 +78,4 @@ print(summary[["ess_bulk", "r_hat"]])
 
 # %%
 # Look for an R-hat under 1.05, and better under 1.01, and for effective sample sizes in the
-# hundreds. `fit` warns by itself when the chains disagree.
+# hundreds. `fit` warns by itself when the chains disagree on the density or the large clusters.

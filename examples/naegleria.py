@@ -26,9 +26,9 @@ print(f"{reads} reads found {genes} genes. Seen 1, 2, 3, 4 and 5 times: {f[:5]}"
 # %%
 # So many genes were seen only once that many more must be unseen. We give the infinitely many genes
 # weights from a generalized gamma process, and let each read pick a gene by its weight. α sets how
-# many genes have a fair weight. σ sets how fast new ones keep coming: in m reads, about as m to the
-# power σ. `ClusterSpectrum` is the law of the spectrum with all the weights integrated out, so the
-# model has two parameters and no approximation.
+# many genes have more than a negligible weight. σ sets how fast new ones keep coming: in m reads,
+# about as m to the power σ. `ClusterSpectrum` is the law of the spectrum with all the weights
+# integrated out, so the model has two parameters and no approximation.
 
 
 def model():

@@ -1,7 +1,5 @@
 """Is this network sparse?"""
 
-import sys
-
 from options import parse
 
 options = parse(__doc__, path="another network: a text file with the two nodes of an edge a line")
@@ -12,13 +10,17 @@ options = parse(__doc__, path="another network: a text file with the two nodes o
 # Fox (2017) can be either, and one parameter decides.
 #
 # We ask it of the US airline routes of 2008. To ask it of your own network, give the script the
-# path of a list of its edges.
+# path of a list of its edges. The modules `caron_fox`, `edge_list` and `recovery` lie beside it, in
+# `examples/`.
+
+import inspect
+import sys
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
-from caron_fox import LEAST_SIGMA, fit, simulate_degrees
+from caron_fox import LEAST_SIGMA, fit, model, simulate_degrees
 from edge_list import read_edges
 from recovery import check, summarise
 
@@ -37,11 +39,17 @@ print(f"The graph has {len(degrees):,} nodes and {len(edges):,} edges.")
 # linked with probability 1 − exp(−2vw). With σ ≥ 0 there are infinitely many nodes of tiny weight,
 # and the graph is sparse. With σ < 0 there are finitely many, and it is dense.
 #
-# The model is in `examples/caron_fox.py`. It needs no truncation, since it treats the nodes in two
-# parts. The airports that we see have their weights from `SeenWeights`. All the nodes with no edge
-# matter only through the sum of their weights, whose law is `TotalMass`.
+# The model needs no truncation, since it treats the nodes in two parts. The airports that we see
+# have their weights from `SeenWeights`. All the nodes with no edge matter only through the sum of
+# their weights, whose law is `TotalMass`.
 
-mcmc = fit(jax.random.key(0), edges, *(60, 60) * options.quick)
+print(inspect.getsource(model))
+
+# %%
+# `fit` runs NUTS on it, from weights in proportion to the degrees.
+
+length = {"num_warmup": 60, "num_samples": 60} if options.quick else {}
+mcmc = fit(jax.random.key(0), edges, **length)
 draws = jax.device_get(mcmc.get_samples())
 summarise(mcmc, "sigma", "alpha", "tau")
 sparse = (draws["sigma"] >= 0).mean()
@@ -52,7 +60,7 @@ if np.quantile(draws["sigma"], 0.05) < 0.8 * LEAST_SIGMA:
 
 # %%
 # σ is small, and its 95% interval ends near 0. So the evidence for sparsity is fair, but not
-# overwhelming. α is the size of the network, and 1/τ bounds the weight of the largest hubs.
+# overwhelming. α is the size of the network, and weights much above 1/τ are very rare.
 #
 # ## Can it be trusted?
 #

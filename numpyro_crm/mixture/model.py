@@ -335,7 +335,7 @@ def _holding(prepared: Prepared, rows: int) -> Prepared:
 
 
 def _choose_method(problem: Problem) -> str:
-    if suits_coordinate_ascent(problem) and is_too_large_for_gibbs(problem):
+    if problem.can_be_infinite and is_too_large_for_gibbs(problem):
         return "svi"
     if problem.can_be_infinite or (problem.is_conjugate and problem.prior.n):
         return "gibbs"

@@ -79,10 +79,10 @@ def test_the_posterior_is_exact_and_is_restored(name, n, method, tmp_path):
     pmf = exact.clusters_pmf(*exact.exact_posterior(marginal, 7, n)[:2])
     mean = pmf @ np.arange(len(pmf))
     if method == "svi":
-        assert (
-            abs(fit.num_clusters.mean() - mean)
-            < (pmf @ (np.arange(len(pmf)) - mean) ** 2) ** 0.5 / 2
-        )
+        # It is no exact method, so it is held to the density of one, as in the benchmarks.
+        gibbs = model.fit(KEY, x, exposure=EXPOSURE, progress_bar=False)
+        gap = np.subtract(*(f.log_predictive(x, exposure=EXPOSURE) for f in (fit, gibbs)))
+        assert abs(gap.mean()) < 0.1 + 0.04 * x.shape[1]
     else:
         assert_chain_mean(fit.num_clusters, mean, slack=0.01 * mean * bool(fit.atoms))
     fit.to_arviz().to_netcdf(tmp_path / "fit.nc")

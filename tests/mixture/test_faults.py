@@ -179,3 +179,10 @@ def test_the_prior_of_clusters_takes_any_number_of_atoms(quick_compile):
         assert_close(
             crm.num_clusters_prior(process, 30, n), crm.num_clusters_prior(process, 30), 1e-7
         )
+
+
+def test_a_restored_array_of_levels_keeps_its_missing_values():
+    model = crm.NGGPMixture(crm.CategoricalComponents(), missing="marginalize")
+    x = np.array([[1, 5], [2, np.nan], [np.nan, 7], [1, 5]] * 3)
+    filled = crm.MixtureFit.from_arviz(model, model.fit(KEY, x, **SHORT).to_arviz()).impute()
+    assert np.isin(filled, [1, 2, 5, 7]).all() and (filled == x)[~np.isnan(x)].all()

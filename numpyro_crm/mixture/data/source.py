@@ -66,7 +66,9 @@ def rebuild(header: Header, x: np.ndarray, kind: str | None, index: Any, labels:
         columns[j] = values if codes is None else pd.Categorical.from_codes(codes, column.levels)
     frame = pd.DataFrame(columns, index).set_axis(labels, axis=1)
     if kind is None:
-        return Source(frame.to_numpy().reshape(x.shape))
+        # One type for all the columns would turn a missing integer level into a number.
+        has_text = any(isinstance(level, str) for each in header for level in each.levels or ())
+        return Source(frame.astype(object if has_text else float).to_numpy().reshape(x.shape))
     library, _, name = kind.partition(".")
     is_frame = name == _FRAMES_AND_SERIES[library][0]
     if library == "pandas":

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_crm.mixture.gibbs.start import SUBSAMPLE
 from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
 from numpyro_crm.mixture.problem import Problem
 
@@ -40,4 +41,4 @@ def default_length(problem: Problem) -> Length:
 
 def is_too_large_for_gibbs(problem: Problem) -> bool:
     """Whether the budget is too short for the chains to agree."""
-    return problem.data.size > MOST_ROWS_ALL_COLLAPSED and sweep_cost(problem) > _MOST_FOR_GIBBS
+    return problem.data.size > SUBSAMPLE and sweep_cost(problem) > _MOST_FOR_GIBBS

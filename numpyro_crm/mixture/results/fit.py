@@ -40,8 +40,8 @@ class MixtureFit(Generic[Model]):
     Attributes:
         model: The mixture that was fitted.
         method: `"gibbs"`, `"nuts"` or `"svi"`.
-        stats: The sampler's statistics, each with the axes (chain, draw). Under SVI, `start` says
-            which of the starts a draw came from.
+        stats: The sampler's statistics, each with the axes (chain, draw). After SVI's gradient
+            steps, `start` says which of the starts a draw came from.
         losses: The negative ELBO at each step of SVI's best start, up to a constant. It is
             `None` for the other methods.
     """

@@ -4,6 +4,7 @@ An empty atom follows the base measure, as it does in the prior. The weights fol
 auxiliary variable U, given which they are independent in the posterior too.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -127,12 +128,19 @@ def guide(problem: Problem, find_starts: Callable[[Array], Start], maps: dict[st
     noise = numpyro.sample("_mixture_noise", law, infer={"is_auxiliary": True})
     index = (jax.scipy.special.ndtr(jax.lax.stop_gradient(noise[0])) * count).astype(int) % count
     values, log_densities = _draw_from_one(problem, starts, changes, index, noise[1:])
-    for name, value in values.items():
-        log_density = log_densities[name]
+    shared = {"log_weights", *problem.prior.learned, *problem.family.base_shapes}
+
+    def declare(name: str, batch: tuple[int, ...]) -> None:
+        value, log_density = values[name], log_densities[name] / math.prod(batch)
         if name in maps:
-            copies = 1 if name in problem.family.base_shapes else atoms
-            value, log_density = maps[name].forward(value), log_density - copies * maps[name].gain
-        numpyro.sample(name, dist.Delta(value, log_density, event_dim=np.ndim(value)))
+            value, log_density = maps[name].forward(value), log_density - maps[name].gain
+        numpyro.sample(name, dist.Delta(value, log_density, np.ndim(value) - len(batch)))
+
+    for name in filter(shared.__contains__, values):
+        declare(name, ())
+    with numpyro.plate("component", atoms):
+        for name in sorted(values.keys() - shared):
+            declare(name, (atoms,))
     numpyro.deterministic(STANDARD_WEIGHTS, staged_standard_weights(problem.prior, values))
 
 

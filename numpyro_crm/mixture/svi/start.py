@@ -42,7 +42,7 @@ _DRAWS, _HYPERPARAMETER_DRAWS = 32, 256
 _MOST_STARTS, _LEAST_STARTS = 8, 3
 # Rows in a batch times the numbers in all the atoms, summed over the starts.
 _WORK = 8_000_000
-_WIDEST = 2.0
+_WIDEST, _FARTHEST = 2.0, 40.0
 
 
 class Start(NamedTuple):
@@ -222,8 +222,7 @@ def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array
     (batch_key, pool_key), n = split(key), problem.prior.num_atoms
     pool, free = prior_draws(problem.family, pool_key, max(1000, 4 * n))
     cover = cover_of(free)
-    # On a log scale, a factor as wide as a vague prior would overflow.
-    widest = {name: np.inf if free[name] is pool[name] else _WIDEST for name in free}
+    is_real = {name: free[name] is pool[name] for name in free}
     if draws is not None:
         # With many covariates no prior draw comes near the data, but these do.
         more = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
@@ -235,5 +234,9 @@ def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array
     for name, x in free.items():
         sizes = counts.reshape(-1, *[1] * (x.ndim - 1))
         centre = jnp.where(sizes > 0.5, x[kept], cover.centre[name])
-        guesses[name] = centre, jnp.minimum(cover.scale[name], widest[name]) * (sizes + 1) ** -0.5
+        scale = cover.scale[name]
+        if not is_real[name]:
+            # On a log scale, a factor as far out or as wide as a vague prior would underflow.
+            centre, scale = jnp.clip(centre, -_FARTHEST, _FARTHEST), jnp.minimum(scale, _WIDEST)
+        guesses[name] = centre, scale * (sizes + 1) ** -0.5
     return counts, guesses, score
