@@ -43,14 +43,16 @@ def first_given(shape: Shape, *names: str) -> Given | None:
 
 
 def is_addressed(shape: Shape, name: str) -> bool:
-    """Whether a handler gives this site a value or a starting value, or hides it."""
+    """Whether a handler gives this site a value or a starting value, lists it or hides it."""
     probe = _probe(name, shape)
     for handler in _handlers():
         _show(probe, handler)
         strategy = getattr(handler, "substitute_fn", None)
         is_started = getattr(strategy, "func", None) is init_to_value
         is_started = is_started and probe["name"] in strategy.keywords["values"]  # type: ignore[union-attr]
-        if probe["stop"] or probe["value"] is not None or is_started:
+        config = handler.config if isinstance(handler, handlers.reparam) else None
+        is_listed = isinstance(config, dict) and probe["name"] in config
+        if probe["stop"] or probe["value"] is not None or is_started or is_listed:
             return True
     return False
 

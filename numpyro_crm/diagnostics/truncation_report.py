@@ -181,10 +181,14 @@ def report_from_weights(
         report = replace(report, n=None, suggested_n=None, atoms=n, suggested_atoms=n)
     if n is None or report.verdict == "large enough":
         return report
-    most = np.quantile(clusters if infinite is None else infinite, 0.95)
+    counts = clusters if infinite is None else infinite
     if occupied is None:
-        return replace(report, suggested_n=max(2 * n, math.ceil(4 * most)))
-    return replace(report, suggested_atoms=max(2 * n, math.ceil(2 * most)))
+        return replace(report, suggested_n=more_atoms(n, 2 * counts))
+    return replace(report, suggested_atoms=more_atoms(n, counts))
+
+
+def more_atoms(atoms: int, clusters: np.ndarray) -> int:
+    return max(2 * atoms, math.ceil(2 * np.quantile(clusters, 0.95)))
 
 
 def _doubts(pareto_k: float, saturation: float, effective: float, draws: int) -> list[str]:

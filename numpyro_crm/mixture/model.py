@@ -212,6 +212,7 @@ class NGGPMixture:
         prepared = _holding(
             prepare_to_simulate(self, None, None, width=math.prod(shape)), USUAL_ROWS
         )
+        prepared.components.check_gradients()
         measure = prepared.problem.sample_measure(prepared.site_maps)
         law = RandomDistribution(measure, prepared.data.schema.units)
         if shape and law.event_shape != shape:

@@ -8,6 +8,7 @@ from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.normal import NormalComponents
+from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.table import default_categories, default_components
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset, with_exposure
@@ -122,20 +123,20 @@ def prepare_to_simulate(
     width: int | None = None,
 ) -> Prepared:
     """Without data: rows of zeros, in the units that the components assume. Their `width` is by
-    default that of the components' arguments.
+    default that of the exposure or of the components' arguments.
     """
     size = (np.shape(exposure) or (0,))[0] if m is None else whole_number("m", m)
     design = of_covariates = None
     if covariates is not None:
         design, of_covariates, _ = read_covariates(covariates, to_fit=False)
+    width = (np.shape(exposure)[1:] or (width,))[0]
     header = Header.of([None] * (width or 1))
     components = model.components or default_components(Schema(header, of_covariates, USUAL_ROWS))
-    is_stated = len(header) > 1 and components.rescales and components.data_ndim == 2
-    summary = (
-        Units(np.zeros(len(header)), np.ones(len(header)))
-        if is_stated
-        else components.without_data()
-    )
+    summary = Units(np.zeros(len(header)), np.ones(len(header)))
+    if isinstance(components, PoissonComponents) and len(header) > 1:
+        summary = summary._replace(shift=summary.scale)
+    elif not (len(header) > 1 and components.rescales and components.data_ndim == 2):
+        summary = components.without_data()
     if components.has_covariates != (design is not None):
         raise ValueError("Covariates go with RegressionComponents, and with no other components.")
     if design is not None:

@@ -141,7 +141,7 @@ def test_the_updates_keep_the_joint_law_of_the_numpyro_model(name, float64, quic
     def forward():
         atoms = sample_atoms(family.sample_base(numpyro.sample), 3)
         chosen = {key: x[labels] for key, x in atoms.items()}
-        numpyro.sample("x", family.likelihood(chosen, problem.data.covariates))
+        numpyro.sample("x", family.likelihood(chosen, problem.data))
 
     draws = jax.tree.map(np.asarray, Predictive(forward, num_samples=count)(KEY))
     before = family.base_vectors(draws, count)

@@ -99,6 +99,8 @@ def test_the_marginal_density_integrates_the_other_columns_out(twins):
     frame = pd.DataFrame({"b": [49.0], "size": [0.3]})
     assert_close(twins.density(frame, columns=["b"])[..., 0], marginal, 1e-12)
     assert_close(twins.density([[49.0, 0.3]], columns=[1, 0]), twins.density(frame), 1e-12)
+    with pytest.raises(ValueError, match="lacks 'b'"):
+        twins.density(frame[["size"]], columns="b")
     for columns, message in [("c", "columns"), (["b", 1], "each once")]:
         with pytest.raises(ValueError, match=message):
             twins.density([1.0], columns=columns)

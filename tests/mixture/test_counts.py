@@ -79,10 +79,14 @@ def test_the_posterior_is_exact_and_is_restored(name, n, method, tmp_path):
     pmf = exact.clusters_pmf(*exact.exact_posterior(marginal, 7, n)[:2])
     mean = pmf @ np.arange(len(pmf))
     if method == "svi":
-        # It is no exact method, so it is held to the density of one, as in the benchmarks.
+        # It is no exact method, so it is held to the benchmarks' floor for new rows.
         gibbs = model.fit(KEY, x, exposure=EXPOSURE, progress_bar=False)
-        gap = np.subtract(*(f.log_predictive(x, exposure=EXPOSURE) for f in (fit, gibbs)))
-        assert abs(gap.mean()) < 0.1 + 0.04 * x.shape[1]
+        new, exposure = np.vstack(gibbs.simulate(100)), np.tile(EXPOSURE, (100, 1))
+        if name == "table":
+            new = pd.DataFrame(new, columns=x.columns)
+            new["colour"] = COLOURS.categories[new["colour"].astype(int)]
+        gap = np.subtract(*(f.log_predictive(new, exposure=exposure) for f in (gibbs, fit)))
+        assert gap.mean() < 0.1 + 0.04 * x.shape[1]
     else:
         assert_chain_mean(fit.num_clusters, mean, slack=0.01 * mean * bool(fit.atoms))
     fit.to_arviz().to_netcdf(tmp_path / "fit.nc")
@@ -104,6 +108,10 @@ def test_the_plain_model_has_the_densities_and_the_counts_of_the_fit(fitted):
     exposure = np.tile([0.5, 4.0], 2000)
     x = Predictive(mixture(POISSON, 1), one)(KEY, exposure=exposure)["x"][0]
     assert_mean(np.reshape(x, (2000, 4)), [1, 15, 8, 120])
+    unstated = Predictive(mixture(crm.PoissonComponents(1, 1), 1), one)
+    assert unstated(KEY, exposure=np.ones((4000, 2)))["x"].shape == (1, 4000, 2)
+    with pytest.raises(ValueError, match="exposure with a column for each"):
+        unstated(KEY, exposure=[1.0, 100.0])
 
 
 def test_replicates_and_marginals_are_for_each_rows_exposure(fitted):
@@ -155,7 +163,11 @@ def test_exposure_goes_by_name_and_only_where_it_belongs(fitted):
     for exposure in (named, EXPOSURE):
         cells = prepare(mixture(TABLE), FRAME, None, exposure).data.rows.exposure
         assert (cells[:, [3, 0]] == EXPOSURE).all() and (cells[:, 1:3] == 1).all()
+    assert_close(
+        *(fitted.density(x, exposure=e) for x, e in [([1, 2], [3, 4]), ([[1, 2]], [[3, 4]])]), 0
+    )
     for call, message in [
+        (lambda: prepare(mixture(TABLE), FRAME, None, named.rename(columns={"a": "c"})), "not 'a'"),
         (lambda: fitted.predict(PAIRS), "new points need one too"),
         (lambda: mixture(None).fit(KEY, X, exposure=X**2), "exposure is for counts"),
         (

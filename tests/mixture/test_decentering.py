@@ -75,6 +75,7 @@ def test_atoms_are_decentered_only_for_a_sampler_that_does_not_name_them():
     for strategy in (uniform, started(init_to_median)):
         assert latent_atoms(strategy) == {"loc_decentered", "variance_decentered"}
     mixed = {"loc_decentered", "variance"}
+    assert latent_atoms(lambda x: handlers.reparam(x, {"variance": None}), uniform) == mixed
     assert latent_atoms(started(init_to_value(values=values))) == mixed
     assert latent_atoms(lambda model: handlers.condition(model, values), uniform) == mixed
     assert latent_atoms(uniform, lambda x: handlers.block(x, hide=["variance"])) == {

@@ -201,7 +201,7 @@ def test_the_kernel_gives_draws_that_the_model_replays(quick_compile):
 def test_svi_finds_the_density():
     rng = np.random.default_rng(0)
     x = rng.normal(np.where(rng.random(2000) < 0.3, -3, 2), 1)
-    model = pitman_yor(n=10, concentration=dist.Gamma(2.0, 2.0), discount=dist.Beta(1.0, 4.0))
+    model = pitman_yor(n=30, concentration=dist.Gamma(2.0, 2.0), discount=dist.Beta(1.0, 4.0))
     fit, grid = model.fit(KEY, x, method="svi", progress_bar=False), np.linspace(-8, 7, 151)
     truth = 0.3 * stats.norm.pdf(grid, -3) + 0.7 * stats.norm.pdf(grid, 2)
     assert np.trapezoid(np.abs(np.exp(fit.log_predictive(grid)) - truth), grid) / 2 < 0.05

@@ -273,7 +273,7 @@ def test_gibbs_takes_any_arrival_kernel():
 
 @pytest.mark.release
 @pytest.mark.parametrize("n", [None, 60])
-@pytest.mark.filterwarnings("ignore:The chains disagree.*for (alpha|sigma|num_clusters)")
+@pytest.mark.filterwarnings("ignore:The chains disagree.* but agree on the density")
 def test_large_data_mix_from_one_cluster_and_from_many(n):
     rng = np.random.default_rng(0)
     group = rng.choice(4, 3000, p=[0.4, 0.3, 0.2, 0.1])

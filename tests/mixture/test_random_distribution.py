@@ -71,7 +71,9 @@ def test_misuse_is_named():
         with numpyro.plate("study", 3):
             crm.NGGPMixture().random_distribution()
 
+    uniform = crm.Components(dist.LogNormal(), lambda top: dist.Uniform(0.0, top))
     for call, message in [
+        (crm.NGGPMixture(uniform).random_distribution, "support moves"),
         (in_plate, "before the plate 'study'"),
         (lambda: crm.NGGPMixture().random_distribution(3), "event_shape must be"),
         (lambda: crm.NGGPMixture(NORMAL).random_distribution((3,)), "gives values of shape"),

@@ -31,8 +31,12 @@ def read_exposure(exposure: Any, values: Any, header: Header, counts: list[int])
         )
         own.refuse("exposure", given, np.isinf(given), "an infinite value")
         own.refuse("exposure", given, given < 0, "a negative value")
-        if own.names and len(own) > 1 and set(own.names) == set(labels):
-            given = given[:, [own.names.index(label) for label in labels]]
+        if len(own) > 1 and (named := set(own.names or ()) & set(labels)):
+            if lacking := [label for label in labels if label not in named]:
+                raise ValueError(f"exposure names some of the counts, but not {lacking[0]!r}.")
+            given = given[:, [own.labels.index(label) for label in labels]]
+    if size == 1 and given.shape == (len(counts), 1):
+        given = given.T
     rows = size if np.ndim(exposure) == 0 else len(given)
     if rows != size or given.shape[1] not in (1, len(counts)):
         raise ValueError(

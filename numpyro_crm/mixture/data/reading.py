@@ -130,13 +130,15 @@ def with_exposure(
 
 
 def some_columns(points: Any, header: Header, places: list[int]) -> Any:
-    """Of a frame that has all the data's columns by name, only these. Other points stay whole."""
+    """Of a frame that names columns of the data, only these. Other points stay whole."""
     if np.isscalar(points) or not header.names:
         return points
     table, wanted = read_table("points", points), [header.names[j] for j in places]
     names = table.header.names or ()
-    if sorted(names) != sorted(header.names):
+    if set(names).isdisjoint(header.names):
         return points
+    if lacking := [name for name in wanted if name not in names]:
+        raise ValueError(f"points has the columns {names}, and lacks {lacking[0]!r}.")
     return Table([table.columns[names.index(name)] for name in wanted], wanted, table.index)
 
 
@@ -182,7 +184,7 @@ def _align(argument: str, table: Table, like: Header) -> tuple[Table, list[int],
         table = Table([Cells(values[[j]], missing[[j]]) for j in range(table.size)], labels)
     if len(table.columns) != len(like):
         raise ValueError(
-            f"{argument} must have {len(like)} column(s), as the data did, got shape "
+            f"{argument} must have {len(like)} column(s), {like.labels[:8]}, got shape "
             f"{(table.size, *table.header.shape)}."
         )
     names, places = table.header.names, list(range(len(like)))

@@ -38,7 +38,14 @@ class PoissonFamily(ConjugateFamily):
 
     def sample_atoms(self, site: Site) -> Atoms:
         law = dist.Gamma(self.base.shape, self.base.scale)
-        return {"rate": site("rate", law.to_event(self.base.scale.ndim))}
+        rate = site("rate", law.to_event(self.base.scale.ndim))
+        if jnp.shape(rate)[1:] != self.base.scale.shape:
+            raise ValueError(
+                f"The values given for 'rate' have shape {jnp.shape(rate)}, but the model has "
+                f"{self.base.scale.size} column(s) of counts. Without data, give it an exposure "
+                "with a column for each."
+            )
+        return {"rate": rate}
 
     def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
         exposure = 1.0 if rows is None or rows.exposure is None else rows.exposure

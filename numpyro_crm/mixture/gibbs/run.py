@@ -74,7 +74,7 @@ def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Tra
     chains = list(start_chains(rng, problem, tabulate_hyperpriors(problem.prior), seeds))
     if settings.growth is None:
         return sample_chains(chains, problem, settings)
-    budget, most, is_enough = settings.growth
+    budget, _, is_enough = settings.growth
     with settings.bar("gibbs, at most", budget * len(chains)) as bar:
         traces, done = sample_chains(chains, problem, settings, bar), settings.steps
         while done < budget:
@@ -82,7 +82,7 @@ def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Tra
             if is_enough(_result(rng, problem, some, settings)):
                 break
             more = min(done, budget - done)
-            traces = _extended(chains, problem, most, traces, done, more, bar)
+            traces = _extended(chains, problem, settings, traces, done, more, bar)
             done += more
         bar.total = bar.n
     return traces
@@ -91,15 +91,16 @@ def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Tra
 def _extended(
     chains: list[Chain],
     problem: Problem,
-    most: int,
+    settings: Settings,
     traces: list[Trace],
     done: int,
     more: int,
     bar: tqdm,
 ) -> list[Trace]:
     """After `more` sweeps. The first third of all is again warm-up, and the rest evenly thinned."""
+    assert settings.growth is not None
     span = 2 * (done + more) / 3
-    thinning = math.ceil(span / most)
+    thinning = max(math.ceil(span / settings.growth.most_samples), settings.thinning)
     later = sample_chains(
         chains, problem, Settings(0, more // thinning, len(chains), thinning), bar
     )

@@ -66,17 +66,20 @@ def _seed_statistics(rng: Generator, problem: Problem, data: Rows, count: int) -
     return problem.total(stats)
 
 
-def cluster(rng: Generator, problem: Problem, formulas: Formulas, n: int) -> Floats:
+def cluster(
+    rng: Generator, problem: Problem, formulas: Formulas, n: int, start: Floats | None = None
+) -> Floats:
     """The statistics of n clusters, largest first, near a maximum of the variational bound.
 
-    A learned base measure of `formulas` is fitted to them on the way.
+    It starts from n seeds, or from the statistics `start`. A learned base measure of `formulas` is
+    fitted to them on the way.
     """
     family = as_conjugate(problem.family)
     data, (own,) = problem.local_data(), rng.spawn(1)
     size = -(-data.size * SUBSAMPLE // problem.data.size)
     some = data.take(own.permutation(data.size)[:size])
     features = family.native_rows(some)
-    stats = _seed_statistics(rng, problem, some, n)
+    stats = _seed_statistics(rng, problem, some, n) if start is None else start
     for _ in range(_ROUNDS):
         for _ in range(_EM_STEPS):
             stats = ascend(own, problem, formulas, stats, features)[0]
@@ -87,20 +90,12 @@ def cluster(rng: Generator, problem: Problem, formulas: Formulas, n: int) -> Flo
         groups = _best_merges(formulas, stats, responsibilities, problem.total)
         stats = np.array([stats[groups == group].sum(0) for group in np.unique(groups)])
         draw_bases(rng, formulas, family.rules, stats, _BASE_DRAWS)
-    stats = spread_over_all_rows(own, problem, formulas, stats)
+    everything = family.native_rows(data)
+    for _ in range(2):
+        stats = ascend(own, problem, formulas, stats, everything)[0]
     return np.concatenate(
         [stats[np.argsort(-stats[:, SIZE, 0])], no_statistics(formulas, n - len(stats))]
     )
-
-
-def spread_over_all_rows(
-    rng: Generator, problem: Problem, formulas: Formulas, stats: Floats
-) -> Floats:
-    """From the statistics of clusters of a subsample."""
-    features = as_conjugate(problem.family).native_rows(problem.local_data())
-    for _ in range(2):
-        stats = ascend(rng, problem, formulas, stats, features)[0]
-    return stats
 
 
 def ascend(

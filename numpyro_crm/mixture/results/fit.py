@@ -122,7 +122,7 @@ class MixtureFit(Generic[Model]):
             some_columns(points, header, places),
             covariates,
             record.data.select(places),
-            exposure=exposure,
+            exposure=None if counts and set(places).isdisjoint(counts) else exposure,
             allow_missing=self.model.missing == "marginalize",
             counts=lambda _: [i for i, j in enumerate(places) if j in counts],
         )

@@ -3,9 +3,8 @@
 import numpy as np
 
 from numpyro_crm._runtime.checks import warn
-from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
+from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED, more_atoms
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
-from numpyro_crm.mixture.held_atoms import atoms_for
 from numpyro_crm.mixture.results.floors import binding_floor
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
@@ -47,13 +46,13 @@ def _crowding(record: Record) -> str | None:
             "widen their prior" + ", or leave its arguments out to learn it" * can_learn + "."
         )
     if atoms := record.atoms:
-        occupied, clusters = ((x > 0).sum(-1).mean() for x in (sizes[..., :atoms], sizes))
+        occupied = (sizes[..., :atoms] > 0).sum(-1).mean()
         if occupied < MOST_OCCUPIED * atoms:
             return None
         return (
             f"atoms={atoms} is too small: the data occupy {occupied:.1f} of them on average, so "
             "rows that would share a small atom are counted apart. Fit again with "
-            f"atoms={max(2 * atoms, atoms_for(clusters))} or more, and see truncation_report()."
+            f"atoms={more_atoms(atoms, (sizes > 0).sum(-1))} or more, and see truncation_report()."
         )
     clusters = (sizes > 0).sum(-1).mean()
     if n is None or clusters < _PLAINLY_SATURATED * n:

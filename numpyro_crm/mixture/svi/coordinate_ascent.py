@@ -34,8 +34,7 @@ def run_coordinate_ascent(rng: Generator, problem: Problem, settings: Settings) 
     formulas, features, bounds = family.formulas(), family.native_rows(problem.data), [-np.inf]
     with settings.bar("svi", None) as bar:
         (trace,) = pilot_run(rng, problem, priors, 1, SUBSAMPLE, problem.prior.n or _SEEDS)
-        stats, formulas.base[:] = usual_state(trace)
-        stats = stats[np.argsort(-stats[:, SIZE, 0])][: problem.prior.n]
+        stats, formulas.base[:] = usual_state(rng, problem, trace)
         for _ in range(_MOST_PASSES):
             stats, bound = ascend(rng, problem, formulas, stats, features)
             stats, bounds = stats[stats[:, SIZE, 0] > 0.5], [*bounds, bound]

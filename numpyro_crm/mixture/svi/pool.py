@@ -40,7 +40,7 @@ def choose(table: Array, n: int, data_size: int) -> tuple[Choice, Array]:
     price = math.log(pool_size) * rows / data_size
     (places, counts), score = _prune(table, Choice(places, counts[places]), price)
     order = jnp.argsort(-counts)
-    return Choice(places[order], counts[order] * data_size / rows), score
+    return Choice(places[order], counts[order] * data_size / counts.sum()), score
 
 
 def _responsibilities(table: Array, counts: Array, floor: float) -> Array:

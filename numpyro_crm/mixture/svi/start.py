@@ -26,7 +26,7 @@ from numpyro_crm.mixture.families.quadrature import cover_of, prior_draws
 from numpyro_crm.mixture.gibbs.base_update import draw_bases
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.pilot import pilot_run, usual_state
-from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, cluster, spread_over_all_rows
+from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, cluster
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.svi.frames import find_frames, through_frame
 from numpyro_crm.mixture.svi.pool import choose
@@ -105,7 +105,7 @@ def _clusterings(words: Any, problem: Problem, priors: Hyperpriors, count: int) 
         hyperparameters, is_settled = {}, False
     else:
         traces = pilot_run(rng, problem, priors, count, SUBSAMPLE, n)
-        states = list(map(usual_state, traces))
+        states = [usual_state(rng, problem, trace) for trace in traces]
         points = np.concatenate([trace.points for trace in traces])
         chosen = np.linspace(0, len(points) - 1, _HYPERPARAMETER_DRAWS, dtype=int)
         hyperparameters = problem.prior.learned_at(points[chosen])
@@ -113,9 +113,7 @@ def _clusterings(words: Any, problem: Problem, priors: Hyperpriors, count: int) 
         is_settled = is_exact and len(points) >= _HYPERPARAMETER_DRAWS
     found, first = [], None
     for stats, formulas.base[:] in states:
-        if problem.data.size > SUBSAMPLE and not problem.sharded:
-            stats = spread_over_all_rows(rng, problem, formulas, stats)
-        stats = np.vstack([stats[np.argsort(-stats[:, SIZE, 0])], no_statistics(formulas, n)])[:n]
+        stats = np.vstack([stats, no_statistics(formulas, n)])[:n]
         first, stats = (stats, stats) if first is None else (first, _like(first, stats, formulas))
         atoms, base = _draws_given(rng, family, formulas, stats)
         found.append(_Clustering(stats[:, SIZE, 0], atoms, hyperparameters | base, is_settled))
@@ -175,7 +173,7 @@ def _start_from(
     if not problem.is_conjugate:
         sizes, of_atoms, score = _from_pool(key, problem, atoms)
         guesses |= of_atoms
-    is_occupied = sizes > 0.5
+    is_occupied = (sizes > 0.5) | (np.arange(len(sizes)) == 0)
     for name in problem.family.atom_shapes if clustering is not None else ():
         mask = is_occupied.reshape(-1, *[1] * (guesses[name][0].ndim - 1))
         guesses[name] = jnp.where(mask, guesses[name][0], 0.0), jnp.where(mask, guesses[name][1], 1)
