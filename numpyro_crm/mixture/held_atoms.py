@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
 from numpyro_crm.mixture.gibbs.eppf import SIGMA
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.pilot import pilot_run
@@ -39,3 +40,10 @@ def atoms_by_data(rng: Generator, problem: Problem) -> int:
     traces = pilot_run(rng, problem, tabulate_hyperpriors(prior), 2, _PILOT_ROWS, _PILOT_SEEDS)
     growth = max(m / _PILOT_ROWS, 1.0)
     return atoms_for(np.mean([x.counts * growth ** x.points[:, SIGMA] for x in traces]))
+
+
+def most_rows(prior: WeightPrior, atoms: int) -> float:
+    """About how many rows the prior expects to crowd so many atoms, unless the user chose those."""
+    sizes = () if prior.n or prior.atoms else (2**power for power in range(7, 24))
+    crowding = (m for m in sizes if prior.typical_clusters(m) > MOST_OCCUPIED * atoms)
+    return next(crowding, math.inf)

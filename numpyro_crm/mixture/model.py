@@ -5,52 +5,31 @@ from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of, whole_number
-from numpyro_crm._runtime.interrupts import interruptible
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
 from numpyro_crm.mixture.data.rounding import check_rounding
-from numpyro_crm.mixture.families.conjugate import ConjugateFamily
-from numpyro_crm.mixture.gibbs.length import USUAL_SWEEPS, default_length, is_too_large_for_gibbs
-from numpyro_crm.mixture.gibbs.run import run_gibbs
-from numpyro_crm.mixture.held_atoms import atoms_by_data, atoms_by_size
+from numpyro_crm.mixture.fitting import METHODS, run_method
+from numpyro_crm.mixture.held_atoms import atoms_by_size, most_rows
 from numpyro_crm.mixture.measure import Emission
-from numpyro_crm.mixture.nuts import run_nuts
 from numpyro_crm.mixture.preparation import USUAL_ROWS, Prepared, prepare, prepare_to_simulate
-from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.random_distribution import (
     RandomDistribution,
     check_event_shape,
     refuse_plates,
 )
 from numpyro_crm.mixture.results.fit import MixtureFit
-from numpyro_crm.mixture.results.health import warn_if_untrustworthy
-from numpyro_crm.mixture.results.mixing import Mixing
-from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.runs import Growth, Settings
-from numpyro_crm.mixture.svi.coordinate_ascent import suits_coordinate_ascent
 from numpyro_crm.mixture.svi.guide import guide
-from numpyro_crm.mixture.svi.run import run_svi
 from numpyro_crm.mixture.svi.start import starts_for_guide
 from numpyro_crm.mixture.weights.pitman_yor import SCORE, PitmanYorPrior
 from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior
-from numpyro_crm.numerics.uniforms import seed_from
-
-# For each method: its function, and its usual warm-up steps, draws and chains.
-_METHODS = {
-    "gibbs": (run_gibbs, USUAL_SWEEPS // 3, 2 * USUAL_SWEEPS // 3, 4),
-    "nuts": (run_nuts, 500, 1000, 4),
-    "svi": (run_svi, 0, 500, 1),
-}
-_MOST_ROWS_FOR_AUTOMATIC_NUTS = 5000
 
 
 class NGGPMixture:
@@ -214,7 +193,9 @@ class NGGPMixture:
         )
         prepared.components.check_gradients()
         measure = prepared.problem.sample_measure(prepared.site_maps)
-        law = RandomDistribution(measure, prepared.data.schema.units)
+        law = RandomDistribution(
+            measure, prepared.data.schema.units, most_rows(self.prior, len(measure.log_weights))
+        )
         if shape and law.event_shape != shape:
             raise ValueError(
                 f"{prepared.components.name} gives values of shape {law.event_shape}, but "
@@ -269,38 +250,15 @@ class NGGPMixture:
             progress_bar: Whether to show one.
         """
         check_key(key)
-        one_of("method", method, "auto", *_METHODS)
+        one_of("method", method, "auto", *METHODS)
         if not is_concrete(key, x, covariates, exposure):
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        prepared, seed = prepare(self, x, covariates, exposure), seed_from(key)
-        method = _choose_method(prepared.problem) if method == "auto" else method
-        if method != "gibbs":
-            prepared.components.check_gradients()
-        if method == "nuts" or (method == "svi" and not suits_coordinate_ascent(prepared.problem)):
-            atoms = atoms_by_data(np.random.default_rng([seed, 6]), prepared.problem)
-            prepared = prepared._replace(problem=prepared.problem.holding(atoms))
-        run, warmup, samples, chains = _METHODS[method]
-        settings = Settings(
-            whole_number("num_warmup", warmup if num_warmup is None else num_warmup, 0),
-            whole_number("num_samples", samples if num_samples is None else num_samples),
-            whole_number("num_chains", chains if num_chains is None else num_chains),
-            whole_number("thinning", thinning),
-            whole_number("batch_size", batch_size),
-            progress_bar,
+        prepared, length = prepare(self, x, covariates, exposure), (num_warmup, num_samples)
+        record = run_method(
+            key, prepared, method, length, num_chains, thinning, batch_size, progress_bar
         )
-        sizes = self.n or prepared.problem.prior.atoms or 32, _size_of_a_draw(prepared, method)
-        most = settings.lighter(*sizes) if num_samples is None else settings
-        most.check_memory(*sizes)
-        if method == "gibbs" and num_warmup is None and num_samples is None:
-            settings = _growing(prepared, seed, settings, most.num_samples)
-        else:
-            settings = most
-        with interruptible():
-            result = run(key, prepared.problem, settings)
-            record = Record(prepared, method, result, seed, progress_bar)
-            warn_if_untrustworthy(record, is_our_length=settings.growth is not None)
         return MixtureFit(self, record)
 
     def __repr__(self) -> str:
@@ -311,33 +269,7 @@ class NGGPMixture:
         return f"{maker}({self.components}, n={self.n}, {hyperparameters})"
 
 
-def _size_of_a_draw(prepared: Prepared, method: str) -> int:
-    """For one atom. Gibbs sampling also keeps the statistics of those that are occupied."""
-    family = prepared.problem.family
-    if method != "gibbs" or not isinstance(family, ConjugateFamily):
-        return family.atom_size
-    return max(family.atom_size, math.prod(family.formulas().shapes[0]) // 4)
-
-
-def _growing(prepared: Prepared, seed: int, settings: Settings, most: int) -> Settings:
-    first, budget = (settings.thinning * x for x in default_length(prepared.problem))
-    thinning = max(settings.thinning, math.ceil(2 * first / 3 / most))
-    growth = Growth(budget, most, lambda x: Mixing(Record(prepared, "gibbs", x, seed)).is_enough())
-    samples = 2 * first // 3 // thinning
-    return settings._replace(
-        num_warmup=first - samples * thinning, num_samples=samples, thinning=thinning, growth=growth
-    )
-
-
 def _holding(prepared: Prepared, rows: int) -> Prepared:
     """The plain model's atoms follow from the number of rows, since their values may be traced."""
     problem = prepared.problem
     return prepared._replace(problem=problem.holding(atoms_by_size(problem.prior, rows)))
-
-
-def _choose_method(problem: Problem) -> str:
-    if problem.can_be_infinite and is_too_large_for_gibbs(problem):
-        return "svi"
-    if problem.can_be_infinite or (problem.is_conjugate and problem.prior.n):
-        return "gibbs"
-    return "svi" if problem.sharded or problem.data.size > _MOST_ROWS_FOR_AUTOMATIC_NUTS else "nuts"

@@ -10,7 +10,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.primitives import plate
 
 from numpyro_crm._runtime.arrays import Real, Shape
-from numpyro_crm._runtime.checks import whole_number
+from numpyro_crm._runtime.checks import is_concrete, warn, whole_number
 from numpyro_crm._runtime.upstream import active_handlers, validate_sample
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.units import Units
@@ -28,9 +28,10 @@ class RandomDistribution(Distribution):
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("measure", "units")
+    pytree_aux_fields = ("most_values",)
 
-    def __init__(self, measure: Measure, units: Units) -> None:
-        self.measure, self.units = measure, units
+    def __init__(self, measure: Measure, units: Units, most_values: float = math.inf) -> None:
+        self.measure, self.units, self.most_values = measure, units, most_values
         super().__init__((), self._first.event_shape)
 
     @property
@@ -56,6 +57,11 @@ class RandomDistribution(Distribution):
     @validate_sample
     def log_prob(self, value: Real) -> Array:
         rows, shape = self._rows(value)
+        if rows.size > self.most_values and not is_concrete(value):
+            warn(
+                f"{len(self.measure.log_weights)} atoms may be too few for {rows.size:,} latent "
+                "values. Give NGGPMixture(n=None, atoms=...) twice the clusters that you expect."
+            )
         return (self.measure.log_density(rows) + self.units.log_jacobian(rows)).reshape(shape)
 
     def component_log_probs(self, values: Real) -> Array:

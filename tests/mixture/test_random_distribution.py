@@ -122,3 +122,12 @@ def test_random_effects_have_the_exact_posterior(n):
     blocks = [next(list(b) for b in each if 6 in b) for each in partitions]
     means = [(X[6] + X[b].sum() / (len(b) + 0.2)) / 2 for b in blocks]
     assert_chain_mean(draws["effects"][..., 6], probabilities @ means)
+
+
+def test_far_more_latent_values_than_the_atoms_suit_warn():
+    def log_prob(values):
+        return law_of(crm.NGGPMixture(n=None), {}).log_prob(values)
+
+    jax.eval_shape(log_prob, np.zeros(300))
+    with pytest.warns(UserWarning, match="atoms may be too few for 5,000 latent values"):
+        jax.eval_shape(log_prob, np.zeros(5000))

@@ -39,7 +39,7 @@ class PoissonFamily(ConjugateFamily):
     def sample_atoms(self, site: Site) -> Atoms:
         law = dist.Gamma(self.base.shape, self.base.scale)
         rate = site("rate", law.to_event(self.base.scale.ndim))
-        if jnp.shape(rate)[1:] != self.base.scale.shape:
+        if self.base.scale.shape not in (jnp.shape(rate), jnp.shape(rate)[1:]):
             raise ValueError(
                 f"The values given for 'rate' have shape {jnp.shape(rate)}, but the model has "
                 f"{self.base.scale.size} column(s) of counts. Without data, give it an exposure "

@@ -11,9 +11,6 @@ from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 
-_MOST_CLUSTERS_PRINTED, _MOST_FEATURES_PRINTED = 8, 5
-_LARGE_SHARE, _LARGE_SIZE = 0.02, 3
-
 
 class _Draws(NamedTuple):
     """With the axes (draw, cluster, ...). A feature is NaN where the cluster had no atom."""
@@ -90,27 +87,6 @@ def _by_cluster(record: Record, part: Posterior, features: list[Feature]) -> _Dr
     atoms = to_data_units(atoms, record.site_maps)
     with np.errstate(invalid="ignore"):
         mixing = (weights / masses[:, None]).mT
-    values = [atoms[x.site][(slice(None), slice(None), *x.entry)] for x in features]
+    values = [atoms[x.site][(slice(None),) * 2 + x.entry] for x in features]
     values = [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]
     return _Draws(share / share.sum(1, keepdims=True), certainty, values)
-
-
-def printed_clusters(record: Record, draws: int) -> list[str]:
-    """Lines that show the large clusters, and count the others."""
-    table = cluster_table(record, None, draws)
-    sizes, names = table["size"], list(table)
-    large = (sizes >= max(_LARGE_SIZE, _LARGE_SHARE * sizes.sum())).sum()
-    shown = int(np.clip(large, 1, _MOST_CLUSTERS_PRINTED))
-    columns = [["cluster", *map(str, range(shown))]]
-    for name in names[: 3 + _MOST_FEATURES_PRINTED]:
-        style = ".2f" if name in ("share", "certainty") else ".4g"
-        cells = (format(x, style if isinstance(x, float) else "") for x in table[name][:shown])
-        columns.append([str(name), *cells])
-    columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-    lines = ["  ".join(row) for row in zip(*columns, strict=True)]
-    if shown < len(sizes):
-        others = sizes[shown:]
-        lines.append(f"and {len(others)} smaller cluster(s), with {others.sum():,} row(s) in all")
-    if (hidden := len(names) + 1 - len(columns)) > 0:
-        lines.append(f"clusters() has {hidden} more column(s)")
-    return lines

@@ -1,6 +1,5 @@
 """The result of fitting a mixture, and its summaries."""
 
-import textwrap
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -8,24 +7,21 @@ from jax import Array
 
 from numpyro_crm._runtime.checks import check_memory, in_range, one_of, whole_number
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
-from numpyro_crm.mixture.data.reading import Dataset, read_dataset, some_columns
-from numpyro_crm.mixture.data.rows import Rows
-from numpyro_crm.mixture.data.schema import Columns, Level, listed
+from numpyro_crm.mixture.data.schema import Columns, Level
 from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
-from numpyro_crm.mixture.results.cluster_table import cluster_table, printed_clusters
-from numpyro_crm.mixture.results.mixing import Mixing
+from numpyro_crm.mixture.results.cluster_table import cluster_table
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
+from numpyro_crm.mixture.results.points import read_marginal, read_points
+from numpyro_crm.mixture.results.printing import describe
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.scan import LOG_DENSITY
-from numpyro_crm.mixture.weights.pitman_yor import SCORE
 from numpyro_crm.numerics.uniforms import seed_from
 
 # Known by its identity, so that the same places mean themselves when the user gives them.
 _FIRST_TWO = (0, 1)
 _LABELS_FOR_TABLE = 10_000_000
-_MOST_ROWS_FOR_PRINTED_TABLE = 200_000
 
 Model = TypeVar("Model", bound=Specification)
 
@@ -96,40 +92,6 @@ class MixtureFit(Generic[Model]):
         """The step to which each column was taken to be rounded; 0 for none."""
         return np.array(self._record.schema.rounding)
 
-    def _read(self, points: Any, covariates: Any, exposure: Any) -> Dataset:
-        record = self._record
-        data = read_dataset(
-            points,
-            covariates,
-            record.data,
-            exposure=exposure,
-            allow_missing=self.model.missing == "marginalize",
-            counts=record.components.count_columns,
-        )
-        record.components.check(data)
-        return data
-
-    def _rows(self, points: Any, covariates: Any, exposure: Any, columns: Columns | None) -> Rows:
-        """In standard units. The columns that are not asked for are missing."""
-        record, header = self._record, self._record.schema.x
-        places = [header.find("columns", x) for x in listed(() if columns is None else columns)]
-        if columns is not None and not 0 < len(set(places)) == len(places):
-            raise ValueError(f"columns must name some columns, each once, got {columns!r}.")
-        if columns is None or len(header) == 1:
-            return self._read(points, covariates, exposure).standard
-        counts = record.components.count_columns(header)
-        some = read_dataset(
-            some_columns(points, header, places),
-            covariates,
-            record.data.select(places),
-            exposure=None if counts and set(places).isdisjoint(counts) else exposure,
-            allow_missing=self.model.missing == "marginalize",
-            counts=lambda _: [i for i, j in enumerate(places) if j in counts],
-        )
-        data = Dataset(record.schema, some.rows.among(places, len(header)))
-        record.components.check(data)
-        return data.standard
-
     def density(
         self,
         points: Any,
@@ -146,7 +108,9 @@ class MixtureFit(Generic[Model]):
             exposure: The points' own, if the fit had one.
             columns: The names or places of some columns, for their marginal density.
         """
-        rows = self._rows(points, covariates, exposure, columns)
+        rows = read_marginal(
+            self._record, self.model.missing, points, covariates, exposure, columns
+        )
         size = self._record.posterior.size * rows.size
         check_memory("The densities", size, "Use log_predictive, or fewer points.")
         return np.exp(self._record.log_densities(rows))
@@ -160,7 +124,9 @@ class MixtureFit(Generic[Model]):
         columns: Columns | None = None,
     ) -> np.ndarray:
         """(point,): the log of the posterior mean of `density`, whose arguments it takes."""
-        return self._record.log_predictive(self._rows(points, covariates, exposure, columns))
+        return self._record.log_predictive(
+            read_marginal(self._record, self.model.missing, points, covariates, exposure, columns)
+        )
 
     def simulate(self, count: int | None = None, *, key: Array | None = None) -> np.ndarray:
         """(replicate, observation, ...): a new data set from each draw, or from at most `count`.
@@ -196,7 +162,11 @@ class MixtureFit(Generic[Model]):
             key: A JAX random key. Without one, every call gives the same values.
         """
         record = self._record
-        data = record.data if points is None else self._read(points, covariates, exposure)
+        data = (
+            record.data
+            if points is None
+            else read_points(self._record, self.model.missing, points, covariates, exposure)
+        )
         if draws is not None:
             size = whole_number("draws", draws) * data.rows.x.size
             check_memory("The imputations", size, "Ask for fewer draws.")
@@ -223,7 +193,7 @@ class MixtureFit(Generic[Model]):
 
         What a row lacks of 1 is the probability that its point starts a new cluster.
         """
-        data = self._read(points, covariates, exposure)
+        data = read_points(self._record, self.model.missing, points, covariates, exposure)
         rows, posterior = data.standard, self._record.posterior
         size = rows.size * posterior.components
         check_memory("The probabilities", size, "Pass the points in parts.")
@@ -339,44 +309,4 @@ class MixtureFit(Generic[Model]):
         return cls(model, storage.restore(model, data))
 
     def __repr__(self) -> str:
-        record = self._record
-        (chains, draws), rows = record.shape, record.hyperparameters
-        rows.pop(SCORE, None)
-        if record.has_cluster_sizes:
-            rows["clusters"] = self.num_clusters
-        lines = [
-            f"MixtureFit: {record.components.name}, n={self.model.prior.n}, "
-            f"{record.problem.data.size:,} observations",
-            f"  {self.method}, {chains} chain(s) of {draws:,} draws",
-        ]
-        if self.atoms:
-            lines.append(f"  {self.atoms} atoms held, and the remainder for all the smaller ones")
-        if self.method == "svi":
-            lines.append("  the intervals are approximate, and tend to be too narrow")
-        width = max([8, *map(len, rows)])
-        for name, x in rows.items():
-            low, high = np.quantile(x, [0.05, 0.95])
-            lines.append(f"  {name:<{width}} {x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
-        if self.rounding.any():
-            names = self.columns or map(str, range(self.rounding.size))
-            steps = zip(names, self.rounding.ravel(), strict=True)
-            found = [f"{step:.3g} ({name})" for name, step in steps if step]
-            found = [f"{self.rounding:.3g}"] if self.rounding.ndim == 0 else found
-            lines.append(f"  taken as rounded to {_some(found, 'rounding')}")
-        if self.levels:
-            found = [f"{name} ({len(levels)})" for name, levels in self.levels.items()]
-            lines.append(f"  categories, with their levels: {_some(found, 'levels')}")
-        if (missing := np.isnan(record.rows.matrix)).any():
-            found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
-            lines.append(f"  {' in '.join(found)}, integrated out")
-        if record.rows.size <= _MOST_ROWS_FOR_PRINTED_TABLE:
-            draws = int(np.clip(_LABELS_FOR_TABLE // 20 // record.rows.size, 16, 2000))
-            lines += ["", *(f"  {line}" for line in printed_clusters(record, draws))]
-        if note := Mixing(record).slow():
-            lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
-        return "\n".join(lines)
-
-
-def _some(items: list[str], attribute: str) -> str:
-    more = f", and {len(items) - 6} more in .{attribute}" if len(items) > 6 else ""
-    return ", ".join(items[:6]) + more
+        return describe(self._record)

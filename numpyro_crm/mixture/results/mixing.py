@@ -17,16 +17,15 @@ _NEGLIGIBLE_LOG_DENSITY, _NEGLIGIBLE_SHARE = 0.01, 0.17
 
 class Mixing:
     def __init__(self, record: Record) -> None:
-        self.has_few_rows = record.problem.data.size <= MOST_ROWS_ALL_COLLAPSED
         has_chains = record.method != "svi" and record.shape[1] >= 4
-        self.draws = _watched(record, self.has_few_rows) if has_chains else {}
+        self.draws = _watched(record) if has_chains else {}
         self.rhats = {name: rhat(x).max() for name, x in self.draws.items()}
         self.high = {name: x for name, x in self.rhats.items() if x > WORST_RHAT}
 
-    def is_enough(self) -> bool:
-        """Whether a run may end. With few rows it is cheap to wait for everything."""
-        names = self.rhats if self.has_few_rows else (_DENSITY, _SHARES)
-        counted = (_DENSITY, "num_clusters")[: 1 + self.has_few_rows]
+    def is_enough(self, is_cheap: bool) -> bool:
+        """Whether a run may end. One that `is_cheap` waits for K and the hyperparameters too."""
+        names = self.rhats if is_cheap else (_DENSITY, _SHARES)
+        counted = (_DENSITY, "num_clusters")[: 1 + is_cheap]
         with np.errstate(invalid="ignore"):
             sizes = effective_sample_size(np.dstack([self.draws[name] for name in counted]))
         is_short = ((sizes > 0) & (sizes < _ENOUGH_DRAWS)).any()
@@ -64,7 +63,8 @@ class Mixing:
         return f"{found} They move slowly: raise thinning or num_samples, and num_warmup with it."
 
 
-def _watched(record: Record, has_few_rows: bool) -> dict[str, np.ndarray]:
+def _watched(record: Record) -> dict[str, np.ndarray]:
+    has_few_rows = record.problem.data.size <= MOST_ROWS_ALL_COLLAPSED
     # The extremes of many rows lie where only clusters of a row or two matter.
     order = np.argsort(record.rows.matrix[:, record.first_measurement])
     typical = order[((np.arange(9) + 0.5) / 9 * len(order)).astype(int)]

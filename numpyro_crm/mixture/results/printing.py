@@ -1,0 +1,79 @@
+"""What `print(fit)` shows."""
+
+import textwrap
+
+import numpy as np
+
+from numpyro_crm.mixture.results.cluster_table import cluster_table
+from numpyro_crm.mixture.results.mixing import Mixing
+from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.weights.pitman_yor import SCORE
+
+_MOST_CLUSTERS_PRINTED, _MOST_FEATURES_PRINTED = 8, 5
+_LARGE_SHARE, _LARGE_SIZE = 0.02, 3
+_MOST_ROWS_FOR_TABLE, _LABELS = 200_000, 500_000
+
+
+def describe(record: Record) -> str:
+    header, rounding = record.schema.x, np.array(record.schema.rounding)
+    (chains, draws), rows = record.shape, record.hyperparameters
+    rows.pop(SCORE, None)
+    if record.has_cluster_sizes:
+        rows["clusters"] = record.num_clusters
+    lines = [
+        f"MixtureFit: {record.components.name}, n={record.prior.n}, "
+        f"{record.problem.data.size:,} observations",
+        f"  {record.method}, {chains} chain(s) of {draws:,} draws",
+    ]
+    if record.atoms:
+        lines.append(f"  {record.atoms} atoms held, and the remainder for all the smaller ones")
+    if record.method == "svi":
+        lines.append("  the intervals are approximate, and tend to be too narrow")
+    width = max([8, *map(len, rows)])
+    for name, x in rows.items():
+        low, high = np.quantile(x, [0.05, 0.95])
+        lines.append(f"  {name:<{width}} {x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
+    if rounding.any():
+        names = header.names or map(str, range(rounding.size))
+        steps = zip(names, rounding.ravel(), strict=True)
+        found = [f"{step:.3g} ({name})" for name, step in steps if step]
+        found = [f"{rounding:.3g}"] if rounding.ndim == 0 else found
+        lines.append(f"  taken as rounded to {_some(found, 'rounding')}")
+    if header.categories:
+        found = [f"{name} ({len(levels)})" for name, levels, _ in header if levels]
+        lines.append(f"  categories, with their levels: {_some(found, 'levels')}")
+    if (missing := np.isnan(record.rows.matrix)).any():
+        found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
+        lines.append(f"  {' in '.join(found)}, integrated out")
+    if record.rows.size <= _MOST_ROWS_FOR_TABLE:
+        draws = int(np.clip(_LABELS // record.rows.size, 16, 2000))
+        lines += ["", *(f"  {line}" for line in _clusters(record, draws))]
+    if note := Mixing(record).slow():
+        lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
+    return "\n".join(lines)
+
+
+def _some(items: list[str], attribute: str) -> str:
+    more = f", and {len(items) - 6} more in .{attribute}" if len(items) > 6 else ""
+    return ", ".join(items[:6]) + more
+
+
+def _clusters(record: Record, draws: int) -> list[str]:
+    """Lines that show the large clusters, and count the others."""
+    table = cluster_table(record, None, draws)
+    sizes, names = table["size"], list(table)
+    large = (sizes >= max(_LARGE_SIZE, _LARGE_SHARE * sizes.sum())).sum()
+    shown = int(np.clip(large, 1, _MOST_CLUSTERS_PRINTED))
+    columns = [["cluster", *map(str, range(shown))]]
+    for name in names[: 3 + _MOST_FEATURES_PRINTED]:
+        style = ".2f" if name in ("share", "certainty") else ".4g"
+        cells = (format(x, style if isinstance(x, float) else "") for x in table[name][:shown])
+        columns.append([str(name), *cells])
+    columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    lines = ["  ".join(row) for row in zip(*columns, strict=True)]
+    if shown < len(sizes):
+        others = sizes[shown:]
+        lines.append(f"and {len(others)} smaller cluster(s), with {others.sum():,} row(s) in all")
+    if (hidden := len(names) + 1 - len(columns)) > 0:
+        lines.append(f"clusters() has {hidden} more column(s)")
+    return lines
