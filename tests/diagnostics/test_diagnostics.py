@@ -21,7 +21,7 @@ def test_log_weights_are_ratios_of_the_partition_laws():
     prior, count = crm.NGGPMixture(n=5, alpha=1).prior, len(exact.LOG_U)
     for row, index in zip(sizes, sigma, strict=True):
         found = log_weights_to_infinite(
-            prior, {"sigma": np.full(count, index)}, exact.LOG_U, np.tile(row, (count, 1))
+            prior, {"sigma": np.full(count, index)}, exact.LOG_U, np.tile(row, (count, 1)), None
         )
         infinite, finite = (
             exact.log_joint_with_u(7, 1, index, n)(row[row > 0].tolist()) for n in (None, 5)
