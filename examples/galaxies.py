@@ -63,6 +63,9 @@ density_axes.legend(frameon=False)
 options.save(density_axes.figure, "galaxies")
 
 # %%
+# The merging moves the number of clusters by less than its Monte Carlo error. The report approves
+# only when it is sure that the gap is under 2%, so after a run this short it may ask for more draws.
+#
 # The band on the left holds 90% of the posterior for the density at each velocity. The gaps around
 # the slowest and the fastest galaxies are clear. The dip between the two main modes is likely, but
 # the band is wide there. Total variation is the most that two densities can differ on the

@@ -81,7 +81,7 @@ def test_a_category_among_the_covariates_becomes_indicators(tmp_path):
     with pytest.raises(ValueError, match="a level that the data did not have in row 0"):
         opened.log_predictive([0.0], [1.5])
     across = opened.plot()[0].collections[0].get_offsets()[:, 0]
-    assert (across.round() == group.cat.codes).all()
+    assert (across.round() == group.cat.codes.to_numpy()).all()
     plt.close("all")
 
 
