@@ -64,7 +64,7 @@ options.save(density_axes.figure, "galaxies")
 
 # %%
 # The merging moves the number of clusters by less than its Monte Carlo error. The report approves
-# only when it is sure that the gap is under 2%, so after a run this short it may ask for more draws.
+# only when it is sure that the gap is under 2%, so after a short run it may ask for more draws.
 #
 # The band on the left holds 90% of the posterior for the density at each velocity. The gaps around
 # the slowest and the fastest galaxies are clear. The dip between the two main modes is likely, but
