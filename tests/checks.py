@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 Z = 4.5
 LEAST_EFFECTIVE_SIZE = 100
@@ -63,3 +63,12 @@ def assert_no_nan(output):
     """In printed text, however it is spelt or bracketed."""
     found = re.search(r".*\bnan\b.*", output, re.IGNORECASE)
     assert not found, found[0]
+
+
+def assert_weights_sum_out_u(log_weights, infinite, finite):
+    """All three are on a grid of log u. The last two are the joint densities with a partition."""
+    ratio = special.logsumexp(infinite) - special.logsumexp(finite)
+    near = finite > finite.max() - 20
+    mean = special.logsumexp((log_weights + finite)[near]) - special.logsumexp(finite)
+    assert_close(mean, ratio, 1e-4)
+    assert np.abs(log_weights[near] - ratio).max() < 0.1 < np.ptp((infinite - finite)[near])

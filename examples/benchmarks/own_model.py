@@ -3,10 +3,8 @@
 Give the path of an edge list to fit that network in place of the airline routes of 2008.
 """
 
-from one_core import timed  # isort: skip
+from one_core import import_seconds, timed  # isort: skip
 
-import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -20,12 +18,6 @@ import numpyro_crm as crm
 sys.path.append(str(Path(__file__).parents[1]))
 from caron_fox import fit
 from edge_list import read_edges
-
-
-def import_seconds() -> float:
-    before = sum(os.times()[2:4])
-    subprocess.run([sys.executable, "-c", "import numpyro"], check=True)
-    return sum(os.times()[2:4]) - before
 
 
 def log_density(x: jax.Array) -> jax.Array:

@@ -1,14 +1,13 @@
 """The finite iid construction."""
 
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm._runtime.checks import is_concrete, one_of, require
+from numpyro_crm._runtime.checks import is_concrete, one_of, require, warn
 from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
@@ -66,10 +65,9 @@ class IID(Construction):
                 ratios = np.exp(np.asarray(self.race.log_count(log_time))) / self.n
             worst = ratios.flat[np.argmax(np.abs(ratios - 1))]
             if abs(worst - 1) > 0.1:
-                warnings.warn(
+                warn(
                     f'time="asymptotic" gives Psi(f(n))/n = {worst:.3g}, far from 1, so the total '
-                    'mass is biased. Use time="exact" or a larger n.',
-                    stacklevel=4,
+                    'mass is biased. Use time="exact" or a larger n.'
                 )
         return log_time
 

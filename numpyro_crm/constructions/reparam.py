@@ -1,6 +1,5 @@
 """The non-centred form of the constructions."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from numpyro.distributions import Distribution
 from numpyro.infer.reparam import Reparam
 
 from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.checks import warn
 from numpyro_crm._runtime.upstream import unwrap, wrap_bodies
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.normalized import Normalized
@@ -48,11 +48,10 @@ class NonCenteredReparam(Reparam):
                 f"LogSpace or Normalized, but site {name!r} has {type(construction).__name__}."
             )
         if crowds_one(construction.process, least_gap()):
-            warnings.warn(
+            warn(
                 f"With so small a c + sigma, some weights of site {name!r} lie nearer to 1 than "
                 f"NonCenteredReparam can reach in float{precision().bits}, so inference will be "
-                "biased. Sample the LogSpace of the construction, without the reparameteriser.",
-                stacklevel=2,
+                "biased. Sample the LogSpace of the construction, without the reparameteriser."
             )
 
         def draw(stage: str, law: LogNative, n: int) -> Array:

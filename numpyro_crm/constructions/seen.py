@@ -6,11 +6,11 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from numpyro_crm._runtime.arrays import Shape
-from numpyro_crm._runtime.checks import check_instance, whole_number
+from numpyro_crm._runtime.checks import whole_number
 from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm.distributions.log_space import LogNative
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.processes.process import Process
+from numpyro_crm.processes.process import Process, check_process
 
 
 class SeenWeights(LogNative):
@@ -32,7 +32,7 @@ class SeenWeights(LogNative):
     pytree_data_fields = ("process",)
 
     def __init__(self, process: Process, k: int, *, validate_args: bool | None = None) -> None:
-        check_instance("process", process, Process, "a process, such as GammaProcess(1.0)")
+        check_process(process)
         self.process = process
         event_shape = (whole_number("k", k, 0),)
         super().__init__(process.batch_shape, event_shape, validate_args=validate_args)

@@ -8,7 +8,6 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from numpyro_crm._runtime.arrays import Real, Shape, as_float
-from numpyro_crm._runtime.checks import check_instance
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.distributions.supports import LogNonnegative
@@ -16,7 +15,7 @@ from numpyro_crm.numerics.logspace import at_least, capped_exp, log1mexp_of_log
 from numpyro_crm.numerics.tweedie import half_deviance, log_density_at_mean
 from numpyro_crm.numerics.tweedie_draws import sample_log_total
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
-from numpyro_crm.processes.process import Process
+from numpyro_crm.processes.process import Process, check_process
 from numpyro_crm.races.choice import GAMMA_FAMILY
 
 
@@ -42,7 +41,7 @@ class TotalMass(SizeLaw):
     process: GeneralizedGammaProcess
 
     def __init__(self, process: Process, *, validate_args: bool | None = None) -> None:
-        check_instance("process", process, Process, "a process, such as GammaProcess(1.0)")
+        check_process(process)
         if not isinstance(process, GeneralizedGammaProcess) or type(process) not in GAMMA_FAMILY:
             raise ValueError(
                 "TotalMass is known only for the generalized gamma family, got "

@@ -5,7 +5,6 @@ guide asks for its map from the real line.
 """
 
 import math
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
 from numpyro_crm._runtime.arrays import Real, leading, precision
-from numpyro_crm._runtime.checks import is_concrete
+from numpyro_crm._runtime.checks import is_concrete, warn
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.distributions.supports import WeightConstraint, weight_transform
@@ -76,12 +75,11 @@ class _UnderflowingWeights(WeightConstraint):
 @biject_to.register(_Underflowing)
 @biject_to.register(_UnderflowingWeights)
 def _warn_and_map(marked: _Underflowing | _UnderflowingWeights) -> Transform:
-    warnings.warn(
+    warn(
         f"Some of these weights lie below {precision().tiny:.0e}, or within {precision().eps:.0e} "
         f"of an upper bound, which float{precision().bits} cannot hold, so NUTS will diverge and "
         "SVI will be biased. Use numpyro_crm.noncentered(model), or give the site "
-        "NonCenteredReparam.",
-        stacklevel=2,
+        "NonCenteredReparam."
     )
     if isinstance(marked, WeightConstraint):
         return weight_transform(marked)

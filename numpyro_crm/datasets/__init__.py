@@ -59,7 +59,7 @@ def faithful() -> np.ndarray:
 
 
 def penguins() -> Any:
-    """344 penguins of the Palmer Archipelago, as a pandas frame, with its 19 gaps.
+    """344 penguins of the Palmer Archipelago, as a pandas frame, with its 19 missing values.
 
     `species`, `island` and `sex` are categories. The other columns are the length and depth of the
     bill, the length of the flipper, the body's mass, and the `year`.

@@ -45,6 +45,9 @@ class TruncationReport:
         infinite_draws: (chain, draw): K under the infinite model, if it was `sampled`.
         atoms: How many atoms NUTS or SVI held beside the remainder, with `n=None`.
         suggested_atoms: The `atoms` to fit next; `atoms` itself if that was enough.
+        peak_saturation: The 99% quantile of the share of the `n` atoms that are occupied. Above 0.5
+            the draws miss the upper tail of K, and the weights cannot be trusted. It is 0 beside a
+            remainder, which sets no limit on K.
     """
 
     n: int | None
@@ -63,6 +66,7 @@ class TruncationReport:
     infinite_draws: np.ndarray | None = None
     atoms: int | None = None
     suggested_atoms: int | None = None
+    peak_saturation: float = 0.0
 
     @property
     def sampled(self) -> bool:
@@ -76,20 +80,13 @@ class TruncationReport:
         which over 55% are occupied are always too few.
         """
         gap = abs(self.corrected_num_clusters - self.num_clusters)
-        excess, margin = (
-            gap - _NEGLIGIBLE_GAP * self.num_clusters,
-            STANDARD_ERRORS * self.gap_error,
-        )
+        excess, margin = gap - _NEGLIGIBLE_GAP * self.num_clusters, STANDARD_ERRORS * self.gap_error
         if self.atoms and self.saturation > MOST_OCCUPIED:
             return "too small"
+        if (self.reliable or self.sampled) and abs(excess) > margin:
+            return "too small" if excess > 0 else "large enough"
         if self.reliable or self.sampled:
-            return (
-                "large enough"
-                if excess < -margin
-                else "too small"
-                if excess > margin
-                else "undecided"
-            )
+            return "undecided"
         # Weights that fail understate the gap.
         evident = self.independent_draws >= LEAST_EFFECTIVE_DRAWS and excess > margin
         beyond_reach = self.effective_draws < _MIN_EFFECTIVE_SHARE * self.weights.size
@@ -111,10 +108,8 @@ class TruncationReport:
             f"The infinite model has {self.corrected_num_clusters:.1f} ± "
             f"{self.corrected_error:.1f}, a gap of {gap - 1:+.1%} ± {error:.1%}."
         )
-        doubts = _doubts(self.pareto_k, self.saturation, self.effective_draws, self.weights.size)
-        why = (
-            ", and ".join(doubts) or f"they amount to {self.independent_draws:.0f} independent ones"
-        )
+        too_few = f"they amount to {self.independent_draws:.0f} independent ones"
+        why = ", and ".join(self._doubts) or too_few
         if self.reliable:
             yield (
                 f"{found} This correction is reliable: Pareto k = {self.pareto_k:.2f}, and "
@@ -134,14 +129,32 @@ class TruncationReport:
         subject = "n" if self.n else "The number of atoms"
         if self.verdict == "large enough":
             return f"{subject} is large enough."
-        if self.verdict == "undecided":
-            return (
-                f"The gap may lie on either side of {_NEGLIGIBLE_GAP:.0%}. Take more draws, or "
-                f"to be safe {name}={more}."
-            )
-        quote = "Quote the corrected figure, or fit" if self.reliable or self.sampled else "Fit"
-        infinite = (" or n=None" if self.n else ' or method="gibbs"') * self.sampled
-        return f"{subject} is too small. {quote} again with {name}={more}{infinite}."
+        exact = (" or n=None" if self.n else ' or method="gibbs"') * self.sampled
+        again, has_gap = f"again with {name}={more}{exact}.", self.reliable or self.sampled
+        if self.verdict == "too small":
+            quote = "Quote the corrected figure, or fit" if has_gap else "Fit"
+            return f"{subject} is too small. {quote} {again}"
+        if self._doubts and not self.sampled:
+            return f"Fit {again}"
+        return (
+            f"The gap may lie on either side of {_NEGLIGIBLE_GAP:.0%}. Take more draws, or to be "
+            f"safe fit {again}"
+        )
+
+    @property
+    def _doubts(self) -> list[str]:
+        """The reasons to distrust the correction that a longer run would not remove."""
+        doubts, effective, draws = [], self.effective_draws, self.weights.size
+        if self.saturation > _MAX_SATURATION:
+            doubts.append(f"the data occupy {self.saturation:.0%} of the atoms")
+        elif self.peak_saturation > _MAX_SATURATION:
+            doubts.append(f"some of them occupy {self.peak_saturation:.0%} of the atoms")
+        # The index ignores the tail's size, so among nearly equal weights it measures only noise.
+        if not self.pareto_k <= _MAX_PARETO_K and effective < _NEARLY_EQUAL_SHARE * draws:
+            doubts.append(f"the importance weights have Pareto k = {self.pareto_k:.2f}")
+        if effective < _MIN_EFFECTIVE_SHARE * draws:
+            doubts.append(f"the weights amount to {effective:.0f} of {draws} draws")
+        return doubts
 
 
 def report_from_weights(
@@ -160,23 +173,37 @@ def report_from_weights(
     """
     weights, k = _smoothed(log_weights, clusters)
     mean, corrected = float(clusters.mean()), float((weights * clusters).sum())
-    terms = clusters.size * weights * (clusters - corrected)
-    effective, saturation = float(1 / (weights**2).sum()), (occupied or mean) / (n or math.inf)
+    terms, effective = clusters.size * weights * (clusters - corrected), 1 / (weights**2).sum()
     size = min(_effective_size(clusters), distinct)
-    independent = effective * size / clusters.size
-    trusted = not _doubts(k, saturation, effective, clusters.size)
-    reliable = n is None or (trusted and independent >= LEAST_EFFECTIVE_DRAWS)
-    error, gap_error = (_standard_error(x, distinct) for x in (terms, terms - clusters))
-    infinite = None if reliable or sample_infinite is None else sample_infinite()
+    report = TruncationReport(
+        n=n,
+        reliable=True,
+        pareto_k=k,
+        saturation=(occupied or mean) / (n or math.inf),
+        effective_draws=float(effective),
+        num_clusters=mean,
+        corrected_num_clusters=corrected,
+        corrected_error=_standard_error(terms, distinct),
+        suggested_n=n,
+        weights=weights,
+        exact=exact,
+        independent_draws=float(effective * size / clusters.size),
+        gap_error=_standard_error(terms - clusters, distinct),
+        peak_saturation=float(np.quantile(clusters, 0.99)) / n if n and occupied is None else 0.0,
+    )
+    if n and (report._doubts or not report.independent_draws >= LEAST_EFFECTIVE_DRAWS):
+        report = replace(report, reliable=False)
+    infinite = None if report.reliable or sample_infinite is None else sample_infinite()
     if infinite is not None:
-        corrected, error = float(infinite.mean()), _standard_error(infinite)
         # A few draws may show too little spread.
         spread = clusters.std() if size >= 20 else max(clusters.std(), infinite.std())
-        gap_error = math.hypot(error, spread / math.sqrt(size))
-    figures = k, saturation, effective, mean, corrected, error
-    report = TruncationReport(
-        n, reliable, *figures, n, weights, exact, independent, gap_error, infinite
-    )
+        report = replace(
+            report,
+            infinite_draws=infinite,
+            corrected_num_clusters=float(infinite.mean()),
+            corrected_error=(error := _standard_error(infinite)),
+            gap_error=math.hypot(error, spread / math.sqrt(size)),
+        )
     if occupied is not None:
         report = replace(report, n=None, suggested_n=None, atoms=n, suggested_atoms=n)
     if n is None or report.verdict == "large enough":
@@ -189,19 +216,6 @@ def report_from_weights(
 
 def more_atoms(atoms: int, clusters: np.ndarray) -> int:
     return max(2 * atoms, math.ceil(2 * np.quantile(clusters, 0.95)))
-
-
-def _doubts(pareto_k: float, saturation: float, effective: float, draws: int) -> list[str]:
-    """The reasons to distrust the correction that a longer run would not remove."""
-    doubts = []
-    if saturation > _MAX_SATURATION:
-        doubts.append(f"the data occupy {saturation:.0%} of the atoms")
-    # The index ignores the tail's size, so among nearly equal weights it measures only noise.
-    if not pareto_k <= _MAX_PARETO_K and effective < _NEARLY_EQUAL_SHARE * draws:
-        doubts.append(f"the importance weights have Pareto k = {pareto_k:.2f}")
-    if effective < _MIN_EFFECTIVE_SHARE * draws:
-        doubts.append(f"the weights amount to {effective:.0f} of {draws} draws")
-    return doubts
 
 
 def _smoothed(log_weights: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, float]:

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
-from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
+from numpyro_crm.numerics.logspace import log_gamma_density_at_mode, scaled_exp_excess
 from numpyro_crm.numerics.poisson_draws import sample_poisson
 
 
@@ -26,5 +26,5 @@ class Counts(dist.Poisson):
         positive = as_float(value) > 1e-12
         x = jnp.where(positive, as_float(value), 1.0)
         log_ratio = jnp.log(jnp.maximum(self.rate / x, float(precision().tiny)))
-        saturated = log_gamma_density(x, jnp.log(x)) - jnp.log(x)
+        saturated = log_gamma_density_at_mode(x) - jnp.log(x)
         return jnp.where(positive, saturated - x * scaled_exp_excess(0.0, log_ratio), -self.rate)

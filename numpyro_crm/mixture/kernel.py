@@ -43,7 +43,13 @@ from numpyro_crm.mixture.gibbs.sweep import Schedule
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values, WeightPrior
+from numpyro_crm.mixture.weights.prior import (
+    RESIDUAL,
+    STANDARD_WEIGHTS,
+    WEIGHT_SITES,
+    Values,
+    WeightPrior,
+)
 from numpyro_crm.numerics.uniforms import random_words
 
 
@@ -120,7 +126,7 @@ class MixtureGibbs(MCMCKernel):
         draw |= {name: shaped(slots, *shape) for name, shape in problem.family.atom_shapes.items()}
         draw |= {name: shaped(*shape) for name, shape in problem.family.base_shapes.items()}
         draw |= {"log_weights": shaped(slots), "weights": shaped(slots)}
-        draw |= {STANDARD_WEIGHTS: shaped(slots)} if self.model.n else {"residual_weight": shaped()}
+        draw |= {STANDARD_WEIGHTS: shaped(slots)} if self.model.n else {RESIDUAL: shaped()}
         draw |= {"cluster_sizes": shaped(slots, dtype=np.int32), "num_clusters": shaped(dtype=int)}
         draw |= {"labels": labels} if self.keep_labels else {}
         family = as_conjugate(problem.family)

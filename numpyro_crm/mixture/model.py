@@ -22,7 +22,7 @@ from numpyro_crm.mixture.measure import Emission
 from numpyro_crm.mixture.preparation import USUAL_ROWS, Prepared, prepare, prepare_to_simulate
 from numpyro_crm.mixture.random_distribution import (
     RandomDistribution,
-    check_event_shape,
+    as_event_shape,
     refuse_plates,
 )
 from numpyro_crm.mixture.results.fit import MixtureFit
@@ -184,7 +184,7 @@ class NGGPMixture:
         Args:
             event_shape: That of one value: `()`, or `(d,)` for vectors.
         """
-        shape = check_event_shape(event_shape)
+        shape = as_event_shape(event_shape)
         if self.components is not None and self.components.has_covariates:
             raise ValueError("A mixture of regressions is not the law of one value.")
         refuse_plates()

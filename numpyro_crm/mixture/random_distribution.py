@@ -78,16 +78,15 @@ class RandomDistribution(Distribution):
 
         Its mean over the posterior is the posterior mean of K.
         """
-        shares, held = (
-            jax.nn.softmax(self.component_log_probs(values)),
-            len(self.measure.log_weights),
-        )
-        shares = shares.reshape(-1, shares.shape[-1])
+        held, logs = len(self.measure.log_weights), self.component_log_probs(values)
+        responsibilities = jax.nn.softmax(logs.reshape(-1, logs.shape[-1]))
         # Each value on the remainder is a cluster of one.
-        return (1 - (1 - shares[:, :held]).prod(0)).sum() + shares[:, held:].sum()
+        return (1 - (1 - responsibilities[:, :held]).prod(0)).sum() + responsibilities[
+            :, held:
+        ].sum()
 
 
-def check_event_shape(shape: Any) -> Shape:
+def as_event_shape(shape: Any) -> Shape:
     if not isinstance(shape, tuple | list) or len(shape) > 1 or tuple(shape) == (1,):
         raise ValueError(f"event_shape must be () for a number or (d,) with d > 1, got {shape!r}.")
     return tuple(whole_number("event_shape", size) for size in shape)

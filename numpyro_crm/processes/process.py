@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from numpyro_crm._runtime.arrays import Real, as_float, by_precision, leading
-from numpyro_crm._runtime.checks import in_range, is_concrete, require
+from numpyro_crm._runtime.checks import check_instance, in_range, is_concrete, require
 from numpyro_crm._runtime.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.versions import runs_user_code
@@ -164,6 +164,10 @@ class Process(Extensible):
     def _rough_log_inverse_tail(self, log_count: Array) -> Array:
         shape = jnp.broadcast_shapes(log_count.shape, self.batch_shape)
         return self.log_range.from_real(jnp.zeros(shape))
+
+
+def check_process(process: Any) -> None:
+    check_instance("process", process, Process, "a process, such as GammaProcess(1.0)")
 
 
 def log_any_success(log_trials: Real, log_p: Array) -> Array:

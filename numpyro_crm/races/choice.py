@@ -1,12 +1,10 @@
 """Checks a process and an arrival kernel against each other, and picks their fastest race."""
 
-import warnings
-
 import jax
 import numpy as np
 
 from numpyro_crm._runtime.arrays import leading, precision
-from numpyro_crm._runtime.checks import check_instance, is_concrete, require
+from numpyro_crm._runtime.checks import is_concrete, require, warn
 from numpyro_crm._runtime.staging import is_literal
 from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.arrivals.arrival import Arrival, check_arrival
@@ -21,7 +19,7 @@ from numpyro_crm.processes.generalized_gamma import (
     GeneralizedGammaProcess,
     StableProcess,
 )
-from numpyro_crm.processes.process import Process
+from numpyro_crm.processes.process import Process, check_process
 from numpyro_crm.processes.stable_beta import BetaProcess, StableBetaProcess, crowds_one
 from numpyro_crm.races.deterministic import DeterministicRace
 from numpyro_crm.races.exponential import ExponentialRace
@@ -48,7 +46,7 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
     Raises:
         ValueError: If the process has finitely many atoms, or infinitely many arrive at once.
     """
-    check_instance("process", process, Process, "a process, such as GammaProcess(1.0)")
+    check_process(process)
     if arrival is None:
         arrival = ParetoArrival() if isinstance(process, StableBetaProcess) else GammaArrival(2.0)
     check_arrival(arrival)
@@ -58,11 +56,10 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
     if isinstance(arrival, DeterministicArrival | PowerArrival) and crowds_one(
         process, least_gap()
     ):
-        warnings.warn(
+        warn(
             f"With so small a c + sigma, some weights lie nearer to 1 than float{precision().bits} "
             f"can tell apart, and {type(arrival).__name__} orders them by that distance. Its times "
-            "and densities are not to be trusted: use ParetoArrival.",
-            stacklevel=2,
+            "and densities are not to be trusted: use ParetoArrival."
         )
     return unchecked_race(process, arrival)
 

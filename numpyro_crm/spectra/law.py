@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from numpyro_crm._runtime.arrays import Real, Shape, as_float
-from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, whole_number
+from numpyro_crm._runtime.checks import check_key, is_concrete, whole_number
 from numpyro_crm._runtime.pytree import map_over_batch
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.arrivals.arrival import Arrival
@@ -19,7 +19,7 @@ from numpyro_crm.constructions.iid import IID
 from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.numerics.counting import log_poisson_pmf
 from numpyro_crm.numerics.uniforms import split
-from numpyro_crm.processes.process import Process
+from numpyro_crm.processes.process import Process, check_process
 from numpyro_crm.spectra.counts import SpectrumConstraint, Tally, tally, whole_counts
 
 Atoms = Process | IID
@@ -44,7 +44,7 @@ class Spectrum(Composable):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        check_instance("process", process, Process, "a process, such as GammaProcess(1.0)")
+        check_process(process)
         event_shape = (whole_number("m", m),)
         if n is None and arrival is not None:
             raise ValueError("arrival applies only to a finite n, but n is None.")

@@ -8,7 +8,7 @@ import numpyro_crm as crm
 from numpyro_crm.diagnostics.truncation_report import report_from_weights
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from tests import exact
-from tests.checks import Z, assert_close
+from tests.checks import Z, assert_close, assert_weights_sum_out_u
 from tests.definitions import GGP
 
 
@@ -17,7 +17,6 @@ def test_log_weights_are_ratios_of_the_partition_laws():
         np.array([[3, 0, 2, 2, 0], [7, 0, 0, 0, 0], [1, 1, 1, 2, 2]]),
         np.array([0.2, 0.4, 0.7]),
     )
-    # At each u the ratio is that of the two integrands, whose integrals are the laws.
     prior, count = crm.NGGPMixture(n=5, alpha=1).prior, len(exact.LOG_U)
     for row, index in zip(sizes, sigma, strict=True):
         found = log_weights_to_infinite(
@@ -26,8 +25,7 @@ def test_log_weights_are_ratios_of_the_partition_laws():
         infinite, finite = (
             exact.log_joint_with_u(7, 1, index, n)(row[row > 0].tolist()) for n in (None, 5)
         )
-        near = finite > finite.max() - 20
-        assert_close(found[near], (infinite - finite)[near], 1e-6)
+        assert_weights_sum_out_u(found, infinite, finite)
 
 
 def test_the_verdict_follows_the_weights():
@@ -48,6 +46,16 @@ def test_the_verdict_follows_the_weights():
     assert not report(10.1, 50, draws=15).reliable
     verdicts = [report(target, 50).verdict for target in (10.05, 10.2, 11, 25)]
     assert verdicts == ["large enough", "undecided", "too small", "too small"]
+
+
+def test_a_tail_of_k_that_nears_n_is_not_reliable():
+    clusters = np.random.default_rng(0).negative_binomial(10, 0.4, (4, 1000))
+    crowded, roomy = (
+        report_from_weights(0.0 * clusters, clusters, n, exact=True) for n in (50, 80)
+    )
+    assert crowded.saturation < 0.5 < crowded.peak_saturation and not crowded.reliable
+    assert crowded.verdict == "undecided" and "Fit again with n=" in str(crowded)
+    assert roomy.verdict == "large enough"
 
 
 def test_a_few_draws_repeated_are_not_reliable():

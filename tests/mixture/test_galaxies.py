@@ -45,6 +45,17 @@ def test_fifteen_atoms_are_too_few_and_the_suggestion_is_enough():
     assert reference_fit(report.suggested_n).truncation_report().reliable
 
 
+@SLOW
+def test_a_long_run_does_not_approve_fifty_atoms_under_a_learned_sigma():
+    # The infinite model has 3.6% more clusters, in a tail of K that fifty atoms never reach.
+    length = {"num_samples": 10_000, "thinning": 2, "progress_bar": False}
+    finite, infinite = (crm.NGGPMixture(n=n).fit(KEY, X, **length) for n in (50, None))
+    report = finite.truncation_report()
+    assert report.sampled and report.verdict != "large enough"
+    slack = Z * report.corrected_error
+    assert_chain_mean(infinite.num_clusters, report.corrected_num_clusters, slack=slack)
+
+
 @pytest.mark.release
 def test_the_verdict_does_not_depend_on_the_seed():
     for n, given, verdict in [(50, (1, 0.4), "too small"), (800, (None, None), "large enough")]:

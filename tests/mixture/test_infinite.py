@@ -15,7 +15,13 @@ from scipy import integrate, special, stats
 import numpyro_crm as crm
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from tests import exact
-from tests.checks import assert_chain_mean, assert_close, assert_mean, assert_uniform
+from tests.checks import (
+    assert_chain_mean,
+    assert_close,
+    assert_mean,
+    assert_uniform,
+    assert_weights_sum_out_u,
+)
 from tests.mixture.families import EXAMPLES, X, prepared
 from tests.mixture.tables import TABLES
 
@@ -67,24 +73,20 @@ def test_predictive_gives_back_the_weights_of_a_gibbs_run():
 
 
 def test_the_weight_to_the_infinite_model_sums_over_where_single_rows_lie():
-    sizes, n, r, place = [3, 1, 1, 2], 4, 0.2, 100
-    log_u = exact.LOG_U[place]
-    finite = [exact.log_joint_with_u(7 - j, 1.0, 0.4, n) for j in range(3)]
+    sizes, n, r, log_u = [3, 1, 1, 2], 4, 0.2, exact.LOG_U
     terms = [
-        special.comb(2, j)
-        * np.exp(finite[j]([3, 2] + [1] * (2 - j))[place] + j * (log_u + np.log(r)))
-        * special.gamma(7 - j)
-        / special.gamma(7)
+        exact.log_joint_with_u(7 - j, 1.0, 0.4, n)([3, 2] + [1] * (2 - j))
+        + j * (log_u + np.log(r))
+        + np.log(special.comb(2, j) * special.gamma(7 - j) / special.gamma(7))
         for j in range(3)
     ]
-    expected = exact.log_joint_with_u(7, 1.0, 0.4, None)(sizes)[place] - np.log(sum(terms))
-    prior = crm.NGGPMixture(n=n, alpha=1, sigma=0.4).prior
-    found = log_weights_to_infinite(prior, {}, np.array([log_u]), np.array([sizes]), np.log([r]))
-    assert_close(found, expected + np.exp(log_u) * r, 1e-6)
+    finite = special.logsumexp(terms, 0) - np.exp(log_u) * r
+    prior, rows = crm.NGGPMixture(n=n, alpha=1, sigma=0.4).prior, np.tile(sizes, (len(log_u), 1))
+    found = log_weights_to_infinite(prior, {}, log_u, rows, np.full(len(rows), np.log(r)))
+    assert_weights_sum_out_u(found, exact.log_joint_with_u(7, 1.0, 0.4, None)(sizes), finite)
 
 
 def pulled():
-
     loc = numpyro.sample("loc", dist.Normal(0.0, 3.0))
     numpyro.factor("pull", -2 * (loc - 1) ** 2)
     return loc

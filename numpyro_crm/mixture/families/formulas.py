@@ -1,11 +1,13 @@
 """The native side of a conjugate family, on which Gibbs sampling and a fit's summaries run."""
 
+import math
 from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
 
 Floats = np.ndarray
+LOG_PI, LOG_2_PI = math.log(math.pi), math.log(2 * math.pi)
 
 BLOCK = 128
 """The most rows that `log_densities` takes at once."""

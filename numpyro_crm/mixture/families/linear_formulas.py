@@ -13,10 +13,16 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native, native_methods
 from numpyro_crm.mixture.families.base_measure import PRECISION, SCALE, SHAPE, draw_inverse_scale
-from numpyro_crm.mixture.families.formulas import BLOCK, RELATIVE_FLOOR, SIZE, Floats
+from numpyro_crm.mixture.families.formulas import (
+    BLOCK,
+    LOG_2_PI,
+    LOG_PI,
+    RELATIVE_FLOOR,
+    SIZE,
+    Floats,
+)
 from numpyro_crm.mixture.families.moments import Moments
 
-_LOG_PI, _LOG_2_PI = math.log(math.pi), math.log(2 * math.pi)
 DF, CONSTANT = 0, 1
 """Along the last row of a cache. There are two constants, for the two predictive densities."""
 
@@ -103,7 +109,7 @@ class LinearFormulas(NamedTuple):
         return log_pivots(self.factor, p, p + d)
 
     def log_marginal(self, stats: Floats, k: int) -> float:
-        total = -stats[k, SIZE, 0] * self.d / 2 * _LOG_PI
+        total = -stats[k, SIZE, 0] * self.d / 2 * LOG_PI
         for share in (0.0, 1.0):
             df = self.unit * self.base[SHAPE] + share * stats[k, SIZE, 0]
             volume = df * self.factorize(stats, k, share, 0.0)
@@ -125,7 +131,7 @@ class LinearFormulas(NamedTuple):
                 cache[k, side * size + i, i] = 1 / self.factor[i, i]
             gammas = math.lgamma((df + 1 - side) / 2) - math.lgamma((df + 1 - side - d) / 2)
             change = more * df * (volume - other) - other
-            cache[k, 2 * size, CONSTANT + side] = gammas + change - d / 2 * _LOG_PI
+            cache[k, 2 * size, CONSTANT + side] = gammas + change - d / 2 * LOG_PI
 
     @inlined
     def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
@@ -179,7 +185,7 @@ class LinearFormulas(NamedTuple):
         p, d, work = self.p, self.d, self.work
         if self.is_rounded and atoms[k, p + d, 0] == 0:
             atoms[k, p + d, 0] = self.rounding_loss(atoms, k)
-        constant = -log_pivots(atoms[k, p:], 0, d) - d / 2 * _LOG_2_PI - atoms[k, p + d, 0]
+        constant = -log_pivots(atoms[k, p:], 0, d) - d / 2 * LOG_2_PI - atoms[k, p + d, 0]
         for r in range(len(out)):
             out[r] = constant
         for i in range(d):

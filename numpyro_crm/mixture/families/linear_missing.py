@@ -12,10 +12,9 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native_methods
-from numpyro_crm.mixture.families.formulas import Floats
+from numpyro_crm.mixture.families.formulas import LOG_2_PI, LOG_PI, Floats
 from numpyro_crm.mixture.families.linear_formulas import DF, LinearFormulas, cholesky, log_pivots
 
-_LOG_PI, _LOG_2_PI = math.log(math.pi), math.log(2 * math.pi)
 PATTERN = -1
 
 
@@ -134,7 +133,7 @@ class LatentLinearFormulas(NamedTuple):
         inflation, residual = self.whiten(seen)
         freedom, count = df - self.whole.d + 1, seen - p
         gammas = math.lgamma((freedom + count) / 2) - math.lgamma(freedom / 2)
-        volume = log_pivots(self.factor, p, seen) + count / 2 * (_LOG_PI + math.log(inflation))
+        volume = log_pivots(self.factor, p, seen) + count / 2 * (LOG_PI + math.log(inflation))
         return change + gammas - volume - (freedom + count) / 2 * math.log(1 + residual / inflation)
 
     def draw_rest(self, rng: Generator, seen: int, scale: float, out: Floats) -> None:
@@ -185,7 +184,7 @@ class LatentLinearFormulas(NamedTuple):
                 continue
             seen = self.arrange(columns.T, first)
             self.factor_atom(atoms, k)
-            constant = -log_pivots(self.factor, p, seen) - (seen - p) / 2 * _LOG_2_PI
+            constant = -log_pivots(self.factor, p, seen) - (seen - p) / 2 * LOG_2_PI
             for i in range(p, seen if self.whole.is_rounded else p):
                 for j in range(p, i + 1):
                     a, b = self.order[i] - p, self.order[j] - p

@@ -7,9 +7,8 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native_methods
 from numpyro_crm.mixture.families.base_measure import PRECISION, SCALE, SHAPE, draw_inverse_scale
-from numpyro_crm.mixture.families.formulas import RELATIVE_FLOOR, SIZE, Floats
+from numpyro_crm.mixture.families.formulas import LOG_2_PI, RELATIVE_FLOOR, SIZE, Floats
 
-_LOG_2_PI = math.log(2 * math.pi)
 # The rows of the statistics, the cache and an atom, which have a column for each of the data's.
 COUNT, SUM, SQUARES = range(1, 4)
 CENTRE, SHARPNESS, POWER, CONSTANT = 0, 1, 3, 5
@@ -58,7 +57,7 @@ class NormalFormulas(NamedTuple):
             count, rate = stats[k, COUNT, j], self.column_posterior(stats, k, j)[1]
             after = before + count / 2
             if j == 0 or self.has_missing:
-                constant = math.lgamma(after) - math.lgamma(before) - count / 2 * _LOG_2_PI
+                constant = math.lgamma(after) - math.lgamma(before) - count / 2 * LOG_2_PI
                 constant -= math.log1p(count / self.base[PRECISION]) / 2
             total += constant + before * math.log(self.base[SCALE + j]) - after * math.log(rate)
         return total
@@ -77,7 +76,7 @@ class NormalFormulas(NamedTuple):
                 cache[k, POWER, j], cache[k, POWER + 1, j] = -shape - 0.5, shape - 0.5
                 cache[k, CONSTANT, j] = cache[k, CONSTANT + 1, j] = 0.0
             cache[k, CENTRE, j], rate = self.column_posterior(stats, k, j)
-            rounding, both = self.rounding_variance[j] / (2 * rate), math.log(rate) + _LOG_2_PI
+            rounding, both = self.rounding_variance[j] / (2 * rate), math.log(rate) + LOG_2_PI
             cache[k, SHARPNESS, j] = joining / (2 * rate * (1 + rounding))
             cache[k, SHARPNESS + 1, j] = -leaving / (2 * rate * (1 - rounding))
             cache[k, CONSTANT, at] += gained - both / 2 - (shape + 0.5) * math.log1p(rounding)

@@ -27,7 +27,7 @@ from numpyro_crm.mixture.gibbs.eppf import (
 )
 from numpyro_crm.mixture.gibbs.sweep import Trace
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.weights.prior import Values, WeightPrior
+from numpyro_crm.mixture.weights.prior import RESIDUAL, Values, WeightPrior
 from numpyro_crm.numerics.scalars import (
     draw_log_gamma,
     invert_log_betainc,
@@ -74,8 +74,7 @@ def _weights(rng: Generator, problem: Problem, points: np.ndarray, sizes: np.nda
         _draw_weights(rng, BoundEPPF(prior, problem.data.size).eppf, points, sizes, logs)
     shares = softmax(logs, 1)
     weights = {"log_weights": logs[:, :slots], "weights": shares[:, :slots]}
-    residual = {"residual_weight": shares[:, -1]} if prior.n is None else {}
-    return weights | residual
+    return weights | ({} if prior.n else {RESIDUAL: shares[:, -1]})
 
 
 @staged

@@ -21,7 +21,7 @@ from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
 from numpyro_crm.mixture.runs import Result, Settings
-from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES
+from numpyro_crm.mixture.weights.prior import RESIDUAL, STANDARD_WEIGHTS, WEIGHT_SITES
 
 
 class Record:
@@ -80,8 +80,8 @@ class Record:
     def posterior(self) -> Posterior:
         flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in self.result.draws.items()}
         weights = flat["weights"]
-        if "residual_weight" in flat:
-            weights = np.column_stack([weights, flat["residual_weight"]])
+        if RESIDUAL in flat:
+            weights = np.column_stack([weights, flat[RESIDUAL]])
         base = {name: flat[name] for name in self.family.base_shapes}
         others = (*WEIGHT_SITES, *self.prior.learned, *base)
         atoms = {name: x for name, x in flat.items() if name not in others}
@@ -174,10 +174,11 @@ class Record:
 
     @cached_property
     def infinite_num_clusters(self) -> np.ndarray:
-        """(chain, draw): K under the infinite model, from a run of the default length."""
+        """(chain, draw): K under the infinite model, from a run that is longer if the fit was."""
         problem = Problem(self.prior.with_n(None), self.family, self.rows)
         third = min(default_length(problem).budget, USUAL_SWEEPS) // 3
-        settings = Settings(third, 2 * third, 4, progress_bar=self.progress_bar)
+        thinning = max(self.posterior.size // (4 * USUAL_SWEEPS), 1)
+        settings = Settings(third, 2 * third, 4, thinning, progress_bar=self.progress_bar)
         traces = run_chains(np.random.default_rng([self.seed, 3]), problem, settings)
         return np.stack([trace.counts for trace in traces])
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm._runtime.pytree import Pytree
-from numpyro_crm.mixture.svi.start import TIME, Start
+from numpyro_crm.mixture.svi.start import LOG_EXPONENT, Start
 
 Points = dict[str, Array]
 """For each site of a `Start`, a value on the real line."""
@@ -27,7 +27,7 @@ class Factors(Pytree):
     def __init__(self, start: Start, of_weights: Collection[str], of_base: Collection[str]) -> None:
         """The last two name the sites that no one atom owns."""
         guesses, self.occupied, self.log_largest, self.is_settled, self.frames = start
-        shared, self.hyperparameters = (*of_weights, *of_base, TIME), len(of_weights)
+        shared, self.hyperparameters = (*of_weights, *of_base, LOG_EXPONENT), len(of_weights)
         names = sorted(
             guesses, key=lambda k: (k not in of_weights, k not in shared, guesses[k].ndim > 1, k)
         )

@@ -27,7 +27,7 @@ from numpyro_crm.mixture.families.family import sample_atoms
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.svi.factors import Factors, Points
 from numpyro_crm.mixture.svi.frames import through_frame
-from numpyro_crm.mixture.svi.start import OTHERS, TIME, Start
+from numpyro_crm.mixture.svi.start import LOG_EXPONENT, OTHERS, Start
 from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, Values, WeightPrior
 from numpyro_crm.numerics.logspace import softplus
 from numpyro_crm.numerics.roots import with_slope
@@ -69,7 +69,7 @@ def draw_sites(
         problem.prior.sample_hyperparameters()
         sample_atoms(family.sample_base(numpyro.sample), len(factors.occupied))
     values["log_weights"], log_jacobian = _log_weights(problem.prior, values, factors, points)
-    log_densities["log_weights"] = terms[TIME] + terms[OTHERS].sum() - log_jacobian
+    log_densities["log_weights"] = terms[LOG_EXPONENT] + terms[OTHERS].sum() - log_jacobian
     return values, log_densities
 
 
@@ -83,7 +83,7 @@ def _log_weights(
     process, z = prior.process(values), points[OTHERS]
     # Any increasing map is exact. This one steps around σ = 0 and τ = 0, and so compiles quickly.
     sigma, log_tau = process.sigma + 1e-3, jnp.log(process.tau + 1e-30)
-    log_share = points[TIME] + jnp.log(sigma / process.alpha) - sigma * log_tau
+    log_share = points[LOG_EXPONENT] + jnp.log(sigma / process.alpha) - sigma * log_tau
     span = softplus(log_share) / sigma
     log_gap = jnp.log(-jnp.expm1(-span))
     log_rate = log_tau + span

@@ -34,7 +34,7 @@ from numpyro_crm.mixture.weights.prior import Values
 from numpyro_crm.numerics.triangular import invert_factor
 from numpyro_crm.numerics.uniforms import split
 
-TIME, OTHERS = "_log_exponent", "_other_weights"
+LOG_EXPONENT, OTHERS = "_log_exponent", "_other_weights"
 """The weights' coordinates: the log of the Laplace exponent at u, and one for each weight but the
 first."""
 
@@ -190,7 +190,7 @@ def _of_weights(sizes: Array, is_occupied: Array) -> Values:
     clusters, is_occupied = is_occupied.sum(), is_occupied[1:]
     others = normal_from_logistic(sizes[1:] - 1 + jnp.log(len(sizes) / clusters))
     return {
-        TIME: (jnp.log(clusters), clusters**-0.5),
+        LOG_EXPONENT: (jnp.log(clusters), clusters**-0.5),
         OTHERS: (jnp.where(is_occupied, others, 0.0), jnp.where(is_occupied, 0.7, 1.0)),
     }
 

@@ -18,7 +18,7 @@ from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.weights.prior import Values, WeightPrior
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
-from numpyro_crm.numerics.logspace import log_gamma_density, scaled_exp_excess
+from numpyro_crm.numerics.logspace import log_gamma_density_at_mode, scaled_exp_excess
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 
 SCORE = "mass_score"
@@ -103,8 +103,8 @@ def _sample(key: Array, dispersion: Real, shape: Shape) -> Array:
 
 @staged
 def _log_prob(dispersion: Real, score: Array) -> Array:
-    scale, shape = _scale(dispersion), 1 / dispersion
+    scale, shape = _scale(dispersion), 1 / as_float(dispersion)
     y = score * scale
     above = jnp.log1p(jnp.where(y < 0, 0.0, y))
     excess = scaled_exp_excess(0.0, jnp.where(y < 0, y, above))
-    return log_gamma_density(shape, jnp.log(shape)) - shape * excess + jnp.log(scale) - above
+    return log_gamma_density_at_mode(shape) - shape * excess + jnp.log(scale) - above
