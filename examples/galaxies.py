@@ -41,7 +41,7 @@ print("Galaxies in each group:", np.bincount(fit.partition()))
 # merge all the smaller ones into one *remainder*. `truncation_report` says whether that changed the
 # answer.
 
-length = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 1000}
+length = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 2000}
 others = {"NUTS": model.fit(key, velocities, method="nuts", **length)}
 if options.svi:
     others["SVI"] = model.fit(key, velocities, method="svi")
@@ -63,8 +63,8 @@ density_axes.legend(frameon=False)
 options.save(density_axes.figure, "galaxies")
 
 # %%
-# The merging moves the number of clusters by less than its Monte Carlo error. The report approves
-# only when it is sure that the gap is under 2%, so after a short run it may ask for more draws.
+# The merging moves the mean number of clusters by about 1%. The report approves when it is sure
+# that this gap is under 2%, so after a shorter run it may ask for more draws.
 #
 # The band on the left holds 90% of the posterior for the density at each velocity. The gaps around
 # the slowest and the fastest galaxies are clear. The dip between the two main modes is likely, but

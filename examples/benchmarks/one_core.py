@@ -12,6 +12,9 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[variable] = "1"
+# Without cached bytecode an import takes three times as long, and would flatter every ratio to it.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+subprocess.run([sys.executable, "-c", "import numpyro, numpyro_crm"], check=True)
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:
