@@ -22,7 +22,7 @@ players, counts = crm.datasets.batting(), ["hits", "home_runs", "strikeouts"]
 hidden = np.random.default_rng(0).choice(len(players), 10, replace=False)
 table = players[["position", *counts]].copy()
 table["strikeouts"] = table["strikeouts"].mask(table.index.isin(hidden))
-print(table.head())
+print(table.head().to_string(na_rep="missing"))
 
 # %%
 # `TableComponents` needs to be told which columns are counts. It knows a category by its type, and
