@@ -51,6 +51,7 @@ def test_a_long_run_does_not_approve_fifty_atoms_under_a_learned_sigma():
     length = {"num_samples": 10_000, "thinning": 2, "progress_bar": False}
     finite, infinite = (crm.NGGPMixture(n=n).fit(KEY, X, **length) for n in (50, None))
     report = finite.truncation_report()
+    assert report.saturation < 0.5 < report.peak_saturation
     assert report.sampled and report.verdict != "large enough"
     slack = Z * report.corrected_error
     assert_chain_mean(infinite.num_clusters, report.corrected_num_clusters, slack=slack)
