@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 from scipy import integrate, special, stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
+from numpyro_crm.mixture.results.reweighting import _log_finite, log_weights_to_infinite
 from tests import exact
 from tests.checks import (
     assert_chain_mean,
@@ -83,7 +83,12 @@ def test_the_weight_to_the_infinite_model_sums_over_where_single_rows_lie():
     finite = special.logsumexp(terms, 0) - np.exp(log_u) * r
     prior, rows = crm.NGGPMixture(n=n, alpha=1, sigma=0.4).prior, np.tile(sizes, (len(log_u), 1))
     found = log_weights_to_infinite(prior, {}, log_u, rows, np.full(len(rows), np.log(r)))
-    assert_weights_sum_out_u(found, exact.log_joint_with_u(7, 1.0, 0.4, None)(sizes), finite)
+    infinite = exact.log_joint_with_u(7, 1.0, 0.4, None)(sizes)
+    assert_weights_sum_out_u(found, infinite, finite)
+    point, row = prior.points({}, log_u[[100]]), rows[:1]
+    ratio = _log_finite(prior.with_n(None), point, row, None)
+    ratio -= _log_finite(prior, point, row, np.log([r]))
+    assert_close(ratio, (infinite - finite)[100], 1e-6)
 
 
 def pulled():
