@@ -151,3 +151,26 @@ def test_the_active_handlers_are_listed_innermost_first():
     outer, inner = numpyro.handlers.scope(prefix="a"), numpyro.handlers.block()
     with outer, inner:
         assert upstream.active_handlers() == [inner, outer]
+
+
+def test_a_site_has_the_fields_that_we_give_a_probe_and_a_plate_its_frame():
+    seen, handler = [], numpyro.primitives.Messenger()
+    handler.process_message = lambda message: seen.append(dict(message))
+    with numpyro.handlers.substitute(data={"x": 0.0}), numpyro.plate("row", 3), handler:
+        frame = upstream.frame_of(upstream.active_handlers()[1])
+        numpyro.sample("x", law := dist.Normal())
+    assert seen == [upstream.sample_message("x", law) | {"cond_indep_stack": [frame]}]
+
+
+def test_the_handlers_of_a_potential_and_of_a_gibbs_block_can_be_recognised():
+    stacks = []
+
+    def model():
+        stacks.append(upstream.active_handlers())
+        numpyro.sample("x", dist.Normal())
+
+    numpyro.infer.util.potential_energy(model, (), {}, {"x": 1.0})
+    numpyro.handlers.seed(numpyro.infer.gibbs.conditioned(model), 0)()
+    assert upstream.values_of(stacks[0][0]) == {"x": 1.0}
+    assert list(map(upstream.is_gibbs_block, stacks)) == [False, True]
+    assert upstream.is_plumbing(numpyro.infer.util._substitute_default_key())

@@ -1,97 +1,146 @@
 """Asks the caller's handlers about sites that are yet to be declared.
 
 A reparameterised site is deterministic before those handlers see it, so they would pass it by.
+Values are read from a handler's own table where it has one. Only a function is sent a message.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
+import jax
 from numpyro import handlers
-from numpyro.distributions import Normal
-from numpyro.infer import init_to_value
+from numpyro.distributions import Distribution
+from numpyro.infer import (
+    init_to_feasible,
+    init_to_mean,
+    init_to_median,
+    init_to_sample,
+    init_to_uniform,
+    init_to_value,
+)
 from numpyro.primitives import Messenger
 
-from numpyro_crm._runtime.arrays import Shape
-from numpyro_crm._runtime.upstream import active_handlers
+from numpyro_crm._runtime import upstream
 
-Probe = dict[str, Any]
+Message = dict[str, Any]
+
+_STRATEGIES = init_to_feasible, init_to_mean, init_to_median, init_to_uniform, init_to_value
+_HARMLESS = (
+    *(handlers.block, handlers.do, handlers.infer_config, handlers.mask, handlers.scale),
+    *(handlers.scope, handlers.seed, handlers.trace, handlers.uncondition),
+)
 
 
 class Isolated(Messenger):
     """No handler outside it sees a site inside it, and none is asked about one."""
 
-    def process_message(self, msg: dict[str, Any]) -> None:
+    def process_message(self, msg: Message) -> None:
         msg["stop"] = True
 
 
 class Given(NamedTuple):
     name: str
     value: Any
-    is_intervention: bool
+    role: Literal["value", "intervention", "start"]
 
 
-def first_given(shape: Shape, *names: str) -> Given | None:
+def first_given(laws: dict[str, Distribution], *, is_latent: bool = True) -> Given | None:
     """The first of these sites that has a value, under the innermost handler that gives any."""
-    probes = {name: _probe(name, shape) for name in names}
-    for handler in _handlers():
-        for name, probe in probes.items():
-            _show(probe, handler)
-            if probe["value"] is not None:
-                return Given(name, probe["value"], isinstance(handler, handlers.do))
+    for views in zip(*(_views(name, law, is_latent) for name, law in laws.items()), strict=True):
+        for name, (handler, site) in zip(laws, views, strict=True):
+            if not site.get("stop") and (value := _value_under(handler, site)) is not None:
+                is_start = _strategy_of(handler) is not None
+                role: Any = "intervention" if isinstance(handler, handlers.do) else "value"
+                return Given(name, value, "start" if is_start else role)
     return None
 
 
-def is_addressed(shape: Shape, name: str) -> bool:
-    """Whether a handler gives this site a value or a starting value, lists it or hides it."""
-    probe = _probe(name, shape)
-    for handler in _handlers():
-        _show(probe, handler)
-        strategy = getattr(handler, "substitute_fn", None)
-        is_started = getattr(strategy, "func", None) is init_to_value
-        is_started = is_started and probe["name"] in strategy.keywords["values"]  # type: ignore[union-attr]
+def is_left_alone(name: str, law: Distribution) -> bool:
+    """Whether no handler hides this site, or lists it among those to reparameterise."""
+    for handler, site in _views(name, law, is_latent=True):
         config = handler.config if isinstance(handler, handlers.reparam) else None
-        is_listed = isinstance(config, dict) and probe["name"] in config
-        if probe["stop"] or probe["value"] is not None or is_started or is_listed:
-            return True
-    return False
+        if site.get("stop") or (isinstance(config, dict) and site["name"] in config):
+            return False
+    return True
 
 
-def is_offered(shape: Shape, name: str) -> bool:
-    """Whether a handler has a value for this real site, if only a random one to start from."""
-    probe = _probe(name, shape)
-    probe["is_observed"], probe["kwargs"]["rng_key"] = False, np.zeros(2, np.uint32)
-    for handler in _handlers():
-        _show(probe, handler)
-        if probe["value"] is not None:
-            return True
-    return False
+def is_start_of_mcmc() -> bool:
+    """Whether a kernel is looking for its first point, with only handlers that we know.
+
+    It then takes whichever sites it finds, and from there on gives each a value by name.
+    """
+    stack = list(_handlers())
+    is_known = all(map(_is_known, stack)) and not upstream.is_gibbs_block(stack)
+    return is_known and any(map(_strategy_of, stack))
+
+
+@contextlib.contextmanager
+def starting_at(value: Any) -> Iterator[None]:
+    """Inside, the caller's init strategy starts a sample site at this value."""
+    handler = next(filter(_strategy_of, _handlers()))
+    strategy = handler.substitute_fn
+    handler.substitute_fn = lambda site: value if site["type"] == "sample" else strategy(site)
+    try:
+        yield
+    finally:
+        handler.substitute_fn = strategy
 
 
 def _handlers() -> Iterator[Any]:
-    for handler in active_handlers():
+    for handler in upstream.active_handlers():
         if isinstance(handler, Isolated):
             return
         yield handler
 
 
-def _probe(name: str, shape: Shape) -> Probe:
-    # Observed sites draw no value from NumPyro's `init_to_...` strategies, and unconstrained ones
-    # no Jacobian from its potential energy.
-    law = Normal(validate_args=False).expand(shape).to_event()
-    site = {"type": "sample", "name": name, "fn": law, "value": None, "is_observed": True}
-    return site | {"stop": False, "infer": {}, "kwargs": {"rng_key": None, "sample_shape": ()}}
+def _strategy_of(handler: Any) -> Callable[..., Any] | None:
+    """Which of NumPyro's `init_to_...` functions it applies."""
+    given: Any = getattr(handler, "substitute_fn", None)
+    function = getattr(given, "func", given)
+    if function is init_to_median and getattr(given, "keywords", {}).get("num_samples") == 1:
+        return init_to_sample
+    return function if any(function is x for x in (*_STRATEGIES, init_to_sample)) else None
 
 
-def _show(probe: Probe, handler: Any) -> None:
-    if probe["stop"]:
-        return
-    if isinstance(handler, handlers.do):
-        probe["value"] = (handler.data or {}).get(probe["name"])
-    elif isinstance(handler, handlers.replay):
-        site = handler.trace.get(probe["name"], {})
-        probe["value"] = site["value"] if site.get("type") == "sample" else None
-    elif isinstance(handler, handlers.block):
-        probe["stop"] = handler.hide_fn(probe)
-    elif isinstance(handler, handlers.condition | handlers.substitute | handlers.scope):
-        handler.process_message(probe)
+def _is_known(handler: Any) -> bool:
+    kind = type(handler)
+    if kind in (handlers.condition, handlers.substitute):
+        # NumPyro's tools list a model's sites under `init_to_sample`, and later count on that list.
+        return handler.data is not None or _strategy_of(handler) in _STRATEGIES
+    if kind is handlers.reparam:
+        return isinstance(handler.config, dict)
+    is_ours = kind.__module__.startswith("numpyro_crm.")
+    return is_ours or kind in _HARMLESS or upstream.is_plumbing(handler)
+
+
+def _views(name: str, law: Distribution, is_latent: bool) -> Iterator[tuple[Any, Message]]:
+    """Each handler, innermost first, with the message that such a site would bring it."""
+    site: Message = upstream.sample_message(name, law) | {"is_observed": not is_latent}
+    for handler in _handlers():
+        if isinstance(handler, handlers.scope):
+            handler.process_message(site)
+        elif isinstance(handler, handlers.block) and not site.get("stop"):
+            site["stop"] = bool(handler.hide_fn(site))
+        elif frame := upstream.frame_of(handler):
+            site["cond_indep_stack"].append(frame)
+        yield handler, site
+
+
+def _value_under(handler: Any, site: Message) -> Any:
+    name = site["name"]
+    if isinstance(handler, handlers.replay):
+        found = handler.trace.get(name, {})
+        return found["value"] if found.get("type") == "sample" else None
+    if not isinstance(handler, handlers.condition | handlers.substitute | handlers.do):
+        return None
+    if _strategy_of(handler):
+        return getattr(handler.substitute_fn, "keywords", {}).get("values", {}).get(name)
+    if (table := upstream.values_of(handler)) is not None:
+        return table.get(name)
+    function = getattr(handler, "substitute_fn", None) or getattr(handler, "condition_fn", None)
+    if function is None:
+        return None
+    # Whatever sites the function declares, such as a factor, are no part of the model.
+    with Isolated():
+        return function(site | {"kwargs": site["kwargs"] | {"rng_key": jax.random.key(0)}})

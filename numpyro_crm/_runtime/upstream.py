@@ -5,6 +5,7 @@ ArviZ are in `diagnostics/arviz_data.py`.
 """
 
 import copy
+import itertools
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -92,3 +93,42 @@ def intercept_constructors(build: Callable[[type, tuple[Any, ...], dict[str, Any
 def active_handlers() -> list[Any]:
     """The effect handlers that a site declared now would meet, innermost first."""
     return numpyro.primitives._PYRO_STACK[::-1]
+
+
+def sample_message(name: str, law: Any) -> dict[str, Any]:
+    """What `numpyro.sample` sends to the innermost handler for a latent site."""
+    message = {"type": "sample", "name": name, "fn": law, "args": (), "value": None, "scale": None}
+    message["kwargs"] = {"rng_key": None, "sample_shape": ()}
+    return message | {
+        "is_observed": False,
+        "intermediates": [],
+        "cond_indep_stack": [],
+        "infer": {},
+    }
+
+
+def frame_of(handler: Any) -> Any:
+    """The entry that a plate, NumPyro's or funsor's, adds to a site's `cond_indep_stack`."""
+    if not hasattr(handler, "subsample_size"):
+        return None
+    return numpyro.primitives.CondIndepStackFrame(handler.name, handler.dim, handler.subsample_size)
+
+
+def values_of(handler: Any) -> Any:
+    """The table of a handler that gives values by name. The potential energy's is `params`."""
+    return getattr(handler, "params", handler.data)
+
+
+def is_plumbing(handler: Any) -> bool:
+    """Whether it is a plate, or what `initialize_model` adds to supply a default key."""
+    return bool(frame_of(handler)) or type(handler).__name__ == "_substitute_default_key"
+
+
+def is_gibbs_block(stack: list[Any]) -> bool:
+    """NumPyro's `Gibbs` gives a block the other sites as one table, under two handlers."""
+    return any(
+        type(inner) is numpyro.handlers.substitute
+        and type(outer) is numpyro.handlers.condition
+        and inner.data is outer.data
+        for inner, outer in itertools.pairwise(stack)
+    )

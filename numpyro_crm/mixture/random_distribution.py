@@ -1,6 +1,7 @@
 """A draw of the mixture, as the law of a site in the user's own model."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,7 +24,9 @@ class RandomDistribution(Distribution):
 
     $$p(x) = \sum_k w_k f(x \mid \theta_k) + w_0 \int f(x \mid \theta)\, H(d\theta)$$
 
-    The last term is the remainder, which only the infinite mixture has.
+    The last term is the remainder, which only the infinite mixture has. The law has a `mean`, a
+    `variance` and a `cdf` where its components do. Under normal components the remainder is
+    Student's law, whose variance is infinite if the base measure's concentration is at most 1.
     """
 
     arg_constraints: dict[str, Any] = {}
@@ -63,6 +66,36 @@ class RandomDistribution(Distribution):
                 "values. Give NGGPMixture(n=None, atoms=...) twice the clusters that you expect."
             )
         return (self.measure.log_density(rows) + self.units.log_jacobian(rows)).reshape(shape)
+
+    @property
+    def mean(self) -> Array:
+        return self.units.from_standard(self._average(lambda law: law.mean))
+
+    @property
+    def variance(self) -> Array:
+        mean = self._average(lambda law: law.mean)
+        return (
+            self._average(lambda law: law.variance + (law.mean - mean) ** 2) * self.units.scale**2
+        )
+
+    def cdf(self, value: Real) -> Array:
+        if self.event_shape:
+            raise NotImplementedError("Only the law of one number has a cdf.")
+        rows, shape = self._rows(value)
+        return self._average(lambda law: law.cdf(rows.x[:, None]).T).reshape(shape)
+
+    def _average(self, function: Callable[[Distribution], Array]) -> Array:
+        """Over the components. The function is given a batch of them, and puts that axis first."""
+        family, log_weights, atoms, log_remainder = self.measure
+        parts = [(jnp.exp(log_weights), family.likelihood(atoms))]
+        if log_remainder is not None:
+            weights, law = family.prior_predictive()
+            parts.append((jnp.exp(log_remainder) * weights, law))
+        total = jnp.zeros(())
+        for weights, law in parts:
+            # A component of no weight may have no mean.
+            total += (weights * jnp.where(weights > 0, function(law).T, 0.0)).sum(-1).T
+        return total
 
     def component_log_probs(self, values: Real) -> Array:
         r"""$\log w_k f(x \mid \theta_k)$ along a last axis, with any remainder's term at its end.

@@ -13,7 +13,7 @@ from scipy import stats
 
 import numpyro_crm as crm
 from tests import exact
-from tests.checks import assert_chain_mean, assert_close, assert_uniform
+from tests.checks import assert_chain_mean, assert_close, assert_mean, assert_uniform
 from tests.mixture.families import EXAMPLES, X
 
 KEY = jax.random.key(0)
@@ -131,3 +131,34 @@ def test_far_more_latent_values_than_the_atoms_suit_warn():
     jax.eval_shape(log_prob, np.zeros(300))
     with pytest.warns(UserWarning, match="atoms may be too few for 5,000 latent values"):
         jax.eval_shape(log_prob, np.zeros(5000))
+
+
+def test_the_moments_and_the_cdf_include_the_remainder():
+    law = law_of(crm.NGGPMixture(NORMAL, n=None, alpha=1, sigma=0.4), GIVEN)
+    (loc, _, weights), fresh = GIVEN.values(), stats.t(4, scale=2.75**0.5)
+    mean = weights @ loc
+    assert_close(law.mean, mean, 1e-6)
+    assert_close(law.variance, weights @ (1 + loc**2) + 0.4 * fresh.var() - mean**2, 1e-5)
+    values = X[:6].reshape(2, 3)
+    expected = stats.norm.cdf(values[..., None], loc) @ weights + 0.4 * fresh.cdf(values)
+    assert_close(law.cdf(values), expected, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "components, shape",
+    [
+        (crm.PoissonComponents(1.5, 0.2), ()),
+        (crm.DiagonalNormalComponents([0, 11], 0.2, 6, [0.5, 1.5]), (2,)),
+        (crm.MultivariateNormalComponents([0, 11], 0.2, 12, [[1, 0.4], [0.4, 3]]), (2,)),
+        (crm.Components(dist.Normal(1.0, 2.0), lambda loc: dist.Laplace(loc, 1.0)), ()),
+    ],
+)
+def test_the_moments_and_the_cdf_are_those_of_the_draws(components, shape, quick_compile):
+    mixture = crm.NGGPMixture(components, n=None, atoms=3, alpha=1, sigma=0.4)
+    law = law_of(mixture, {"weights": GIVEN["weights"]}, shape)
+    x = np.asarray(law.sample(KEY, (50_000,)))
+    assert_mean(x, law.mean)
+    assert_mean((x - law.mean) ** 2, law.variance)
+    if not shape:
+        assert_mean(x[:, None] <= np.array([1.0, 3.0]), law.cdf(np.array([1.0, 3.0])))

@@ -115,6 +115,10 @@ class InUnits(Distribution):
         return self.standard.log_prob(standard) - self.change.log_abs_det_jacobian(standard, value)
 
 
+def in_units(law: Distribution, affine: Affine | None) -> Distribution:
+    return law if affine is None else InUnits(law, affine)
+
+
 def to_data_units(draws: dict[str, Any], maps: dict[str, Affine]) -> dict[str, Any]:
     return {name: maps[name].forward(x) if name in maps else x for name, x in draws.items()}
 

@@ -17,10 +17,10 @@ import numpyro.distributions as dist
 from jax import Array
 
 from numpyro_crm._runtime.arrays import Real
-from numpyro_crm._runtime.given import is_addressed, is_offered
+from numpyro_crm._runtime.given import first_given, is_left_alone, is_start_of_mcmc
 from numpyro_crm._runtime.products import matmul
 from numpyro_crm.distributions.factor_laws import InverseWishartFactor
-from numpyro_crm.mixture.data.sites import Affine
+from numpyro_crm.mixture.data.sites import Affine, in_units
 from numpyro_crm.mixture.families.bijections import bijection, entries_of, lower_triangular
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.family import Site
@@ -158,8 +158,8 @@ class Decentered(dist.Distribution):
 def decentering(
     centred: Site, maps: dict[str, Affine], family: ConjugateFamily, log_sizes: Array
 ) -> Site:
-    """Where a sampler explores an atom's site, the site `<name>_decentered` takes its place. For a
-    handler that speaks of the site by its own name, it stays as `centred` declares it.
+    """The site `<name>_decentered` takes the place of an atom's where the caller has a value for
+    it alone, and at the start of MCMC. For all other callers it stays as `centred` declares it.
 
     `log_sizes` has about how many rows each atom holds.
     """
@@ -168,8 +168,13 @@ def decentering(
     count, centring = len(log_sizes), jax.nn.sigmoid(log_ratio - _HALF_CENTRED)
 
     def site(name: str, law: dist.Distribution) -> Array:
-        other, is_kept = Decentered(law, centring), is_addressed((count, *law.event_shape), name)
-        if is_kept or not is_offered(other.shape(), name + DECENTERED):
+        other, own = Decentered(law, centring), in_units(law, maps.get(name)).expand((count,))
+        laws = {name: own, name + DECENTERED: other}
+        if given := first_given(laws):
+            is_replaced = given.name != name
+        else:
+            is_replaced = is_start_of_mcmc() and all(map(is_left_alone, laws, laws.values()))
+        if not is_replaced:
             return centred(name, law)
         atom = other.atom_at(jnp.asarray(numpyro.sample(name + DECENTERED, other)))
         numpyro.deterministic(name, maps[name].forward(atom) if name in maps else atom)

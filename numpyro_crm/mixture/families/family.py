@@ -48,6 +48,10 @@ class Family(Pytree, ABC):
     def log_prior_predictive(self, rows: Rows) -> Array:
         """For each row, the log of its likelihood's mean under the base measure."""
 
+    def prior_predictive(self) -> tuple[Any, Distribution]:
+        """The law of a new cluster's first row, as the weights and the batch of a mixture."""
+        raise NotImplementedError(f"{type(self).__name__} has no prior predictive distribution.")
+
     def for_remainder(self, rows: Rows | None, agree: Callable[[Any], Any]) -> Self:
         """The family, ready to give the prior predictive of rows like these.
 

@@ -128,6 +128,10 @@ class GeneralFamily(Family):
             return rows.log_prior_predictive
         return _log_prior_predictive(self, rows)
 
+    def prior_predictive(self) -> tuple[Any, Distribution]:
+        assert self.rule is not None
+        return jnp.exp(self.rule.log_weights), self.likelihood(self.rule.atoms)
+
     def fresh_atoms(self, key: Array, count: int) -> Atoms:
         assert self.rule is not None
         weights = jnp.exp(self.rule.log_weights)

@@ -97,6 +97,13 @@ class MultivariateNormalFamily(LinearFamily):
         constant = log_gamma_ratio(half_df, half) - half * jnp.log(math.pi * inflation) - loss
         return constant - log_det / 2 - (half_df + half) * jnp.log1p(squares / inflation)
 
+    def prior_predictive(self) -> tuple[Any, dist.Distribution]:
+        df = self.base.shape - len(self.mean) + 1
+        factor = cholesky(self.base.scale * (1 + 1 / self.base.precision) / df)
+        return np.ones(1), dist.MultivariateStudentT(
+            df, self.mean, factor[None], validate_args=False
+        )
+
     def linear_prior(self) -> tuple[float, Floats, Floats]:
         return 1.0, self.mean[None], np.ones((1, 1))
 

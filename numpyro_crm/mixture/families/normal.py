@@ -68,6 +68,12 @@ class NormalFamily(InverseGammaFamily):
     def log_prior_predictive(self, rows: Rows) -> Array:
         return self.log_student(rows, self.mean, 1 / self.base.precision)
 
+    def prior_predictive(self) -> tuple[Any, dist.Distribution]:
+        base = self.base
+        scale = jnp.sqrt(base.scale * (1 + 1 / base.precision) / base.shape)
+        law = dist.StudentT(2 * base.shape, self.mean, scale[None], validate_args=False)
+        return np.ones(1), law.to_event(self.mean.ndim)
+
     def formulas_on(self, base: Floats) -> Formulas:
         both = np.array(np.broadcast_arrays(self.mean, self.rounding_variance), float)
         mean, rounding_variance = both.reshape(2, -1)

@@ -63,6 +63,10 @@ class PoissonFamily(ConjugateFamily):
         each = ways - shape * jnp.log1p(odds) - x * jnp.log1p(1 / odds)
         return jnp.where(exposure > 0, each, 0.0).sum(-1)
 
+    def prior_predictive(self) -> tuple[Any, dist.Distribution]:
+        law = dist.GammaPoisson(self.base.shape, self.base.scale[None], validate_args=False)
+        return np.ones(1), law.to_event(self.base.scale.ndim)
+
     def features(self, rows: Rows) -> Any:
         return array_module(rows).hstack([rows.matrix, _exposure(rows)])
 

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -12,9 +13,9 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import Distribution, Uniform, biject_to, constraints
 
-from numpyro_crm._runtime.arrays import Real, as_float
+from numpyro_crm._runtime.arrays import Real, as_float, precision
 from numpyro_crm._runtime.checks import (
     array_module,
     in_range,
@@ -23,7 +24,7 @@ from numpyro_crm._runtime.checks import (
     require,
     whole_number,
 )
-from numpyro_crm._runtime.given import Given, first_given
+from numpyro_crm._runtime.given import Given, first_given, starting_at
 from numpyro_crm._runtime.pytree import Pytree, check_single
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly
@@ -36,7 +37,7 @@ from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.standardized import Standardized
-from numpyro_crm.numerics.logspace import log_or_minus_infinity
+from numpyro_crm.numerics.logspace import at_least, log_or_minus_infinity
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.choice import race
 
@@ -174,41 +175,62 @@ class WeightPrior(Pytree):
         With n=None that value also says how many atoms are held.
         """
         values = self.sample_hyperparameters()
-        given = first_given((self.num_atoms,), STANDARD_WEIGHTS, "log_weights", "weights")
-        shape = np.shape(given.value) if given else (self.num_atoms,)
-        iid = (self.holding(shape[0]) if len(shape) == 1 else self).iid(values)
+        iid = self.iid(values)
+        given = first_given(self._laws_of_weights(iid))
+        shape = np.shape(given.value) if given else (iid.n,)
+        if len(shape) == 1 and shape != (iid.n,):
+            iid = self.holding(shape[0]).iid(values)
         if given and shape != (iid.n,):
             raise ValueError(
                 f"The values given for {given.name!r} have shape {shape}, but the mixture has "
                 f"{f'n={self.n}' if self.n else 'one axis of'} atoms. Give Predictive "
                 "batch_ndims=2 if the draws have an axis for the chains."
             )
-        random = given.name if given and not given.is_intervention else STANDARD_WEIGHTS
-        # A draw of the Gibbs sampler has a remainder of its own.
-        rest = None if self.n or random == STANDARD_WEIGHTS else first_given((), RESIDUAL)
+        random = given.name if given and given.role == "value" else STANDARD_WEIGHTS
+        intervention = given if given and given.role == "intervention" else None
+        rest = None
+        if not self.n and random != STANDARD_WEIGHTS:
+            # A draw of the Gibbs sampler has a remainder of its own.
+            rest = first_given({RESIDUAL: Uniform(validate_args=False)}, is_latent=False)
         if random == "weights":
-            law = Normalized(iid) if self.n else _HeldShares(Normalized(iid, remainder=True))
+            law = self._laws_of_weights(iid)["weights"]
             logs = self._logs_of_shares(numpyro.sample("weights", law), rest)
             numpyro.deterministic("log_weights", logs[: iid.n])
         else:
             config = {} if random == "log_weights" else {"log_weights": NonCenteredReparam()}
-            with handlers.reparam(config=config):
+            with handlers.reparam(config=config), self._started(iid, given):
                 logs = numpyro.sample("log_weights", LogSpace(iid))
-            if given and given.is_intervention and given.name == "log_weights":
-                logs = as_float(given.value)
+            if intervention and intervention.name == "log_weights":
+                logs = as_float(intervention.value)
             if rest:
                 logs = self._logs_of_shares(jax.nn.softmax(logs) * (1 - rest.value), rest)
             else:
                 logs = jax.nn.log_softmax(logs if self.n else jnp.append(logs, iid.log_remainder))
             own = jnp.exp(logs[: iid.n])
             weights = numpyro.deterministic("weights", own)
-            if given and given.is_intervention and given.name == "weights":
-                weights = given.value
+            if intervention and intervention.name == "weights":
+                weights = intervention.value
             logs = logs if weights is own else self._logs_of_shares(weights, rest)
         if self.n:
             return logs, None
         numpyro.deterministic(RESIDUAL, jnp.exp(logs[-1]))
         return logs[:-1], logs[-1]
+
+    def _laws_of_weights(self, iid: IID) -> dict[str, Distribution]:
+        shares = Normalized(iid) if self.n else _HeldShares(Normalized(iid, remainder=True))
+        standard = Standardized(iid.arrived_size).expand((iid.n,)).to_event(1)
+        return {STANDARD_WEIGHTS: standard, "log_weights": LogSpace(iid), "weights": shares}
+
+    def _started(self, iid: IID, given: Given | None) -> AbstractContextManager[None]:
+        """A starting value for a site that follows from the latent one becomes one for that."""
+        if not given or given.role != "start" or given.name == STANDARD_WEIGHTS:
+            return nullcontext()
+        logs = as_float(given.value)
+        if given.name == "weights":
+            logs = at_least(self._logs_of_shares(given.value, None), math.log(precision().tiny))
+            # The remainder sets the total mass. Without one any total gives these shares.
+            logs = logs if self.n else logs[:-1] - logs[-1] + iid.log_remainder
+        return starting_at(Standardized(iid.arrived_size).from_log_weight(logs))
 
     def _logs_of_shares(self, weights: Any, rest: Given | None) -> Array:
         """With n=None the remainder's comes last, and is by default what the others leave."""
@@ -278,6 +300,9 @@ class _HeldShares(Distribution):
     def __init__(self, whole: Normalized) -> None:
         self.whole = whole
         super().__init__((), (whole.event_shape[0] - 1,))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.whole.sample(key, sample_shape)[..., :-1]
 
     def log_prob(self, value: Array) -> Array:
         rest = jnp.maximum(1 - jnp.sum(value, -1, keepdims=True), 0)

@@ -1,0 +1,97 @@
+"""The models of the table of tools, each with a posterior that importance sampling can find."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.infer import Predictive, log_likelihood
+from scipy.special import softmax
+
+import numpyro_crm as crm
+
+X = np.array([0.3, 2.1, 1.2, 0.8, 1.9, 1.5])
+COUNTS = np.array([0, 7, 2, 1, 3, 0])
+COMPONENTS = crm.NormalComponents(0, 1, 6, 4)
+
+
+def mixture(**options):
+    return crm.NGGPMixture(COMPONENTS, alpha=dist.Gamma(4.0, 4.0), sigma=0.4, **options)
+
+
+LATENT = mixture(n=None, atoms=2)
+
+
+def random_effects(x, batch_size=None):
+    effect = numpyro.sample("effect", LATENT.random_distribution())
+    with numpyro.plate("observation", len(x), subsample_size=batch_size) as rows:
+        numpyro.sample("x", dist.Normal(effect, 2.0), obs=jnp.asarray(x)[rows])
+
+
+def own_model(x, batch_size=None):
+    alpha = numpyro.sample("alpha", dist.Gamma(8.0, 2.0))
+    process = crm.GeneralizedGammaProcess(alpha, 0.4)
+    sizes = numpyro.sample("sizes", crm.IID(process, 2))
+    shares = numpyro.sample("shares", crm.Normalized(crm.IID(process, 2), remainder=True))
+    total = numpyro.sample("total", crm.TotalMass(process))
+    with numpyro.plate("observation", len(x), subsample_size=batch_size) as rows:
+        rate = 0.1 * sizes.sum() + 0.2 * shares[0] + 0.2 * total
+        numpyro.sample("x", dist.Poisson(rate), obs=jnp.asarray(x)[rows])
+
+
+def mixture_mean(draws):
+    """The remainder's mean is 0."""
+    return (draws["weights"] * draws["loc"]).sum(-1)
+
+
+class Model(NamedTuple):
+    model: Callable
+    x: np.ndarray
+    latent: set
+    """Its continuous latent sites, in the plain form."""
+    quantity: Callable
+    """Of the draws. The data move it by over a standard deviation."""
+    marginal: Callable | None = None
+    """The same model with its discrete sites summed out, if it has any."""
+
+
+MIXTURE_SITES = {"alpha", "log_weights_sizes", "loc", "variance"}
+MODELS = {
+    "finite": Model(mixture(n=2), X, MIXTURE_SITES, mixture_mean),
+    "infinite": Model(mixture(n=None, atoms=2), X, MIXTURE_SITES, mixture_mean),
+    "enumerated": Model(
+        mixture(n=2, labels="enumerate"), X, MIXTURE_SITES, mixture_mean, mixture(n=2)
+    ),
+    "random": Model(random_effects, X, MIXTURE_SITES | {"effect"}, lambda draws: draws["effect"]),
+    "own": Model(
+        own_model, COUNTS, {"alpha", "sizes", "shares", "total"}, lambda draws: draws["total"]
+    ),
+}
+
+
+class Reference(NamedTuple):
+    mean: float
+    sd: float
+    error: float
+    draws: dict
+    """Some draws of the prior."""
+
+
+@functools.cache
+def reference(name):
+    """The quantity's posterior, from draws of the prior weighted by their likelihood."""
+    case = MODELS[name]
+    model = case.marginal or case.model
+    draws = Predictive(handlers.uncondition(model), num_samples=40_000)(jax.random.key(7), case.x)
+    del draws["x"]
+    weights = softmax(np.asarray(log_likelihood(model, draws, case.x)["x"], float).sum(1))
+    values = np.asarray(case.quantity(draws), float)
+    mean = weights @ values
+    squares = (values - mean) ** 2
+    some = {site: x[:5] for site, x in draws.items()}
+    return Reference(mean, (weights @ squares) ** 0.5, (weights**2 @ squares) ** 0.5, some)
