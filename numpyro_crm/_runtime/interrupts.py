@@ -5,10 +5,16 @@ the garbage collector. Numba's compiler, JAX's tracer and our own native code al
 """
 
 import contextlib
+import ctypes
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
+
+_sigaction = ctypes.CDLL(None).sigaction if os.name == "posix" else lambda *_: -1
+# Room for any system's `struct sigaction`, which is only handed back.
+_Action = ctypes.c_uint64 * 64
 
 
 @contextlib.contextmanager
@@ -31,9 +37,16 @@ def interruptible() -> Iterator[Callable[[], None]]:
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
         yield check
         return
-    signal.signal(signal.SIGINT, handler)
+    # A handler that was set in C, as polars' is, is unknown to Python, which would not put it back.
+    action = _Action()
+    is_saved = _sigaction(signal.SIGINT, None, action) == 0
     try:
+        signal.signal(signal.SIGINT, handler)
         yield check
     finally:
-        signal.signal(signal.SIGINT, previous)
+        try:
+            signal.signal(signal.SIGINT, previous)
+        finally:
+            if is_saved:
+                _sigaction(signal.SIGINT, action, None)
         check()

@@ -1,6 +1,7 @@
 """A fit outlives the caller's handlers, interrupts, damaged files and awkward sizes."""
 
 import ctypes
+import faulthandler
 import os
 import signal
 import subprocess
@@ -104,6 +105,28 @@ def test_an_interrupt_in_a_callback_is_not_lost(keyboard):
     with pytest.raises(KeyboardInterrupt), interruptible():
         ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
     assert signal.getsignal(signal.SIGINT) is before
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It needs sigaction.")
+def test_a_handler_that_was_set_in_c_outlives_a_fit(keyboard):
+    def handler_and_flags():
+        action = (ctypes.c_size_t * 64)()
+        assert ctypes.CDLL(None).sigaction(signal.SIGINT, None, action) == 0
+        # Linux has the flags after a mask, of which it fills only the start.
+        return action[0], action[17]
+
+    plain = handler_and_flags()
+    # As polars does, this sets a handler in C that goes on to call Python's.
+    faulthandler.register(signal.SIGINT, sys.__stderr__, chain=True)
+    try:
+        before = handler_and_flags()
+        crm.NGGPMixture(n=None).fit(KEY, X, **SHORT)
+        assert handler_and_flags() == before != plain
+        with pytest.raises(KeyboardInterrupt), interruptible():
+            signal.raise_signal(signal.SIGINT)
+        assert handler_and_flags() == before
+    finally:
+        faulthandler.unregister(signal.SIGINT)
 
 
 @SLOW
