@@ -18,6 +18,8 @@ class Group(NamedTuple):
     arrays: dict[str, np.ndarray]
     dims: dict[str, list[str]]
     sampled: bool = True
+    coords: dict[str, np.ndarray] | None = None
+    """The labels of axes along which it differs from other groups."""
 
 
 def _is_legacy() -> bool:
@@ -34,10 +36,11 @@ def build_arviz_data(
     import xarray
 
     datasets = {}
-    for name, (arrays, dims, sampled) in groups.items():
+    for name, (arrays, dims, sampled, own) in groups.items():
         first = ["chain", "draw"] * sampled
         dataset = xarray.Dataset({key: (first + dims.get(key, []), x) for key, x in arrays.items()})
         labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+        labels.update(own or {})
         if arrays:
             datasets[name] = dataset.assign_coords(labels)
             for x in datasets[name].data_vars.values():
@@ -50,8 +53,8 @@ def build_arviz_data(
     return xarray.DataTree.from_dict(datasets)
 
 
-def read_groups(data: Any) -> tuple[dict[str, dict[str, np.ndarray]], dict[str, Any]]:
-    """The arrays that a fit is restored from, and the posterior's attributes."""
+def read_groups(data: Any) -> tuple[dict[str, Group], dict[str, Any]]:
+    """The groups that a fit is restored from, and the posterior's attributes."""
     import xarray
 
     if isinstance(data, str | os.PathLike):
@@ -68,12 +71,23 @@ def read_groups(data: Any) -> tuple[dict[str, dict[str, np.ndarray]], dict[str, 
     if not isinstance(data, xarray.DataTree) and not hasattr(data, "groups"):
         raise ValueError(f"data must be ArviZ data or a path, got {type(data).__name__}.")
     present = data.children if isinstance(data, xarray.DataTree) else data.groups()
-    groups = {
-        name: {str(key): np.asarray(x) for key, x in data[name].data_vars.items()}
-        for name in present
-        if name not in ("log_likelihood", "posterior_predictive")
-    }
+    unused = "log_likelihood", "posterior_predictive", "log_prior"
+    groups = {name: _read_group(data[name]) for name in present if name not in unused}
     return groups, dict(data["posterior"].attrs) if "posterior" in groups else {}
+
+
+def _read_group(dataset: Any) -> Group:
+    sampled = {"chain", "draw"} <= set(dataset.dims)
+    variables = {
+        str(key): x.transpose("chain", "draw", ..., missing_dims="ignore")
+        for key, x in dataset.data_vars.items()
+    }
+    return Group(
+        {key: np.asarray(x) for key, x in variables.items()},
+        {key: list(x.dims[2 * sampled :]) for key, x in variables.items()},
+        sampled,
+        {str(dim): np.asarray(dataset[dim]) for dim in dataset.dims},
+    )
 
 
 def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:

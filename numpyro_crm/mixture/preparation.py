@@ -4,12 +4,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.normal import NormalComponents
 from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.table import default_categories, default_components
+from numpyro_crm.mixture.data.exposure import exposure_shape
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset, with_exposure
 from numpyro_crm.mixture.data.rounding import stated_steps
@@ -75,14 +75,10 @@ def prepare(
         return data, components
 
     data, components = placement.read((x, covariates, exposure), read)
-    schema = data.schema._replace(summary=placement.pool(_summarise(data), data.rows.size))
+    schema = data.schema._replace(summary=placement.pool(summarise(data), data.rows.size))
     if exposure is not None:
         schema = schema._replace(most_exposure=float(placement.agree(schema.most_exposure or 1)))
     data.schema = schema = schema._replace(units=components.units(schema, any_rows))
-    if not components.rescales and is_concrete(schema.summary):
-        allowed = 1e-3 * np.where(schema.summary.scale > 0, schema.summary.scale, np.inf)
-        lost = np.abs(data.rows.x - data.rows.x.astype(precision().dtype)) > allowed
-        data.refuse(lost, "a value too large for its spread (centre the data, or enable x64)")
     stated_by_user = stated_steps(model.rounding, schema.x)
     steps, variance = placement.agree(components.rounding(data, stated_by_user))
     schema = schema._replace(rounding=steps, rounding_variance=variance)
@@ -105,7 +101,7 @@ def pose(
     return Problem(prior, family, placement.place(rows), placement)
 
 
-def _summarise(data: Dataset) -> Units:
+def summarise(data: Dataset) -> Units:
     design = data.rows.covariates
     of_covariates = () if design is None else trimmed_moments(array_module(design).sort(design, 0))
     if (exposure := data.rows.exposure) is None:
@@ -125,11 +121,11 @@ def prepare_to_simulate(
     """Without data: rows of zeros, in the units that the components assume. Their `width` is by
     default that of the exposure or of the components' arguments.
     """
-    size = (np.shape(exposure) or (0,))[0] if m is None else whole_number("m", m)
+    size = (exposure_shape(exposure) or (0,))[0] if m is None else whole_number("m", m)
     design = of_covariates = None
     if covariates is not None:
         design, of_covariates, _ = read_covariates(covariates, to_fit=False)
-    width = (np.shape(exposure)[1:] or (width,))[0]
+    width = (exposure_shape(exposure)[1:] or (width,))[0]
     header = Header.of([None] * (width or 1))
     components = model.components or default_components(Schema(header, of_covariates, USUAL_ROWS))
     summary = Units(np.zeros(len(header)), np.ones(len(header)))
@@ -148,6 +144,7 @@ def prepare_to_simulate(
     schema = Schema(Header.of([None] * np.size(summary.scale)), of_covariates, size, summary, units)
     data = Dataset(schema, Rows(np.zeros((size, *schema.x.shape)), design))
     schema = with_exposure(data, exposure, components.count_columns, None).schema
+    components = components.matched_by_name(schema)
     family = components.family(schema)
     family = family if model.prior.n else family.for_remainder(None, TOGETHER.agree)
     return Prepared(Problem(model.prior, family, data.rows), components, data)

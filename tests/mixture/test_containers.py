@@ -18,6 +18,7 @@ from numpyro import handlers
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.labels import describe_labels, restore_labels
 from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.preparation import prepare_to_simulate
 from tests.checks import assert_close
 from tests.mixture.families import prepared
 from tests.mixture.test_table_input import fill, levels_of, read
@@ -244,3 +245,143 @@ def test_what_lies_under_a_mask_is_never_read():
     for call in (crm.spectrum, crm.GammaProcess, crm.DiagonalNormalComponents):
         with pytest.raises(ValueError, match="has masked values"):
             call(rows[0])
+
+
+@pytest.mark.parametrize(
+    "index",
+    [[7, 3, 5], pd.Index(list("cab"), name="id"), pd.MultiIndex.from_arrays([[2, 1, 1]] * 2)],
+)
+@pytest.mark.parametrize("wrap", [pa.Table.from_pandas, pa.RecordBatch.from_pandas])
+def test_a_stored_index_labels_the_rows(index, wrap):
+    frame = pd.DataFrame({"a": pd.array([1, None, 4], "Int64"), "b": [2.0, 3, 9]}, index)
+    x = wrap(frame)
+    x = x.select([*x.column_names[2:], "a", "b"])
+    data = read_dataset(x, wrap(frame[["b"]]), allow_missing=True)
+    assert data.schema.x.names == ("a", "b") and data.schema.covariates.names == ("b",)
+    assert data.source.row_labels.equals(frame.index)
+    filled = fill(data, np.full((3, 2), 2.5)).to_pandas()
+    assert filled.a.tolist() == [1, 2.5, 4] and filled.index.equals(frame.index)
+    with pytest.raises(ValueError, match="pandas stored as the labels of its rows"):
+        read_dataset(x.drop_columns(["a", "b"]))
+
+
+def test_a_stored_index_is_known_in_polars_too():
+    x = pl.from_arrow(pa.Table.from_pandas(pd.DataFrame({"a": [1, None, 4]}, [7, 3, 5])))
+    data = read(x[:, ::-1]).data
+    assert data.schema.x.names == ("a",) and data.source.row_labels.tolist() == [7, 3, 5]
+    assert fill(data, np.full(3, 2.5)).rows() == [(7, 1), (3, 2.5), (5, 4)]
+
+
+GRADES = pd.Categorical(["high", None, "low"] * 4, ["low", "mid", "high"], ordered=True)
+GRADED = pd.DataFrame({"grade": GRADES}, np.arange(12) * 5 % 12)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        pd.DataFrame,
+        pa.Table.from_pandas,
+        lambda x: pa.concat_tables(map(pa.Table.from_pandas, (x[:5], x[5:]))),
+        lambda x: pa.Table.from_pandas(x).to_pandas(types_mapper=pd.ArrowDtype),
+    ],
+)
+def test_an_ordered_category_keeps_its_order_and_its_unused_level(wrap, tmp_path):
+    x = wrap(GRADED)
+    fitted = fit(x)
+    for each in (fitted, saved_and_opened(fitted, tmp_path)):
+        filled = each.impute()
+        assert each.levels == {"grade": ("low", "mid", "high")} and type(filled) is type(x)
+        frame = filled.to_pandas() if isinstance(filled, pa.Table) else filled
+        grade = pa.chunked_array(pa.Table.from_pandas(frame)["grade"]).combine_chunks()
+        assert grade.type.ordered and grade.dictionary.to_pylist() == ["low", "mid", "high"]
+        assert grade.to_pylist()[::3] == ["high"] * 4 and not grade.null_count
+        assert frame.index.tolist() == GRADED.index.tolist()
+
+
+WORDS = ["bb", None, "a"]
+INSIDE = pa.DictionaryArray.from_arrays([1, 2, 0], ["a", "bb", None])
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.array(WORDS, np.dtypes.StringDType(na_object=None)),
+        np.array(["bb", np.nan, "a"], np.dtypes.StringDType(na_object=np.nan)),
+        np.ma.array(["bb", "?", "a"], mask=[0, 1, 0], hard_mask=True),
+        pa.array(WORDS, pa.string_view()),
+        INSIDE,
+        pa.DictionaryArray.from_arrays([1, None, 0], pa.array(["a", "bb"], pa.string_view())),
+        pd.Series(pd.arrays.ArrowExtensionArray(INSIDE)),
+        pd.Series(pd.arrays.SparseArray(WORDS)),
+    ],
+)
+def test_a_missing_word_is_read_and_filled(x):
+    data = read(x, crm.CategoricalComponents()).data
+    np.testing.assert_array_equal(data.rows.x, [1, np.nan, 0])
+    filled = fill(data, np.ones(3))
+    assert type(filled) is type(x) and levels_of(data) == (("a", "bb"),)
+    assert (filled.to_pylist() if isinstance(x, pa.Array) else filled.tolist()) == ["bb", "bb", "a"]
+
+
+def test_a_level_is_not_cut_to_the_width_of_new_points():
+    data = read(["bb", "a"], crm.CategoricalComponents()).data
+    points = read_dataset(np.ma.array(["a", "?"], mask=[0, 1]), like=data, allow_missing=True)
+    assert fill(points, np.ones(2)).tolist() == ["a", "bb"]
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        np.ma.array([3, 9, 1], mask=[0, 1, 0], hard_mask=True),
+        pl.Series([3, None, 1], dtype=pl.Int128),
+        pl.Series([[3], [None], [1]], dtype=pl.Array(pl.Int64, 1)),
+        pd.Series(pd.arrays.SparseArray([3, np.nan, 1])),
+        pd.Series(pd.arrays.SparseArray([3, np.nan, 1], fill_value=1.0)),
+        pd.Series([3, None, 1], dtype="int8[pyarrow]"),
+        pa.DictionaryArray.from_arrays([0, 1, 2], [3, None, 1]),
+    ],
+)
+@pytest.mark.parametrize("value", [2.0, 2.5])
+@pytest.mark.filterwarnings("ignore:.*(only two values|type of a category)")
+def test_a_missing_number_is_read_and_filled(x, value):
+    data = read(x).data
+    np.testing.assert_array_equal(data.rows.x, [3, np.nan, 1])
+    filled = fill(data, np.full(3, value))
+    assert isinstance(filled, pa.Array if isinstance(x, pa.Array) else type(x))
+    assert read_dataset(filled).rows.x.tolist() == [3, value, 1]
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        pl.DataFrame({"v": [[1, 2], [3, 4]]}, {"v": pl.Array(pl.Int64, 2)}),
+        pl.DataFrame({"v": [[1, 2], [3]]}),
+        pa.table({"v": [{"a": 1}, {"a": 2}]}),
+        pd.DataFrame({"v": pd.array([[1], [2]], pd.ArrowDtype(pa.list_(pa.int8())))}),
+    ],
+)
+def test_a_nested_column_is_refused_by_name(x):
+    with pytest.raises(ValueError, match="not a real number in row 0, column 'v'"):
+        read(x)
+
+
+def test_a_dataset_can_be_the_exposure():
+    counts = pd.DataFrame({"a": [1, 2, 3], "b": [4, 5, 6]})
+    exposure = xr.Dataset({"b": ("row", [7, 8, 9]), "a": ("row", [1, 2, 3])})
+    found = read_dataset(counts, exposure=exposure, counts=lambda _: [0, 1]).rows.exposure
+    assert found.tolist() == [[1, 7], [2, 8], [3, 9]]
+    model = crm.NGGPMixture(crm.PoissonComponents())
+    assert prepare_to_simulate(model, None, None, exposure).data.rows.x.shape == (3, 2)
+
+
+@pytest.mark.parametrize(
+    "x, exposure, rates",
+    [
+        (np.random.default_rng(0).poisson([2.5e9] * 10 + [5e9] * 30), None, [5e9, 2.5e9]),
+        ([2, 3, 4] * 13 + [2**24 + 1], [1] * 39 + [2**24 / 3], [3]),
+    ],
+)
+def test_counts_that_float32_would_round_are_fitted(x, exposure, rates):
+    model = crm.NGGPMixture(crm.PoissonComponents(), n=None)
+    found = model.fit(KEY, x, exposure=exposure, **SHORT).clusters()["x"]
+    assert_close(found / rates, 1, 1e-4 if exposure is None else 0.05)

@@ -76,17 +76,6 @@ def test_new_points_are_matched_to_the_columns_by_name():
         read_dataset(VECTOR, like=fitted)
 
 
-def test_labels_in_another_order_are_not_passed_over():
-    table = pd.DataFrame(MATRIX, columns=[2019, 2020])
-    with pytest.warns(UserWarning, match="points and the data have the same labels"):
-        read_dataset(table[[2020, 2019]], like=read_dataset(table))
-    with pytest.warns(UserWarning, match="x and covariates have the same labels"):
-        read_dataset(table[2019].sort_values(), table[2020])
-    with pytest.warns(UserWarning, match="lower and upper have the same labels"):
-        read_dataset(crm.Censored(table[2019].sort_values(), table[2019] + 9))
-    assert read_dataset(table[2019], table[2020].set_axis(list("vwxyz"))).rows.size == 5
-
-
 @pytest.mark.parametrize(
     "rounding, expected",
     [(pd.Series({"b": 0.5, "a": 0.01}), [0.01, 0.5]), ({"a": "auto", "b": 0.25}, [1, 0.25])],

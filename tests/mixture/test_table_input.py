@@ -77,7 +77,7 @@ def test_a_table_goes_in_as_codes_and_comes_back_in_its_own_form(wrap, categoric
     np.testing.assert_array_equal(data.rows.x, CODED)
     assert_same(fill(data, np.nan_to_num(CODED) + np.isnan(CODED) * [2.5, 0]), wrap(FILLED))
     np.testing.assert_array_equal(read_dataset(x, like=data, allow_missing=True).rows.x, CODED)
-    rebuilt = rebuild(data.schema.x, CODED, data.source.kind, *data.source[1:3]).data
+    rebuilt = rebuild(data.schema.x, CODED, data.source.kind, *data.source[1:3])
     np.testing.assert_array_equal(
         read_dataset(rebuilt, like=data, allow_missing=True).rows.x, CODED
     )

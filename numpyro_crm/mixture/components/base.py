@@ -1,14 +1,16 @@
 """What every statement of the components has in common."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import in_range, is_concrete
 from numpyro_crm._runtime.pytree import Pytree
+from numpyro_crm.mixture.data.alignment import axis_names, order_by_name
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.schema import Header, Level, Schema
 from numpyro_crm.mixture.data.sites import Affine
@@ -48,6 +50,9 @@ class BaseComponents(Pytree, ABC):
     has_covariates = False
     data_ndim: int | None = 1
     """The number of axes of the data; `None` for any."""
+    static_fields: tuple[str, ...] = ("_names",)
+    _names: tuple[tuple[str, int, tuple[str, ...]], ...] = ()
+    """Each argument that was given with names along an axis, that axis, and those names."""
 
     @abstractmethod
     def family(self, schema: Schema) -> Family:
@@ -71,7 +76,25 @@ class BaseComponents(Pytree, ABC):
 
     def for_data(self, schema: Schema) -> "BaseComponents":
         """These components, with whatever they choose by the columns of the data."""
-        return self
+        return self.matched_by_name(schema)
+
+    def matched_by_name(self, schema: Schema) -> Self:
+        """With the entries of labelled arguments in the order of the data's columns."""
+        other, wanted = copy.copy(self), self._entry_names(schema)
+        other._names = ()
+        for name, axis, given in self._names:
+            if len(given) == len(wanted):
+                setattr(other, name, getattr(other, name).take(order_by_name(wanted, given), axis))
+        return other if self._names else self
+
+    def _entry_names(self, schema: Schema) -> list[Any]:
+        """What the entries of a vector among the arguments stand for."""
+        return schema.x.labels
+
+    def _keep_names(self, **arguments: Any) -> None:
+        self._names = tuple(
+            (name, *each) for name, value in arguments.items() for each in axis_names(value)
+        )
 
     def without_data(self) -> Units:
         """Each column's mean and standard deviation, to assume when there are no data."""

@@ -80,6 +80,10 @@ class Components(BaseComponents):
                 )
             if not self._support_moves(atom):
                 self._check_support(data, law)
+        deviation = np.nanstd(x, 0)
+        allowed = 1e-3 * np.where(deviation > 0, deviation, np.inf)
+        lost = np.abs(x - x.astype(precision().dtype)) > allowed
+        data.refuse(lost, "a value too large for its spread (centre the data, or enable x64)")
 
     @exclusive
     def check_gradients(self) -> None:

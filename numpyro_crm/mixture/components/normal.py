@@ -46,6 +46,7 @@ class NormalComponents(ScaledComponents):
         self.mean_precision = optional("mean_precision", mean_precision, 0.0)
         self.concentration = optional("concentration", concentration, 0.0)
         self.rate = optional("rate", rate, 0.0)
+        self._keep_names(mean=mean, rate=rate)
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -118,6 +119,7 @@ class MultivariateNormalComponents(ScaledComponents):
         self.df = optional("df", df, 0.0)
         self.scale_matrix = optional("scale_matrix", scale_matrix)
         check_positive_definite("scale_matrix", self.scale_matrix)
+        self._keep_names(mean=mean, scale_matrix=scale_matrix)
 
     @property
     def arguments(self) -> tuple[Any, ...]:

@@ -36,6 +36,7 @@ class PoissonComponents(BaseComponents):
     def __init__(self, concentration: float | None = None, rate: Real | None = None) -> None:
         self.concentration = optional("concentration", concentration, 0.0)
         self.rate = optional("rate", rate, 0.0)
+        self._keep_names(rate=rate)
 
     def in_table(self) -> "PoissonComponents":
         """With other names for the base measure's sites than the measurements have."""

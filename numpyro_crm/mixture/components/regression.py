@@ -57,6 +57,7 @@ class RegressionComponents(ScaledComponents):
         self.concentration = optional("concentration", concentration, 0.0)
         self.rate = optional("rate", rate, 0.0)
         check_positive_definite("precision", self.precision)
+        self._keep_names(mean=mean, precision=precision)
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -111,9 +112,12 @@ class RegressionComponents(ScaledComponents):
         return {"coefficients": coefficients, "variance": squared, "base_rate": squared}
 
     def features(self, schema: Schema) -> list[Feature]:
-        names = self.site_axes(schema)["coefficients"]["coefficient"]
+        names = self._entry_names(schema)
         return [Feature(name, "coefficients", (j,)) for j, name in enumerate(names)]
 
     def site_axes(self, schema: Schema) -> Axes:
+        return {"coefficients": {"coefficient": self._entry_names(schema)}}
+
+    def _entry_names(self, schema: Schema) -> list[Any]:
         design = schema.covariates.design() if schema.covariates else ()
-        return {"coefficients": {"coefficient": ["intercept", *(name for *_, name in design)]}}
+        return ["intercept", *(name for *_, name in design)]

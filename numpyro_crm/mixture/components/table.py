@@ -86,13 +86,14 @@ class TableComponents(BaseComponents):
         normal = self.normal or _default_normal(schema.size, len(measurements))
         poisson = self.poisson or PoissonComponents()
         if counts == list(range(len(schema.x))):
-            return poisson
+            return poisson.for_data(schema)
         kinds = (
             (normal, measurements),
             (poisson.in_table(), counts),
             (self.of_categories, categories),
         )
-        parts, places = zip(*(kind for kind in kinds if kind[1]), strict=True)
+        present = ((part.for_data(schema.select(own)), own) for part, own in kinds if own)
+        parts, places = zip(*present, strict=True)
         return ProductComponents(parts, places) if parts[1:] or counts else parts[0]
 
     def without_data(self) -> Units:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from numpyro_crm._runtime.checks import warn
+from numpyro_crm.mixture.data.arrow import data_places, decoded, dictionary_levels, stored_index
 from numpyro_crm.mixture.data.schema import Header, Level
 
 _TIME_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -22,6 +23,8 @@ class Cells(NamedTuple):
     """Those that its type declares. A category's type may declare none."""
     ticks: tuple[str, np.ndarray] | None = None
     """For dates and durations that may be taken as numbers: the unit, and those numbers."""
+    is_ordered: bool = False
+    """Whether its type says that the order of the levels has a meaning."""
 
 
 class Table(NamedTuple):
@@ -29,7 +32,7 @@ class Table(NamedTuple):
     labels: Any
     """Those of the columns. A pandas object's are an index."""
     index: Any = None
-    """The row labels of a pandas object."""
+    """The row labels, as a pandas index."""
     is_masked: bool = False
 
     @property
@@ -53,9 +56,13 @@ def read_table(argument: str, data: Any) -> Table:
     if isinstance(data, Table):
         return data
     if is_a(data, "xarray", "Dataset"):
+        if not data.dims:
+            raise ValueError(
+                f"{argument} is a Dataset with no dimension. For one row, select it with a list."
+            )
         _warn_if_broadcast(argument, data)
         data = data.to_dataframe()[list(data.data_vars)]
-    table = None if isinstance(data, np.ndarray | jax.Array | list) else _from_frame(data)
+    table = None if isinstance(data, np.ndarray | jax.Array | list) else _from_frame(argument, data)
     table = table or _from_array(argument, data)
     if not table.columns or not table.size:
         raise ValueError(f"{argument} is empty: it has no rows, or no columns.")
@@ -71,7 +78,7 @@ def _warn_if_broadcast(argument: str, data: Any) -> None:
         )
 
 
-def _from_frame(data: Any) -> Table | None:
+def _from_frame(argument: str, data: Any) -> Table | None:
     import narwhals.stable.v2 as nw
     import pandas as pd
 
@@ -81,48 +88,73 @@ def _from_frame(data: Any) -> Table | None:
         data = data.to_frame(data.name)
     if isinstance(data, pd.DataFrame):
         # One at a time, since narwhals takes no frame whose labels repeat.
-        series = [nw.from_native(column, series_only=True) for _, column in data.items()]
-        return Table(list(map(_from_series, series)), data.columns, data.index)
-    if is_a(data, "pyarrow", "Array", "RecordBatch"):
-        arrow = sys.modules["pyarrow"]
-        data = arrow.chunked_array([data]) if isinstance(data, arrow.Array) else arrow.table(data)
+        return Table([_from_pandas(x) for _, x in data.items()], data.columns, data.index)
+    if is_a(data, "pyarrow", "Array", "ChunkedArray"):
+        is_nested = sys.modules["pyarrow"].types.is_nested(decoded(data).type)
+        return None if is_nested else Table([_from_arrow(data)], [""])
+    data = sys.modules["pyarrow"].table(data) if is_a(data, "pyarrow", "RecordBatch") else data
     found = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(found, nw.Series) and not found.dtype.is_nested():
         return Table([_from_series(found)], [found.name])
     if not isinstance(found, nw.DataFrame):
         return None
+    is_polars, is_arrow = found.implementation.is_polars(), found.implementation.is_pyarrow()
+    names, index = found.columns, None
+    if is_polars or is_arrow:
+        names, index = [names[j] for j in data_places(data)], stored_index(data)
+    if index is not None and not names:
+        raise ValueError(
+            f"{argument} has only {found.columns}, which pandas stored as the labels of its rows. "
+            "To use them as values, call reset_index() on the pandas frame."
+        )
+    if is_arrow:
+        return Table([_from_arrow(data[name]) for name in names], names, index)
     # Beside numbers, polars itself takes dates for numbers.
-    with_ticks = found.implementation.is_polars() and any(
-        dtype.is_numeric() for dtype in found.schema.values()
-    )
-    return Table([_from_series(x, with_ticks) for x in found.iter_columns()], found.columns)
+    with_ticks = is_polars and any(found.schema[name].is_numeric() for name in names)
+    return Table([_from_series(found[name], with_ticks) for name in names], names, index)
+
+
+def _from_pandas(series: Any) -> Cells:
+    import narwhals.stable.v2 as nw
+    import pandas as pd
+
+    if isinstance(series.dtype, pd.ArrowDtype):
+        return _from_arrow(sys.modules["pyarrow"].array(series.array))
+    series = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
+    cells = _from_series(nw.from_native(series, series_only=True))
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _declaring(cells, series.dtype.categories, series.dtype.ordered)
+    return cells
+
+
+def _from_arrow(array: Any) -> Cells:
+    import narwhals.stable.v2 as nw
+
+    cells = _from_series(nw.from_native(decoded(array), series_only=True))
+    levels = dictionary_levels(array)
+    return cells if levels is None else _declaring(cells, levels, array.type.ordered)
 
 
 def _from_series(series: Any, with_ticks: bool = False) -> Cells:
     import narwhals.stable.v2 as nw
 
     dtype, nulls, present = series.dtype, series.is_null().to_numpy(), series.drop_nulls()
-    as_objects = dtype.is_temporal() or dtype.is_nested()
+    as_objects = dtype.is_temporal() or dtype.is_nested() or dtype in (nw.Int128, nw.UInt128)
     found = np.fromiter(present.to_list(), object) if as_objects else present.to_numpy()
     values = np.zeros(len(nulls), found.dtype)
     values[~nulls] = found
     cells = _from_vector(np.ma.array(values, mask=nulls))
     if dtype in (nw.Categorical, nw.Enum):
-        return cells._replace(levels=tuple(map(as_level, _declared_levels(series))))
+        # A polars Categorical shares its list of levels with other columns, and so declares none.
+        return _declaring(cells, getattr(dtype, "categories", ()), False)
     if with_ticks and dtype.is_temporal():
         unit = "days" if dtype == nw.Date else _TIME_UNITS[getattr(dtype, "time_unit", "ns")]
         return cells._replace(ticks=(unit, series.cast(nw.Int64).to_numpy()))
     return cells._replace(levels=(False, True) if dtype == nw.Boolean else None)
 
 
-def _declared_levels(series: Any) -> Any:
-    """narwhals would give only those in use, in the order of the rows."""
-    if series.implementation.is_pandas_like() and hasattr(series.to_native().dtype, "categories"):
-        return series.to_native().dtype.categories
-    if series.implementation.is_pyarrow():
-        return series.to_native().combine_chunks().dictionary.drop_null().to_pylist()
-    # A polars Categorical shares its list of levels with other columns, and so declares none.
-    return getattr(series.dtype, "categories", ())
+def _declaring(cells: Cells, levels: Any, is_ordered: bool) -> Cells:
+    return cells._replace(levels=tuple(map(as_level, levels)), is_ordered=bool(is_ordered))
 
 
 def _from_array(argument: str, data: Any) -> Table:
@@ -141,14 +173,15 @@ def _from_array(argument: str, data: Any) -> Table:
         )
     if values.dtype.names:
         raise ValueError(f"{argument} is a structured array. Pass pandas.DataFrame({argument}).")
-    if values.dtype.kind in "US":
+    if values.dtype.kind in "UST":
         # One string turns a whole list into text; as objects the numbers stay numbers.
         values = values.astype(object) if values is data else np.asarray(data, dtype=object)
     columns = list(map(_from_vector, values.T if values.ndim == 2 else [values]))
     if values.dtype == bool and not isinstance(data, list | tuple):
         columns = [cells._replace(levels=(False, True)) for cells in columns]
     if is_a(data, "xarray", "DataArray"):
-        return Table(columns, list(data[data.dims[1]].values) if data.ndim == 2 else [data.name])
+        labels = data.get_index(data.dims[1]) if data.ndim == 2 else [data.name]
+        return Table(columns, labels, data.indexes.get(data.dims[0]))
     return Table(columns, [None] * len(columns), is_masked=bool(np.ma.is_masked(values)))
 
 

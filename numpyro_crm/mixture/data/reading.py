@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_crm._runtime.checks import array_module, check_memory, is_concrete, warn
+from numpyro_crm._runtime.checks import array_module, check_memory, is_concrete
+from numpyro_crm.mixture.data.alignment import in_row_order, order_by_label
 from numpyro_crm.mixture.data.containers import Cells, Table, is_a, read_table
 from numpyro_crm.mixture.data.encoding import encode, find_header
 from numpyro_crm.mixture.data.exposure import read_exposure
@@ -42,8 +43,10 @@ class Dataset:
         return self.schema.units.standardize(self.rows)
 
     def select(self, columns: Sequence[int]) -> "Dataset":
+        labels = self.source.labels
+        source = Source(labels=labels[list(columns)] if is_a(labels, "pandas", "Index") else None)
         part = Dataset(
-            self.schema.select(columns), self.rows.select(columns), declared=self.declared
+            self.schema.select(columns), self.rows.select(columns), source, self.declared
         )
         if "ordered" in vars(self):
             part.ordered = Rows(self.ordered).select(columns).x
@@ -76,14 +79,13 @@ def read_dataset(
     else:
         x = [x] if like and np.isscalar(x) else x
         table = read_table(argument, x)
-    source, declared = Source(x, table.index, table.labels), table.header
+    ordered = [j for j, cells in enumerate(table.columns) if cells.is_ordered]
+    source, declared = Source(x, table.index, table.labels, ordered), table.header
     if like is None:
         header = find_header(argument, table, categories(declared))
     else:
         header = like.schema.x
-        if not (declared.names and header.names):
-            _warn_if_reordered("columns", table.labels, like.source.labels, "points and the data")
-        table, places, is_one_row = _align(argument, table, header)
+        table, places, is_one_row = _align(argument, table, header, like.source.labels)
         source = source._replace(places=places, is_one_row=is_one_row)
     if header.categories and bounds is not None:
         raise ValueError("A category cannot be censored.")
@@ -95,10 +97,9 @@ def read_dataset(
 
     design, of_covariates = None, None
     if covariates is not None:
-        design, of_covariates, index = read_covariates(
-            covariates, like.schema.covariates if like else None
-        )
-        _warn_if_reordered("index", table.index, index, f"{argument} and covariates")
+        design, of_covariates, own = read_covariates(covariates, like)
+        design = in_row_order(design, table.index, own.index, f"{argument} and covariates")
+        source = source._replace(covariate_labels=own.labels)
         if like and declared.names == of_covariates.names not in (None, header.names):
             raise ValueError(f"points is {declared[0].label!r}, the covariate; swap the two.")
         if len(design) != len(values):
@@ -119,10 +120,11 @@ def with_exposure(
         raise ValueError("The fit had an exposure, so new points need one too: pass exposure=.")
     if exposure is None:
         return data
-    cells, index = read_exposure(exposure, rows.matrix, header, counts(header))
+    index = None if data.source.is_one_row else data.source.row_labels
+    labels = (like or data).source.labels
+    cells = read_exposure(exposure, rows.matrix, header, counts(header), index, labels)
     if like and like.rows.exposure is None:
         raise ValueError("The fit had no exposure, so new points take none.")
-    _warn_if_reordered("index", data.source.row_labels, index, "The counts and their exposure")
     data.rows = rows._replace(exposure=cells.reshape(rows.x.shape))
     most = float(cells[:, counts(header)].max()) if is_concrete(cells) else 1.0
     data.schema = data.schema._replace(most_exposure=most)
@@ -143,19 +145,20 @@ def some_columns(points: Any, header: Header, places: list[int]) -> Any:
 
 
 def read_covariates(
-    covariates: Any, like: Header | None = None, *, to_fit: bool = True
-) -> tuple[Any, Header, Any]:
-    """The design matrix without its intercept, the covariates' header, and their row labels."""
+    covariates: Any, like: Dataset | None = None, *, to_fit: bool = True
+) -> tuple[Any, Header, Table]:
+    """The design matrix without its intercept, the covariates' header, and their table."""
     if not is_concrete(covariates):
         design = jnp.asarray(covariates, float).reshape(len(covariates), -1)
-        return design, Header.of([None] * design.shape[1]), None
+        return design, Header.of([None] * design.shape[1]), Table([], None)
     table = read_table("covariates", covariates)
-    if like is None:
+    if like is None or like.schema.covariates is None:
         # A boolean is its own indicator.
         categories = [j for j, cells in enumerate(table.columns) if _is_factor(cells)]
         header = find_header("covariates", table, categories, to_fit=to_fit)
     else:
-        table, header = _align("covariates", table, like)[0], like
+        header = like.schema.covariates
+        table = _align("covariates", table, header, like.source.covariate_labels)[0]
     for_missing, for_text = "Only x can have them.", "If it is a category, give it that type."
     values = encode("covariates", table, header, for_missing=for_missing, for_text=for_text)
     header.refuse("covariates", values, np.isinf(values), "an infinite value")
@@ -167,15 +170,17 @@ def read_covariates(
         remedy = f"Merge the rare levels of column {widest!r}."
         check_memory("The covariates' indicators", len(values) * len(header.design()), remedy)
     columns = [values[:, j] == level if level else values[:, j] for j, level, _ in header.design()]
-    return np.column_stack(columns).astype(float), header, table.index
+    return np.column_stack(columns).astype(float), header, table
 
 
 def _is_factor(cells: Cells) -> bool:
     return cells.levels is not None and list(map(type, cells.levels)) != [bool, bool]
 
 
-def _align(argument: str, table: Table, like: Header) -> tuple[Table, list[int], bool]:
-    """Give new points the fitted columns, by name if both have names. Also returns where each of
+def _align(
+    argument: str, table: Table, like: Header, fitted_labels: Any
+) -> tuple[Table, list[int], bool]:
+    """Give new points the fitted columns, by label if both have labels. Also returns where each of
     those stood, and whether the points were one row, given as a vector.
     """
     if is_one_row := len(table.columns) == 1 and table.size == len(like) > 1:
@@ -192,17 +197,10 @@ def _align(argument: str, table: Table, like: Header) -> tuple[Table, list[int],
         if sorted(names) != sorted(like.names):
             raise ValueError(f"{argument} has the columns {names}, but the data had {like.names}.")
         places = [names.index(name) for name in like.names]
+    elif not (names and like.names):
+        order = order_by_label(fitted_labels, table.labels, f"{argument} and the data", "columns")
+        places = places if order is None else order.tolist()
     return table._replace(columns=[table.columns[j] for j in places]), places, is_one_row
-
-
-def _warn_if_reordered(axis: str, own: Any, other: Any, pair: str) -> None:
-    """pandas would pair them by label. It is no error, since one index may just have been reset."""
-    are_labels = is_a(own, "pandas", "Index") and is_a(other, "pandas", "Index")
-    if are_labels and len(own) == len(other) and not own.equals(other) and set(own) == set(other):
-        warn(
-            f"{pair} have the same labels in their {axis}, in different orders, and are paired by "
-            "position. Put them in one order, or pass arrays if the positions are right."
-        )
 
 
 def _read_bounds(x: Censored) -> tuple[Censored, Table]:
@@ -212,17 +210,19 @@ def _read_bounds(x: Censored) -> tuple[Censored, Table]:
         header = find_header(name, table, ())
         values = encode(name, table, header, for_missing="An open end is -inf or inf.")
         ends.append(values.reshape(-1, *header.shape))
-    lower, upper = bounds = Censored(*ends)
+    lower, upper = ends
     if lower.ndim != 1 or lower.shape != upper.shape:
         raise ValueError(
             f"Censored takes two vectors of one length, got the shapes {lower.shape} and "
             f"{upper.shape}."
         )
-    _warn_if_reordered("index", tables[0].index, tables[1].index, "lower and upper")
+    upper = in_row_order(upper, tables[0].index, tables[1].index, "lower and upper")
+    bounds = Censored(lower, upper)
     tables[0].header.refuse("lower", lower, lower > upper, "a value above upper")
     tables[0].header.refuse("lower", lower, np.isinf(lower) & np.isinf(upper), "no finite bound")
     points = Cells(_inner_points(bounds), np.zeros(len(lower), bool))
-    return bounds, tables[0]._replace(columns=[points])
+    index = tables[1].index if tables[0].index is None else tables[0].index
+    return bounds, tables[0]._replace(columns=[points], index=index)
 
 
 def _inner_points(bounds: Censored) -> Any:

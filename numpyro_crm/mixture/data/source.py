@@ -1,12 +1,14 @@
 """The container that the data came in, kept only to hand results back in its type."""
 
 import copy
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_crm.mixture.data import arrow
 from numpyro_crm.mixture.data.containers import as_level, is_a
 from numpyro_crm.mixture.data.schema import Header
 
@@ -24,6 +26,10 @@ class Source(NamedTuple):
     row_labels: Any = None
     labels: Any = None
     """Those of the columns."""
+    ordered: Collection[int] = ()
+    """The places of the columns whose type is an ordered category."""
+    covariate_labels: Any = None
+    """Those of the covariates' columns."""
     places: list[int] | None = None
     """Where each of the fitted columns stands in new points."""
     is_one_row: bool = False
@@ -54,35 +60,51 @@ class Source(NamedTuple):
         return self.places[j] if self.places else j
 
 
-def rebuild(header: Header, x: np.ndarray, kind: str | None, index: Any, labels: Any) -> Source:
+def rebuild(
+    header: Header,
+    x: np.ndarray,
+    kind: str | None,
+    index: Any,
+    labels: Any,
+    ordered: Collection[int] = (),
+) -> Any:
     """The data in a container of this `Source.kind`, with floats and categories."""
     if kind is None and not header.categories:
-        return Source(x)
+        return x
     import pandas as pd
 
     columns = {}
     for j, (column, values) in enumerate(zip(header, x.reshape(len(x), -1).T, strict=True)):
-        codes = np.nan_to_num(values, nan=-1).astype(int) if column.levels else None
-        columns[j] = values if codes is None else pd.Categorical.from_codes(codes, column.levels)
+        if column.levels:
+            codes = np.nan_to_num(values, nan=-1).astype(int)
+            values = pd.Categorical.from_codes(codes, column.levels, j in ordered)
+        columns[j] = values
     frame = pd.DataFrame(columns, index).set_axis(labels, axis=1)
     if kind is None:
         # One type for all the columns would turn a missing integer level into a number.
         has_text = any(isinstance(level, str) for each in header for level in each.levels or ())
-        return Source(frame.astype(object if has_text else float).to_numpy().reshape(x.shape))
+        return frame.astype(object if has_text else float).to_numpy().reshape(x.shape)
     library, _, name = kind.partition(".")
     is_frame = name == _FRAMES_AND_SERIES[library][0]
     if library == "pandas":
-        return Source(frame if is_frame else frame.iloc[:, 0], frame.index, frame.columns)
-    import narwhals.stable.v2 as nw
+        return frame if is_frame else frame.iloc[:, 0]
+    series = {str(each.label): frame.iloc[:, j] for j, each in enumerate(header)}
+    if library == "pyarrow":
+        import pyarrow as pa
 
-    series = {}
-    for (label, levels, _), (_, column) in zip(header, frame.items(), strict=True):
+        table = pa.table({label: pa.array(column) for label, column in series.items()})
+        if not is_frame:
+            return table.column(0)
+        return table if index is None else arrow.with_index(table, index)
+    import polars as pl
+
+    def in_polars(label: str, column: Any, levels: Any) -> Any:
         text = [level for level in levels or () if isinstance(level, str)]
-        dtype = (nw.Enum(text) if library == "polars" else nw.Categorical()) if text else None
         cells = [None if pd.isna(cell) else cell for cell in column.to_list()]
-        cells = cells if levels else [cell and float(cell) for cell in cells]
-        series[str(label)] = nw.new_series(str(label), cells, dtype, backend=library)  # type: ignore[arg-type]
-    return Source((nw.from_dict(series) if is_frame else series.popitem()[1]).to_native())
+        return pl.Series(label, cells, pl.Enum(text) if text else None if levels else pl.Float64)
+
+    made = [in_polars(*x, each.levels) for x, each in zip(series.items(), header, strict=True)]
+    return pl.DataFrame(made) if is_frame else made[0]
 
 
 def _changed(data: Any, changes: _Changes) -> Any:
@@ -103,13 +125,17 @@ def _changed(data: Any, changes: _Changes) -> Any:
             frame.isetitem(j, _changed_pandas(data.iloc[:, j], cells).array)
         return frame
     if is_a(data, "polars", "DataFrame"):
-        return data.with_columns(_changed_polars(data[:, j], x) for j, x in changes.items())
+        places = arrow.data_places(data)
+        return data.with_columns(_changed_polars(data[:, places[j]], x) for j, x in changes.items())
     if is_a(data, "pyarrow", "Table", "RecordBatch"):
+        places = arrow.data_places(data)
         for j, cells in changes.items():
-            data = data.set_column(j, data.column_names[j], _changed_arrow(data.column(j), cells))
+            data = arrow.with_column(data, places[j], _changed_arrow(data.column(places[j]), cells))
         return data
     if is_a(data, "pandas", "Series"):
         return _changed_pandas(data, changes[0])
+    if is_a(data, "polars", "Series") and data.dtype.is_nested():
+        return type(data)(data.name, _changed_array(data.to_numpy(), changes))
     if is_a(data, "polars", "Series"):
         return _changed_polars(data, changes[0])
     if is_a(data, "pyarrow", "Array", "ChunkedArray"):
@@ -131,9 +157,17 @@ def _changed_array(data: Any, changes: _Changes) -> Any:
     is_array = hasattr(data, "dtype")
     data = data if is_array else [x.tolist() if np.ma.isMaskedArray(x) else x for x in data]
     array = np.array(data, None if is_array else object, subok=True, order="C")
+    if is_hard := getattr(array, "hardmask", False):
+        array.soften_mask()  # type: ignore[attr-defined]
     for j, cells in changes.items():
-        array = array.astype(_wider_type(array.dtype, cells) or array.dtype, copy=False)
-        array.reshape(len(array), -1)[list(cells), j] = np.array(list(cells.values()), object)
+        values = np.array(list(cells.values()), object)
+        wider = _wider_type(array.dtype, cells) or array.dtype
+        if array.dtype.kind == "U":
+            wider = np.result_type(array.dtype, values.astype(str))
+        array = array.astype(wider, copy=False)
+        array.reshape(len(array), -1)[list(cells), j] = values
+    if is_hard:
+        array.harden_mask()  # type: ignore[attr-defined]
     return (
         jnp.asarray(array) if isinstance(data, jax.Array) else array if is_array else array.tolist()
     )
@@ -147,6 +181,14 @@ def _as_held(held: Any, cells: dict[int, Any]) -> list[Any]:
 
 
 def _changed_pandas(series: Any, cells: dict[int, Any]) -> Any:
+    import pandas as pd
+
+    if isinstance(series.dtype, pd.ArrowDtype):
+        array = _changed_arrow(series.array.__arrow_array__(), cells)
+        return pd.Series(pd.arrays.ArrowExtensionArray(array), series.index, name=series.name)
+    if isinstance(series.dtype, pd.SparseDtype):
+        dense = _changed_pandas(series.sparse.to_dense(), cells)
+        return dense.astype(pd.SparseDtype(dense.dtype, series.dtype.fill_value))
     dtype, is_category = series.dtype, series.dtype == "category"
     values = _as_held(series.cat.categories if is_category else series, cells)
     if is_category and not set(values) <= set(series.cat.categories):
@@ -174,18 +216,27 @@ def _changed_polars(series: Any, cells: dict[int, Any]) -> Any:
     if dtype.is_decimal() or str(dtype) == "Null":
         dtype = None if str(dtype) == "Null" else float
     elif dtype.is_integer() or str(dtype) == "Boolean":
-        dtype = _wider_type(series.drop_nulls().to_numpy().dtype, cells) or dtype
+        # NumPy has no integers of 128 bits.
+        held = np.int64 if str(dtype).endswith("128") else series.drop_nulls().to_numpy().dtype
+        dtype = _wider_type(held, cells) or dtype
     return type(series)(series.name, _with_cells(series.to_list(), cells), dtype, strict=False)
 
 
 def _changed_arrow(array: Any, cells: dict[int, Any]) -> Any:
     import pyarrow as pa
 
-    values, present = _with_cells(array.to_pylist(), cells), np.asarray(array.drop_null())
-    is_measured = present.dtype.kind != "f" and isinstance(next(iter(cells.values())), float)
-    wider = _wider_type(present.dtype, cells) if present.dtype.kind in "iub" else float
-    if is_measured:
-        kind = wider or present.dtype.type
-        values = [None if value is None else kind(value) for value in values]
-    changed = pa.array(values, None if (is_measured and wider) or not len(present) else array.type)
+    levels, plain = arrow.dictionary_levels(array), arrow.decoded(array)
+    new = _as_held(levels or (), cells)
+    if levels is not None and all(x in levels or not isinstance(x, float) for x in new):
+        values = _with_cells(plain.to_pylist(), dict(zip(cells, new, strict=True)))
+        changed = arrow.as_dictionary(values, list(dict.fromkeys(levels + new)), array.type)
+    else:
+        values, present = _with_cells(plain.to_pylist(), cells), np.asarray(plain.drop_null())
+        is_measured = present.dtype.kind != "f" and isinstance(new[0], float)
+        wider = _wider_type(present.dtype, cells) if present.dtype.kind in "iub" else float
+        if is_measured:
+            kind = wider or present.dtype.type
+            values = [None if value is None else kind(value) for value in values]
+        own = array.type if levels is None else plain.type
+        changed = pa.array(values, None if (is_measured and wider) or not len(present) else own)
     return pa.chunked_array([changed]) if isinstance(array, pa.ChunkedArray) else changed

@@ -285,21 +285,25 @@ class MixtureFit(Generic[Model]):
         """
         return plot_fit(self._record, axes, None if columns is _FIRST_TWO else columns)
 
-    def to_arviz(self, *, pointwise: bool = True) -> Any:
+    def to_arviz(self, *, pointwise: bool = True, column: str | int | None = None) -> Any:
         """The fit as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
 
         Args:
             pointwise: Whether to include `log_likelihood` and `posterior_predictive`, which have a
                 value for each draw and observation. `from_arviz` needs neither.
+            column: The name or place of one column of a table, for ArviZ's checks of one variable,
+                such as `loo_pit`. The observations are then that column's values, in the rows that
+                have one. The log-likelihood is still that of the whole row.
         """
-        return storage.export(self._record, pointwise)
+        return storage.export(self._record, pointwise, column)
 
     @classmethod
     def from_arviz(cls, model: Model, data: Any) -> Self:
         """Restore a fit from the result of `to_arviz`, or from the path of its netCDF file.
 
         Raises:
-            ValueError: If `model` is not the model that was fitted.
+            ValueError: If `model` is not the model that was fitted, or the data lack a part
+                of the fit.
         """
         if not hasattr(model, "prior") or not hasattr(model, "components"):
             raise ValueError(

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm._runtime.checks import check_memory
 from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data, read_groups
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.normal import (
@@ -17,6 +16,7 @@ from numpyro_crm.mixture.components.normal import (
 )
 from numpyro_crm.mixture.components.product import ProductComponents
 from numpyro_crm.mixture.components.table import TableComponents, default_components
+from numpyro_crm.mixture.data.containers import is_a
 from numpyro_crm.mixture.data.labels import describe_labels, restore_labels
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import Censored, Rows
@@ -25,12 +25,16 @@ from numpyro_crm.mixture.data.source import Source, rebuild
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.preparation import Prepared, Specification, pose
-from numpyro_crm.mixture.results import fingerprint
+from numpyro_crm.mixture.results import contents, fingerprint
+from numpyro_crm.mixture.results.contents import LOG_WEIGHT
+from numpyro_crm.mixture.results.log_prior import log_prior
+from numpyro_crm.mixture.results.observations import observation_groups
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
 
-FORMAT_VERSION = 3
-_LOG_WEIGHT = "truncation_log_weight"
+FORMAT_VERSION = 4
+_WHOLE = "whole_x"
+_LABELS = ("row_labels", "labels", "covariate_labels")
 _CONSTANT_DIMS = {name: ["observation"] for name in ("lower", "upper", "row_label")}
 _CONSTANT_DIMS |= {"covariates": ["observation", "covariate"], "loss": ["step"]}
 _DEFAULTS = {
@@ -39,22 +43,25 @@ _DEFAULTS = {
 }
 
 
-def export(record: Record, pointwise: bool) -> Any:
+def export(record: Record, pointwise: bool, column: str | int | None) -> Any:
     schema, x = record.schema, record.data.rows.x
     is_table = bool(schema.x.categories) or isinstance(record.components, ProductComponents)
     row_dims = {"x": ["observation", "column" if is_table else "feature"][: x.ndim]}
     # These come first, since they may be refused for their size.
-    large = _pointwise_groups(record, row_dims) if pointwise else {}
-    stats = record.result.stats | {_LOG_WEIGHT: record.log_weights_to_infinite}
+    observations = observation_groups(record, row_dims["x"], pointwise, column)
+    is_whole = observations["observed_data"].arrays["x"].shape == x.shape
+    stats = record.result.stats | {LOG_WEIGHT: record.log_weights_to_infinite}
     axes = record.components.site_axes(schema)
     site_dims = {site: list(each) for site, each in axes.items()}
     groups = {
         "posterior": Group(record.invariants(), site_dims | {"density": ["point"]}),
         "atoms": _atoms(record, site_dims),
         "sample_stats": Group(stats, {}),
-        "observed_data": Group({"x": x}, row_dims, sampled=False),
-        "constant_data": _constants(record, row_dims["x"]),
+        "observed_data": observations["observed_data"],
+        "constant_data": _constants(record, row_dims["x"], is_whole),
     }
+    header = _header(record) | {"contents": contents.listed(groups)}
+    groups |= observations | {"log_prior": Group(log_prior(record), {})}
     univariate = x.ndim == 1 and schema.covariates is None
     coords: dict[str, Any] = {"point": x[record.probe_rows] if univariate else record.probe_rows}
     coords |= dict.fromkeys(["column", "feature"], schema.x.labels)
@@ -67,21 +74,8 @@ def export(record: Record, pointwise: bool) -> Any:
             if dim in coords
         }
     coords["covariate"] = coords.get("coefficient", [])[1:]
-    attrs = {"numpyro_crm_format": FORMAT_VERSION, "numpyro_crm_fit": json.dumps(_header(record))}
-    return build_arviz_data(groups | large, coords, attrs)
-
-
-def _pointwise_groups(record: Record, row_dims: dict[str, list[str]]) -> dict[str, Group]:
-    check_memory(
-        "The pointwise log-likelihood and the posterior predictive draws",
-        record.posterior.size * (record.rows.size + record.rows.x.size),
-        "Use to_arviz(pointwise=False), and log_predictive on held-out data to compare models.",
-    )
-    replicates = record.by_chain(record.replicates(record.posterior))
-    return {
-        "log_likelihood": Group({"x": record.log_densities(record.rows)}, {"x": ["observation"]}),
-        "posterior_predictive": Group({"x": replicates}, row_dims),
-    }
+    attrs = {"numpyro_crm_format": FORMAT_VERSION, "numpyro_crm_fit": json.dumps(header)}
+    return build_arviz_data(groups, coords, attrs)
 
 
 def _atoms(record: Record, site_dims: dict[str, list[str]]) -> Group:
@@ -97,27 +91,32 @@ def _atoms(record: Record, site_dims: dict[str, list[str]]) -> Group:
     return Group(arrays, {name: dims(name, x) for name, x in arrays.items()} | of_sizes)
 
 
-def _constants(record: Record, row_dims: list[str]) -> Group:
+def _constants(record: Record, row_dims: list[str], is_whole: bool) -> Group:
     (x, covariates, bounds, *_), labels = record.data.rows, record.data.source.row_labels
     arrays = {} if bounds is None else bounds._asdict()
     arrays |= {"covariates": covariates, "loss": record.result.losses}
-    arrays["exposure"] = record.data.rows.exposure
+    arrays |= {"exposure": record.data.rows.exposure, _WHOLE: None if is_whole else x}
     if labels is not None and np.isnan(x).any():
         is_plain = np.asarray(labels).dtype.kind in "iuf"
         arrays["row_label"] = np.array(labels if is_plain else list(map(str, labels)))
     present = {name: x for name, x in arrays.items() if x is not None}
-    return Group(present, _CONSTANT_DIMS | {"exposure": row_dims}, sampled=False)
+    return Group(present, _CONSTANT_DIMS | {"exposure": row_dims, _WHOLE: row_dims}, sampled=False)
 
 
 def _header(record: Record) -> dict[str, Any]:
     schema, source, components = record.schema, record.data.source, record.components
-    header = {
+    labels = {
+        name: getattr(source, name) for name in _LABELS if source.kind or name != "row_labels"
+    }
+    return {
         "method": record.method,
         "seed": record.seed,
         "atoms": record.atoms,
         "table": schema.x,
         "covariate_table": schema.covariates,
         "container": source.kind,
+        "ordered": list(source.ordered),
+        "labels": {k: describe_labels(x) for k, x in labels.items() if is_a(x, "pandas", "Index")},
         "normal": components.parts[0].name if isinstance(components, ProductComponents) else None,
         "summary": [np.asarray(value).tolist() for value in schema.summary],
         "learns": bool(record.family.base_shapes),
@@ -126,32 +125,21 @@ def _header(record: Record) -> dict[str, Any]:
         "model": fingerprint.structure(record.prior, components),
         "densities": fingerprint.densities(record),
     }
-    if (source.kind or "").startswith("pandas"):
-        header["labels"] = list(map(describe_labels, (source.row_labels, source.labels)))
-    return header
 
 
 def restore(model: Specification, saved: Any) -> Record:
-    groups, attrs = read_groups(saved)
-    version = attrs.get("numpyro_crm_format")
-    if version is None or not {"atoms", "observed_data", "sample_stats"} <= set(groups):
-        what = (
-            f"{os.fspath(saved)!r} does"
-            if isinstance(saved, str | os.PathLike)
-            else "These data do"
-        )
-        raise ValueError(f"{what} not hold a whole fit from MixtureFit.to_arviz.")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"The fit has format {version}, newer than {FORMAT_VERSION}. Upgrade numpyro_crm."
-        )
-    header, constants = json.loads(attrs["numpyro_crm_fit"]), groups.get("constant_data", {})
-    bounds = Censored(constants["lower"], constants["upper"]) if "lower" in constants else None
-    rows = Rows(
-        groups["observed_data"]["x"], constants.get("covariates"), bounds, constants.get("exposure")
-    )
-    header = header if version == FORMAT_VERSION else _migrated(header, rows)
+    found, attrs = read_groups(saved)
+    header = _read_header(saved, found, attrs)
+    contents.check(found, header["contents"])
+    groups = {name: group.arrays for name, group in found.items()}
+    constants = groups.get("constant_data", {})
+    ends = [constants[end] for end in Censored._fields if end in constants]
+    bounds = Censored(*ends) if ends[1:] else None
+    x = constants.get(_WHOLE, groups["observed_data"]["x"]).astype(float)
+    rows = Rows(x, constants.get("covariates"), bounds, constants.get("exposure"))
     prepared = _prepared(model, _dataset(rows, header, constants.get("row_label")), header)
+    if attrs["numpyro_crm_format"] < 4:
+        contents.check_unlisted(found, prepared, attrs["numpyro_crm_format"])
 
     shared = {name: x for name, x in groups["posterior"].items() if name.startswith("base_")}
     fingerprint.check_learned(prepared.problem.family, shared)
@@ -159,25 +147,55 @@ def restore(model: Specification, saved: Any) -> Record:
     maps, draws = prepared.site_maps, groups["atoms"] | shared
     draws = {name: maps[name].backward(x) if name in maps else x for name, x in draws.items()}
     stats, sizes = groups["sample_stats"], draws.pop("cluster_sizes")
-    log_weights, result = stats.pop(_LOG_WEIGHT), Result(draws, stats, sizes, constants.get("loss"))
+    log_weights, result = stats.pop(LOG_WEIGHT), Result(draws, stats, sizes, constants.get("loss"))
     record = Record(prepared, header["method"], result, header["seed"])
     record.log_weights_to_infinite = log_weights
     fingerprint.check_densities(record, header["densities"])
     return record
 
 
-def _migrated(old: dict[str, Any], rows: Rows) -> dict[str, Any]:
-    """The header of format 1 or 2 as that of today. Format 1 had a fixed base measure."""
+def _read_header(saved: Any, groups: dict[str, Group], attrs: dict[str, Any]) -> dict[str, Any]:
+    """In today's format."""
+    if not {"numpyro_crm_format", "numpyro_crm_fit"} <= set(attrs):
+        is_path = isinstance(saved, str | os.PathLike)
+        what = f"{os.fspath(saved)!r} does" if is_path else "These data do"
+        part = "the attributes of " * ("posterior" in groups)
+        raise ValueError(
+            f"{what} not hold a whole fit from MixtureFit.to_arviz, for lack of {part}its group "
+            "'posterior'."
+        )
+    version, header = attrs["numpyro_crm_format"], json.loads(attrs["numpyro_crm_fit"])
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The fit has format {version}, newer than {FORMAT_VERSION}. Upgrade numpyro_crm."
+        )
+    for newer, migrate in _MIGRATIONS.items():
+        header = migrate(header) if version < newer else header
+    return header
+
+
+def _to_format_3(old: dict[str, Any]) -> dict[str, Any]:
+    """From format 1 or 2. Format 1 had a fixed base measure."""
 
     def table(names: Any, levels: Any, width: int) -> list[Any]:
         return list(zip(names or range(width), levels or [None] * width, strict=True))
 
+    shape, covariate_shape = map(np.shape, old["summary"][1::2])
     header = {"learns": False, "container": None, "normal": None} | old
-    header["rounding"] = old.get("rounding", np.zeros(rows.x.shape[1:]))
+    header["rounding"] = old.get("rounding", np.zeros(shape))
     header["rounding_variance"] = old.get("blur", 0.0)
-    header["table"] = table(old["columns"], old.get("levels"), rows.matrix.shape[1])
-    width = 0 if rows.covariates is None else rows.covariates.shape[1]
+    header["table"] = table(old["columns"], old.get("levels"), (*shape, 1)[0])
+    width = (*covariate_shape, 0)[0]
     return header | {"covariate_table": table(old["covariate_columns"], None, width)}
+
+
+def _to_format_4(old: dict[str, Any]) -> dict[str, Any]:
+    labels = dict(zip(_LABELS, old.get("labels", ()), strict=False))
+    return old | {"labels": labels, "ordered": [], "contents": contents.implied(old)}
+
+
+_MIGRATIONS = {3: _to_format_3, 4: _to_format_4}
+"""What makes a header of each format from that of the one before."""
 
 
 def _dataset(rows: Rows, header: dict[str, Any], row_labels: Any) -> Dataset:
@@ -192,10 +210,11 @@ def _dataset(rows: Rows, header: dict[str, Any], row_labels: Any) -> Dataset:
     steps, variance = np.asarray(header["rounding"]), np.asarray(header["rounding_variance"])
     most = None if rows.exposure is None else float(rows.exposure.max())
     schema = schema._replace(rounding=steps, rounding_variance=variance, most_exposure=most)
-    labels = map(restore_labels, header["labels"]) if "labels" in header else (row_labels, x.labels)
-    source = (
-        Source(rows.bounds) if rows.bounds else rebuild(x, rows.x, header["container"], *labels)
-    )
+    labels = {name: restore_labels(found) for name, found in header["labels"].items()}
+    source = Source(rows.bounds, row_labels, x.labels, header["ordered"])._replace(**labels)
+    if not rows.bounds:
+        given = source.row_labels, source.labels, source.ordered
+        source = source._replace(data=rebuild(x, rows.x, header["container"], *given))
     return Dataset(schema, rows, source)
 
 

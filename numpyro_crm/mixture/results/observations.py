@@ -1,0 +1,48 @@
+"""The ArviZ groups that have a value for each observation."""
+
+from typing import Any
+
+import numpy as np
+
+from numpyro_crm._runtime.checks import check_memory
+from numpyro_crm.diagnostics.arviz_data import Group
+from numpyro_crm.mixture.results.record import Record
+
+
+def observation_groups(
+    record: Record, dims: list[str], pointwise: bool, column: str | int | None
+) -> dict[str, Group]:
+    """One column has only the rows with a value in it, since ArviZ compares NaN as a number."""
+    x, header = record.data.rows.x, record.schema.x
+    places = list(range(len(header))) if column is None else [header.find("column", column)]
+    rows: Any = slice(None)
+    cells: tuple[Any, ...] = (...,)
+    if len(places) == 1:
+        missing = np.isnan(record.data.rows.matrix[:, places[0]])
+        rows, dims = np.flatnonzero(~missing) if missing.any() else rows, dims[:1]
+        cells = (..., rows, *places[: x.ndim - 1])
+    coords, observed = {dims[0]: np.arange(len(x))[rows]}, x[cells]
+    is_discrete = _are_discrete(record, places)
+    if is_discrete and (observed % 1 == 0).all():
+        observed = observed.astype(int)
+    groups = {"observed_data": Group({"x": observed}, {"x": dims}, False, coords)}
+    if not pointwise:
+        return groups
+    check_memory(
+        "The pointwise log-likelihood and the posterior predictive draws",
+        record.posterior.size * (record.rows.size + x.size),
+        "Use to_arviz(pointwise=False), and log_predictive on held-out data to compare models.",
+    )
+    replicates = record.by_chain(record.replicates(record.posterior))[cells]
+    replicates = np.ascontiguousarray(replicates, int if is_discrete else None)
+    log_likelihood = record.log_densities(record.rows)[..., rows]
+    return groups | {
+        "log_likelihood": Group({"x": log_likelihood}, {"x": dims[:1]}, coords=coords),
+        "posterior_predictive": Group({"x": replicates}, {"x": dims}, coords=coords),
+    }
+
+
+def _are_discrete(record: Record, places: list[int]) -> bool:
+    header = record.schema.x
+    known = {*header.categories, *record.components.count_columns(header)}
+    return known.issuperset(places) or record.family.is_discrete
