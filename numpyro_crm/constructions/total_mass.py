@@ -7,13 +7,16 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from numpyro_crm._runtime.arrays import Real, Shape, as_float
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
 from numpyro_crm._runtime.staging import staged
+from numpyro_crm.constructions.mass_support import LogMassSupport, MassSupport
 from numpyro_crm.distributions.size_law import SizeLaw
-from numpyro_crm.distributions.supports import LogNonnegative
+from numpyro_crm.distributions.starts import mean_or_start
+from numpyro_crm.numerics.extremes import held_with_log
 from numpyro_crm.numerics.logspace import at_least, capped_exp, log1mexp_of_log
 from numpyro_crm.numerics.tweedie import half_deviance, log_density_at_mean
 from numpyro_crm.numerics.tweedie_draws import sample_log_total
+from numpyro_crm.numerics.uniforms import normal_from_uniform, open_uniform
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.processes.process import Process, check_process
 from numpyro_crm.races.choice import GAMMA_FAMILY
@@ -26,10 +29,11 @@ class TotalMass(SizeLaw):
 
     It is Tweedie's law with mean $\alpha\tau^{\sigma-1}$ and power $(2-\sigma)/(1-\sigma)$: a gamma
     law at $\sigma = 0$, an inverse Gaussian at $\sigma = 1/2$, and a Poisson sum of gamma weights
-    for $\sigma < 0$. Draws are exact, at a cost that does not grow with $\alpha$.
+    for $\sigma < 0$. Draws are exact to rounding, at a cost that does not grow with $\alpha$.
 
     For $\sigma < 0$ there may be no atom, and `log_prob(0)` is the log of that probability. NUTS
     and the autoguides never visit 0, so at a latent site they condition the model on $T > 0$.
+    Where an initialisation strategy would start at 0, it starts at $E[T \mid T > 0]$.
 
     Args:
         process: A `GeneralizedGammaProcess`, `GammaProcess` or `StableProcess`.
@@ -37,7 +41,6 @@ class TotalMass(SizeLaw):
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("process",)
-    support = constraints.nonnegative
     process: GeneralizedGammaProcess
 
     def __init__(self, process: Process, *, validate_args: bool | None = None) -> None:
@@ -55,6 +58,10 @@ class TotalMass(SizeLaw):
     def infer_shapes(cls, process: Shape) -> tuple[Shape, Shape]:
         return process, ()
 
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        return self.support_of(logs=False)
+
     @property
     def zero_logits(self) -> Array:
         r"""The log odds that $T = 0$. They are $-\infty$ for $\sigma \ge 0$."""
@@ -62,7 +69,8 @@ class TotalMass(SizeLaw):
 
     @property
     def mean(self) -> Array:
-        return jnp.where(self.process.tau > 0, jnp.exp(self._log_mean), jnp.inf)
+        mean = jnp.where(self.process.tau > 0, jnp.exp(self._log_mean), jnp.inf)
+        return mean_or_start(self, mean)
 
     @property
     def variance(self) -> Array:
@@ -91,27 +99,38 @@ class TotalMass(SizeLaw):
     def log_prob_log(self, log_w: Array) -> Array:
         return self.log_kernel(log_w)
 
-    def log_prob_of(self, value: Array, *, logs: bool) -> Array:
-        zero = value == (-np.inf if logs else 0)
-        positive = super().log_prob_of(jnp.where(zero, 1.0, value), logs=logs)
+    def log_prob_of(self, log_w: Array, *, logs: bool) -> Array:
+        zero = log_w == -np.inf
+        positive = super().log_prob_of(jnp.where(zero, 0.0, log_w), logs=logs)
         return jnp.where(zero, self._log_prob_zero, positive)
 
     def support_of(self, *, logs: bool) -> constraints.Constraint:
-        return LogNonnegative() if logs else constraints.nonnegative
+        return (LogMassSupport if logs else MassSupport)(self.process)
 
     def held_inside(self, log_w: Array, *, logs: bool) -> Array:
         inside = super().held_inside(log_w, logs=logs)
         return inside if logs else jnp.where(log_w == -np.inf, 0.0, inside)
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
-        process, shape = self.process, self.shape(sample_shape)
+        alpha, sigma, tau = self.process.alpha, self.process.sigma, self.process.tau
+        log_m, shape = self.process.log_unit_mass, self.shape(sample_shape)
+        # With m = ατ^σ, a normal log T is off by about (2 − σ)/m. A larger m would overflow.
+        normal = (tau > 0) & (jnp.log(2 - sigma) - log_m < np.log(precision().eps))
+        scale = jnp.exp((jnp.log1p(-sigma) - jnp.where(normal, log_m, 0.0)) / 2)
+        limit = self._log_mean + scale * normal_from_uniform(open_uniform(key, shape))
+        alpha, tau = (jnp.where(normal, 1.0, x) for x in (alpha, tau))
+        others = TotalMass(GeneralizedGammaProcess(alpha, sigma, tau))
+        return jnp.where(normal, limit, others._sample_log_exactly(key, shape))
+
+    def _sample_log_exactly(self, key: Array, shape: Shape) -> Array:
+        process = self.process
         draws = sample_log_total(key, process.alpha, process.sigma, process.tau, shape)
         zero = draws == -np.inf
         return jnp.where(zero, draws, self.with_pathwise_gradient(jnp.where(zero, 0.0, draws)))
 
     def cdf(self, value: Real) -> Array:
-        value = as_float(value)
-        return jnp.where(value == 0, jnp.exp(self._log_prob_zero), super().cdf(value))
+        zero = held_with_log(value)[1] == -np.inf
+        return jnp.where(zero, jnp.exp(self._log_prob_zero), super().cdf(value))
 
     @staged
     def icdf_log(self, q: Array) -> Array:

@@ -13,7 +13,9 @@ from numpyro_crm._runtime.checks import check_event_shape
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import validate_sample
 from numpyro_crm.distributions.composable import Composable
+from numpyro_crm.distributions.starts import mean_or_start
 from numpyro_crm.distributions.supports import from_logs, weight_support
+from numpyro_crm.numerics.extremes import held_with_log
 from numpyro_crm.numerics.intervals import Interval
 
 
@@ -67,14 +69,12 @@ class LogNative(Composable):
         """Draws of log W as values of this law, or of its `LogSpace`."""
         return self.log_range.clip(log_w) if logs else from_logs(log_w, self.log_range)
 
-    def log_prob_of(self, value: Array, *, logs: bool) -> Array:
-        """The log density of this law, or of its `LogSpace`."""
-        log_w = value if logs else jnp.log(value)
+    def log_prob_of(self, log_w: Array, *, logs: bool) -> Array:
+        """The log density of this law at exp(log_w), or of its `LogSpace` at log_w."""
         event_axes = tuple(range(-self.event_dim, 0))
         density = self.log_prob_log(self.log_range.clip(log_w))
         density = density if logs else density - log_w.sum(event_axes)
-        inside = self.support_of(logs=True)(log_w) | jnp.isnan(value).any(event_axes)
-        return jnp.where(inside, density, -jnp.inf)
+        return jnp.where(self.support_of(logs=True)(log_w), density, -jnp.inf)
 
     def support_of(self, *, logs: bool) -> constraints.Constraint:
         return weight_support(self.log_range, logs=logs, event_dim=self.event_dim)
@@ -95,9 +95,12 @@ class LogNative(Composable):
     ) -> tuple[Array, list[Array]]:
         return _sample(self, key, tuple(map(int, sample_shape)), logs=False)
 
-    @validate_array
-    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        return _log_prob(self, value, logs=False)
+    def log_prob(self, value: Real, intermediates: Any = None) -> Array:
+        return self._validated_log_prob(*held_with_log(value))
+
+    @validate_sample
+    def _validated_log_prob(self, value: Array, log_w: Array) -> Array:
+        return _log_prob(self, value, log_w, logs=False)
 
 
 @staged
@@ -107,9 +110,11 @@ def _sample(law: LogNative, key: Array, shape: Shape, *, logs: bool) -> tuple[Ar
 
 
 @staged
-def _log_prob(law: LogNative, value: Array, *, logs: bool) -> Array:
+def _log_prob(law: LogNative, value: Array, log_w: Array, *, logs: bool) -> Array:
     check_event_shape(value, law.event_shape)
-    return law.log_prob_of(value, logs=logs)
+    # The log of a negative value is NaN too, but that value has no density.
+    unknown = jnp.isnan(value).any(tuple(range(-law.event_dim, 0)))
+    return jnp.where(unknown, jnp.nan, law.log_prob_of(log_w, logs=logs))
 
 
 class LogSpace(Composable):
@@ -167,7 +172,7 @@ class LogSpace(Composable):
 
     @validate_array
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        return _log_prob(self.base_dist, value, logs=True)
+        return _log_prob(self.base_dist, value, value, logs=True)
 
     def _scalar_law(self) -> Any:
         law: Any = getattr(self.base_dist, "size", self.base_dist)
@@ -183,7 +188,8 @@ class LogSpace(Composable):
 
     @property
     def mean(self) -> Array:
-        return jnp.broadcast_to(self._scalar_law().moments_of_log()[0], self.shape())
+        mean = self._scalar_law().moments_of_log()[0]
+        return mean_or_start(self, jnp.broadcast_to(mean, self.shape()))
 
     @property
     def variance(self) -> Array:

@@ -5,6 +5,7 @@ from jax import Array
 
 from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
 from numpyro_crm.distributions.log_space import LogNative
+from numpyro_crm.numerics.extremes import held_with_log
 
 
 class PointMass(LogNative):
@@ -24,7 +25,7 @@ class PointMass(LogNative):
         return jnp.where(jnp.abs(log_w - self.log_value) <= rounding, 0.0, -jnp.inf)
 
     def log_prob(self, value: Real, intermediates: None = None) -> Array:
-        return self.log_prob_log(jnp.log(value))
+        return self.log_prob_log(held_with_log(value)[1])
 
     def cdf(self, value: Real) -> Array:
         return as_float(value >= self.mean)

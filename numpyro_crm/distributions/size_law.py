@@ -14,6 +14,8 @@ from numpyro_crm._runtime.arrays import Real, Shape, as_float, common_shape, lea
 from numpyro_crm._runtime.checks import in_range
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.log_space import LogNative
+from numpyro_crm.distributions.starts import mean_or_start
+from numpyro_crm.numerics.extremes import held_with_log
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import capped_exp, log1mexp, variance_from_log_moments
 from numpyro_crm.numerics.panels import adapt_panels, nodes_and_log_masses
@@ -63,7 +65,7 @@ class SizeLaw(LogNative):
 
     @property
     def mean(self) -> Array:
-        return _moments(self)[0]
+        return mean_or_start(self, _moments(self)[0])
 
     @property
     def variance(self) -> Array:
@@ -85,9 +87,9 @@ class SizeLaw(LogNative):
         return mean, (mass * (log_w - mean) ** 2).sum((0, 1))
 
     def cdf(self, value: Real) -> Array:
-        value = as_float(value)
-        outside = (value <= 0) | (value == jnp.inf)
-        return jnp.where(outside, value > 0, self.cdf_log(jnp.log(jnp.where(outside, 1.0, value))))
+        held, log_w = held_with_log(value)
+        outside = (held <= 0) | (held == jnp.inf)
+        return jnp.where(outside, held > 0, self.cdf_log(jnp.where(outside, 0.0, log_w)))
 
     def icdf(self, q: Real) -> Array:
         return self.held_inside(self.icdf_log(as_float(q)), logs=False)

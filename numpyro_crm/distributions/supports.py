@@ -6,12 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import (
-    IdentityTransform,
-    IndependentTransform,
-    Transform,
-    biject_to,
-)
+from numpyro.distributions.transforms import IndependentTransform, Transform, biject_to
 
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import is_literal
@@ -114,19 +109,6 @@ def weight_transform(constraint: WeightConstraint) -> Transform:
     outer_dims = constraint.event_dim - inner.event_dim
     transform = WeightTransform(inner)
     return IndependentTransform(transform, outer_dims) if outer_dims else transform
-
-
-class LogNonnegative(constraints.ParameterFreeConstraint):
-    """The real line, and −∞ for the log of 0."""
-
-    def __call__(self, x: Array) -> Array:
-        return x < math.inf
-
-    def feasible_like(self, prototype: Array) -> Array:
-        return jnp.zeros_like(prototype)
-
-
-biject_to.register(LogNonnegative, lambda constraint: IdentityTransform())
 
 
 def from_logs(log_w: Array, log_range: Interval) -> Array:

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_crm._runtime.arrays import Real, Shape, broadcast_floats
+from numpyro_crm._runtime.arrays import Real, Shape, broadcast_floats, precision
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.logspace import (
     capped_exp,
@@ -40,11 +40,14 @@ def sample_log_total(key: Array, alpha: Real, sigma: Real, tau: Real, shape: Sha
     stable_key, count_key, gamma_key = split(key, 3)
 
     weight_shape = jnp.where(finite, -sigma, 1.0)
-    mean_count = jnp.where(finite, jnp.exp(log_alpha + sigma * log_tau) / weight_shape, 0.0)
-    count = sample_poisson(count_key, mean_count, shape)
-    log_sum = sample_log_gamma(gamma_key, jnp.maximum(count, 1) * weight_shape, shape) - log_tau
+    m = jnp.where(finite, jnp.exp(log_alpha + sigma * log_tau), 0.0)
+    # A count past this is its mean to the last digit, and may overflow.
+    many = m / weight_shape > precision().eps ** -2
+    count = sample_poisson(count_key, jnp.where(many, 0.0, m / weight_shape), shape)
+    concentration = jnp.where(many, m, jnp.maximum(count, 1) * weight_shape)
+    log_sum = sample_log_gamma(gamma_key, concentration, shape) - log_tau
     stable = _tilted_stable(stable_key, log_alpha, jnp.where(finite, 0.0, sigma), log_tau, shape)
-    return jnp.where(finite, jnp.where(count == 0, -jnp.inf, log_sum), stable)
+    return jnp.where(finite, jnp.where((count == 0) & ~many, -jnp.inf, log_sum), stable)
 
 
 def _tilted_stable(

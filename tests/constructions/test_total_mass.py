@@ -64,6 +64,17 @@ def test_zero_has_the_probability_of_no_atom():
     assert_close(special.expit(law.zero_logits), none, 1e-7)
 
 
+def test_only_an_exact_zero_is_scored_as_one(bits):
+    # Near 0 the total is a single Gamma(1/2, 1) weight, from a Poisson(2) number of them.
+    law, limits = crm.TotalMass(GGP(1.0, -0.5, 1.0)), np.finfo(f"float{bits}")
+    t = np.array([limits.smallest_subnormal, limits.tiny / 100, limits.tiny], limits.dtype)
+    expected = stats.poisson.logpmf(1, 2) + stats.gamma.logpdf(t.astype(float), 0.5)
+    log_prob = jax.jit(law.log_prob)
+    assert_close(log_prob(t), expected, 100 * limits.eps)
+    assert (log_prob(-t) == -np.inf).all()
+    assert_close(log_prob(-(0 * t)), -2, 1e-6)
+
+
 def test_the_far_tails_have_no_mass(bits):
     law = crm.LogSpace(crm.TotalMass(GGP(3.0, np.array([-9, -0.5, 0.0, 0.5])[:, None], 2.0)))
     assert (law.log_prob(np.array([-1e6, -3e3, 300, 3e3, 1e6])) < -250).all()
@@ -72,6 +83,33 @@ def test_the_far_tails_have_no_mass(bits):
 def test_other_processes_are_refused_with_the_remedy():
     with pytest.raises(ValueError, match=r"only for the generalized gamma.*iid\.remainder"):
         crm.TotalMass(crm.BetaProcess(2.0))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
+def test_totals_of_very_many_atoms_are_drawn_in_float32():
+    alpha, sigma, tau = np.array(
+        [[1, -30, 0.01], [1, -300, 0.5], [1e10, 0, 1e10], [1e37, 0.9, 1e30], [50, -1e-37, 50]]
+    ).T
+    draws = np.asarray(crm.LogSpace(crm.TotalMass(GGP(alpha, sigma, tau))).sample(KEY, (2000,)))
+    log_mean = np.log(alpha) + (sigma - 1) * np.log(tau)
+    assert_close(draws[:, :4], log_mean[:4], 1e-4)
+    assert_uniform(stats.gamma.cdf(np.exp(draws[:, 4]), 50, scale=1 / 50))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
+def test_draws_keep_their_law_and_gradient_where_they_become_normal():
+    alpha = np.array([4e6, 1.6e7, 1.7e7, 1e8], np.float32)
+
+    def draw(alpha):
+        return crm.LogSpace(crm.TotalMass(GGP(alpha, 0.0, 2.0**24))).sample(KEY, (500,))
+
+    draws, slopes = (np.asarray(x, float) for x in jax.jvp(draw, (alpha,), (alpha,)))
+    for column in stats.gamma.cdf(np.exp(draws), alpha.astype(float), scale=2.0**-24).T:
+        assert_uniform(column)
+    # log T is log α, give or take 1/√α.
+    assert_close(slopes, 1, 1e-2)
 
 
 @pytest.mark.slow

@@ -91,3 +91,20 @@ def test_what_float32_cannot_hold_warns(call, harmless, harmful, message):
     jax.eval_shape(lambda: [call(harmless)] * 0)
     with pytest.warns(UserWarning, match=message):
         jax.eval_shape(lambda: [call(harmful)] * 0)
+
+
+def test_values_beyond_the_normal_floats_are_scored_as_they_are():
+    sigma, w = 0.01, np.array([1e-300, 1e-50, 1e-40, 1e50])
+    law = crm.BFRY(sigma)
+    expected = np.log(sigma * -np.expm1(-w)) - (1 + sigma) * np.log(w) - special.gammaln(1 - sigma)
+    assert_close(law.log_prob(w), expected, 1e-4)
+    assert_close(jax.jit(law.log_prob)(np.float32(1e-40)), expected[2], 1e-4)
+    assert_close(jax.jit(law.expand((2,)).log_prob)(np.float32(1e-40)), expected[2], 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compile")
+def test_the_cdf_counts_the_mass_below_the_normal_floats():
+    law, w = crm.TotalMass(crm.GammaProcess(0.01)), np.array([0.0, 1e-60, 1e-40])
+    assert_close(law.cdf(w), stats.gamma.cdf(w, 0.01), 1e-3)
+    assert_close(law.cdf(jax.numpy.asarray(w))[2], stats.gamma.cdf(1e-40, 0.01), 1e-3)
