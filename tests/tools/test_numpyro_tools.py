@@ -60,8 +60,7 @@ ENSEMBLE = {"num_chains": 24, "chain_method": "vectorized", "num_samples": 1000}
 KERNELS = {
     "NUTS": (lambda case: NUTS(case.model), {}),
     "HMC": (lambda case: infer.HMC(case.model, trajectory_length=2.0), {}),
-    # At its default the second step overflows float32, in a plain NumPyro mixture too.
-    "BarkerMH": (lambda case: infer.BarkerMH(case.model, step_size=0.02), {"num_samples": 20_000}),
+    "BarkerMH": (lambda case: infer.BarkerMH(case.model), {"num_samples": 10_000}),
     "SA": (lambda case: infer.SA(case.model), {"num_warmup": 20_000, "num_samples": 40_000}),
     "AIES": (lambda case: infer.AIES(case.model), ENSEMBLE),
     "ESS": (lambda case: infer.ESS(case.model), ENSEMBLE),
@@ -150,7 +149,8 @@ def assert_near_posterior(name, draws, tolerance=0.5):
 def sample(kernel, x, options=None, **kwargs):
     options = {"num_warmup": 500, "num_samples": 3000} | (options or {})
     mcmc = MCMC(kernel, progress_bar=False, **options)
-    mcmc.run(jax.random.key(0), x, **kwargs)
+    # JAX keeps one conversion of an array for both precisions.
+    mcmc.run(jax.random.key(0), x.copy(), **kwargs)
     return mcmc.get_samples(group_by_chain=True)
 
 
@@ -158,9 +158,13 @@ def sample(kernel, x, options=None, **kwargs):
 def test_kernels_find_the_posterior(tool, name, outcome):
     def check(case):
         kernel, options = KERNELS[tool]
-        if tool != "HMCECS":
-            return assert_posterior(name, sample(kernel(case), case.x, options))
-        assert_near_posterior(name, sample(kernel(case), case.x, batch_size=len(case.x) - 1))
+        if tool == "HMCECS":
+            draws = sample(kernel(case), case.x, batch_size=len(case.x) - 1)
+            return assert_near_posterior(name, draws)
+        # BarkerMH never recovers from an overflow, in a plain NumPyro mixture either.
+        with jax.enable_x64(tool == "BarkerMH"):
+            draws = jax.tree.map(np.asarray, sample(kernel(case), case.x, options))
+        assert_posterior(name, draws)
 
     outcome(check)
 
