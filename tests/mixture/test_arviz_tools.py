@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import handlers
 from scipy import integrate, special, stats
 
 import numpyro_crm as crm
@@ -250,3 +251,14 @@ def test_the_log_prior_of_a_matrix_and_of_a_pitman_yor_process():
     assert_close(found["base_scale_matrix"][1, 7], expected, 1e-6)
     assert_close(found["concentration"][1, 7], stats.gamma.logpdf(draw["concentration"], 2), 1e-6)
     assert "mass_score" not in found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["pair", "table"])
+def test_the_log_prior_is_that_of_the_model(kind, float64):
+    fit, data, _ = exported(kind)
+    draw = {name: x[1, 7] for name, x in fit.samples.items() if name.startswith("base_")}
+    model = handlers.substitute(handlers.seed(fit.model, 0), draw)
+    sites = handlers.trace(model).get_trace(FITS[kind][1])
+    for name, value in draw.items():
+        assert_close(data["log_prior"][name][1, 7], sites[name]["fn"].log_prob(value), 1e-6)

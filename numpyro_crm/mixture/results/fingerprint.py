@@ -15,8 +15,9 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.family import Atoms, Family, sample_atoms
 from numpyro_crm.mixture.preparation import Specification
+from numpyro_crm.mixture.results.log_prior import log_hyperpriors
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.weights.prior import Values, WeightPrior, log_priors
+from numpyro_crm.mixture.weights.prior import Values, WeightPrior
 from numpyro_crm.processes.generalized_gamma import GammaProcess
 from numpyro_crm.races.choice import race
 
@@ -102,7 +103,7 @@ def _mismatch(cause: str) -> ValueError:
 
 def _values_at(record: Record, probe: dict[str, Any]) -> dict[str, Any]:
     values = {name: np.asarray(x) for name, x in probe["hyperparameters"].items()}
-    priors = log_priors(record.prior.learned, values) if values else {}
+    priors = log_hyperpriors(record.prior.learned, values)
     found: Values = {f"prior of {name}": value for name, value in priors.items()}
     if "atoms" in probe:
         atoms = {name: np.asarray(x) for name, x in probe["atoms"].items()}
