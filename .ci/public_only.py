@@ -192,7 +192,7 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
     reasons = config.getoption("--may-fail")
     for item in items:
         if reason := reasons.get(item.nodeid) or reasons.get(item.nodeid.partition("[")[0]):
-            item.add_marker(pytest.mark.xfail(reason=reason))
+            item.add_marker(pytest.mark.xfail(reason=reason, run=False))
 
 
 @pytest.hookimpl(wrapper=True)
