@@ -16,7 +16,8 @@ from scipy.special import softmax
 import numpyro_crm as crm
 
 X = np.array([0.3, 2.1, 1.2, 0.8, 1.9, 1.5])
-COUNTS = np.array([0, 7, 2, 1, 3, 0])
+# Alike, since without a proxy HMCECS is biased by the variance of the rows' log likelihoods.
+COUNTS = np.array([1, 1, 1, 0, 1, 1])
 COMPONENTS = crm.NormalComponents(0, 1, 6, 4)
 
 

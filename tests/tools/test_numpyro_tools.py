@@ -102,7 +102,8 @@ REPARAMETERISERS = {
     "UnitJacobianReparam": lambda: reparam.UnitJacobianReparam(AffineTransform(1.0, 1.0)),
 }
 # The cells that raise, with a word of the error. The manual lists each tool.
-REFUSED = {}
+_AS_ONE_VECTOR = set(GUIDES) - {"AutoNormal", "AutoDelta"}
+REFUSED = {(guide, "enumerated"): (KeyError, "component") for guide in _AS_ONE_VECTOR}
 # Tools that ask for a kind of site or plate that none of these models has.
 NOT_APPLICABLE = (
     *("AutoSemiDAIS", "AutoSurrogateLikelihoodDAIS", "AutoBatchedMultivariateNormal"),
@@ -200,8 +201,9 @@ def test_autoguides_come_near_the_posterior(tool, name, outcome):
         guide, params = fitted(case, GUIDES[tool])
         draws = guide.sample_posterior(KEY, params, case.x, sample_shape=(500,))
         assert not any(site.endswith("_decentered") for site in draws)
-        # A mode is not a mean.
-        is_mode = tool in ("AutoDelta", "AutoLaplaceApproximation")
+        # These two find a mode, which is not a mean.
+        if is_mode := tool in ("AutoDelta", "AutoLaplaceApproximation"):
+            draws = {site: x[None] for site, x in guide.median(params).items()}
         assert_near_posterior(name, with_weights(case, draws), 1.0 if is_mode else 0.5)
 
     outcome(check)

@@ -29,11 +29,11 @@ from numpyro_crm.numerics.triangular import cholesky, half_log_det
 PRECISION, SHAPE, SCALE = range(3)
 """Where each begins in a base measure's vector."""
 
-_PRECISION_SHAPE = 0.5
-_LOG_SHAPE_SD = 1.0
+PRECISION_SHAPE = 0.5
+LOG_SHAPE_SD = 1.0
 # The scale hyperparameter, a typical component's share of the data's variance, is inverse gamma.
 # Its median is 0.14.
-_HYPER_SHAPE, _HYPER_RATE = 1.0, 0.1
+HYPER_SHAPE, HYPER_RATE = 1.0, 0.1
 GAMMA_SCALE_SHAPE = 2.0
 
 Entry = tuple[Any, Any]
@@ -97,10 +97,10 @@ class BaseMeasure(Pytree):
     def sample(self, site: Site) -> Self:
         other, rules = copy.copy(self), self.rules()
         if rules.learns_precision:
-            prior = dist.Gamma(_PRECISION_SHAPE, rules.precision_rate, validate_args=False)
+            prior = dist.Gamma(PRECISION_SHAPE, rules.precision_rate, validate_args=False)
             other.precision = site(self.sites[PRECISION], prior)
         if rules.learns_shape:
-            excess = dist.LogNormal(math.log(rules.median), _LOG_SHAPE_SD, validate_args=False)
+            excess = dist.LogNormal(math.log(rules.median), LOG_SHAPE_SD, validate_args=False)
             shift = AffineTransform(rules.least_shape, 1.0, domain=dist.constraints.positive)
             prior = dist.TransformedDistribution(excess, shift, validate_args=False)
             other.shape = site(self.sites[SHAPE], prior)
@@ -122,9 +122,9 @@ def log_prior_of_logs(rules: BaseRules, precision: float, shape: float) -> float
     """Of the log precision and the log excess shape, if they are learned, up to a constant."""
     total = 0.0
     if rules.learns_precision:
-        total += _PRECISION_SHAPE * math.log(precision) - rules.precision_rate * precision
+        total += PRECISION_SHAPE * math.log(precision) - rules.precision_rate * precision
     if rules.learns_shape:
-        total -= (math.log((shape - rules.least_shape) / rules.median) / _LOG_SHAPE_SD) ** 2 / 2
+        total -= (math.log((shape - rules.least_shape) / rules.median) / LOG_SHAPE_SD) ** 2 / 2
     return total
 
 
@@ -151,10 +151,10 @@ class ScalePrior(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         gamma_key, normal_key = jax.random.split(key)
-        gamma = jax.random.gamma(gamma_key, _HYPER_SHAPE, sample_shape + (1,) * self.event_dim)
+        gamma = jax.random.gamma(gamma_key, HYPER_SHAPE, sample_shape + (1,) * self.event_dim)
         z = jax.random.normal(normal_key, self.shape(sample_shape))
         squares = matmul(z, z.mT) / z.shape[-1] if self.event_dim == 2 else z**2
-        return squares * self.base_shape * _HYPER_RATE / gamma
+        return squares * self.base_shape * HYPER_RATE / gamma
 
     def log_prob(self, value: Array) -> Array:
         entries, size = math.prod(self.event_shape), 1
@@ -164,12 +164,12 @@ class ScalePrior(dist.Distribution):
         else:
             axes = tuple(range(-self.event_dim, 0))
             log_det, trace = jnp.log(value).sum(axes), jnp.sum(value, axes)
-        unit, power = size / (2 * self.base_shape), _HYPER_SHAPE + entries / 2
+        unit, power = size / (2 * self.base_shape), HYPER_SHAPE + entries / 2
         constant = (
-            math.lgamma(power) - math.lgamma(_HYPER_SHAPE) + _HYPER_SHAPE * math.log(_HYPER_RATE)
+            math.lgamma(power) - math.lgamma(HYPER_SHAPE) + HYPER_SHAPE * math.log(HYPER_RATE)
         )
         constant -= entries / size**2 * multigammaln(size / 2, size)
-        of_trace = entries / 2 * jnp.log(unit) - power * jnp.log(_HYPER_RATE + unit * trace)
+        of_trace = entries / 2 * jnp.log(unit) - power * jnp.log(HYPER_RATE + unit * trace)
         return constant + of_trace - log_det / 2
 
 
@@ -181,4 +181,4 @@ def draw_inverse_scale(
     Wishart prior has the identity times this for its inverse scale matrix.
     """
     unit = size / shape
-    return unit * rng.standard_gamma(_HYPER_SHAPE + entries / 2) / (_HYPER_RATE + unit * trace / 2)
+    return unit * rng.standard_gamma(HYPER_SHAPE + entries / 2) / (HYPER_RATE + unit * trace / 2)

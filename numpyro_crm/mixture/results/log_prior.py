@@ -56,10 +56,10 @@ def log_hyperpriors(laws: dict[str, Distribution], values: Values) -> dict[str, 
 def _of_base_measure(base: BaseMeasure, draws: Values) -> Iterator[tuple[str, np.ndarray]]:
     rules, (precision, shape, scale) = base.rules(), base.sites
     if precision:
-        concentration = base_measure._PRECISION_SHAPE
+        concentration = base_measure.PRECISION_SHAPE
         yield precision, _log_gamma(draws[precision], concentration, rules.precision_rate)
     if shape:
-        excess, deviation = draws[shape] - rules.least_shape, base_measure._LOG_SHAPE_SD
+        excess, deviation = draws[shape] - rules.least_shape, base_measure.LOG_SHAPE_SD
         score = np.log(excess / rules.median) / deviation
         yield shape, -(score**2) / 2 - np.log(excess * deviation * np.sqrt(2 * np.pi))
     if scale:
@@ -76,7 +76,7 @@ def _of_scale(base: BaseMeasure, scale: np.ndarray, shape: Any) -> np.ndarray:
         size, log_det, trace = len(scale[0]), np.linalg.slogdet(scale)[1], scale.trace(0, 1, 2)
     else:
         size, log_det, trace = 1, np.log(flat).sum(1), flat.sum(1)
-    a, b, half = base_measure._HYPER_SHAPE, base_measure._HYPER_RATE, flat.shape[1] / 2
+    a, b, half = base_measure.HYPER_SHAPE, base_measure.HYPER_RATE, flat.shape[1] / 2
     unit = size / (2 * shape)
     constant = gammaln(a + half) - gammaln(a) + a * np.log(b)
     constant -= 2 * half / size**2 * multigammaln(size / 2, size)
