@@ -14,6 +14,7 @@ from numpyro_crm.mixture.gibbs.eppf import SIGMA
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.pilot import pilot_run
 from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.weights.kinds import Infinite
 from numpyro_crm.mixture.weights.prior import WeightPrior
 
 _SPARE, _MOST = 4, 1000
@@ -27,15 +28,13 @@ def atoms_for(clusters: float) -> int:
 
 def atoms_by_size(prior: WeightPrior, rows: int) -> int:
     """From the number of rows alone, with room for data that raise α and σ."""
-    if held := prior.n or prior.atoms:
-        return held
     return atoms_for(prior.typical_clusters(rows) * (1.5 if prior.learned else 1.0))
 
 
 def atoms_by_data(rng: Generator, problem: Problem) -> int:
     """From the clusters of a short Gibbs run, where there can be one."""
     prior, m = problem.prior, problem.data.size
-    if prior.n or prior.atoms or not problem.can_be_infinite:
+    if not problem.can_be_infinite:
         return atoms_by_size(prior, m)
     traces = pilot_run(rng, problem, tabulate_hyperpriors(prior), 2, _PILOT_ROWS, _PILOT_SEEDS)
     growth = max(m / _PILOT_ROWS, 1.0)
@@ -44,6 +43,6 @@ def atoms_by_data(rng: Generator, problem: Problem) -> int:
 
 def most_rows(prior: WeightPrior, atoms: int) -> float:
     """About how many rows the prior expects to crowd so many atoms, unless the user chose those."""
-    sizes = () if prior.n or prior.atoms else (2**power for power in range(7, 24))
+    sizes = (2**power for power in range(7, 24)) if prior.kind == Infinite() else ()
     crowding = (m for m in sizes if prior.typical_clusters(m) > MOST_OCCUPIED * atoms)
     return next(crowding, math.inf)

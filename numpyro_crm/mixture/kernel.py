@@ -101,7 +101,7 @@ class MixtureGibbs(MCMCKernel):
         self, model: NGGPMixture, *, max_clusters: int = 128, keep_labels: bool = False
     ) -> None:
         check_instance("model", model, NGGPMixture, "an NGGPMixture")
-        self.slots = model.n or whole_number("max_clusters", max_clusters, 2)
+        self.slots = model.prior.kind.room(whole_number("max_clusters", max_clusters, 2))
         self.model, self.keep_labels = model, keep_labels
         self._priors = tabulate_hyperpriors(model.prior)
 
@@ -126,7 +126,8 @@ class MixtureGibbs(MCMCKernel):
         draw |= {name: shaped(slots, *shape) for name, shape in problem.family.atom_shapes.items()}
         draw |= {name: shaped(*shape) for name, shape in problem.family.base_shapes.items()}
         draw |= {"log_weights": shaped(slots), "weights": shaped(slots)}
-        draw |= {STANDARD_WEIGHTS: shaped(slots)} if self.model.n else {RESIDUAL: shaped()}
+        has_remainder = problem.prior.kind.has_remainder
+        draw |= {RESIDUAL: shaped()} if has_remainder else {STANDARD_WEIGHTS: shaped(slots)}
         draw |= {"cluster_sizes": shaped(slots, dtype=np.int32), "num_clusters": shaped(dtype=int)}
         draw |= {"labels": labels} if self.keep_labels else {}
         family = as_conjugate(problem.family)
@@ -242,7 +243,7 @@ class MixtureGibbs(MCMCKernel):
             draws = draw_all_but_weights(rng, problem, trace, self.slots) | {"point": trace.points}
         else:
             draws = draw_measures(rng, problem, trace, self.slots)
-            if self.model.n:
+            if not problem.prior.kind.has_remainder:
                 draws[STANDARD_WEIGHTS] = standard_weights(problem.prior, draws)
         draws |= {"cluster_sizes": cluster_sizes(trace, self.slots), "num_clusters": trace.counts}
         draws |= {"labels": labels[None]} if self.keep_labels else {}

@@ -10,13 +10,13 @@ import numpyro.distributions as dist
 from jax import Array
 
 from numpyro_crm._runtime.arrays import Shape
-from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of, whole_number
+from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
 from numpyro_crm.mixture.data.rounding import check_rounding
-from numpyro_crm.mixture.fitting import METHODS, run_method
+from numpyro_crm.mixture.fitting import run_method
 from numpyro_crm.mixture.held_atoms import atoms_by_size, most_rows
 from numpyro_crm.mixture.measure import Emission
 from numpyro_crm.mixture.preparation import USUAL_ROWS, Prepared, prepare, prepare_to_simulate
@@ -26,8 +26,10 @@ from numpyro_crm.mixture.random_distribution import (
     refuse_plates,
 )
 from numpyro_crm.mixture.results.fit import MixtureFit
+from numpyro_crm.mixture.strategy import METHODS
 from numpyro_crm.mixture.svi.guide import guide
 from numpyro_crm.mixture.svi.start import starts_for_guide
+from numpyro_crm.mixture.weights.kinds import kind_of
 from numpyro_crm.mixture.weights.pitman_yor import SCORE, PitmanYorPrior
 from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior
 
@@ -85,10 +87,9 @@ class NGGPMixture:
         with eagerly():
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
             sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
-        if n is not None and atoms is not None:
-            raise ValueError(f"atoms is for the infinite model: give n=None, and not n={n}.")
-        prior = WeightPrior(n, arrival, time, alpha=alpha, sigma=sigma, tau=tau)
-        self.prior = prior.holding(None if atoms is None else whole_number("atoms", atoms))
+        self.prior = WeightPrior(
+            kind_of(n, atoms), arrival, time, alpha=alpha, sigma=sigma, tau=tau
+        )
 
     @classmethod
     def pitman_yor(
@@ -117,18 +118,18 @@ class NGGPMixture:
         if taken := [name for name in HYPERPARAMETERS if name in options]:
             raise ValueError(f"pitman_yor takes concentration and discount, and no {taken[0]}.")
         model = cls(components, n=n, **options)
-        model.prior = PitmanYorPrior(n, arrival, time, concentration, discount).holding(model.atoms)
+        model.prior = PitmanYorPrior(model.prior.kind, arrival, time, concentration, discount)
         if isinstance(components, Components):
             refuse_taken_sites(components.family().atom_shapes, model.prior.learned)
         return model
 
     @property
     def n(self) -> int | None:
-        return self.prior.n
+        return self.prior.kind.n
 
     @property
     def atoms(self) -> int | None:
-        return self.prior.atoms
+        return self.prior.kind.atoms
 
     def __call__(
         self,
@@ -272,4 +273,5 @@ class NGGPMixture:
 def _holding(prepared: Prepared, rows: int) -> Prepared:
     """The plain model's atoms follow from the number of rows, since their values may be traced."""
     problem = prepared.problem
-    return prepared._replace(problem=problem.holding(atoms_by_size(problem.prior, rows)))
+    kind = problem.prior.kind.bounded(partial(atoms_by_size, problem.prior, rows))
+    return prepared._replace(problem=problem.with_kind(kind))

@@ -95,7 +95,7 @@ def prepare(
 def pose(
     prior: WeightPrior, family: Family, rows: Rows, placement: Placement = TOGETHER
 ) -> Problem:
-    if prior.n is None:
+    if prior.kind.has_remainder:
         family = family.for_remainder(rows, placement.agree)
         rows = family.annotated(rows)
     return Problem(prior, family, placement.place(rows), placement)
@@ -146,5 +146,6 @@ def prepare_to_simulate(
     schema = with_exposure(data, exposure, components.count_columns, None).schema
     components = components.matched_by_name(schema)
     family = components.family(schema)
-    family = family if model.prior.n else family.for_remainder(None, TOGETHER.agree)
+    if model.prior.kind.has_remainder:
+        family = family.for_remainder(None, TOGETHER.agree)
     return Prepared(Problem(model.prior, family, data.rows), components, data)

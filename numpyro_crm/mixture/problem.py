@@ -16,6 +16,7 @@ from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.decentering import decentering
 from numpyro_crm.mixture.families.family import Family, sample_atoms
 from numpyro_crm.mixture.measure import Measure
+from numpyro_crm.mixture.weights.kinds import WeightKind
 from numpyro_crm.mixture.weights.prior import WeightPrior
 from numpyro_crm.numerics.uniforms import random_words
 
@@ -44,8 +45,8 @@ class Problem(Pytree):
     def can_be_infinite(self) -> bool:
         return self.is_conjugate and not self.sharded
 
-    def holding(self, atoms: int) -> "Problem":
-        return Problem(self.prior.holding(atoms), self.family, self.data, self.placement)
+    def with_kind(self, kind: WeightKind) -> "Problem":
+        return Problem(self.prior.with_kind(kind), self.family, self.data, self.placement)
 
     def sample_measure(self, maps: dict[str, Affine]) -> Measure:
         """The model's prior. The sites in `maps` are in the data's units."""

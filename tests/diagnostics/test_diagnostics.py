@@ -7,6 +7,7 @@ from scipy import stats
 import numpyro_crm as crm
 from numpyro_crm.diagnostics.truncation_report import report_from_weights
 from numpyro_crm.mixture.results.reweighting import _log_finite, log_weights_to_infinite
+from numpyro_crm.mixture.weights.kinds import Infinite
 from tests import exact
 from tests.checks import Z, assert_close, assert_weights_sum_out_u
 from tests.definitions import GGP
@@ -28,7 +29,9 @@ def test_log_weights_are_ratios_of_the_partition_laws():
         assert_weights_sum_out_u(found, infinite, finite)
         # At each u the ratio is that of the two integrands, whose integrals are the laws.
         points, rows = prior.points({"sigma": index}, exact.LOG_U), np.tile(row, (count, 1))
-        terms = [_log_finite(each, points, rows, None) for each in (prior.with_n(None), prior)]
+        terms = [
+            _log_finite(each, points, rows, None) for each in (prior.with_kind(Infinite()), prior)
+        ]
         near = finite > finite.max() - 20
         assert_close((terms[0] - terms[1])[near], (infinite - finite)[near], 1e-6)
 

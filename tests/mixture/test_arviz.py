@@ -70,7 +70,7 @@ def test_relabelled_chains_look_the_same(fit):
     result = Result(
         jax.tree.map(mirrored, fit._record.result.draws), {}, mirrored(fit.cluster_sizes)
     )
-    record = Record(prepare(fit.model, fit.data), "gibbs", result, 0)
+    record = Record(prepare(fit.model, fit.data), fit.strategy, result, 0)
     posterior = crm.MixtureFit(fit.model, record).to_arviz()["posterior"]
     for draws in posterior.data_vars.values():
         assert_close(draws[0], draws[1], 1e-6)

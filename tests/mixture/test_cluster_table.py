@@ -40,7 +40,7 @@ def test_clusters_of_equal_size_are_told_apart_however_the_atoms_are_numbered(tw
         for name, x in record.result.draws.items()
     }
     prepared = Prepared(record.problem, record.components, record.data)
-    shuffled = Record(prepared, "gibbs", record.result._replace(draws=draws), 0)
+    shuffled = Record(prepared, twins.strategy, record.result._replace(draws=draws), 0)
     again = crm.MixtureFit(twins.model, shuffled).clusters(0.9)
     assert_close(again.sort_values("b").to_numpy() - table.sort_values("b").to_numpy(), 0, 0.03)
     assert "certainty" in str(twins) and "smaller cluster" not in str(twins)

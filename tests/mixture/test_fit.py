@@ -18,6 +18,7 @@ from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
+from numpyro_crm.mixture.strategy import Strategy
 from tests.checks import assert_close, assert_mean
 
 KEY = jax.random.key(0)
@@ -134,7 +135,7 @@ def test_divergences_and_disagreeing_chains_give_warnings():
     assert "The chains disagree on alpha" in str(crm.MixtureFit(fit.model, spoiled))
     apart = {"alpha": np.repeat([[1.0], [2.0]], 300, 1), "loc": draws["loc"] + [[[0]], [[0.1]]]}
     prepared = Prepared(spoiled.problem, spoiled.components, spoiled.data)
-    spoiled = Record(prepared, "nuts", Result(draws | apart, {}), 0)
+    spoiled = Record(prepared, Strategy("nuts", "NUTS", ""), Result(draws | apart, {}), 0)
     with pytest.warns(UserWarning, match=r"for alpha \(over 100\).*density.* settled on different"):
         warn_if_untrustworthy(spoiled)
     assert "gibbs, 2 chain(s) of 300 draws" in repr(fit)

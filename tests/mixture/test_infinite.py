@@ -14,6 +14,7 @@ from scipy import integrate, special, stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.results.reweighting import _log_finite, log_weights_to_infinite
+from numpyro_crm.mixture.weights.kinds import Infinite
 from tests import exact
 from tests.checks import (
     assert_chain_mean,
@@ -86,7 +87,7 @@ def test_the_weight_to_the_infinite_model_sums_over_where_single_rows_lie():
     infinite = exact.log_joint_with_u(7, 1.0, 0.4, None)(sizes)
     assert_weights_sum_out_u(found, infinite, finite)
     point, row = prior.points({}, log_u[[100]]), rows[:1]
-    ratio = _log_finite(prior.with_n(None), point, row, None)
+    ratio = _log_finite(prior.with_kind(Infinite()), point, row, None)
     ratio -= _log_finite(prior, point, row, np.log([r]))
     assert_close(ratio, (infinite - finite)[100], 1e-6)
 

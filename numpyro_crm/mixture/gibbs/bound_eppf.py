@@ -38,7 +38,7 @@ class BoundEPPF:
             address = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
         point, memo = np.full(native.WANTED + 1, -1.0), np.full((native.MEMO_SIZE, 3), -1.0)
         kind = prior.time == "asymptotic", isinstance(prior, PitmanYorPrior)
-        self.eppf = EPPF(prior.n or 0, m, prior.kappa, *kind, address, point, memo)
+        self.eppf = EPPF(prior.kind.room(0), m, prior.kappa, *kind, address, point, memo)
 
     def check(self) -> None:
         if self.error is not None:

@@ -45,7 +45,7 @@ def check_problem(problem: Problem) -> None:
             f"Gibbs sampling needs conjugate components and exact data, got {cause}. Use "
             'method="nuts" or "svi".'
         )
-    if problem.sharded and problem.prior.n is None:
+    if problem.sharded and problem.prior.kind.has_remainder:
         raise ValueError(
             'Gibbs sampling of sharded data needs a finite n. With n=None use method="svi".'
         )
@@ -98,7 +98,7 @@ class Chain:
     def is_full(self) -> bool:
         """Whether the infinite model has run out of room, which biases the chain."""
         capacity = len(self.clusters.slots)
-        return self.problem.prior.n is None and capacity <= min(
+        return self.problem.prior.kind.has_remainder and capacity <= min(
             self.clusters.used[MOST], self.problem.data.size - 1
         )
 

@@ -70,11 +70,11 @@ def _weights(rng: Generator, problem: Problem, points: np.ndarray, sizes: np.nda
         with double_precision():
             logs = np.asarray(draw_log_weights_by_jax(words, widen(prior), points, sizes))
     else:
-        logs = np.empty((len(sizes), slots + (prior.n is None)))
+        logs = np.empty((len(sizes), slots + prior.kind.has_remainder))
         _draw_weights(rng, BoundEPPF(prior, problem.data.size).eppf, points, sizes, logs)
     shares = softmax(logs, 1)
     weights = {"log_weights": logs[:, :slots], "weights": shares[:, :slots]}
-    return weights | ({} if prior.n else {RESIDUAL: shares[:, -1]})
+    return weights | ({RESIDUAL: shares[:, -1]} if prior.kind.has_remainder else {})
 
 
 @staged

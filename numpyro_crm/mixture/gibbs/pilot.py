@@ -11,6 +11,9 @@ from numpyro_crm.mixture.gibbs.start import cluster
 from numpyro_crm.mixture.gibbs.sweep import Trace
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Settings
+from numpyro_crm.mixture.weights.kinds import Infinite
+
+PILOT_ROWS = 16_384
 
 # Numbers in the data times sweeps: about a second's work.
 _WORK = 2_000_000
@@ -23,7 +26,7 @@ def pilot_run(
 ) -> list[Trace]:
     """The second half of each chain, which starts from `seeds` clusters. It does not call JAX."""
     data = problem.data.take(rng.permutation(problem.data.size)[:most_rows])
-    prior = problem.prior.with_n(None) if problem.prior.needs_jax else problem.prior
+    prior = problem.prior.with_kind(Infinite()) if problem.prior.needs_jax else problem.prior
     some = Problem(prior, problem.family, data._replace(bounds=None))
     half = int(np.clip(_WORK // data.x.size, _LEAST_SWEEPS, _MOST_SWEEPS)) // 2
     started = list(start_chains(rng, some, priors, [seeds] * chains))
@@ -38,7 +41,7 @@ def usual_state(rng: Generator, problem: Problem, trace: Trace) -> tuple[Floats,
     """
     last = len(trace.counts) - 1 - np.abs(trace.counts - np.median(trace.counts))[::-1].argmin()
     stats = trace.stats[trace.counts[:last].sum() :][: trace.counts[last]]
-    stats = stats[np.argsort(-stats[:, SIZE, 0])][: problem.prior.n]
+    stats = stats[np.argsort(-stats[:, SIZE, 0])][: problem.prior.kind.room(len(stats))]
     formulas = as_conjugate(problem.family).formulas_on(trace.bases[last].copy())
     if problem.data.size > _MOST_ROWS_UNMERGED:
         stats = cluster(rng, problem, formulas, len(stats), stats)

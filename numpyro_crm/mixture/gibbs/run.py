@@ -63,7 +63,7 @@ def draws_from(
 
 def instantiated_atoms(problem: Problem, traces: list[Trace]) -> int:
     """n, or for the infinite model enough for the clusters and some of the largest empty atoms."""
-    return problem.prior.n or max(int(trace.slots.max()) + 1 for trace in traces) + _SPARE_ATOMS
+    return problem.prior.kind.room(max(int(x.slots.max()) + 1 for x in traces) + _SPARE_ATOMS)
 
 
 def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Trace]:
@@ -140,7 +140,7 @@ def start_chains(
 ) -> Iterator[Chain]:
     """A chain for each number of clusters to start from."""
     m = problem.data.size
-    capacity = problem.prior.n or min(m, MAX_CLUSTERS)
+    capacity = problem.prior.kind.room(min(m, MAX_CLUSTERS))
     family = as_conjugate(problem.family)
     data = problem.local_data()
     data = data.take(mixing_order(data.size))

@@ -59,7 +59,7 @@ class ShardedChain(Chain):
         stats: np.ndarray,
     ) -> None:
         """It starts from one label step given clusters with these statistics."""
-        super().__init__(problem, priors, no_features(problem), problem.prior.num_atoms)
+        super().__init__(problem, priors, no_features(problem), problem.prior.kind.held)
         self.start(rng, state, np.zeros(0, int))
         self.adopt(stats)
         self.settle()

@@ -27,7 +27,7 @@ def structure(prior: WeightPrior, components: BaseComponents) -> dict[str, Any]:
     parameters = ", ".join(f"{float(leaf):.6g}" for leaf in jax.tree.leaves(arrival))
     return {
         "components": components.name,
-        "n": prior.n,
+        "n": prior.kind.n,
         "arrival": f"{type(arrival).__name__}({parameters})",
         "time": prior.time,
         **{name: f"{float(value):.6g}" for name, value in prior.fixed.items()},

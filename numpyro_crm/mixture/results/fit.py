@@ -36,6 +36,7 @@ class MixtureFit(Generic[Model]):
     Attributes:
         model: The mixture that was fitted.
         method: `"gibbs"`, `"nuts"` or `"svi"`.
+        strategy: The algorithm that ran, and the reason for it.
         stats: The sampler's statistics, each with the axes (chain, draw). After SVI's gradient
             steps, `start` says which of the starts a draw came from.
         losses: The negative ELBO at each step of SVI's best start, up to a constant. It is
@@ -44,6 +45,7 @@ class MixtureFit(Generic[Model]):
 
     def __init__(self, model: Model, record: Record) -> None:
         self.model, self.method, self._record = model, record.method, record
+        self.strategy = record.strategy
         self.stats, self.losses = record.result.stats, record.result.losses
 
     @property
@@ -67,7 +69,7 @@ class MixtureFit(Generic[Model]):
     @property
     def atoms(self) -> int | None:
         """How many atoms NUTS or SVI held beside the remainder, with `n=None`; otherwise `None`."""
-        return self._record.atoms
+        return self._record.kind.atoms
 
     @property
     def data(self) -> Any:
@@ -261,7 +263,7 @@ class MixtureFit(Generic[Model]):
         return report_from_weights(
             record.log_weights_to_infinite,
             self.num_clusters,
-            self.model.prior.n or self.atoms,
+            record.kind.n or self.atoms,
             occupied=self.atoms
             and float((self.cluster_sizes[..., : self.atoms] > 0).sum(-1).mean()),
             exact=self.method != "svi",

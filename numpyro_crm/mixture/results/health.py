@@ -1,13 +1,16 @@
 """The warnings that a new fit may deserve."""
 
+import math
+
 import numpy as np
 
 from numpyro_crm._runtime.checks import warn
-from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED, more_atoms
+from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.results.floors import binding_floor
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.weights.kinds import Infinite
 
 _PLAINLY_SATURATED = 0.7
 
@@ -34,7 +37,7 @@ def _divergences(record: Record) -> str | None:
 
 
 def _crowding(record: Record) -> str | None:
-    n, m = record.prior.n, record.problem.data.size
+    kind, m = record.kind, record.problem.data.size
     # A few draws are enough to see this, and all of them would be slow for large data.
     few = record.method == "svi" and m > 2000
     sizes = record.sizes_under(record.posterior.subset(4)) if few else record.cluster_sizes
@@ -45,19 +48,15 @@ def _crowding(record: Record) -> str | None:
             "Unless alpha and sigma ask for that, the components are too narrow for rows to share: "
             "widen their prior" + ", or leave its arguments out to learn it" * can_learn + "."
         )
-    if atoms := record.atoms:
-        occupied = (sizes[..., :atoms] > 0).sum(-1).mean()
-        if occupied < MOST_OCCUPIED * atoms:
-            return None
-        return (
-            f"atoms={atoms} is too small: the data occupy {occupied:.1f} of them on average, so "
-            "rows that would share a small atom are counted apart. Fit again with "
-            f"atoms={more_atoms(atoms, (sizes > 0).sum(-1))} or more, and see truncation_report()."
-        )
-    clusters = (sizes > 0).sum(-1).mean()
-    if n is None or clusters < _PLAINLY_SATURATED * n:
+    clusters = (sizes > 0).sum(-1)
+    if isinstance(kind, Infinite):
         return None
+    occupied = (sizes[..., : kind.held] > 0).sum(-1).mean()
+    if occupied < (MOST_OCCUPIED if kind.has_remainder else _PLAINLY_SATURATED) * kind.held:
+        return None
+    effect = ", so rows that would share a small atom are counted apart" * kind.has_remainder
     return (
-        f"n={n} is too small: the data occupy {clusters:.1f} of the atoms on average. Fit again "
-        f"with n={4 * n} or more, or with n=None, and see truncation_report()."
+        f"{kind.argument} is too small: the data occupy {occupied:.1f} of the atoms on average"
+        f"{effect}. {kind.remedy(math.ceil(np.quantile(clusters, 0.95)))}, and see "
+        "truncation_report()."
     )

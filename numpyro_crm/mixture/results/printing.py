@@ -7,6 +7,7 @@ import numpy as np
 from numpyro_crm.mixture.results.cluster_table import cluster_table
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
 
 _MOST_CLUSTERS_PRINTED, _MOST_FEATURES_PRINTED = 8, 5
@@ -21,12 +22,16 @@ def describe(record: Record) -> str:
     if record.has_cluster_sizes:
         rows["clusters"] = record.num_clusters
     lines = [
-        f"MixtureFit: {record.components.name}, n={record.prior.n}, "
+        f"MixtureFit: {record.components.name}, n={record.kind.n}, "
         f"{record.problem.data.size:,} observations",
         f"  {record.method}, {chains} chain(s) of {draws:,} draws",
     ]
-    if record.atoms:
-        lines.append(f"  {record.atoms} atoms held, and the remainder for all the smaller ones")
+    if record.strategy.reason:
+        lines.append(f"  {record.strategy}")
+    if isinstance(record.kind, WithRemainder):
+        lines.append(
+            f"  {record.kind.atoms} atoms held, and the remainder for all the smaller ones"
+        )
     if record.method == "svi":
         lines.append("  the intervals are approximate, and tend to be too narrow")
     width = max([8, *map(len, rows)])

@@ -21,6 +21,8 @@ from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
 from numpyro_crm.mixture.runs import Result, Settings
+from numpyro_crm.mixture.strategy import Strategy
+from numpyro_crm.mixture.weights.kinds import Finite, Infinite
 from numpyro_crm.mixture.weights.prior import RESIDUAL, STANDARD_WEIGHTS, WEIGHT_SITES
 
 
@@ -28,7 +30,12 @@ class Record:
     """Rows go in in standard units, and results come out in the data's. Costly ones are kept."""
 
     def __init__(
-        self, prepared: Prepared, method: str, result: Result, seed: int, progress_bar: bool = False
+        self,
+        prepared: Prepared,
+        strategy: Strategy,
+        result: Result,
+        seed: int,
+        progress_bar: bool = False,
     ) -> None:
         (self.problem, self.components, self.data), self.site_maps = prepared, prepared.site_maps
         # The user may go on to change theirs.
@@ -39,7 +46,8 @@ class Record:
             self.data.standard,
         )
         self.prior, self.family = self.problem.prior, self.problem.family
-        self.method, self.result, self.seed = method, result, seed
+        self.strategy, self.result, self.seed = strategy, result, seed
+        self.method, self.kind = strategy.method, self.prior.kind
         self.progress_bar = progress_bar
         self.shape = result.draws["weights"].shape[:2]
         self._cluster_sizes = result.cluster_sizes
@@ -69,7 +77,7 @@ class Record:
     @cached_property
     def samples(self) -> dict[str, np.ndarray]:
         draws = dict(self.result.draws)
-        if self.prior.n is not None and STANDARD_WEIGHTS not in draws:
+        if not self.kind.has_remainder and STANDARD_WEIGHTS not in draws:
             draws[STANDARD_WEIGHTS] = standard_weights(self.prior, draws)
         draws = {name: np.asarray(x, np.float64) for name, x in draws.items()}
         converted = to_data_units(draws, self.site_maps)
@@ -101,11 +109,6 @@ class Record:
     @property
     def num_clusters(self) -> np.ndarray:
         return (self.cluster_sizes > 0).sum(-1)
-
-    @property
-    def atoms(self) -> int | None:
-        """How many stand beside the remainder, if that approximates the infinite model."""
-        return None if self.method == "gibbs" else self.prior.atoms
 
     def sizes_under(self, posterior: Posterior) -> np.ndarray:
         """The cluster sizes over all the rows, other processes' too, for some of the draws."""
@@ -156,26 +159,26 @@ class Record:
 
     @cached_property
     def log_weights_to_infinite(self) -> np.ndarray:
-        if self.prior.n is None and self.atoms is None:
+        if self.kind == Infinite():
             return np.zeros(self.shape)
         values = {name: x.ravel() for name, x in self.hyperparameters.items()}
         sizes, weights = self.cluster_sizes.reshape(self.posterior.size, -1), self.posterior.weights
         log_total = logsumexp(self.result.draws["log_weights"].astype(float), -1).ravel()
         log_remainder = None
-        if self.atoms:
+        if self.kind.has_remainder:
             with np.errstate(divide="ignore"):
                 log_remainder = log_total + np.log(weights[:, -1] / weights[:, :-1].sum(1))
             log_total = np.logaddexp(log_total, log_remainder)
         # Given the weights, u is gamma at the rate of their sum.
         rng = np.random.default_rng([self.seed, 2])
         log_u = np.log(rng.gamma(self.problem.data.size, size=len(sizes))) - log_total
-        finite = self.prior.with_n(self.prior.n or self.atoms)
+        finite = self.prior.with_kind(Finite(self.kind.held))
         return self.by_chain(log_weights_to_infinite(finite, values, log_u, sizes, log_remainder))
 
     @cached_property
     def infinite_num_clusters(self) -> np.ndarray:
         """(chain, draw): K under the infinite model, from a run that is longer if the fit was."""
-        problem = Problem(self.prior.with_n(None), self.family, self.rows)
+        problem = Problem(self.prior.with_kind(Infinite()), self.family, self.rows)
         third = min(default_length(problem).budget, USUAL_SWEEPS) // 3
         thinning = max(self.posterior.size // (4 * USUAL_SWEEPS), 1)
         settings = Settings(third, 2 * third, 4, thinning, progress_bar=self.progress_bar)

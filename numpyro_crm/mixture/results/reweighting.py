@@ -17,6 +17,7 @@ from numpyro_crm.mixture.gibbs.eppf import (
     log_tilted_moment,
     move_to_point,
 )
+from numpyro_crm.mixture.weights.kinds import Infinite
 from numpyro_crm.mixture.weights.prior import Values, WeightPrior
 
 _MOST_STEPS, _NEGLIGIBLE_DROP = 64, 9.0
@@ -41,7 +42,7 @@ def log_weights_to_infinite(
         moved = points[rows]
         moved[:, LOG_U] += node * step[rows]
         rest = None if log_remainder is None else log_remainder[rows]
-        infinite = _evaluate(prior.with_n(None), moved, sizes[rows])[0]
+        infinite = _evaluate(prior.with_kind(Infinite()), moved, sizes[rows])[0]
         return np.stack([infinite, _log_finite(prior, moved, sizes[rows], rest)])
 
     sums = terms_at(np.arange(len(sizes)), 0)
@@ -72,7 +73,7 @@ def _log_finite(
 
     # Each cluster of one lies on a free atom or on the remainder. This sums over how many do which.
     shared, log_odds, log_rate = _evaluate(prior, points, sizes, least_size=2)
-    alone, free = (sizes == 1).sum(1), prior.num_atoms - (sizes > 1).sum(1)
+    alone, free = (sizes == 1).sum(1), prior.kind.held - (sizes > 1).sum(1)
     on_atoms = np.arange(alone.max() + 1)[:, None]
     left, unused = alone - on_atoms, free - on_atoms
     ways = gammaln(alone + 1) + gammaln(free + 1) - gammaln(on_atoms + 1)

@@ -1,6 +1,7 @@
 """A fit as ArviZ groups, and back. docs/arviz.md describes the format."""
 
 import copy
+import dataclasses
 import json
 import os
 from typing import Any
@@ -31,6 +32,8 @@ from numpyro_crm.mixture.results.log_prior import log_prior
 from numpyro_crm.mixture.results.observations import observation_groups
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
+from numpyro_crm.mixture.strategy import Strategy
+from numpyro_crm.mixture.weights.kinds import kind_of
 
 FORMAT_VERSION = 4
 _WHOLE = "whole_x"
@@ -86,7 +89,7 @@ def _atoms(record: Record, site_dims: dict[str, list[str]]) -> Group:
     shared = *record.prior.learned, *record.family.base_shapes
     arrays = {name: x for name, x in record.samples.items() if name not in shared}
     arrays["cluster_sizes"] = record.cluster_sizes
-    is_by_atom = record.prior.n or record.method == "gibbs"
+    is_by_atom = not record.kind.has_remainder or record.method == "gibbs"
     of_sizes = {} if is_by_atom else {"cluster_sizes": ["cluster"]}
     return Group(arrays, {name: dims(name, x) for name, x in arrays.items()} | of_sizes)
 
@@ -111,7 +114,8 @@ def _header(record: Record) -> dict[str, Any]:
     return {
         "method": record.method,
         "seed": record.seed,
-        "atoms": record.atoms,
+        "strategy": dataclasses.asdict(record.strategy),
+        "atoms": record.kind.atoms,
         "table": schema.x,
         "covariate_table": schema.covariates,
         "container": source.kind,
@@ -148,7 +152,8 @@ def restore(model: Specification, saved: Any) -> Record:
     draws = {name: maps[name].backward(x) if name in maps else x for name, x in draws.items()}
     stats, sizes = groups["sample_stats"], draws.pop("cluster_sizes")
     log_weights, result = stats.pop(LOG_WEIGHT), Result(draws, stats, sizes, constants.get("loss"))
-    record = Record(prepared, header["method"], result, header["seed"])
+    unknown = {"method": header["method"], "algorithm": header["method"], "reason": ""}
+    record = Record(prepared, Strategy(**header.get("strategy", unknown)), result, header["seed"])
     record.log_weights_to_infinite = log_weights
     fingerprint.check_densities(record, header["densities"])
     return record
@@ -229,7 +234,7 @@ def _prepared(model: Specification, data: Dataset, header: dict[str, Any]) -> Pr
     family = components.family(data.schema).for_rows(data.rows)
     if family.base_shapes and not header["learns"]:
         family = as_conjugate(family).map_parts(lambda part: part.replace(base=part.base.fixed()))
-    prior = model.prior.holding(header.get("atoms"))
+    prior = model.prior.with_kind(kind_of(model.prior.kind.n, header.get("atoms")))
     return Prepared(pose(prior, family, data.standard), components, data)
 
 

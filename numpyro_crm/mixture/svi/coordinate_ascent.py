@@ -5,7 +5,7 @@ A natural-gradient step of length 1 (Hoffman et al., 2013) is then one pass over
 """
 
 import numpy as np
-from numpy.random import Generator
+from jax import Array
 
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
@@ -17,6 +17,7 @@ from numpyro_crm.mixture.gibbs.run import draws_from, sample_chains
 from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, ascend
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
+from numpyro_crm.numerics.uniforms import seed_from
 
 _SEEDS = 50
 _MOST_PASSES = 100
@@ -25,15 +26,12 @@ _LEAST_GAIN = 0.5
 _WARMUP, _THINNING = 200, 5
 
 
-def suits_coordinate_ascent(problem: Problem) -> bool:
-    return problem.can_be_infinite and not problem.prior.atoms and problem.data.size > SUBSAMPLE
-
-
-def run_coordinate_ascent(rng: Generator, problem: Problem, settings: Settings) -> Result:
+def run_coordinate_ascent(key: Array, problem: Problem, settings: Settings) -> Result:
+    rng = np.random.default_rng([seed_from(key), 4])
     family, priors = as_conjugate(problem.family), tabulate_hyperpriors(problem.prior)
     formulas, features, bounds = family.formulas(), family.native_rows(problem.data), [-np.inf]
     with settings.bar("svi", None) as bar:
-        (trace,) = pilot_run(rng, problem, priors, 1, SUBSAMPLE, problem.prior.n or _SEEDS)
+        (trace,) = pilot_run(rng, problem, priors, 1, SUBSAMPLE, problem.prior.kind.room(_SEEDS))
         stats, formulas.base[:] = usual_state(rng, problem, trace)
         for _ in range(_MOST_PASSES):
             stats, bound = ascend(rng, problem, formulas, stats, features)
@@ -43,7 +41,9 @@ def run_coordinate_ascent(rng: Generator, problem: Problem, settings: Settings) 
                 break
     chains = []
     for own in rng.spawn(settings.num_chains):
-        chain = Chain(problem, priors, no_features(problem), problem.prior.n or len(stats) + 1)
+        chain = Chain(
+            problem, priors, no_features(problem), problem.prior.kind.room(len(stats) + 1)
+        )
         state = initial_hyperparameters(own, priors, len(stats), len(family.rules))
         chain.start(own, state, np.zeros(0, int))
         chain.formulas.base[:] = formulas.base

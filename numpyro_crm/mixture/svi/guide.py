@@ -120,7 +120,7 @@ def guide(problem: Problem, find_starts: Callable[[Array], Start], maps: dict[st
     """
     starts = numpyro.param("mixture_starts", find_starts)
     count, atoms = starts.occupied.shape
-    problem = problem.holding(atoms)
+    problem = problem.with_kind(problem.prior.kind.holding(atoms))
     first = jax.eval_shape(lambda x: factors_of(problem, jax.tree.map(lambda y: y[0], x)), starts)
     changes = numpyro.param("mixture_changes", jnp.zeros((count, *first.change_shape)))
     # The sites below carry its density.

@@ -20,7 +20,6 @@ from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
-from numpyro_crm.mixture.svi.coordinate_ascent import run_coordinate_ascent, suits_coordinate_ascent
 from numpyro_crm.mixture.svi.factors import Factors
 from numpyro_crm.mixture.svi.guide import draw_sites, factors_of
 from numpyro_crm.mixture.svi.start import Start, count_starts, find_starts
@@ -60,8 +59,6 @@ class _Optimum(NamedTuple):
 def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
     # A split in JAX would be compiled first.
     rng = np.random.default_rng([seed_from(key), 4])
-    if suits_coordinate_ascent(problem):
-        return run_coordinate_ascent(rng, problem, settings)
     start_key, step_key = (
         as_key(words) for words in rng.integers(2**32, size=(2, 2), dtype=np.uint32)
     )

@@ -70,14 +70,14 @@ class _Clustering(NamedTuple):
 
 def count_starts(problem: Problem) -> int:
     """Many where they are cheap, which is also where the clustering is in most doubt."""
-    m, size = problem.data.size, problem.prior.num_atoms * problem.family.atom_size
+    m, size = problem.data.size, problem.prior.kind.held * problem.family.atom_size
     count = min(_WORK // (min(m, 1024) * size), SUBSAMPLE // m, _MOST_STARTS)
     return max(count, 1 if problem.is_conjugate and m > 1024 else _LEAST_STARTS)
 
 
 def find_starts(key: Array, problem: Problem, count: int) -> tuple[Start, Array]:
     """Along a first axis. Also a score for each, which is 0 for the states of a Gibbs run."""
-    n, family, clusterings = problem.prior.num_atoms, problem.family, None
+    n, family, clusterings = problem.prior.kind.held, problem.family, None
     if isinstance(family, ConjugateFamily):
         shared = {name: shaped(count, _DRAWS, *x) for name, x in family.base_shapes.items()}
         if not problem.sharded:
@@ -99,7 +99,7 @@ def starts_for_guide(problem: Problem, key: Array) -> Start:
 
 def _clusterings(words: Any, problem: Problem, priors: Hyperpriors, count: int) -> _Clustering:
     rng, family = np.random.default_rng(np.asarray(words)), as_conjugate(problem.family)
-    n, formulas = problem.prior.num_atoms, family.formulas()
+    n, formulas = problem.prior.kind.held, family.formulas()
     if problem.sharded:
         states = [(cluster(rng, problem, formulas, n), formulas.base.copy()) for _ in range(count)]
         hyperparameters, is_settled = {}, False
@@ -217,7 +217,7 @@ def _on_real_line(problem: Problem, draws: Values) -> Values:
 
 def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array, Values, Array]:
     """From many draws of the prior, keep those that the data use most."""
-    (batch_key, pool_key), n = split(key), problem.prior.num_atoms
+    (batch_key, pool_key), n = split(key), problem.prior.kind.held
     pool, free = prior_draws(problem.family, pool_key, max(1000, 4 * n))
     cover = cover_of(free)
     is_real = {name: free[name] is pool[name] for name in free}

@@ -16,6 +16,7 @@ from numpyro_crm._runtime.arrays import Real, Shape, as_float
 from numpyro_crm._runtime.checks import array_module, as_parameter, require
 from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm.arrivals.arrival import Arrival
+from numpyro_crm.mixture.weights.kinds import WeightKind
 from numpyro_crm.mixture.weights.prior import Values, WeightPrior
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.logspace import log_gamma_density_at_mode, scaled_exp_excess
@@ -31,13 +32,18 @@ class PitmanYorPrior(WeightPrior):
     """In `learned` the score has a flat prior, since its law depends on the other two."""
 
     def __init__(
-        self, n: int | None, arrival: Arrival | None, time: str, concentration: Any, discount: Any
+        self,
+        kind: WeightKind,
+        arrival: Arrival | None,
+        time: str,
+        concentration: Any,
+        discount: Any,
     ) -> None:
         if not isinstance(concentration, Distribution):
             rule = "concentration must be positive (its limit at 0 is NGGPMixture(tau=0))"
             value = as_parameter("concentration", concentration)
             require(lambda x: x > 0, rule, concentration=value)
-        super().__init__(n, arrival, time, concentration=concentration, discount=discount)
+        super().__init__(kind, arrival, time, concentration=concentration, discount=discount)
 
     def _split(self, given: Values) -> None:
         super()._split(given)

@@ -22,7 +22,6 @@ from numpyro_crm._runtime.checks import (
     is_concrete,
     one_of,
     require,
-    whole_number,
 )
 from numpyro_crm._runtime.given import Given, first_given, starting_at
 from numpyro_crm._runtime.pytree import Pytree, check_single
@@ -37,6 +36,7 @@ from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.standardized import Standardized
+from numpyro_crm.mixture.weights.kinds import Finite, WeightKind
 from numpyro_crm.numerics.logspace import at_least, log_or_minus_infinity
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.races.choice import race
@@ -56,12 +56,10 @@ Values = dict[str, Any]
 class WeightPrior(Pytree):
     """Each hyperparameter is either `learned`, and holds its prior, or `fixed` at a number."""
 
-    static_fields = ("n", "atoms")
-    atoms: int | None = None
-    """With n=None, how many atoms NUTS and SVI hold beside the remainder."""
+    static_fields = ("kind",)
 
-    def __init__(self, n: int | None, arrival: Arrival | None, time: str, **given: Any) -> None:
-        self.n = None if n is None else whole_number("n", n)
+    def __init__(self, kind: WeightKind, arrival: Arrival | None, time: str, **given: Any) -> None:
+        self.kind = kind
         self.arrival, self.time = arrival, one_of("time", time, "exact", "asymptotic")
         self.learned: dict[str, Distribution] = {}
         self.fixed: Values = {}
@@ -91,7 +89,7 @@ class WeightPrior(Pytree):
         contest = race(self.process(probe), self.arrival)
         if is_concrete(contest):
             check_single(contest, "NGGPMixture")
-            if self.time == "asymptotic" and self.n is not None:
+            if self.time == "asymptotic" and isinstance(self.kind, Finite):
                 # Inside a compiled fit it is too late to refuse σ = 0, or to warn of a poor time.
                 with warnings.catch_warnings(action="ignore" if self.learned else None):
                     self.iid(probe)
@@ -110,28 +108,21 @@ class WeightPrior(Pytree):
     def needs_jax(self) -> bool:
         """Whether native code lacks the law of the weights."""
         is_gamma = self.arrival is None or type(self.arrival) in (GammaArrival, ExponentialArrival)
-        return self.n is not None and not is_gamma
+        return isinstance(self.kind, Finite) and not is_gamma
 
     def learned_at(self, points: Any) -> Values:
         """From the hyperparameters along a last axis."""
         return {name: points[..., self.names.index(name)] for name in self.learned}
 
-    def with_n(self, n: int | None) -> "WeightPrior":
+    def with_kind(self, kind: WeightKind) -> "WeightPrior":
         other = copy.copy(self)
-        other.n, other.atoms = n, None
-        other.time = self.time if self.n else "exact"
-        return other
-
-    def holding(self, atoms: int | None) -> "WeightPrior":
-        other = copy.copy(self)
-        other.atoms = None if self.n else atoms
+        other.kind, other.time = kind, self._time
         return other
 
     @property
-    def num_atoms(self) -> int:
-        count = self.n or self.atoms
-        assert count is not None
-        return count
+    def _time(self) -> str:
+        """Beside a remainder the atoms always take the exact time."""
+        return "exact" if self.kind.has_remainder else self.time
 
     def typical_clusters(self, m: int) -> float:
         """About the prior mean of K in the infinite model, at typical hyperparameters."""
@@ -149,11 +140,10 @@ class WeightPrior(Pytree):
         return np.array(np.column_stack(columns), float, order="C")
 
     def iid(self, values: Values) -> IID:
-        time = self.time if self.n else "exact"
-        return IID(self.process(values), self.num_atoms, self.arrival, time=time)
+        return IID(self.process(values), self.kind.held, self.arrival, time=self._time)
 
     def partition_law(self, values: Values) -> PartitionLaw:
-        if self.n is None:
+        if self.kind.has_remainder:
             return InfinitePartitions(self.process(values))
         return FinitePartitions(self.iid(values))
 
@@ -175,21 +165,21 @@ class WeightPrior(Pytree):
         With n=None that value also says how many atoms are held.
         """
         values = self.sample_hyperparameters()
-        iid = self.iid(values)
+        iid, has_remainder = self.iid(values), self.kind.has_remainder
         given = first_given(self._laws_of_weights(iid))
         shape = np.shape(given.value) if given else (iid.n,)
         if len(shape) == 1 and shape != (iid.n,):
-            iid = self.holding(shape[0]).iid(values)
+            iid = self.with_kind(self.kind.holding(shape[0])).iid(values)
         if given and shape != (iid.n,):
             raise ValueError(
                 f"The values given for {given.name!r} have shape {shape}, but the mixture has "
-                f"{f'n={self.n}' if self.n else 'one axis of'} atoms. Give Predictive "
+                f"{'one axis of' if has_remainder else f'n={iid.n}'} atoms. Give Predictive "
                 "batch_ndims=2 if the draws have an axis for the chains."
             )
         random = given.name if given and given.role == "value" else STANDARD_WEIGHTS
         intervention = given if given and given.role == "intervention" else None
         rest = None
-        if not self.n and random != STANDARD_WEIGHTS:
+        if has_remainder and random != STANDARD_WEIGHTS:
             # A draw of the Gibbs sampler has a remainder of its own.
             rest = first_given({RESIDUAL: Uniform(validate_args=False)}, is_latent=False)
         if random == "weights":
@@ -205,19 +195,22 @@ class WeightPrior(Pytree):
             if rest:
                 logs = self._logs_of_shares(jax.nn.softmax(logs) * (1 - rest.value), rest)
             else:
-                logs = jax.nn.log_softmax(logs if self.n else jnp.append(logs, iid.log_remainder))
+                logs = jax.nn.log_softmax(
+                    jnp.append(logs, iid.log_remainder) if has_remainder else logs
+                )
             own = jnp.exp(logs[: iid.n])
             weights = numpyro.deterministic("weights", own)
             if intervention and intervention.name == "weights":
                 weights = intervention.value
             logs = logs if weights is own else self._logs_of_shares(weights, rest)
-        if self.n:
+        if not has_remainder:
             return logs, None
         numpyro.deterministic(RESIDUAL, jnp.exp(logs[-1]))
         return logs[:-1], logs[-1]
 
     def _laws_of_weights(self, iid: IID) -> dict[str, Distribution]:
-        shares = Normalized(iid) if self.n else _HeldShares(Normalized(iid, remainder=True))
+        whole = Normalized(iid, self.kind.has_remainder)
+        shares = _HeldShares(whole) if whole.has_remainder else whole
         standard = Standardized(iid.arrived_size).expand((iid.n,)).to_event(1)
         return {STANDARD_WEIGHTS: standard, "log_weights": LogSpace(iid), "weights": shares}
 
@@ -229,12 +222,12 @@ class WeightPrior(Pytree):
         if given.name == "weights":
             logs = at_least(self._logs_of_shares(given.value, None), math.log(precision().tiny))
             # The remainder sets the total mass. Without one any total gives these shares.
-            logs = logs if self.n else logs[:-1] - logs[-1] + iid.log_remainder
+            logs = logs[:-1] - logs[-1] + iid.log_remainder if self.kind.has_remainder else logs
         return starting_at(Standardized(iid.arrived_size).from_log_weight(logs))
 
     def _logs_of_shares(self, weights: Any, rest: Given | None) -> Array:
         """With n=None the remainder's comes last, and is by default what the others leave."""
-        if not self.n:
+        if self.kind.has_remainder:
             xp = array_module(weights, rest and rest.value)
             weights = xp.append(weights, rest.value if rest else xp.maximum(1 - xp.sum(weights), 0))
         if is_concrete(weights):
