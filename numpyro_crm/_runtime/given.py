@@ -19,7 +19,7 @@ from numpyro.infer import (
     init_to_uniform,
     init_to_value,
 )
-from numpyro.primitives import Messenger
+from numpyro.primitives import CondIndepStackFrame, Messenger
 
 from numpyro_crm._runtime import upstream
 
@@ -45,9 +45,15 @@ class Given(NamedTuple):
     role: Literal["value", "intervention", "start"]
 
 
-def first_given(laws: dict[str, Distribution], *, is_latent: bool = True) -> Given | None:
-    """The first of these sites that has a value, under the innermost handler that gives any."""
-    for views in zip(*(_views(name, law, is_latent) for name, law in laws.items()), strict=True):
+def first_given(
+    laws: dict[str, Distribution], *, is_latent: bool = True, plate: str | None = None
+) -> Given | None:
+    """The first of these sites that has a value, under the innermost handler that gives any.
+
+    `plate` names one that the sites will lie in, and that is yet to be entered.
+    """
+    each = (_views(name, law, is_latent, plate) for name, law in laws.items())
+    for views in zip(*each, strict=True):
         for name, (handler, site) in zip(laws, views, strict=True):
             if not site.get("stop") and (value := _value_under(handler, site)) is not None:
                 is_start = _strategy_of(handler) is not None
@@ -114,9 +120,12 @@ def _is_known(handler: Any) -> bool:
     return is_ours or kind in _HARMLESS or upstream.is_plumbing(handler)
 
 
-def _views(name: str, law: Distribution, is_latent: bool) -> Iterator[tuple[Any, Message]]:
+def _views(
+    name: str, law: Distribution, is_latent: bool, plate: str | None = None
+) -> Iterator[tuple[Any, Message]]:
     """Each handler, innermost first, with the message that such a site would bring it."""
     site: Message = upstream.sample_message(name, law) | {"is_observed": not is_latent}
+    site["cond_indep_stack"] += [CondIndepStackFrame(plate, -1, 1)] if plate else []
     for handler in _handlers():
         if isinstance(handler, handlers.scope):
             handler.process_message(site)

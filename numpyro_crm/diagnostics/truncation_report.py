@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
 
 from numpyro_crm.diagnostics.arviz_data import smooth_weights
-from numpyro_crm.diagnostics.convergence import LEAST_EFFECTIVE_DRAWS, STANDARD_ERRORS
+from numpyro_crm.diagnostics.convergence import LEAST_EFFECTIVE_DRAWS, STANDARD_ERRORS, mean_ess
 
 _MAX_PARETO_K = 0.7
 _MAX_SATURATION = 0.5
@@ -244,9 +243,7 @@ def _effective_size(draws: np.ndarray) -> float:
         return len(draws)
     if np.ptp(draws) < 1e-9:
         return draws.size
-    size = effective_sample_size(draws.astype(float))
-    # The estimate is negative where the draws alternate.
-    return float(min(size, draws.size)) if size > 0 else len(draws)
+    return min(mean_ess(draws), draws.size)
 
 
 def _standard_error(terms: np.ndarray, distinct: float = math.inf) -> float:

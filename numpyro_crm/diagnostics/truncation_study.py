@@ -2,14 +2,19 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
 
-from numpyro_crm.diagnostics.convergence import LEAST_EFFECTIVE_DRAWS, WORST_RHAT, rhat
+from numpyro_crm.diagnostics.convergence import (
+    LEAST_EFFECTIVE_DRAWS,
+    WORST_RHAT,
+    bulk_ess,
+    mean_ess,
+    rhat,
+)
 from numpyro_crm.diagnostics.drawing import new_axes
 from numpyro_crm.diagnostics.shared_draws import shared_draws
 from numpyro_crm.diagnostics.shifts import (
@@ -189,11 +194,11 @@ def _range_of_error(name: str, low: float, high: float) -> str:
 def _summarise(fits: list[np.ndarray], independent: np.ndarray) -> dict[str, np.ndarray]:
     """The columns of the table for one quantity, and each fit's own Monte Carlo `error`."""
     mean, sd = np.array([[x.mean(), x.std(ddof=1) if np.ptp(x) else 0.0] for x in fits]).T
-    ess = np.array([_effective_draws(x) for x in fits])
+    ess, of_mean = (np.array([_effective_draws(x, f) for x in fits]) for f in (bulk_ess, mean_ess))
     # A quantity that the last fit holds constant has moved by a great deal, or not at all.
     unit = sd[-1] or 1e-9 * np.abs(mean).max() or 1.0
     between = np.where(independent, list(map(_error_between_runs, fits)), 0.0)
-    error = np.maximum(sd / np.sqrt(ess), between) / unit
+    error = np.maximum(sd / np.sqrt(of_mean), between) / unit
     one_run = independent & (np.array(list(map(len, fits))) == 1)
     shift_error = np.append(np.hypot(error[:-1], error[-1]), 0.0)
     columns = mean, sd, ess, np.concatenate([rhat(x) for x in fits]), (mean - mean[-1]) / unit
@@ -206,13 +211,9 @@ def _error_between_runs(draws: np.ndarray) -> float:
     return error * (error > STANDARD_ERRORS * draws.std() / math.sqrt(draws.size))
 
 
-def _effective_draws(draws: np.ndarray) -> float:
+def _effective_draws(draws: np.ndarray, estimate: Callable[[np.ndarray], float]) -> float:
     # Constant draws may be those of a chain that is stuck.
-    if not np.ptp(draws):
-        return 1.0
-    estimate = float(effective_sample_size((draws - draws.mean()) / draws.std()))
-    most = draws.size * math.log10(draws.size)
-    return estimate if 0 < estimate < most else most
+    return estimate(draws) if np.ptp(draws) else 1.0
 
 
 def _fits_judged(sizes: Sequence[int | None]) -> int:

@@ -1,16 +1,20 @@
 """The course of a fit: it takes a strategy and a length, runs, and checks the result."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from jax import Array
+from numpy.random import Generator
 
 from numpyro_crm._runtime.checks import whole_number
 from numpyro_crm._runtime.interrupts import interruptible
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.length import USUAL_SWEEPS, default_length
 from numpyro_crm.mixture.gibbs.run import run_gibbs
+from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.held_atoms import atoms_by_data
 from numpyro_crm.mixture.nuts import run_nuts
 from numpyro_crm.mixture.preparation import Prepared
@@ -35,12 +39,16 @@ _LENGTHS = {
     "nuts": (500, 1000, 4),
     "svi": (0, 500, 1),
 }
-_RUNS = {NUTS: run_nuts, GRADIENTS: run_svi, COORDINATE_ASCENT: run_coordinate_ascent}
+_RUNS: dict[str, Callable[..., Result]] = {
+    NUTS: run_nuts,
+    GRADIENTS: run_svi,
+    COORDINATE_ASCENT: run_coordinate_ascent,
+}
 
 
 def run_method(
     key: Array,
-    prepared: Prepared,
+    choices: list[Prepared],
     method: str,
     length: tuple[int | None, int | None],
     num_chains: int | None,
@@ -50,11 +58,14 @@ def run_method(
 ) -> Record:
     """With the arguments of `NGGPMixture.fit`."""
     (num_warmup, num_samples), seed = length, seed_from(key)
+    rng = np.random.default_rng([seed, 6])
+    with interruptible():
+        prepared, search = _best_choice(rng, choices)
     problem, strategy = prepared.problem, choose_strategy(prepared.problem, method)
     method, kind = strategy.method, problem.prior.kind
     if method != "gibbs":
         prepared.components.check_gradients()
-    choose_atoms = partial(atoms_by_data, np.random.default_rng([seed, 6]), problem)
+    choose_atoms = partial(atoms_by_data, rng, problem, search)
     kind = kind.bounded(choose_atoms) if strategy.holds_atoms else kind.for_gibbs()
     prepared = prepared._replace(problem=problem.with_kind(kind))
     warmup, samples, chains = _LENGTHS[method]
@@ -74,10 +85,21 @@ def run_method(
     else:
         settings = most
     with interruptible():
-        result = _RUNS.get(strategy.algorithm, run_gibbs)(key, prepared.problem, settings)
+        result = _RUNS.get(strategy.algorithm, run_gibbs)(key, prepared.problem, settings, search)
         record = Record(prepared, strategy, result, seed, progress_bar)
-        warn_if_untrustworthy(record, is_our_length=settings.growth is not None)
+        warn_if_untrustworthy(record, search, is_our_length=settings.growth is not None)
     return record
+
+
+def _best_choice(rng: Generator, choices: list[Prepared]) -> tuple[Prepared, Search | None]:
+    """The first components, unless the best clustering under others clearly outweighs theirs."""
+    if not isinstance(choices[0].problem.family, ConjugateFamily):
+        return choices[0], None
+    priors = tabulate_hyperpriors(choices[0].problem.prior)
+    best, *others = ((x, Search(rng, x.problem, priors)) for x in choices)
+    for other in others:
+        best = other if other[1].best.score.outweighs(best[1].best.score) else best
+    return best
 
 
 def _size_of_a_draw(prepared: Prepared, method: str) -> int:

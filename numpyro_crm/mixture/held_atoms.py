@@ -11,14 +11,13 @@ from numpy.random import Generator
 
 from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
 from numpyro_crm.mixture.gibbs.eppf import SIGMA
-from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.pilot import pilot_run
+from numpyro_crm.mixture.gibbs.pilot import PILOT_ROWS, pilot_run
+from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.kinds import Infinite
 from numpyro_crm.mixture.weights.prior import WeightPrior
 
 _SPARE, _MOST = 4, 1000
-_PILOT_ROWS, _PILOT_SEEDS = 1000, 16
 
 
 def atoms_for(clusters: float) -> int:
@@ -31,13 +30,11 @@ def atoms_by_size(prior: WeightPrior, rows: int) -> int:
     return atoms_for(prior.typical_clusters(rows) * (1.5 if prior.learned else 1.0))
 
 
-def atoms_by_data(rng: Generator, problem: Problem) -> int:
+def atoms_by_data(rng: Generator, problem: Problem, search: Search | None) -> int:
     """From the clusters of a short Gibbs run, where there can be one."""
-    prior, m = problem.prior, problem.data.size
-    if not problem.can_be_infinite:
-        return atoms_by_size(prior, m)
-    traces = pilot_run(rng, problem, tabulate_hyperpriors(prior), 2, _PILOT_ROWS, _PILOT_SEEDS)
-    growth = max(m / _PILOT_ROWS, 1.0)
+    if search is None or not problem.is_conjugate:
+        return atoms_by_size(problem.prior, problem.data.size)
+    traces, growth = pilot_run(rng, problem, search, 2), max(problem.data.size / PILOT_ROWS, 1.0)
     return atoms_for(np.mean([x.counts * growth ** x.points[:, SIGMA] for x in traces]))
 
 

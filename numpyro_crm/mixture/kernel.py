@@ -16,14 +16,7 @@ from numpyro_crm.mixture.data.sites import to_data_units
 from numpyro_crm.mixture.data.units import check_precision
 from numpyro_crm.mixture.families.base_measure import SCALE
 from numpyro_crm.mixture.families.conjugate import as_conjugate
-from numpyro_crm.mixture.gibbs.chain import (
-    Chain,
-    adaptation_rate,
-    check_problem,
-    join,
-    mixing_order,
-    no_features,
-)
+from numpyro_crm.mixture.gibbs.chain import Chain, Position, check_problem, join, no_features
 from numpyro_crm.mixture.gibbs.eppf import POINT_SIZE
 from numpyro_crm.mixture.gibbs.hyperparameters import (
     Hyperparameters,
@@ -37,12 +30,14 @@ from numpyro_crm.mixture.gibbs.instantiate import (
     draw_measures,
 )
 from numpyro_crm.mixture.gibbs.replay import Answers, no_answers, replayed
+from numpyro_crm.mixture.gibbs.search import Search
+from numpyro_crm.mixture.gibbs.soft_labels import draw_labels
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
-from numpyro_crm.mixture.gibbs.start import seed_labels
 from numpyro_crm.mixture.gibbs.sweep import Schedule
+from numpyro_crm.mixture.gibbs.warmup import adaptation_rate
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.preparation import prepare
-from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.problem import Problem, mixing_order
 from numpyro_crm.mixture.weights.prior import (
     RESIDUAL,
     STANDARD_WEIGHTS,
@@ -53,26 +48,11 @@ from numpyro_crm.mixture.weights.prior import (
 from numpyro_crm.numerics.uniforms import random_words
 
 
-class _Position(NamedTuple):
-    """All that a `Chain` carries from one sweep to the next."""
-
-    labels: Any
-    hyperparameters: Hyperparameters
-    base: Any
-    filled: Any
-    """The rows as the chain holds them, if it draws their missing values."""
-
-    @classmethod
-    def of(cls, chain: Chain, labels: np.ndarray) -> "_Position":
-        filled = None if chain.latent is None else chain.rows.features.copy()
-        return cls(labels, chain.state, chain.formulas.base.copy(), filled)
-
-
 class GibbsState(NamedTuple):
     z: Values
     """The current draw, in the data's units."""
     rng_key: Array
-    position: _Position
+    position: Position
     warmup: Array
     """Its steps that are left, and all of them."""
 
@@ -120,7 +100,7 @@ class MixtureGibbs(MCMCKernel):
         # The callback runs on one device.
         return Problem(problem.prior, family, problem.data), prepared.site_maps
 
-    def _shapes(self, problem: Problem) -> tuple[_Position, Values]:
+    def _shapes(self, problem: Problem) -> tuple[Position, Values]:
         slots, labels = self.slots, shaped(problem.data.size, dtype=np.int32)
         draw = {name: shaped() for name in problem.prior.learned}
         draw |= {name: shaped(slots, *shape) for name, shape in problem.family.atom_shapes.items()}
@@ -138,7 +118,7 @@ class MixtureGibbs(MCMCKernel):
         blank = no_features(problem)
         is_latent = family.latent_rows(blank) is not None
         filled = shaped(*labels.shape, blank.shape[1]) if is_latent else None
-        return _Position(labels, hyperparameters, base, filled), draw
+        return Position(labels, hyperparameters, base, filled), draw
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -166,20 +146,22 @@ class MixtureGibbs(MCMCKernel):
         rule = f"labels must be whole numbers below {self.slots}"
         require(lambda z: np.isin(z, range(self.slots)), rule, label=init_params["labels"])
 
-    def _start(self, words: Any, problem: Problem, priors: Hyperpriors, labels: Any) -> _Position:
+    def _start(self, words: Any, problem: Problem, priors: Hyperpriors, labels: Any) -> Position:
         rng = np.random.default_rng(np.asarray(words))
         family, order = as_conjugate(problem.family), mixing_order(problem.data.size)
         if labels is None:
-            count = 1 + int(rng.integers(min(self.slots + 1, 32) // 2))
-            labels = seed_labels(rng, family.positions(problem.data), count)
+            # Each chain has a search of its own, and leaves room for more clusters.
+            (_, best, stats), *_ = Search(rng, problem, priors).starts(1, max(self.slots - 1, 1))
+            formulas = family.formulas_on(best.base)
+            labels = draw_labels(rng, formulas, stats, family.native_rows(problem.data))
         # Under a transformation, only now can they be read.
         self._check_labels({"labels": labels}, problem.data.size)
         labels = np.asarray(labels, int)
         chain = Chain(problem, priors, family.native_rows(problem.data)[order], self.slots)
         state = initial_hyperparameters(rng, priors, len(np.unique(labels)), len(family.rules))
         chain.start(rng, state, labels[order], no_answers())
-        chain.settle()
-        return _Position.of(chain, labels)
+        chain.fit_hyperparameters()
+        return chain.position()._replace(labels=labels)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem, maps = self._prepare(*model_args, **model_kwargs)
@@ -210,10 +192,10 @@ class MixtureGibbs(MCMCKernel):
         words: Any,
         problem: Problem,
         priors: Hyperpriors,
-        position: _Position,
+        position: Position,
         warmup: Any,
         answers: Answers | None = None,
-    ) -> tuple[_Position, Values]:
+    ) -> tuple[Position, Values]:
         """It runs inside a callback, so it must not call JAX. Chains wait in `idle` between
         steps, unless the data are traced and so may change.
         """
@@ -247,7 +229,7 @@ class MixtureGibbs(MCMCKernel):
                 draws[STANDARD_WEIGHTS] = standard_weights(problem.prior, draws)
         draws |= {"cluster_sizes": cluster_sizes(trace, self.slots), "num_clusters": trace.counts}
         draws |= {"labels": labels[None]} if self.keep_labels else {}
-        position = _Position.of(chain, labels)
+        position = chain.position()._replace(labels=labels)
         if idle is not None:
             idle.append(chain)
         return position, {name: x[0] for name, x in draws.items()}

@@ -11,6 +11,7 @@ from jax import Array
 
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of
+from numpyro_crm._runtime.given import first_given
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.base import BaseComponents
@@ -19,7 +20,12 @@ from numpyro_crm.mixture.data.rounding import check_rounding
 from numpyro_crm.mixture.fitting import run_method
 from numpyro_crm.mixture.held_atoms import atoms_by_size, most_rows
 from numpyro_crm.mixture.measure import Emission
-from numpyro_crm.mixture.preparation import USUAL_ROWS, Prepared, prepare, prepare_to_simulate
+from numpyro_crm.mixture.preparation import (
+    USUAL_ROWS,
+    Prepared,
+    prepare_choices,
+    prepare_to_simulate,
+)
 from numpyro_crm.mixture.random_distribution import (
     RandomDistribution,
     as_event_shape,
@@ -210,7 +216,7 @@ class NGGPMixture:
         if x is None:
             prepared = prepare_to_simulate(self, m, covariates, exposure)
         else:
-            prepared = prepare(self, x, covariates, exposure, any_rows=True)
+            prepared = _as_given(prepare_choices(self, x, covariates, exposure, any_rows=True))
         return _holding(prepared, prepared.problem.data.size)
 
     def fit(
@@ -256,9 +262,9 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        prepared, length = prepare(self, x, covariates, exposure), (num_warmup, num_samples)
+        choices, length = prepare_choices(self, x, covariates, exposure), (num_warmup, num_samples)
         record = run_method(
-            key, prepared, method, length, num_chains, thinning, batch_size, progress_bar
+            key, choices, method, length, num_chains, thinning, batch_size, progress_bar
         )
         return MixtureFit(self, record)
 
@@ -268,6 +274,19 @@ class NGGPMixture:
         hyperparameters = ", ".join(f"{k}={given[k]}" for k in sorted(given) if k != SCORE)
         maker = "NGGPMixture" + ".pitman_yor" * isinstance(self.prior, PitmanYorPrior)
         return f"{maker}({self.components}, n={self.n}, {hyperparameters})"
+
+
+def _as_given(choices: list[Prepared]) -> Prepared:
+    """The first, unless the caller has values for another's atoms, as from a fit that chose it."""
+    if len(choices) == 1:
+        return choices[0]
+    sites = [x.problem.family.atom_shapes.keys() for x in choices]
+    owners = {name: x for x in choices for name in x.problem.family.atom_shapes}
+    owners = {name: x for name, x in owners.items() if not all(name in own for own in sites)}
+    given = first_given(
+        dict.fromkeys(owners, dist.Normal(validate_args=False)), is_latent=False, plate="component"
+    )
+    return owners[given.name] if given else choices[0]
 
 
 def _holding(prepared: Prepared, rows: int) -> Prepared:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpy.random import Generator
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import NUTS, init_to_uniform
@@ -17,10 +18,17 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import precompiled, staged
 from numpyro_crm._runtime.upstream import ParamInfo
-from numpyro_crm.mixture.families.decentering import DECENTERED
+from numpyro_crm.mixture.families.decentering import DECENTERED, Decentered
 from numpyro_crm.mixture.families.quadrature import latent_sites
+from numpyro_crm.mixture.gibbs.instantiate import draw_measures
+from numpyro_crm.mixture.gibbs.run import start_chains
+from numpyro_crm.mixture.gibbs.search import Search
+from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
+from numpyro_crm.mixture.gibbs.sweep import Plan
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings, side_by_side
+from numpyro_crm.mixture.weights.kinds import Finite
+from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values
 from numpyro_crm.numerics.uniforms import as_key, open_uniform, seed_from
 
 # With few data the clusters move between atoms, so no mass matrix suits all the states.
@@ -31,44 +39,60 @@ _ATTEMPTS = 20
 _CHUNK = 50
 
 
-def run_nuts(key: Array, problem: Problem, settings: Settings) -> Result:
+def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | None) -> Result:
     if problem.sharded:
         raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
-    problem = problem.on_device()
-    double = precision().bits == 64
     rngs = np.random.default_rng([seed_from(key), 7]).spawn(settings.num_chains)
+    draws = _first_draws(rngs[0], problem, search, len(rngs))
+    problem, double = problem.on_device(), precision().bits == 64
     # The workers only run these programs. They have none of the caller's settings to trace with.
     words = np.zeros(2, np.uint32)
-    start = precompiled(_start, words, problem, settings.num_warmup)
-    first_state = start(words, problem, settings.num_warmup)
+    start = precompiled(_start, words, problem, settings.num_warmup, draws[0])
+    first_state = start(words, problem, settings.num_warmup, draws[0])
     program = precompiled(_advance, problem, settings.num_warmup, first_state)
 
-    def first_chunk(rng: np.random.Generator) -> tuple[Any, Any]:
+    def first_chunk(rng: Generator, draw: Values) -> tuple[Any, Any]:
         for words in rng.integers(2**32, size=(_ATTEMPTS, 2), dtype=np.uint32):
-            state = start(words, problem, settings.num_warmup)
+            state = start(words, problem, settings.num_warmup, draw)
             state, outputs = program(problem, settings.num_warmup, state)
             if np.asarray(outputs[1]["lp"])[0] > -_UNKNOWN_ENERGY / 2:
                 return state, outputs
+            draw = {name: np.full_like(x, np.nan) for name, x in draw.items()}
         raise RuntimeError(
             f"NUTS found no start with a finite density in {_ATTEMPTS} tries. Check that "
             "the components can produce every observation."
         )
 
-    def run(rng: np.random.Generator) -> Iterator[tuple[int, Any]]:
+    def run(chain: tuple[Generator, Values]) -> Iterator[tuple[int, Any]]:
         state = None
         for first in range(0, settings.steps, _CHUNK):
             with jax.enable_x64(double):
                 state, outputs = (
-                    program(problem, settings.num_warmup, state) if first else first_chunk(rng)
+                    program(problem, settings.num_warmup, state) if first else first_chunk(*chain)
                 )
             keep = settings.keeps(first + np.arange(1, _CHUNK + 1))
             kept = jax.tree.map(lambda x, keep=keep: np.asarray(x)[keep], outputs)
             yield min(_CHUNK, settings.steps - first), kept
 
     with settings.bar("nuts", settings.steps * len(rngs)) as bar:
-        chunks = side_by_side(bar, run, rngs)
+        chunks = side_by_side(bar, run, list(zip(rngs, draws, strict=True)))
     chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in chunks]
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
+
+
+def _first_draws(
+    rng: Generator, problem: Problem, search: Search | None, count: int
+) -> list[Values]:
+    """For each chain, the latent sites given one of the search's clusterings."""
+    if search is None or not problem.is_conjugate:
+        return [{}] * count
+    finite, draws = problem.with_kind(Finite(problem.prior.kind.held)), []
+    for chain in start_chains(rng, finite, search, count):
+        trace = chain.run(Plan(hyperparameters=1), 1, keep=True)
+        draw = draw_measures(rng, finite, trace, finite.prior.kind.held)
+        draw[STANDARD_WEIGHTS] = standard_weights(finite.prior, draw)
+        draws.append({name: x[0].astype(precision().dtype) for name, x in draw.items()})
+    return draws
 
 
 def _kernel(problem: Problem) -> NUTS:
@@ -78,19 +102,32 @@ def _kernel(problem: Problem) -> NUTS:
 
 
 @staged
-def _start(words: Any, problem: Problem, num_warmup: int) -> Any:
-    """At a uniform point, as NumPyro would. The density there would be compiled a second time for
-    this one use. So the first step is one of no length, from a point that any other would beat.
+def _start(words: Any, problem: Problem, num_warmup: int, draw: Values) -> Any:
+    """At the draw; where it has no finite value, at a uniform point, as NumPyro would.
+
+    The density there would be compiled a second time for this one use. So the first step is one of
+    no length, from a point that any other would beat.
     """
 
-    def some_position() -> dict[str, Array]:
-        model = handlers.substitute(handlers.seed(problem.model, 0), substitute_fn=init_to_uniform)
+    def value_of(site: dict[str, Any]) -> Any:
+        if site["type"] == "sample" and isinstance(site["fn"], Decentered):
+            return site["fn"].noise_of(draw[site["name"].removesuffix(DECENTERED)])
+        # The model asks for an atom under its own name first, and would then centre it.
+        return None if site["name"] in (*atoms, *WEIGHT_SITES[:3]) else draw.get(site["name"])
+
+    def position_under(strategy: Any) -> dict[str, Array]:
+        model = handlers.substitute(handlers.seed(problem.model, 0), substitute_fn=strategy)
         sites = latent_sites(handlers.trace(model).get_trace())
         return {name: biject_to(x["fn"].support).inv(x["value"]) for name, x in sites.items()}
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(some_position))
+    atoms = problem.family.atom_shapes if draw else ()
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: position_under(init_to_uniform)))
     (flat, unravel), key = ravel_pytree(zeros), as_key(words)
-    position = unravel(4 * open_uniform(key, flat.shape, stream=1) - 2)
+    flat = 4 * open_uniform(key, flat.shape, stream=1) - 2
+    if draw:
+        given = ravel_pytree(position_under(value_of))[0]
+        flat = jnp.where(jnp.isfinite(given), given, flat)
+    position = unravel(flat)
     energy = jnp.asarray(_UNKNOWN_ENERGY)
     state = _kernel(problem).init(key, num_warmup, ParamInfo(position, energy, zeros))
     state = state._replace(energy=energy)

@@ -1,5 +1,6 @@
 """The one way from the user's data to a `Problem`: read, measure, and build the family."""
 
+import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.normal import NormalComponents
 from numpyro_crm.mixture.components.poisson import PoissonComponents
-from numpyro_crm.mixture.components.table import default_categories, default_components
+from numpyro_crm.mixture.components.table import choices_of, default_categories, default_components
 from numpyro_crm.mixture.data.exposure import exposure_shape
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset, with_exposure
@@ -16,7 +17,12 @@ from numpyro_crm.mixture.data.rounding import stated_steps
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.sites import Affine
-from numpyro_crm.mixture.data.units import Units, trimmed_moments
+from numpyro_crm.mixture.data.units import (
+    Units,
+    covariate_units,
+    relative_resolution,
+    trimmed_moments,
+)
 from numpyro_crm.mixture.families.family import Family
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.prior import WeightPrior
@@ -48,19 +54,26 @@ class Prepared(NamedTuple):
         return self.components.site_maps(self.data.schema)
 
 
-def prepare(
+def prepare(model: Specification, x: Any, covariates: Any = None, exposure: Any = None) -> Prepared:
+    return prepare_choices(model, x, covariates, exposure)[0]
+
+
+def prepare_choices(
     model: Specification,
     x: Any,
     covariates: Any = None,
     exposure: Any = None,
     *,
     any_rows: bool = False,
-) -> Prepared:
-    """In float64, unless the data are traced. For `any_rows` see `BaseComponents.units`."""
+) -> list[Prepared]:
+    """One for each of the components that the model leaves open. They share their standard rows.
+
+    It is in float64, unless the data are traced. For `any_rows` see `BaseComponents.units`.
+    """
     allow_missing = model.missing == "marginalize"
     placement, stated = placement_of(x), model.components
 
-    def read(given: tuple[Any, Any, Any], m: int | None) -> tuple[Dataset, BaseComponents]:
+    def read(given: tuple[Any, Any, Any], m: int | None) -> tuple[Dataset, list[BaseComponents]]:
         data = read_dataset(
             *given[:2],
             exposure=given[2],
@@ -69,27 +82,45 @@ def prepare(
             counts=(stated or NormalComponents()).count_columns,
         )
         data.schema = data.schema._replace(size=m or data.rows.size)
-        components = (stated or default_components(data.schema)).for_data(data.schema)
-        components.check(data)
-        components.check_fittable(data)
-        return data, components
+        choices = choices_of(stated, data.schema)
+        choices[0].check(data)
+        choices[0].check_fittable(data)
+        return data, choices
 
-    data, components = placement.read((x, covariates, exposure), read)
-    schema = data.schema._replace(summary=placement.pool(summarise(data), data.rows.size))
-    if exposure is not None:
-        schema = schema._replace(most_exposure=float(placement.agree(schema.most_exposure or 1)))
-    data.schema = schema = schema._replace(units=components.units(schema, any_rows))
-    stated_by_user = stated_steps(model.rounding, schema.x)
-    steps, variance = placement.agree(components.rounding(data, stated_by_user))
-    schema = schema._replace(rounding=steps, rounding_variance=variance)
-    data.schema = schema = schema._replace(is_stated=stated_by_user > 0)
+    data, choices = placement.read((x, covariates, exposure), read)
+    steps = stated_steps(model.rounding, data.schema.x)
+    data.schema = _measured(data, choices[0], placement, any_rows)._replace(is_stated=steps > 0)
+    found: list[Prepared] = []
+    rows = data.standard
+    for components in choices:
+        own, rounding = copy.copy(data), placement.agree(components.rounding(data, steps))
+        own.schema = data.schema._replace(rounding=rounding[0], rounding_variance=rounding[1])
+        family = components.family(own.schema)
+        if allow_missing and is_concrete(rows):
+            family = family.for_rows(rows)
+        elif allow_missing:
+            family = family.with_missing(np.ones(len(data.schema.x), bool))
+        if found:
+            problem = Problem(model.prior, family, found[0].problem.data, placement)
+        else:
+            problem = pose(model.prior, family, rows, placement)
+        found.append(Prepared(problem, components, own))
+    return found
 
-    family = components.family(schema)
-    if allow_missing and is_concrete(data.standard):
-        family = family.for_rows(data.standard)
-    elif allow_missing:
-        family = family.with_missing(np.ones(len(schema.x), bool))
-    return Prepared(pose(model.prior, family, data.standard, placement), components, data)
+
+def _measured(
+    data: Dataset, components: BaseComponents, placement: Placement, any_rows: bool
+) -> Schema:
+    """With the summary of every process's rows, and the units that follow from it."""
+    summary, most = placement.pool(summarise(data), data.rows.size), data.schema.most_exposure
+    if (design := data.rows.covariates) is not None:
+        resolution = placement.agree(relative_resolution(design))
+        summary = Units(
+            *summary[:2], *covariate_units(*placement.covariance_root(design), resolution)
+        )
+    most = None if most is None else float(placement.agree(most or 1))
+    schema = data.schema._replace(summary=summary, most_exposure=most)
+    return schema._replace(units=components.units(schema, any_rows))
 
 
 def pose(
@@ -102,13 +133,11 @@ def pose(
 
 
 def summarise(data: Dataset) -> Units:
-    design = data.rows.covariates
-    of_covariates = () if design is None else trimmed_moments(array_module(design).sort(design, 0))
     if (exposure := data.rows.exposure) is None:
-        return Units(*trimmed_moments(data.ordered), *of_covariates)
+        return Units(*trimmed_moments(data.ordered))
     xp = array_module(data.rows)
     rates = data.rows.x / xp.where(exposure > 0, exposure, np.nan)
-    return Units(*trimmed_moments(xp.sort(rates, 0)), *of_covariates)
+    return Units(*trimmed_moments(xp.sort(rates, 0)))
 
 
 def prepare_to_simulate(

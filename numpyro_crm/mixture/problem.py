@@ -21,6 +21,11 @@ from numpyro_crm.mixture.weights.prior import WeightPrior
 from numpyro_crm.numerics.uniforms import random_words
 
 
+def mixing_order(m: int) -> np.ndarray:
+    """The order in which a chain holds the rows. Sorted data would slow the blocked move."""
+    return np.random.default_rng(0).permutation(m)
+
+
 class Problem(Pytree):
     static_fields = ("placement",)
 
@@ -76,6 +81,12 @@ class Problem(Pytree):
             return jnp.asarray(column).reshape(shards, -1, *rest)[:, rows].reshape(-1, *rest)
 
         return jax.tree.map(take, self.data)
+
+    def subsample(self, size: int) -> "Problem":
+        """At most so many rows, without bounds, in mixing order. Every process has them all."""
+        rows = mixing_order(self.data.size)[:size]
+        data = jax.tree.map(lambda x: self.placement.take(x, rows), self.data._replace(bounds=None))
+        return Problem(self.prior, self.family, data)
 
     def on_device(self) -> "Problem":
         """Convert the data once, where each compiled call would otherwise do it again."""

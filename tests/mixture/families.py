@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.preparation import prepare
+from numpyro_crm.mixture.preparation import prepare_choices
 from tests import exact
 
 
 def prepared(components, x, covariates=None, *, any_rows=False, **options):
-    return prepare(crm.NGGPMixture(components, **options), x, covariates, any_rows=any_rows)
+    return prepare_choices(
+        crm.NGGPMixture(components, **options), x, covariates, None, any_rows=any_rows
+    )[0]
 
 
 class Example(NamedTuple):

@@ -36,8 +36,9 @@ class RegressionComponents(ScaledComponents):
 
     Args:
         mean: $\mu_0$, intercept first; by default a flat line at the data's mean.
-        precision: $\Lambda$, as a matrix or its diagonal; by default, for centred and scaled
-            covariates, the identity times the learned site `base_mean_precision`.
+        precision: $\Lambda$, as a matrix or its diagonal; by default the mean of $zz^\top$
+            over the rows $z = (1, c)$, times the learned site `base_mean_precision`. That is
+            Zellner's g-prior, which is the same however the covariates are linearly recoded.
         concentration: $a$; by default learned, as `base_concentration`.
         rate: $b$; by default learned, as `base_rate`.
     """
@@ -102,11 +103,15 @@ class RegressionComponents(ScaledComponents):
 
     def site_maps(self, schema: Schema) -> dict[str, Affine]:
         units, xp = schema.units, array_module(schema.units)
-        identity = np.eye(len(units.covariate_scale) + 1)
+        size, first = len(units.covariate_scale), np.eye(len(units.covariate_scale) + 1)[0]
+        whitening = np.eye(size) if units.whitening is None else units.whitening
+        slopes = whitening / units.covariate_scale[:, None]
+        shear = slopes / slopes.diagonal()
+        others = xp.vstack([-matmul(units.covariate_shift, shear), shear])
         coefficients = Affine(
-            scale=units.scale / xp.append(1.0, units.covariate_scale),
-            shift=units.shift * identity[0],
-            matrix=identity - xp.outer(identity[0], xp.append(0.0, units.covariate_shift)),
+            scale=units.scale * xp.append(1.0, slopes.diagonal()),
+            shift=units.shift * first,
+            matrix=xp.column_stack([first, others]),
         )
         squared = Affine(units.scale**2)
         return {"coefficients": coefficients, "variance": squared, "base_rate": squared}

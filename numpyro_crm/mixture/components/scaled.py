@@ -62,7 +62,7 @@ class ScaledComponents(BaseComponents):
         return own
 
     def _of_data(self, schema: Schema) -> Units:
-        shift, scale, covariate_shift, covariate_scale = schema.summary
+        shift, scale, covariate_shift, covariate_scale, whitening = schema.summary
         if not self.is_complete:
             remedy = f"Drop it, or give every argument of {self.name}"
             if schema.size == 1 and len(schema.x) > 1:
@@ -75,12 +75,14 @@ class ScaledComponents(BaseComponents):
                 if covariate_scale[i] == 0 and not level:
                     _refuse_constant("covariates", covariates[j].label, schema.size, remedy)
         scale, covariate_scale = (np.where(x > 0, x, 1.0) for x in (scale, covariate_scale))
-        return Units(shift, scale, covariate_shift, covariate_scale)
+        return Units(shift, scale, covariate_shift, covariate_scale, whitening)
 
-    def rounding(self, data: Dataset, stated: np.ndarray) -> tuple[Any, Any]:
+    def check_fittable(self, data: Dataset) -> None:
         rows = data.rows
         if is_concrete(rows.x) and rows.bounds is None and rows.size >= _LEAST_ROWS_TO_JUDGE:
             self._warn_of_categories(data)
+
+    def rounding(self, data: Dataset, stated: np.ndarray) -> tuple[Any, Any]:
         floor = not self.is_complete
         return find_rounding(data, stated, floor=floor, matrix=self.has_full_covariance)
 

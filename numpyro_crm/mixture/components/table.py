@@ -1,5 +1,6 @@
 """Components for a table of measurements, counts and categories, and the defaults for any data."""
 
+import copy
 from collections.abc import Collection
 
 from numpyro_crm._runtime.checks import check_instance
@@ -17,8 +18,11 @@ from numpyro_crm.mixture.data.schema import Columns, Header, Schema, listed
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.family import Family
 
-# Full covariances need this many rows for each column. Past the most columns they are too slow.
-_ROWS_PER_COLUMN, _ALWAYS_FULL, _MOST_COLUMNS = 4, 4, 50
+# With so few columns full covariances cost little. With more than the second they are too slow.
+_ALWAYS_FULL, _NEVER_FULL = 4, 80
+# What the plain model takes, which has no search to go by: full covariances for up to so many
+# columns, if there are so many rows for each.
+_USUALLY_FULL, _ROWS_PER_COLUMN = 50, 4
 
 
 class TableComponents(BaseComponents):
@@ -83,7 +87,7 @@ class TableComponents(BaseComponents):
         if not categories and (self.categorical or (schema.is_traced and not counts)):
             raise ValueError(NEEDS_DATA.format(self.name))
         measurements = [j for j in schema.x.measurements if j not in counts]
-        normal = self.normal or _default_normal(schema.size, len(measurements))
+        normal = self.normal or _normal_choices(schema.size, len(measurements))[0]
         poisson = self.poisson or PoissonComponents()
         if counts == list(range(len(schema.x))):
             return poisson.for_data(schema)
@@ -95,6 +99,15 @@ class TableComponents(BaseComponents):
         present = ((part.for_data(schema.select(own)), own) for part, own in kinds if own)
         parts, places = zip(*present, strict=True)
         return ProductComponents(parts, places) if parts[1:] or counts else parts[0]
+
+    def choices(self, schema: Schema) -> list[BaseComponents]:
+        width = len(set(schema.x.measurements) - set(self.count_columns(schema.x)))
+        found = []
+        for normal in [self.normal] if self.normal else _normal_choices(schema.size, width):
+            table = copy.copy(self)
+            table.normal = normal
+            found.append(table.for_data(schema))
+        return found
 
     def without_data(self) -> Units:
         raise ValueError(NEEDS_DATA.format(self.name))
@@ -114,16 +127,27 @@ def default_categories(header: Header) -> Collection[int]:
     return header.categories if _of_text(header) else ()
 
 
-def _default_normal(size: int, width: int) -> BaseComponents:
-    if width == 1:
-        return NormalComponents()
-    full = width <= min(max(size // _ROWS_PER_COLUMN, _ALWAYS_FULL), _MOST_COLUMNS)
-    return MultivariateNormalComponents() if full else DiagonalNormalComponents()
+def _normal_choices(size: int, width: int) -> list[NormalComponents | MultivariateNormalComponents]:
+    full, diagonal = MultivariateNormalComponents(), DiagonalNormalComponents()
+    if not _ALWAYS_FULL < width <= _NEVER_FULL:
+        return [NormalComponents() if width == 1 else diagonal if width > _NEVER_FULL else full]
+    is_full = width <= min(size // _ROWS_PER_COLUMN, _USUALLY_FULL)
+    return [full, diagonal] if is_full else [diagonal, full]
 
 
 def default_components(schema: Schema) -> BaseComponents:
     if schema.x.categories:
         return TableComponents()
-    return (
-        RegressionComponents() if schema.covariates else _default_normal(schema.size, len(schema.x))
-    )
+    if schema.covariates:
+        return RegressionComponents()
+    return _normal_choices(schema.size, len(schema.x))[0]
+
+
+def choices_of(stated: BaseComponents | None, schema: Schema) -> list[BaseComponents]:
+    """The components that a fit may choose from, with the plain model's first."""
+    if stated is None and not (schema.x.categories or schema.covariates):
+        return list(_normal_choices(schema.size, len(schema.x)))
+    components = stated or default_components(schema)
+    if isinstance(components, TableComponents):
+        return components.choices(schema)
+    return [components.for_data(schema)]

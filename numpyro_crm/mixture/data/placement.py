@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_crm._runtime.arrays import precision
-from numpyro_crm._runtime.checks import is_concrete
+from numpyro_crm._runtime.checks import array_module, is_concrete
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import Censored, Rows
 from numpyro_crm.mixture.data.units import Units
@@ -31,6 +31,11 @@ class Placement:
         """The means and standard deviations of all the rows, from those of this process's own."""
         return summary
 
+    def covariance_root(self, columns: Any) -> tuple[Any, Any]:
+        """The mean of all the rows, and a matrix whose square is their covariance."""
+        mean = columns[0] + (columns - columns[0]).mean(0)
+        return mean, array_module(columns).linalg.qr(columns - mean, "r") / len(columns) ** 0.5
+
     def agree(self, tree: T) -> T:
         """The first process's arrays."""
         return tree
@@ -42,6 +47,10 @@ class Placement:
     def local(self, array: Any) -> np.ndarray:
         """The rows that this process holds."""
         return np.asarray(array)
+
+    def take(self, array: Any, rows: np.ndarray) -> np.ndarray:
+        """A copy of these rows, whichever processes hold them."""
+        return np.asarray(array)[rows]
 
     def shards(self, m: int) -> int:
         return 1
@@ -64,7 +73,7 @@ TOGETHER = Placement()
 
 @dataclass(frozen=True)
 class Sharded(Placement):
-    """The rows are spread over devices, and perhaps over processes. They never move."""
+    """The rows are spread over devices, and perhaps over processes. Only a subsample moves."""
 
     sharding: NamedSharding
 
@@ -98,12 +107,19 @@ class Sharded(Placement):
         return self.local(array)
 
     def pool(self, summary: Units, size: int) -> Units:
-        sizes, pooled = self.gather(np.array(float(size))), []
-        for mean, scale in (summary[:2], summary[2:]):
-            means, scales = self.gather(np.asarray(mean)), self.gather(np.asarray(scale))
-            centre = means[0] + np.average(means - means[0], 0, sizes)
-            pooled += [centre, np.sqrt(np.average(scales**2 + (means - centre) ** 2, 0, sizes))]
-        return Units(*pooled)
+        sizes, means, scales = (self.gather(np.asarray(x, float)) for x in (size, *summary[:2]))
+        centre = means[0] + np.average(means - means[0], 0, sizes)
+        return Units(centre, np.sqrt(np.average(scales**2 + (means - centre) ** 2, 0, sizes)))
+
+    def covariance_root(self, columns: Any) -> tuple[Any, Any]:
+        mean, root = super().covariance_root(columns)
+        root = np.pad(root, [(0, len(mean) - len(root)), (0, 0)])
+        sizes, means, roots = (
+            self.gather(np.asarray(x, float)) for x in (len(columns), mean, root)
+        )
+        centre = means[0] + np.average(means - means[0], 0, sizes)
+        parts = np.concatenate([roots, (means - centre)[:, None]], 1)
+        return centre, np.vstack(parts * np.sqrt(sizes / sizes.sum())[:, None, None])
 
     def agree(self, tree: T) -> T:
         return jax.tree.map(lambda part: self.gather(np.asarray(part, float))[0], tree)
@@ -118,6 +134,14 @@ class Sharded(Placement):
     def local(self, array: Any) -> np.ndarray:
         shards = {shard.index[0].start or 0: shard.data for shard in array.addressable_shards}
         return np.concatenate([np.asarray(shards[start]) for start in sorted(shards)])
+
+    def take(self, array: Any, rows: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(rows), *array.shape[1:]))
+        for shard in array.addressable_shards:
+            places = rows - (shard.index[0].start or 0)
+            inside = (places >= 0) & (places < len(shard.data))
+            found[inside] = np.asarray(shard.data)[places[inside]]
+        return self.total(found, array)
 
     def shards(self, m: int) -> int:
         return m // self.sharding.shard_shape((m,))[0]

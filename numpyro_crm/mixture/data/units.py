@@ -8,6 +8,7 @@ import numpy as np
 
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.checks import array_module, is_concrete
+from numpyro_crm._runtime.products import matmul
 from numpyro_crm.mixture.data.rows import Rows
 
 # A value this many times the range of the middle 90% beyond that range does not set the units.
@@ -24,6 +25,8 @@ class Units(NamedTuple):
     scale: Any = 1.0
     covariate_shift: Any = 0.0
     covariate_scale: Any = 1.0
+    whitening: Any = None
+    """An upper triangular matrix that makes the centred and scaled covariates uncorrelated."""
 
     def to_standard(self, x: Any) -> Any:
         return (x - self.shift) / self.scale
@@ -33,11 +36,11 @@ class Units(NamedTuple):
         return x if x.dtype.kind in "iub" else x * self.scale + self.shift
 
     def standardize(self, rows: Rows) -> Rows:
-        of_covariates = Units(self.covariate_shift, self.covariate_scale)
         x, bounds = jax.tree.map(self.to_standard, (rows.x, rows.bounds))
-        return Rows(
-            x, jax.tree.map(of_covariates.to_standard, rows.covariates), bounds, rows.exposure
-        )
+        if (design := rows.covariates) is not None:
+            design = (design - self.covariate_shift) / self.covariate_scale
+            design = design if self.whitening is None else matmul(design, self.whitening)
+        return Rows(x, design, bounds, rows.exposure)
 
     def log_jacobian(self, rows: Rows) -> Any:
         """What each row's log density gains in the data's units, from its exact values."""
@@ -61,6 +64,29 @@ def trimmed_moments(ordered: Any) -> tuple[Any, Any]:
     mean, deviation = (f(values - low, 0, where=kept) for f in (xp.mean, xp.std))
     varies = (abs(values - low) > 2 * tolerance).any(0)
     return low + mean, xp.where(varies, deviation, 0.0)
+
+
+def covariate_units(mean: Any, root: Any, resolution: Any) -> tuple[Any, Any, Any]:
+    """Their centre, scale and whitening, from a matrix whose `root.T @ root` is their covariance.
+
+    It is Gram and Schmidt's process. A covariate that follows from those before it, to within its
+    `resolution`, leaves a column of zeros and so keeps its prior.
+    """
+    xp, index = array_module(mean, root), np.arange(len(mean))
+    scale = xp.sqrt((root**2).sum(0))
+    scale = xp.where(scale > resolution * abs(mean), scale, 0.0)
+    unit = xp.where(scale > 0, scale, 1.0)
+    noise = 2 * resolution * (abs(mean) / unit + 1)
+    # Each step acts alike on the columns of the root, and on those of the identity below it.
+    both = xp.vstack([root / unit, np.eye(len(index))])
+    for j in index:
+        own, mixing = both[: len(root), j], both[len(root) :, j]
+        length = xp.sqrt((own**2).sum())
+        is_new = length > (abs(mixing) * noise).sum()
+        length = xp.where(is_new, length, 1.0)
+        overlaps = matmul(own, both[: len(root)]) / length**2 * (is_new & (index > j))
+        both = (both - both[:, j, None] * overlaps) / xp.where(index == j, length, 1.0)
+    return mean, scale, both[len(root) :]
 
 
 def _near_the_bulk(ordered: Any) -> Any:

@@ -95,6 +95,14 @@ class ConjugateFamily(Family):
     def parts(self) -> tuple["ConjugateFamily", ...]:
         return (self,)
 
+    def split(self, rows: Rows) -> Iterator[tuple["ConjugateFamily", Rows]]:
+        """Each part, with its own columns."""
+        yield self, rows
+
+    def bases_by_part(self, vectors: Floats) -> Iterator[tuple["ConjugateFamily", Floats]]:
+        for part, rules in zip(self.parts, self.rules, strict=True):
+            yield part, vectors[:, rules.start : rules.stop]
+
     def map_parts(self, function: Callable[[Any], Any]) -> Self:
         return function(self)
 

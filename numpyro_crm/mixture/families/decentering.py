@@ -147,6 +147,21 @@ class Decentered(dist.Distribution):
     def atom_at(self, z: Array) -> Array:
         return bijection(self.law.support)(self._point(z)[0])
 
+    def noise_of(self, atom: Array) -> Array:
+        """Nearly the inverse of `atom_at`, by Newton's method on the Jacobian's diagonal."""
+        target = bijection(self.law.support).inv(atom)
+
+        def step(z: Array, _: None) -> tuple[Array, None]:
+            point, slope = self._point(z)
+            return z + jnp.clip(
+                jnp.nan_to_num((target - point) / slope), -1 - abs(z), 1 + abs(z)
+            ), None
+
+        # Each step settles one more row of a triangular Jacobian.
+        return jax.lax.scan(
+            step, jnp.zeros_like(target), length=30 + 2 * max(atom.shape[1:], default=0)
+        )[0]
+
     def log_prob(self, value: Array) -> Array:
         (point, slope), to_support = self._point(value), bijection(self.law.support)
         atom = to_support(point)

@@ -72,7 +72,8 @@ class PoissonFamily(ConjugateFamily):
 
     def positions(self, rows: Rows) -> Floats:
         x, exposure = np.split(self.native_rows(rows), 2, 1)
-        return 2 * np.sqrt(x / np.where(exposure > 0, exposure, np.nan) / self._typical_rates)
+        # At the usual exposure of any column, the root of a count has the same variance.
+        return 2 * np.sqrt(x / np.where(exposure > 0, exposure, np.nan) * exposure.mean(0))
 
     @property
     def _typical_rates(self) -> Floats:

@@ -33,7 +33,7 @@ class Product(ConjugateFamily):
     def map_parts(self, function: Callable[[Any], Any]) -> Self:
         return type(self)(list(map(function, self.parts)), self.places)
 
-    def _each(self, rows: Rows) -> Iterator[tuple[ConjugateFamily, Rows]]:
+    def split(self, rows: Rows) -> Iterator[tuple[ConjugateFamily, Rows]]:
         return zip(self.parts, map(rows.select, self.places), strict=True)
 
     @property
@@ -41,7 +41,7 @@ class Product(ConjugateFamily):
         return any(part.has_missing for part in self.parts)
 
     def with_missing(self, columns: np.ndarray) -> Self:
-        parts = [part.with_missing(own.x) for part, own in self._each(Rows(columns[None]))]
+        parts = [part.with_missing(own.x) for part, own in self.split(Rows(columns[None]))]
         return type(self)(parts, self.places)
 
     @property
@@ -57,19 +57,16 @@ class Product(ConjugateFamily):
         return SideBySide(laws, self.places)
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Any:
-        return sum(part.log_likelihood(atoms, own) for part, own in self._each(rows))
+        return sum(part.log_likelihood(atoms, own) for part, own in self.split(rows))
 
     def log_prior_predictive(self, rows: Rows) -> Any:
-        return sum(part.log_prior_predictive(own) for part, own in self._each(rows))
+        return sum(part.log_prior_predictive(own) for part, own in self.split(rows))
 
     def log_carrier(self, rows: Rows) -> Any:
-        return sum(part.log_carrier(own) for part, own in self._each(rows))
+        return sum(part.log_carrier(own) for part, own in self.split(rows))
 
     def native_rows(self, rows: Rows) -> Floats:
-        return np.hstack([part.native_rows(own) for part, own in self._each(rows)])
-
-    def positions(self, rows: Rows) -> Floats:
-        return np.hstack([part.positions(own) for part, own in self._each(rows)])
+        return np.hstack([part.native_rows(own) for part, own in self.split(rows)])
 
     def latent_rows(self, rows: Floats) -> np.ndarray | None:
         return self.parts[0].latent_rows(rows[:, : self._widths()[0]])
@@ -77,7 +74,7 @@ class Product(ConjugateFamily):
     def _widths(self) -> list[int]:
         """The number of each part's features."""
         no_rows = Rows(np.empty((0, sum(map(len, self.places)))))
-        return [part.native_rows(own).shape[1] for part, own in self._each(no_rows)]
+        return [part.native_rows(own).shape[1] for part, own in self.split(no_rows)]
 
     def drawn_values(self, drawn: Floats) -> Floats:
         return drawn[..., row_order(self.places)]

@@ -21,11 +21,6 @@ from numpyro_crm.mixture.gibbs.hyperparameters import adapted, first_base_steps
 Rules = tuple[BaseRules, ...]
 
 _THINNING = 3
-EARLY = 0.15
-"""The rate of adaptation in the first half of a warm-up."""
-_EARLY_PRECISION = 0.2
-"""So early, the means' precision does not rise past this. One cluster at the prior's mean makes it
-large, and then no split could take two means far from there."""
 
 
 @native
@@ -36,11 +31,13 @@ def update_base(
     steps: np.ndarray,
     clusters: Clusters,
     adaptation: float,
-) -> None:
+) -> float:
     """The scale is conjugate given the atoms. The precision and the shape take Metropolis steps
     with the atoms integrated out, since those of small clusters would only hold them in place.
+
+    Returns the share of those steps that were accepted.
     """
-    learns_scale = False
+    learns_scale, tried, moves = False, 0, 0
     for each in rules:
         learns_scale |= each.learns_scale
     if learns_scale:
@@ -57,9 +54,6 @@ def update_base(
                 continue
             least = own.least_shape if part == SHAPE else 0.0
             before, stretch = base[part], math.exp(steps[index, part] * (4 * rng.random() - 2))
-            is_held = part == PRECISION and adaptation >= EARLY and stretch > 1
-            if is_held and before * stretch > _EARLY_PRECISION:
-                continue
             _set(base, own, part, least + (before - least) * stretch)
             proposed = _log_posterior(formulas, own, clusters)
             accepted = math.log(rng.random()) < proposed - current
@@ -68,6 +62,8 @@ def update_base(
             else:
                 _set(base, own, part, before)
             steps[index, part] = adapted(steps[index, part], accepted, adaptation)
+            tried, moves = tried + 1, moves + accepted
+    return moves / max(tried, 1)
 
 
 @native
@@ -82,7 +78,13 @@ def _set(base: np.ndarray, rules: BaseRules, part: int, value: float) -> None:
 @native
 def _log_posterior(formulas: Formulas, rules: BaseRules, clusters: Clusters) -> float:
     precision, shape = formulas.base[rules.start + PRECISION], formulas.base[rules.start + SHAPE]
-    total = log_prior_of_logs(rules, precision, shape)
+    return log_prior_of_logs(rules, precision, shape) + log_likelihood(formulas, clusters)
+
+
+@native
+def log_likelihood(formulas: Formulas, clusters: Clusters) -> float:
+    """With the atoms integrated out."""
+    total = 0.0
     for place in range(clusters.used[OCCUPIED]):
         total += formulas.log_marginal(clusters.stats, clusters.slots[place])
     return total

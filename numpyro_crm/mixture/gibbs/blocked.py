@@ -30,7 +30,7 @@ def blocked_update(
     clusters: Clusters,
     rows: Allocations,
     block: Block,
-) -> None:
+) -> bool:
     """The rows are taken from a random one on, and the first of each cluster is held fixed. Given
     those anchors the other labels are independent, each among the clusters whose anchor comes
     before it, so the move is exact and needs no empty atoms.
@@ -66,10 +66,12 @@ def blocked_update(
 
     before = _log_correction(eppf, clusters)
     recount(formulas, clusters, rows)
-    if not math.log(rng.random()) < _log_correction(eppf, clusters) - before:
+    accepted = math.log(rng.random()) < _log_correction(eppf, clusters) - before
+    if not accepted:
         for row in range(m):
             rows.labels[row] = rows.previous[row]
         recount(formulas, clusters, rows)
+    return accepted
 
 
 @native

@@ -1,18 +1,24 @@
 """One chain of the Gibbs sampler, as Python sees it."""
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm.mixture.families.blocks import empty_block
-from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
-from numpyro_crm.mixture.gibbs.base_update import EARLY
 from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF, Oracle
 from numpyro_crm.mixture.gibbs.clusters import MOST, no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.sweep import (
+    BASE,
+    BIRTH_DEATH,
+    BLOCKED,
+    LOG_JOINT,
+    MOVES,
     Plan,
     Schedule,
     State,
@@ -25,17 +31,19 @@ from numpyro_crm.mixture.gibbs.sweep import (
 from numpyro_crm.mixture.problem import Problem
 
 _TYPICAL_CLUSTERS = 32
-_SETTLING = 100
-_MIDWAY = 0.125
-"""The rate of adaptation at the middle of a warm-up, where the base measure is set free."""
+# Steps that adapt this fast carry the base measure over twenty orders of magnitude in so many.
+_FITTING_SWEEPS, _FITTING_RATE = 50, 0.5
+_USUAL_RATE = 0.1
 
 
-def adaptation_rate(warmup_left: np.ndarray, num_warmup: int) -> np.ndarray:
-    middle = num_warmup // 2
-    later = np.clip(warmup_left / 1000, 0.0, 0.1)
-    return np.select(
-        [warmup_left > middle, (warmup_left == middle) & (middle > 0)], [EARLY, _MIDWAY], later
-    )
+class Position(NamedTuple):
+    """All that a `Chain` carries from one sweep to the next."""
+
+    labels: Any
+    hyperparameters: Hyperparameters
+    base: Any
+    filled: Any
+    """The rows as the chain holds them, if it draws their missing values."""
 
 
 def check_problem(problem: Problem) -> None:
@@ -49,11 +57,6 @@ def check_problem(problem: Problem) -> None:
         raise ValueError(
             'Gibbs sampling of sharded data needs a finite n. With n=None use method="svi".'
         )
-
-
-def mixing_order(m: int) -> np.ndarray:
-    """The order in which the chain holds the rows. Sorted data would slow the blocked move."""
-    return np.random.default_rng(0).permutation(m)
 
 
 def no_features(problem: Problem) -> np.ndarray:
@@ -102,24 +105,37 @@ class Chain:
             self.clusters.used[MOST], self.problem.data.size - 1
         )
 
-    def settle(self, adaptation: float = EARLY) -> None:
-        """Fit the base measure to the clusters as they are, before any label moves.
+    @property
+    def moves(self) -> list[int]:
+        """Those that have a Metropolis test."""
+        steps_base = any(x.learns_precision or x.learns_shape for x in self.rules)
+        made = {BLOCKED: self.plan.blocked, BIRTH_DEATH: len(self.features), BASE: steps_base}
+        return [move for move in range(len(MOVES)) if made.get(move, True)]
 
-        From a base measure that is too narrow, the rows of many columns would all fly apart.
-        """
-        plan, self.plan = self.plan, Plan(base=1)
-        self._run(Schedule(np.full(_SETTLING, adaptation), np.zeros(_SETTLING, bool)))
-        self.plan = plan
+    def position(self) -> Position:
+        filled = None if self.latent is None else self.rows.features
+        return jax.tree.map(
+            np.copy, Position(self.rows.labels, self.state, self.formulas.base, filled)
+        )
+
+    def resume(self, rng: Generator, position: Position) -> None:
+        self.start(rng, jax.tree.map(np.copy, position.hyperparameters), position.labels)
+        self.formulas.base[:] = position.base
+        if position.filled is not None:
+            self.rows.features[:] = position.filled
+
+    def fit_hyperparameters(self) -> None:
+        """Fit α, σ, τ and the base measure to the clusters as they are."""
+        self.run(Plan(hyperparameters=1, base=1), _FITTING_SWEEPS, rate=_FITTING_RATE)
+
+    def run(self, plan: Plan, sweeps: int, rate: float = _USUAL_RATE, keep: bool = False) -> Trace:
+        """Sweeps of another plan than the chain's own. They adapt, so they are not for sampling."""
+        return join(self._run(plan, Schedule(np.full(sweeps, rate), np.full(sweeps, keep))))
 
     def advance(self, schedule: Schedule) -> list[Trace]:
-        traces: list[Trace] = []
-        for step in np.flatnonzero(schedule.adaptation == _MIDWAY):
-            traces = self._run(Schedule(*(x[:step] for x in schedule)))
-            schedule = Schedule(*(x[step:] for x in schedule))
-            self.settle(_MIDWAY)
-        return traces + self._run(schedule)
+        return self._run(self.plan, schedule)
 
-    def _run(self, schedule: Schedule) -> list[Trace]:
+    def _run(self, plan: Plan, schedule: Schedule) -> list[Trace]:
         traces: list[Trace] = []
         done, state = 0, State(self.state, self.clusters, self.rows)
         target = Target(self.formulas, self.rules, self.bound.eppf, self.priors)
@@ -128,15 +144,11 @@ class Chain:
             room = len(self.clusters.slots) + _TYPICAL_CLUSTERS * keep.sum()
             trace = empty_trace(self.formulas, keep.sum(), room)
             try:
-                steps = sweep(
-                    self.rng, target, state, self.block, self.latent, self.plan, rest, trace
-                )
+                steps = sweep(self.rng, target, state, self.block, self.latent, plan, rest, trace)
             finally:
                 self.bound.check()
             counts = trace.counts[: keep[:steps].sum()]
-            of_clusters = (x[: counts.sum()].copy() for x in trace[3:])
-            kept = (x[: len(counts)] for x in trace[:3])
-            traces.append(Trace(*kept, *of_clusters))
+            traces.append(trace.select(slice(len(counts)), slice(counts.sum())))
             done += steps
         return traces
 
@@ -150,5 +162,13 @@ def spaced(trace: Trace, count: int, share: float = 1.0) -> Trace:
     size = len(trace.counts)
     chosen = np.zeros(size, bool)
     chosen[np.linspace(size - 1, min(size * (1 - share), size - 1), count, dtype=int)] = True
-    clusters = np.repeat(chosen, trace.counts)
-    return Trace(*(x[chosen] for x in trace[:3]), *(x[clusters] for x in trace[3:]))
+    return trace.select(chosen, np.repeat(chosen, trace.counts))
+
+
+def log_joints(family: ConjugateFamily, trace: Trace) -> np.ndarray:
+    """The log density of the data and of each state, up to a constant."""
+    total = trace.diagnostics[:, LOG_JOINT].copy()
+    for part, vectors in family.bases_by_part(trace.bases):
+        for _, density, log_jacobian in part.base.log_densities(vectors):
+            total += density + log_jacobian
+    return total

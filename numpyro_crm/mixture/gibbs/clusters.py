@@ -106,6 +106,13 @@ def refresh(formulas: Formulas, eppf: EPPF, clusters: Clusters, k: int) -> None:
 
 
 @native
+def refresh_all(formulas: Formulas, eppf: EPPF, clusters: Clusters) -> None:
+    formulas.refresh(clusters.stats, clusters.cache, EMPTY)
+    for place in range(clusters.used[OCCUPIED]):
+        refresh(formulas, eppf, clusters, clusters.slots[place])
+
+
+@native
 def recount(formulas: Formulas, clusters: Clusters, rows: Allocations) -> None:
     """The statistics afresh from the labels, so that no rounding builds up."""
     for place in range(clusters.used[OCCUPIED]):

@@ -19,6 +19,7 @@ from numpyro_crm.mixture.gibbs.clusters import (
     close_slot,
     open_slot,
     refresh,
+    refresh_all,
 )
 from numpyro_crm.mixture.gibbs.eppf import EPPF, log_opening, log_tilted_moment
 from numpyro_crm.numerics.scalars import draw_index
@@ -34,17 +35,16 @@ def collapsed_update(
     latent: np.ndarray | None,
     updates: int,
     birth_deaths: int,
-) -> None:
+) -> int:
     """Collapsed updates of some rows in turn, then birth–death moves on clusters of one.
 
     Among many rows an update seldom meets such a cluster. A birth–death move goes straight to it,
-    or proposes to make one, and so moves K at a cost that does not grow with the data.
+    or proposes to make one, and so moves K at a cost that does not grow with the data. Returns
+    how many of those were accepted.
     """
     m, cumulative = len(rows.labels), clusters.work[CUMULATIVE]
-    formulas.refresh(clusters.stats, clusters.cache, EMPTY)
-    for place in range(clusters.used[OCCUPIED]):
-        refresh(formulas, eppf, clusters, clusters.slots[place])
-    row = draw_index(rng, m)
+    refresh_all(formulas, eppf, clusters)
+    row, accepted = draw_index(rng, m), 0
     for turn in range(updates + birth_deaths):
         is_birth_death, is_death, singles = turn >= updates, False, 0
         if is_birth_death:
@@ -56,7 +56,7 @@ def collapsed_update(
         else:
             row = row + 1 if row + 1 < m else 0
         count = clusters.used[OCCUPIED]
-        joining = _weigh(formulas, eppf, clusters, rows, row)
+        joining = weigh(formulas, eppf, clusters, rows, row)
         if is_birth_death:
             # A birth from a cluster of two leaves two clusters of one.
             singles += 0 if is_death else 1 + (clusters.sizes[rows.labels[row]] == 2)
@@ -64,12 +64,14 @@ def collapsed_update(
             if not rng.random() < (1 / odds if is_death else odds):
                 continue
             level = rng.random() * joining if is_death else math.inf
+            accepted += 1
         else:
             level = rng.random() * (joining + cumulative[count])
         place = 0
         while place < count and cumulative[place] <= level:
             place += 1
         _move(rng, formulas, eppf, clusters, rows, latent, row, place)
+    return accepted
 
 
 @native
@@ -87,11 +89,9 @@ def _pick_single(rng: Generator, clusters: Clusters) -> tuple[int, int]:
 
 @native
 @inlined
-def _weigh(
-    formulas: Formulas, eppf: EPPF, clusters: Clusters, rows: Allocations, row: int
-) -> float:
+def weigh(formulas: Formulas, eppf: EPPF, clusters: Clusters, rows: Allocations, row: int) -> float:
     """Set the running total of the row's probabilities over the clusters, and after them that of
-    being alone. Returns that total.
+    being alone and the log of their unit. Returns that total.
     """
     cumulative, count, own = clusters.work[CUMULATIVE], clusters.used[OCCUPIED], rows.labels[row]
     others = count - (clusters.sizes[own] == 1)
@@ -111,7 +111,7 @@ def _weigh(
     for place in range(count):
         total += math.exp(cumulative[place] - top) if not cumulative[place] < top - 40 else 0.0
         cumulative[place] = total
-    cumulative[count] = math.exp(alone - top)
+    cumulative[count], cumulative[count + 1] = math.exp(alone - top), top
     if not total + cumulative[count] > 0:
         raise FloatingPointError("Gibbs sampling met a row whose probabilities are not finite.")
     return total

@@ -101,9 +101,12 @@ def update_hyperparameters(
     state: Hyperparameters,
     clusters: Clusters,
     adaptation: float,
-) -> float:
-    """Random-walk Metropolis on one coordinate at a time. Returns the log density at the end."""
-    position = state.position
+) -> tuple[float, float]:
+    """Random-walk Metropolis on one coordinate at a time.
+
+    Returns the log density at the end, and the share of the steps that were accepted.
+    """
+    position, steps, moves = state.position, 0, 0
     current = log_posterior(eppf, priors, position, clusters)
     for turn in range(NEW_POINTS):
         row = turn % POINT_SIZE
@@ -118,4 +121,5 @@ def update_hyperparameters(
         else:
             position[row] = before
         state.step[row] = adapted(state.step[row], accepted, adaptation)
-    return log_posterior(eppf, priors, position, clusters)
+        steps, moves = steps + 1, moves + accepted
+    return log_posterior(eppf, priors, position, clusters), moves / steps

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_crm.mixture.gibbs.start import SUBSAMPLE
+from numpyro_crm.mixture.gibbs.pilot import PILOT_ROWS
 from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
 from numpyro_crm.mixture.problem import Problem
 
@@ -13,7 +13,7 @@ USUAL_SWEEPS = 3000
 _LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 450, 12_000
 # In microseconds of a usual core, for one chain.
 _FIRST, _BUDGET = 5e5, 3e6
-_MOST_FOR_GIBBS = 4500
+_MOST_FOR_GIBBS = 5000
 
 
 class Length(NamedTuple):
@@ -28,17 +28,19 @@ def sweep_cost(problem: Problem) -> float:
     m, size = problem.data.size, problem.family.atom_size
     if m <= MOST_ROWS_ALL_COLLAPSED:
         return 60 + 3 * size + m * (0.5 + 0.02 * size)
-    return 300 + 3 * size + m * (0.13 + 0.01 * size)
+    return 800 + 3 * size + m * (0.13 + 0.01 * size)
 
 
 def default_length(problem: Problem) -> Length:
     cost = sweep_cost(problem)
     first = int(np.clip(_FIRST / cost, _LEAST_SWEEPS, USUAL_SWEEPS)) // 75 * 75
-    # With few rows the clustering is in most doubt, and a sweep is never very dear.
-    least = USUAL_SWEEPS if problem.data.size <= MOST_ROWS_ALL_COLLAPSED else _LEAST_BUDGET
-    return Length(first, int(np.clip(_BUDGET / cost, least, _MOST_SWEEPS)) // 75 * 75)
+    # With few rows the clustering is in most doubt, so dear sweeps get up to thrice the budget.
+    budget = _BUDGET / cost
+    if problem.data.size <= MOST_ROWS_ALL_COLLAPSED:
+        budget = max(budget, min(3 * budget, USUAL_SWEEPS))
+    return Length(first, int(np.clip(budget, _LEAST_BUDGET, _MOST_SWEEPS)) // 75 * 75)
 
 
 def is_too_large_for_gibbs(problem: Problem) -> bool:
     """Whether the budget is too short for the chains to agree."""
-    return problem.data.size > SUBSAMPLE and sweep_cost(problem) > _MOST_FOR_GIBBS
+    return problem.data.size > PILOT_ROWS and sweep_cost(problem) > _MOST_FOR_GIBBS

@@ -8,43 +8,40 @@ from jax import Array
 from numpy.random import Generator
 from tqdm.auto import tqdm
 
+from numpyro_crm.mixture.families.batches import no_statistics
 from numpyro_crm.mixture.families.conjugate import as_conjugate
-from numpyro_crm.mixture.gibbs.chain import (
-    Chain,
-    adaptation_rate,
-    check_problem,
-    join,
-    mixing_order,
-    spaced,
-)
-from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
-from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
+from numpyro_crm.mixture.gibbs.chain import Chain, join, log_joints, spaced
 from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes, draw_measures
+from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.gibbs.sharded import ShardedChain
-from numpyro_crm.mixture.gibbs.start import cluster, draw_labels, seed_labels
-from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED, Schedule, Trace
-from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.gibbs.soft_labels import draw_labels, merge_pieces
+from numpyro_crm.mixture.gibbs.sweep import MOVES, Schedule, Trace
+from numpyro_crm.mixture.gibbs.warmup import warm_up
+from numpyro_crm.mixture.problem import Problem, mixing_order
 from numpyro_crm.mixture.runs import Result, Settings, side_by_side
 from numpyro_crm.numerics.uniforms import seed_from
 
 MAX_CLUSTERS = 4096
-_MOST_STARTING_CLUSTERS = 16
-_MOST_ROWS_TO_START_AS_ONE = 5000
 _SPARE_ATOMS = 8
 _DRAWS_TO_JUDGE = 250
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
 _WORK_PER_CHUNK = 100_000
 
 
-def run_gibbs(key: Array, problem: Problem, settings: Settings) -> Result:
+def run_gibbs(key: Array, problem: Problem, settings: Settings, search: Search) -> Result:
     chain_rng, measure_rng = np.random.default_rng(seed_from(key)).spawn(2)
-    return _result(measure_rng, problem, run_chains(chain_rng, problem, settings), settings)
+    chains = start_chains(chain_rng, problem, search, settings.num_chains)
+    traces = run_chains(chain_rng, chains, settings)
+    return _result(measure_rng, chains[0], traces, settings)
 
 
-def _result(rng: Generator, problem: Problem, traces: list[Trace], settings: Settings) -> Result:
-    draws = draws_from(rng, problem, traces, settings)
-    slots = draws["weights"].shape[-1]
-    return Result(draws, {}, np.stack([cluster_sizes(trace, slots) for trace in traces]))
+def _result(rng: Generator, chain: Chain, traces: list[Trace], settings: Settings) -> Result:
+    draws = draws_from(rng, chain.problem, traces, settings)
+    sizes = [cluster_sizes(trace, draws["weights"].shape[-1]) for trace in traces]
+    stats = {"lp": np.stack([log_joints(chain.family, trace) for trace in traces])}
+    for move in chain.moves:
+        stats[f"acceptance_{MOVES[move]}"] = np.stack([x.diagnostics[:, move] for x in traces])
+    return Result(draws, stats, np.stack(sizes))
 
 
 def draws_from(
@@ -66,23 +63,18 @@ def instantiated_atoms(problem: Problem, traces: list[Trace]) -> int:
     return problem.prior.kind.room(max(int(x.slots.max()) + 1 for x in traces) + _SPARE_ATOMS)
 
 
-def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Trace]:
-    check_problem(problem)
-    # Chains start in turn from few clusters and from many, so that R-hat can see poor mixing.
-    few = 1 if problem.data.size <= _MOST_ROWS_TO_START_AS_ONE else _MOST_STARTING_CLUSTERS // 2
-    seeds = [_MOST_STARTING_CLUSTERS if index % 2 else few for index in range(settings.num_chains)]
-    chains = list(start_chains(rng, problem, tabulate_hyperpriors(problem.prior), seeds))
+def run_chains(rng: Generator, chains: list[Chain], settings: Settings) -> list[Trace]:
     if settings.growth is None:
-        return sample_chains(chains, problem, settings)
+        return sample_chains(chains, settings)
     budget, _, is_enough = settings.growth
     with settings.bar("gibbs, at most", budget * len(chains)) as bar:
-        traces, done = sample_chains(chains, problem, settings, bar), settings.steps
+        traces, done = sample_chains(chains, settings, bar), settings.steps
         while done < budget:
             some = [spaced(trace, _DRAWS_TO_JUDGE) for trace in traces]
-            if is_enough(_result(rng, problem, some, settings)):
+            if is_enough(_result(rng, chains[0], some, settings)):
                 break
             more = min(done, budget - done)
-            traces = _extended(chains, problem, settings, traces, done, more, bar)
+            traces = _extended(chains, settings, traces, done, more, bar)
             done += more
         bar.total = bar.n
     return traces
@@ -90,7 +82,6 @@ def run_chains(rng: Generator, problem: Problem, settings: Settings) -> list[Tra
 
 def _extended(
     chains: list[Chain],
-    problem: Problem,
     settings: Settings,
     traces: list[Trace],
     done: int,
@@ -101,65 +92,68 @@ def _extended(
     assert settings.growth is not None
     span = 2 * (done + more) / 3
     thinning = max(math.ceil(span / settings.growth.most_samples), settings.thinning)
-    later = sample_chains(
-        chains, problem, Settings(0, more // thinning, len(chains), thinning), bar
-    )
+    later = sample_chains(chains, Settings(0, more // thinning, len(chains), thinning), bar)
     count, share = int(span - more) // thinning, (span - more) / (2 * done / 3)
     return [join([spaced(old, count, share), new]) for old, new in zip(traces, later, strict=True)]
 
 
-def sample_chains(
-    chains: list[Chain], problem: Problem, settings: Settings, bar: tqdm | None = None
-) -> list[Trace]:
+def sample_chains(chains: list[Chain], settings: Settings, bar: tqdm | None = None) -> list[Trace]:
     if bar is None:
         with settings.bar("gibbs", settings.steps * len(chains)) as bar:
-            return sample_chains(chains, problem, settings, bar)
-    length = math.ceil(
-        _WORK_PER_CHUNK / (problem.data.x.size if problem.sharded else chains[0].features.size + 1)
-    )
+            return sample_chains(chains, settings, bar)
+
+    def adapt(rates: np.ndarray) -> None:
+        _advance(chains, Schedule(rates, np.zeros(len(rates), bool)), bar)
+
+    warm_up(chains, settings.num_warmup, adapt)
+    steps = np.arange(settings.num_warmup, settings.steps)
+    parts = _advance(chains, Schedule(np.zeros(len(steps)), settings.keeps(steps + 1)), bar)
+    return list(map(join, parts))
+
+
+def _advance(chains: list[Chain], schedule: Schedule, bar: tqdm) -> list[list[Trace]]:
+    problem = chains[0].problem
+    work = problem.data.x.size if problem.sharded else chains[0].features.size + 1
+    length = math.ceil(_WORK_PER_CHUNK / work)
 
     def run(chain: Chain) -> Iterator[tuple[int, Trace]]:
-        for first in range(0, settings.steps, length):
-            steps = np.arange(first, min(first + length, settings.steps))
-            adaptation = adaptation_rate(settings.num_warmup - steps, settings.num_warmup)
-            traces = chain.advance(Schedule(adaptation, settings.keeps(steps + 1)))
+        for first in range(0, len(schedule.keep), length):
+            part = Schedule(*(x[first : first + length] for x in schedule))
+            traces = chain.advance(part)
             if chain.is_full:
                 raise RuntimeError(
                     f"The chain needs room for over {MAX_CLUSTERS} clusters. Use a finite n, or a "
                     "prior that expects fewer."
                 )
-            yield len(steps), join(traces)
+            yield len(part.keep), join(traces)
 
     # Processes that share rows must exchange their sums in one order.
-    parts = side_by_side(bar, run, chains, in_turn=problem.sharded)
-    return [join(part) for part in parts]
+    return side_by_side(bar, run, chains, in_turn=problem.sharded)
 
 
-def start_chains(
-    rng: Generator, problem: Problem, priors: Hyperpriors, seeds: list[int]
-) -> Iterator[Chain]:
-    """A chain for each number of clusters to start from."""
-    m = problem.data.size
-    capacity = problem.prior.kind.room(min(m, MAX_CLUSTERS))
-    family = as_conjugate(problem.family)
+def start_chains(rng: Generator, problem: Problem, search: Search, count: int) -> list[Chain]:
+    """From the search's good candidates, to whose clusters the other rows are added."""
+    family, m = as_conjugate(problem.family), problem.data.size
+    capacity, chains = problem.prior.kind.room(min(m, MAX_CLUSTERS)), list[Chain]()
     data = problem.local_data()
-    data = data.take(mixing_order(data.size))
-    features = family.native_rows(data)
-    for most, own in zip(seeds, rng.spawn(len(seeds)), strict=True):
-        clusters = min(capacity, m, most)
-        state = initial_hyperparameters(own, priors, clusters, len(family.rules))
-        if problem.sharded or m > MOST_ROWS_ALL_COLLAPSED:
-            # Many rows would hold a tiling by seeds in place, so pieces of one group merge first.
-            formulas = family.formulas()
-            stats = cluster(own, problem, formulas, clusters)
-            if problem.sharded:
-                yield ShardedChain(own, problem, priors, state, stats)
-                continue
-            labels = draw_labels(own, formulas, stats, features)
-        else:
-            labels = seed_labels(own, family.positions(data), clusters)
-        chain = Chain(problem, priors, features, capacity)
-        chain.start(own, state, labels)
+    features = family.native_rows(data.take(mixing_order(data.size)))
+    for (_, position, stats), own in zip(
+        search.starts(count, capacity), rng.spawn(count), strict=True
+    ):
+        formulas = family.formulas_on(position.base.copy())
+        if m > search.rows.size and len(stats) < capacity:
+            # This one takes the rows of any group that the subsample lacks.
+            stats = np.concatenate([stats, no_statistics(formulas, 1)])
+        if problem.sharded:
+            stats = merge_pieces(own, problem, formulas, stats)
+            chains.append(ShardedChain(own, problem, search.priors, position, stats))
+            continue
+        if m > search.rows.size:
+            position = position._replace(
+                labels=draw_labels(own, formulas, stats, features), filled=None
+            )
+        chains.append(chain := Chain(problem, search.priors, features, capacity))
+        chain.resume(own, position)
         # This also compiles the sweep, in the caller's thread, where Ctrl-C reaches it.
-        chain.settle()
-        yield chain
+        chain.fit_hyperparameters()
+    return chains

@@ -23,14 +23,13 @@ from numpyro_crm.mixture.families.batches import draw_atoms
 from numpyro_crm.mixture.families.family import Atoms
 from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.families.moments import Moments, moments_by_label
-from numpyro_crm.mixture.gibbs.chain import Chain, join, no_features
+from numpyro_crm.mixture.gibbs.chain import Chain, Position, join, no_features
 from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, OCCUPIED, SECOND
 from numpyro_crm.mixture.gibbs.device_rows import draw_categories, map_rows
-from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import draw_measures
 from numpyro_crm.mixture.gibbs.split_merge import log_split_odds
-from numpyro_crm.mixture.gibbs.sweep import Schedule, Trace
+from numpyro_crm.mixture.gibbs.sweep import SPLIT_MERGE, Schedule, Trace
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.uniforms import as_key, open_uniform
 
@@ -55,22 +54,23 @@ class ShardedChain(Chain):
         rng: Generator,
         problem: Problem,
         priors: Hyperpriors,
-        state: Hyperparameters,
+        position: Position,
         stats: np.ndarray,
     ) -> None:
         """It starts from one label step given clusters with these statistics."""
         super().__init__(problem, priors, no_features(problem), problem.prior.kind.held)
-        self.start(rng, state, np.zeros(0, int))
+        self.resume(rng, position._replace(labels=np.zeros(0, int), filled=None))
         self.adopt(stats)
-        self.settle()
+        self.fit_hyperparameters()
         self.latest = join(super().advance(Schedule(np.zeros(1), np.ones(1, bool))))
 
     def advance(self, schedule: Schedule) -> list[Trace]:
         traces = super().advance(Schedule(np.zeros(0), np.zeros(0, bool)))
         for adaptation, keep in zip(*schedule, strict=True):
             self._relabel()
-            self._split_merge()
+            is_accepted = self._split_merge()
             self.latest = join(super().advance(Schedule(np.full(1, adaptation), np.ones(1, bool))))
+            self.latest.diagnostics[:, SPLIT_MERGE] = is_accepted
             traces += [self.latest] * int(keep)
         return traces
 
@@ -105,7 +105,7 @@ class ShardedChain(Chain):
             raise RuntimeError("Gibbs sampling gave NaN. The prior may be too tight for float32.")
         self.adopt(stats)
 
-    def _split_merge(self) -> None:
+    def _split_merge(self) -> bool:
         """The move of `split_merge.py`. Rows are allocated in rounds, under two drawn atoms."""
         rng, clusters, n = self.rng, self.clusters, len(self.clusters.slots)
         sizes, count, stats = clusters.sizes[:n], int(clusters.used[OCCUPIED]), clusters.stats
@@ -117,12 +117,12 @@ class ShardedChain(Chain):
         log_odds = partial(_log_split_odds, self.formulas, self.bound.eppf, clusters)
         least = -math.inf if splitting else log_uniform + log_odds(first, int(second), count - 1)
         if (splitting and count == n) or not least < 0:
-            return
+            return False
         size = sizes[first] + sizes[second] * (not splitting)
         rounds = 1 + int(math.log(size) / math.log(_GROWTH))
         picks = np.array([(k, *self._pick(k)) for k in (first, second)])
         if np.array_equal(*picks):
-            return
+            return False
         turns, sides = _order(self.problem, self._key(), self.labels, picks, np.array(rounds))
         stats[FIRST:MERGED], log_proposal = 0.0, 0.0
         for turn in np.arange(rounds + 1):
@@ -136,15 +136,16 @@ class ShardedChain(Chain):
             stats[FIRST:MERGED] += allocated
             log_proposal += log_prob
             if not log_proposal > least:
-                return
+                return False
         if splitting and not log_uniform < log_odds(FIRST, SECOND, count) - log_proposal:
-            return
+            return False
         # The next label step draws every label afresh, so only the statistics need to change.
         if splitting:
             stats[[first, clusters.slots[count]]] = stats[FIRST:MERGED]
         else:
             stats[first], stats[second] = stats[FIRST] + stats[SECOND], 0.0
         self.adopt(stats[:n])
+        return True
 
 
 class _Devices:

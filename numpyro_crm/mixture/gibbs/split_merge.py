@@ -52,32 +52,32 @@ def log_split_odds(
 @native
 def split_merge(
     rng: Generator, formulas: Formulas, eppf: EPPF, clusters: Clusters, rows: Allocations
-) -> None:
+) -> bool:
     m, count = len(rows.labels), clusters.used[OCCUPIED]
     partner = draw_index(rng, m)
     first, second = clusters.slots[draw_index(rng, count)], rows.labels[partner]
     splitting, log_uniform = first == second, math.log(rng.random())
     if splitting and count == len(clusters.slots):
-        return
+        return False
     # A merge is accepted if the allocation's log probability, which is at most 0, is above this.
     least = -math.inf
     if not splitting:
         least = log_uniform + log_split_odds(formulas, eppf, clusters, first, second, count - 1)
         if not least < 0:
-            return
+            return False
     size = _gather(rng, clusters, rows, first, partner)
     if size == 0:
-        return
+        return False
     log_proposal = _allocate(
         rng, formulas, clusters, rows, size, -1 if splitting else second, least
     )
     if splitting:
         log_odds = log_split_odds(formulas, eppf, clusters, FIRST, SECOND, count)
         if not log_uniform < log_odds - log_proposal:
-            return
+            return False
         second = open_slot(clusters)
     elif not log_proposal > least:
-        return
+        return False
     blend(clusters.stats, first, FIRST, EMPTY if splitting else SECOND)
     blend(clusters.stats, second, SECOND, EMPTY)
     for k in (first, second):
@@ -90,6 +90,7 @@ def split_merge(
         clusters.row_sums[k] += row
     if not splitting:
         close_slot(clusters, second)
+    return True
 
 
 @native

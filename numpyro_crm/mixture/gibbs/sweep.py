@@ -10,7 +10,7 @@ from numpyro_crm._runtime.native import entry, native
 from numpyro_crm.mixture.families.batches import copy_vector
 from numpyro_crm.mixture.families.blocks import Block
 from numpyro_crm.mixture.families.formulas import Formulas
-from numpyro_crm.mixture.gibbs.base_update import Rules, update_base
+from numpyro_crm.mixture.gibbs.base_update import Rules, log_likelihood, update_base
 from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.clusters import OCCUPIED, Allocations, Clusters, recount
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
@@ -21,10 +21,18 @@ from numpyro_crm.mixture.gibbs.hyperparameters import (
     update_hyperparameters,
 )
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
+from numpyro_crm.mixture.gibbs.leave_one_out import leave_one_out
 from numpyro_crm.mixture.gibbs.missing import refill
 from numpyro_crm.mixture.gibbs.split_merge import split_merge
 
 MOST_ROWS_ALL_COLLAPSED = 1000
+"""Beyond this the blocked update gives more effective draws a second."""
+
+MOVES = "blocked", "birth_death", "split_merge", "hyperparameters", "base_measure"
+BLOCKED, BIRTH_DEATH, SPLIT_MERGE, HYPERPARAMETERS, BASE = range(len(MOVES))
+LOG_JOINT, PREDICTIVE, CONDITIONAL = range(len(MOVES), len(MOVES) + 3)
+"""The columns of `Trace.diagnostics`: each move's acceptance in that sweep; the log joint density,
+without the base measure's prior; and the sums of `leave_one_out`."""
 
 
 class Plan(NamedTuple):
@@ -39,6 +47,8 @@ class Plan(NamedTuple):
     base: int = 0
     rounds: int = 1
     """How often the cheap moves take turns: `collapsed`, `birth_deaths` and `hyperparameters`."""
+    leave_one_out: int = 0
+    """Whether a kept sweep records those sums."""
 
 
 class Target(NamedTuple):
@@ -73,7 +83,7 @@ def plan_for(m: int) -> Plan:
         birth_deaths=48,
         split_merges=24,
         base=1,
-        rounds=8,
+        rounds=min(2 + m // 1000, 8),
     )
 
 
@@ -84,14 +94,20 @@ class Trace(NamedTuple):
     """The three hyperparameters, and log u."""
     bases: np.ndarray
     counts: np.ndarray
+    diagnostics: np.ndarray
     slots: np.ndarray
     stats: np.ndarray
+
+    def select(self, draws: np.ndarray | slice, clusters: np.ndarray | slice) -> "Trace":
+        return Trace(*(x[draws] for x in self[:-2]), *(x[clusters].copy() for x in self[-2:]))
 
 
 def empty_trace(formulas: Formulas, draws: int, clusters: int) -> Trace:
     stats = np.empty((clusters, *formulas.shapes[0]))
     points, bases = np.empty((draws, POINT_SIZE)), np.empty((draws, len(formulas.base)))
-    return Trace(points, bases, np.empty(draws, np.int64), np.empty(clusters, np.int64), stats)
+    # The last row gathers a sweep's diagnostics, whether or not it is kept.
+    counts, diagnostics = np.empty(draws, np.int64), np.zeros((draws + 1, CONDITIONAL + 1))
+    return Trace(points, bases, counts, diagnostics, np.empty(clusters, np.int64), stats)
 
 
 @entry
@@ -117,29 +133,43 @@ def sweep(
     for step in range(len(keep)):
         if stored + len(clusters.slots) > len(trace.slots):
             return step
+        found = trace.diagnostics[draws]
+        for i in range(len(found)):
+            found[i] = 0.0
         if len(rows.labels):
-            if step == 0 or not plan.blocked:
+            if step == 0 or (plan.collapsed and not plan.blocked):
                 recount(formulas, clusters, rows)
             # Without a block the blocked move is not even compiled.
             if block is not None:
                 for _ in range(plan.blocked):
-                    blocked_update(rng, formulas, eppf, clusters, rows, block)
+                    found[BLOCKED] += blocked_update(rng, formulas, eppf, clusters, rows, block)
             if latent is not None:
                 refill(rng, formulas, clusters, rows, latent, plan.blocked > 0)  # type: ignore[arg-type]
             for _ in range(plan.split_merges):
-                split_merge(rng, formulas, eppf, clusters, rows)
+                is_accepted = split_merge(rng, formulas, eppf, clusters, rows)
+                found[SPLIT_MERGE] += is_accepted / plan.split_merges
         for _ in range(plan.rounds):
-            if len(rows.labels):
-                collapsed_update(
+            if len(rows.labels) and plan.collapsed + plan.birth_deaths:
+                accepted = collapsed_update(
                     rng, formulas, eppf, clusters, rows, latent, plan.collapsed, plan.birth_deaths
                 )
+                found[BIRTH_DEATH] += accepted / max(plan.birth_deaths * plan.rounds, 1)
             for _ in range(plan.hyperparameters):
-                found = update_hyperparameters(rng, eppf, priors, state, clusters, adaptation[step])
-                if found == -math.inf:
+                found[LOG_JOINT], share = update_hyperparameters(
+                    rng, eppf, priors, state, clusters, adaptation[step]
+                )
+                found[HYPERPARAMETERS] += share / plan.rounds
+                if found[LOG_JOINT] == -math.inf:
                     raise FloatingPointError("Gibbs sampling found no α and σ of finite density.")
         for _ in range(plan.base):
-            update_base(rng, formulas, rules, state.base_step, clusters, adaptation[step])
+            found[BASE] = update_base(
+                rng, formulas, rules, state.base_step, clusters, adaptation[step]
+            )
         if keep[step]:
+            found[LOG_JOINT] += log_likelihood(formulas, clusters)
+            if plan.leave_one_out:
+                sums = leave_one_out(formulas, eppf, clusters, rows, latent)
+                found[PREDICTIVE], found[CONDITIONAL] = sums
             copy_vector(formulas.base, trace.bases[draws])
             _record(eppf, clusters, trace, draws, stored)
             draws, stored = draws + 1, stored + clusters.used[OCCUPIED]

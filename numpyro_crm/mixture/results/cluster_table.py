@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_crm.mixture.components.base import Feature
+from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.sites import to_data_units
 from numpyro_crm.mixture.results.partition import contingency_tables
 from numpyro_crm.mixture.results.posterior import Posterior
@@ -69,10 +70,15 @@ def _features(record: Record) -> list[Feature]:
     return sorted(found, key=lambda feature: feature.column or 0)
 
 
-def _by_cluster(record: Record, part: Posterior, features: list[Feature]) -> _Draws:
-    partition = record.partition()
+def shares_by_draw(posterior: Posterior, rows: Rows, partition: np.ndarray) -> np.ndarray:
+    parts = posterior.parts(rows.size + posterior.components * (partition.max() + 1))
+    return np.concatenate([_allot(part, rows, partition)[0] for part in parts])
+
+
+def _allot(part: Posterior, rows: Rows, partition: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each cluster's share and certainty, and the weight that it has of each atom."""
     sizes = np.bincount(partition)
-    counts = contingency_tables(part, part.stack(DRAWN_LABEL, record.rows), partition)
+    counts = contingency_tables(part, part.stack(DRAWN_LABEL, rows), partition)
     held = counts.sum(2, keepdims=True)
     # An atom belongs to the cluster that has most of its rows. A cluster that gets none so takes
     # its rows' part of each atom that they lie on.
@@ -80,13 +86,18 @@ def _by_cluster(record: Record, part: Posterior, features: list[Feature]) -> _Dr
     parts = counts / np.maximum(held, 1) * ~is_owner.any(1, keepdims=True)
     parts += is_owner * (1 - parts.sum(2, keepdims=True))
     weights = parts * part.weights[:, : part.instantiated, None].astype(float)
-    on_remainder, masses = sizes - counts.sum(1), weights.sum(1)
-    share = masses + on_remainder / len(partition)
+    on_remainder = sizes - counts.sum(1)
+    share = weights.sum(1) + on_remainder / len(partition)
     certainty = ((parts * counts).sum(1) + on_remainder * (sizes == 1)) / sizes
+    return share / share.sum(1, keepdims=True), certainty, weights
+
+
+def _by_cluster(record: Record, part: Posterior, features: list[Feature]) -> _Draws:
+    share, certainty, weights = _allot(part, record.rows, record.partition())
     atoms = {name: np.asarray(x, float) for name, x in part.atoms.items()}
     atoms = to_data_units(atoms, record.site_maps)
     with np.errstate(invalid="ignore"):
-        mixing = (weights / masses[:, None]).mT
+        mixing = (weights / weights.sum(1, keepdims=True)).mT
     values = [atoms[x.site][(slice(None),) * 2 + x.entry] for x in features]
     values = [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]
-    return _Draws(share / share.sum(1, keepdims=True), certainty, values)
+    return _Draws(share, certainty, values)

@@ -7,7 +7,9 @@ import numpy as np
 from numpyro_crm._runtime.checks import warn
 from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.results.floors import binding_floor
+from numpyro_crm.mixture.results.last_check import missed_clustering
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.weights.kinds import Infinite
@@ -15,11 +17,15 @@ from numpyro_crm.mixture.weights.kinds import Infinite
 _PLAINLY_SATURATED = 0.7
 
 
-def warn_if_untrustworthy(record: Record, is_our_length: bool = False) -> None:
+def warn_if_untrustworthy(
+    record: Record, search: Search | None = None, is_our_length: bool = False
+) -> None:
     """A slow K is common, and at our own length it is left to the printed fit."""
-    mixing = Mixing(record)
+    mixing = record.derived(Mixing)
     disagreement = mixing.poor() or (None if is_our_length else mixing.slow())
-    for message in (_divergences(record), disagreement, _crowding(record), binding_floor(record)):
+    missed = missed_clustering(record, search) if search and record.problem.is_conjugate else None
+    room = None if missed and "is too small" in missed else _crowding(record)
+    for message in (missed, _divergences(record), disagreement, room, binding_floor(record)):
         if message:
             warn(message)
 

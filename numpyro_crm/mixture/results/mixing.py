@@ -1,35 +1,43 @@
 """Whether the chains agree: on the density and the large clusters, and on all else."""
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
 
-from numpyro_crm.diagnostics.convergence import WORST_RHAT, rhat
-from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
+from numpyro_crm.diagnostics.convergence import WORST_RHAT, bulk_ess, rhat, split_chains
+from numpyro_crm.mixture.problem import mixing_order
+from numpyro_crm.mixture.results.cluster_table import shares_by_draw
+from numpyro_crm.mixture.results.partition import best_partition
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.results.scan import RESPONSIBILITIES
 
-_GOOD_RHAT, _STUCK_RHAT = 1.03, 1.5
-_ENOUGH_DRAWS = 200
+# A run ends with some room under the limit that would bring a warning.
+_GOOD_RHAT, _ENOUGH_DRAWS = 1.03, 200
+# Chains that each have the second, and together the first, are in different modes.
+_STUCK_RHAT, _STEADY_RHAT = 1.5, 1.1
 _DENSITY, _SHARES = "density", "the large clusters' shares"
-# Noise of these sizes makes the checks deaf to differences that nobody would mind.
-_NEGLIGIBLE_LOG_DENSITY, _NEGLIGIBLE_SHARE = 0.01, 0.17
+_TOLERANCES = {_DENSITY: 0.02, _SHARES: 0.02}
+"""Half chains whose means and standard deviations all lie this close agree well enough, whatever
+their R-hat. For the density it is on the log scale."""
+# So many rows and draws tell which components belong to each cluster of the last share or more.
+_ROWS, _DRAWS, _LARGE_SHARE = 200, 64, 0.05
 
 
 class Mixing:
     def __init__(self, record: Record) -> None:
         has_chains = record.method != "svi" and record.shape[1] >= 4
         self.draws = _watched(record) if has_chains else {}
-        self.rhats = {name: rhat(x).max() for name, x in self.draws.items()}
-        self.high = {name: x for name, x in self.rhats.items() if x > WORST_RHAT}
+        each = {name: rhat(x) for name, x in self.draws.items()}
+        self.rhats = {name: x.max() for name, x in each.items()}
+        self._matters = {name: _matters(name, x) for name, x in self.draws.items()}
+        self._material = {name: x[self._matters[name]].max(initial=1) for name, x in each.items()}
+        self.high = {k: x for k, x in self.rhats.items() if self._material[k] > WORST_RHAT}
 
     def is_enough(self, is_cheap: bool) -> bool:
         """Whether a run may end. One that `is_cheap` waits for K and the hyperparameters too."""
         names = self.rhats if is_cheap else (_DENSITY, _SHARES)
-        counted = (_DENSITY, "num_clusters")[: 1 + is_cheap]
-        with np.errstate(invalid="ignore"):
-            sizes = effective_sample_size(np.dstack([self.draws[name] for name in counted]))
-        is_short = ((sizes > 0) & (sizes < _ENOUGH_DRAWS)).any()
-        return max(self.rhats[name] for name in names) <= _GOOD_RHAT and not is_short
+        if max(self._material[name] for name in names) > _GOOD_RHAT:
+            return False
+        counted = np.dstack([self.draws[x] for x in (_DENSITY, "num_clusters")[: 1 + is_cheap]])
+        least = min(_ENOUGH_DRAWS, counted[..., 0].size / 3)
+        return all(bulk_ess(x) >= least for x in np.moveaxis(counted, 2, 0))
 
     @property
     def _listed(self) -> str:
@@ -54,7 +62,7 @@ class Mixing:
         found = f"The chains disagree: R-hat exceeds {WORST_RHAT} for {self._listed}."
         worst = self.draws[max(self.high, key=self.high.__getitem__)]
         alone = np.median([rhat(chain[None]).max() for chain in worst])
-        if max(self.high.values()) > _STUCK_RHAT and alone < 1.1:
+        if max(self.high.values()) > _STUCK_RHAT and alone < _STEADY_RHAT:
             return (
                 f"{found} Each is steady, so they have settled on different clusterings, and their "
                 "mean weighs those by chance. A longer run seldom helps: compare the chains one by "
@@ -63,32 +71,33 @@ class Mixing:
         return f"{found} They move slowly: raise thinning or num_samples, and num_warmup with it."
 
 
+def _matters(name: str, draws: np.ndarray) -> np.ndarray:
+    """For each entry, whether the half chains differ by more than its tolerance."""
+    halves = split_chains(draws.reshape(*draws.shape[:2], -1))
+    halves = np.log(np.maximum(halves, 1e-300)) if name == _DENSITY else halves
+    return np.ptp([halves.mean(1), halves.std(1)], axis=1).max(0) > _TOLERANCES.get(name, 0.0)
+
+
 def _watched(record: Record) -> dict[str, np.ndarray]:
-    has_few_rows = record.problem.data.size <= MOST_ROWS_ALL_COLLAPSED
-    # The extremes of many rows lie where only clusters of a row or two matter.
-    order = np.argsort(record.rows.matrix[:, record.first_measurement])
-    typical = order[((np.arange(9) + 0.5) / 9 * len(order)).astype(int)]
-    rows, posterior = (
-        record.points(record.probe_rows if has_few_rows else typical),
-        record.posterior,
-    )
-    held = posterior.instantiated
-    responsibilities = posterior.stack(RESPONSIBILITIES, rows)[..., :held]
-    # The mean weight of the atom that each row lies on.
-    shares = record.by_chain((responsibilities @ posterior.weights[:, :held, None])[..., 0])
-    rng, densities = np.random.default_rng(0), np.maximum(record.log_densities(rows), -1e30)
+    logs = np.maximum(record.log_densities(record.points(record.probe_rows)), -1e30)
+    # No R-hat depends on the unit, and in many columns the density itself would underflow.
+    density = np.exp(logs - logs.max((0, 1)))
     # Of the many entries of a scale, one would pass the limit by chance.
-    base = {name: _mean_log_variance(x) if x.ndim > 2 else x for name, x in record.base.items()}
-    return (
-        record.hyperparameters
-        | base
-        | {
-            "num_clusters": record.num_clusters,
-            _DENSITY: rng.normal(densities, _NEGLIGIBLE_LOG_DENSITY),
-            _SHARES: rng.normal(shares, _NEGLIGIBLE_SHARE),
-        }
-    )
+    base = dict(_summarised(name, x) for name, x in record.base.items())
+    counted = {"num_clusters": record.num_clusters, _DENSITY: density, _SHARES: _shares(record)}
+    return record.hyperparameters | base | counted
 
 
-def _mean_log_variance(scale: np.ndarray) -> np.ndarray:
-    return np.log(scale if scale.ndim == 3 else np.diagonal(scale, axis1=2, axis2=3)).mean(2)
+def _summarised(name: str, draws: np.ndarray) -> tuple[str, np.ndarray]:
+    if draws.ndim == 2:
+        return name, draws
+    diagonal = draws if draws.ndim == 3 else np.diagonal(draws, axis1=2, axis2=3)
+    return f"{name}'s mean log", np.log(diagonal).mean(2)
+
+
+def _shares(record: Record) -> np.ndarray:
+    """As in `MixtureFit.clusters`, for the clusters of some of the rows."""
+    rows = record.rows.take(mixing_order(record.rows.size)[:_ROWS])
+    partition = best_partition(record.posterior.subset(_DRAWS), rows, "vi")
+    large = max((np.bincount(partition) >= _LARGE_SHARE * rows.size).sum(), 1)
+    return record.by_chain(shares_by_draw(record.posterior, rows, partition)[:, :large])

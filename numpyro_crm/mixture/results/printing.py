@@ -53,7 +53,7 @@ def describe(record: Record) -> str:
     if record.rows.size <= _MOST_ROWS_FOR_TABLE:
         draws = int(np.clip(_LABELS // record.rows.size, 16, 2000))
         lines += ["", *(f"  {line}" for line in _clusters(record, draws))]
-    if note := Mixing(record).slow():
+    if note := record.derived(Mixing).slow():
         lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
     return "\n".join(lines)
 

@@ -1,7 +1,9 @@
 """A finished run, and all that follows from its draws. `MixtureFit` is the user's view of it."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import logsumexp
@@ -9,9 +11,12 @@ from scipy.special import logsumexp
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.sites import to_data_units
+from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.length import USUAL_SWEEPS, default_length
-from numpyro_crm.mixture.gibbs.run import run_chains
+from numpyro_crm.mixture.gibbs.run import sample_chains, start_chains
+from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
+from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
 from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.results.imputation import best_guesses, draw_missing
@@ -24,6 +29,8 @@ from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.strategy import Strategy
 from numpyro_crm.mixture.weights.kinds import Finite, Infinite
 from numpyro_crm.mixture.weights.prior import RESIDUAL, STANDARD_WEIGHTS, WEIGHT_SITES
+
+T = TypeVar("T")
 
 
 class Record:
@@ -51,7 +58,14 @@ class Record:
         self.progress_bar = progress_bar
         self.shape = result.draws["weights"].shape[:2]
         self._cluster_sizes = result.cluster_sizes
+        self._derived: dict[Any, Any] = {}
         self._partitions: dict[str, np.ndarray] = {}
+
+    def derived(self, compute: Callable[["Record"], T]) -> T:
+        """Its result for this record, which is kept."""
+        if compute not in self._derived:
+            self._derived[compute] = compute(self)
+        return self._derived[compute]
 
     def by_chain(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(*self.shape, *flat.shape[1:])
@@ -182,7 +196,9 @@ class Record:
         third = min(default_length(problem).budget, USUAL_SWEEPS) // 3
         thinning = max(self.posterior.size // (4 * USUAL_SWEEPS), 1)
         settings = Settings(third, 2 * third, 4, thinning, progress_bar=self.progress_bar)
-        traces = run_chains(np.random.default_rng([self.seed, 3]), problem, settings)
+        rng = np.random.default_rng([self.seed, 3])
+        search = Search(rng, problem, tabulate_hyperpriors(problem.prior))
+        traces = sample_chains(start_chains(rng, problem, search, 4), settings)
         return np.stack([trace.counts for trace in traces])
 
     @property
@@ -191,9 +207,15 @@ class Record:
 
     @cached_property
     def probe_rows(self) -> np.ndarray:
-        """Up to nine rows, evenly spaced over the range of the first column of measurements."""
+        """Up to nine rows, evenly spaced over the first column of measurements.
+
+        The extremes of many rows lie where only clusters of a row or two matter, so there the
+        spacing is by rank.
+        """
         first = self.data.rows.matrix[:, self.first_measurement]
         points = np.linspace(np.nanmin(first), np.nanmax(first), 9)
+        if len(first) > MOST_ROWS_ALL_COLLAPSED:
+            points = np.nanquantile(first, (np.arange(9) + 0.5) / 9)
         rows = np.unique([np.nanargmin(np.abs(first - point)) for point in points])
         return rows[np.argsort(first[rows])]
 

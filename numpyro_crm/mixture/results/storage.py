@@ -211,7 +211,9 @@ def _dataset(rows: Rows, header: dict[str, Any], row_labels: Any) -> Dataset:
         )
         for key in ("table", "covariate_table")
     )
-    schema = Schema(x, covariates or None, rows.size, Units(*map(np.asarray, header["summary"])))
+    # Before format 4 the covariates were not whitened, and their prior was the one that follows.
+    summary = Units(*(None if each is None else np.asarray(each) for each in header["summary"]))
+    schema = Schema(x, covariates or None, rows.size, summary)
     steps, variance = np.asarray(header["rounding"]), np.asarray(header["rounding_variance"])
     most = None if rows.exposure is None else float(rows.exposure.max())
     schema = schema._replace(rounding=steps, rounding_variance=variance, most_exposure=most)

@@ -11,27 +11,28 @@ from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.gibbs.chain import Chain, no_features
 from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
-from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.pilot import pilot_run, usual_state
 from numpyro_crm.mixture.gibbs.run import draws_from, sample_chains
-from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, ascend
+from numpyro_crm.mixture.gibbs.search import Search
+from numpyro_crm.mixture.gibbs.soft_labels import ascend
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.numerics.uniforms import seed_from
 
-_SEEDS = 50
 _MOST_PASSES = 100
 # In nats. One standard deviation of one parameter is worth half of one.
 _LEAST_GAIN = 0.5
 _WARMUP, _THINNING = 200, 5
 
 
-def run_coordinate_ascent(key: Array, problem: Problem, settings: Settings) -> Result:
+def run_coordinate_ascent(
+    key: Array, problem: Problem, settings: Settings, search: Search
+) -> Result:
     rng = np.random.default_rng([seed_from(key), 4])
-    family, priors = as_conjugate(problem.family), tabulate_hyperpriors(problem.prior)
+    family, priors = as_conjugate(problem.family), search.priors
     formulas, features, bounds = family.formulas(), family.native_rows(problem.data), [-np.inf]
     with settings.bar("svi", None) as bar:
-        (trace,) = pilot_run(rng, problem, priors, 1, SUBSAMPLE, problem.prior.kind.room(_SEEDS))
+        (trace,) = pilot_run(rng, problem, search, 1)
         stats, formulas.base[:] = usual_state(rng, problem, trace)
         for _ in range(_MOST_PASSES):
             stats, bound = ascend(rng, problem, formulas, stats, features)
@@ -50,5 +51,5 @@ def run_coordinate_ascent(key: Array, problem: Problem, settings: Settings) -> R
         chain.adopt(stats)
         chains.append(chain)
     rest = settings._replace(num_warmup=_WARMUP, thinning=_THINNING, progress_bar=False)
-    draws = draws_from(rng, problem, sample_chains(chains, problem, rest), settings)
+    draws = draws_from(rng, problem, sample_chains(chains, rest), settings)
     return Result(draws, {}, losses=-np.array(bounds[1:]))

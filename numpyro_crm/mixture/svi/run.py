@@ -18,6 +18,7 @@ from numpyro_crm._runtime.arrays import Real, precision
 from numpyro_crm._runtime.checks import warn
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.svi.factors import Factors
@@ -56,13 +57,15 @@ class _Optimum(NamedTuple):
     losses: np.ndarray
 
 
-def run_svi(key: Array, problem: Problem, settings: Settings) -> Result:
+def run_svi(key: Array, problem: Problem, settings: Settings, search: Search | None) -> Result:
     # A split in JAX would be compiled first.
     rng = np.random.default_rng([seed_from(key), 4])
     start_key, step_key = (
         as_key(words) for words in rng.integers(2**32, size=(2, 2), dtype=np.uint32)
     )
-    starts = jax.tree.map(np.asarray, find_starts(start_key, problem, count_starts(problem))[0])
+    starts = jax.tree.map(
+        np.asarray, find_starts(start_key, problem, count_starts(problem), search)[0]
+    )
     problem, optima = problem.on_device(), []
     with settings.bar("svi", None) as bar:
         for index in range(len(starts.occupied)):

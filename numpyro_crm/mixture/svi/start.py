@@ -25,8 +25,8 @@ from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
 from numpyro_crm.mixture.families.quadrature import cover_of, prior_draws
 from numpyro_crm.mixture.gibbs.base_update import draw_bases
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.pilot import pilot_run, usual_state
-from numpyro_crm.mixture.gibbs.start import SUBSAMPLE, cluster
+from numpyro_crm.mixture.gibbs.pilot import PILOT_ROWS, pilot_run, usual_state
+from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.svi.frames import find_frames, through_frame
 from numpyro_crm.mixture.svi.pool import choose
@@ -71,21 +71,22 @@ class _Clustering(NamedTuple):
 def count_starts(problem: Problem) -> int:
     """Many where they are cheap, which is also where the clustering is in most doubt."""
     m, size = problem.data.size, problem.prior.kind.held * problem.family.atom_size
-    count = min(_WORK // (min(m, 1024) * size), SUBSAMPLE // m, _MOST_STARTS)
+    count = min(_WORK // (min(m, 1024) * size), PILOT_ROWS // m, _MOST_STARTS)
     return max(count, 1 if problem.is_conjugate and m > 1024 else _LEAST_STARTS)
 
 
-def find_starts(key: Array, problem: Problem, count: int) -> tuple[Start, Array]:
+def find_starts(
+    key: Array, problem: Problem, count: int, search: Search | None = None
+) -> tuple[Start, Array]:
     """Along a first axis. Also a score for each, which is 0 for the states of a Gibbs run."""
     n, family, clusterings = problem.prior.kind.held, problem.family, None
     if isinstance(family, ConjugateFamily):
         shared = {name: shaped(count, _DRAWS, *x) for name, x in family.base_shapes.items()}
-        if not problem.sharded:
-            shared |= dict.fromkeys(problem.prior.learned, shaped(count, _HYPERPARAMETER_DRAWS))
+        shared |= dict.fromkeys(problem.prior.learned, shaped(count, _HYPERPARAMETER_DRAWS))
         atoms = {name: shaped(count, _DRAWS, n, *x) for name, x in family.atom_shapes.items()}
         like = _Clustering(shaped(count, n), atoms, shared, shaped(count))
         words, priors = jax.random.key_data(key), tabulate_hyperpriors(problem.prior)
-        clusterings = on_host(_clusterings, like, words, problem, priors, count)
+        clusterings = on_host(_clusterings, like, words, problem, priors, count, search)
     return _starts_from(key, problem, clusterings, count)
 
 
@@ -97,20 +98,20 @@ def starts_for_guide(problem: Problem, key: Array) -> Start:
     )
 
 
-def _clusterings(words: Any, problem: Problem, priors: Hyperpriors, count: int) -> _Clustering:
+def _clusterings(
+    words: Any, problem: Problem, priors: Hyperpriors, count: int, search: Search | None
+) -> _Clustering:
     rng, family = np.random.default_rng(np.asarray(words)), as_conjugate(problem.family)
     n, formulas = problem.prior.kind.held, family.formulas()
-    if problem.sharded:
-        states = [(cluster(rng, problem, formulas, n), formulas.base.copy()) for _ in range(count)]
-        hyperparameters, is_settled = {}, False
-    else:
-        traces = pilot_run(rng, problem, priors, count, SUBSAMPLE, n)
-        states = [usual_state(rng, problem, trace) for trace in traces]
-        points = np.concatenate([trace.points for trace in traces])
-        chosen = np.linspace(0, len(points) - 1, _HYPERPARAMETER_DRAWS, dtype=int)
-        hyperparameters = problem.prior.learned_at(points[chosen])
-        is_exact = problem.is_conjugate and not problem.prior.needs_jax
-        is_settled = is_exact and len(points) >= _HYPERPARAMETER_DRAWS
+    traces = pilot_run(rng, problem, search or Search(rng, problem, priors), count)
+    states = [usual_state(rng, problem, trace) for trace in traces]
+    points = np.concatenate([trace.points for trace in traces])
+    chosen = np.linspace(0, len(points) - 1, _HYPERPARAMETER_DRAWS, dtype=int)
+    hyperparameters = problem.prior.learned_at(points[chosen])
+    is_exact = problem.is_conjugate and not problem.prior.needs_jax
+    is_settled = (
+        is_exact and problem.data.size <= PILOT_ROWS and len(points) >= _HYPERPARAMETER_DRAWS
+    )
     found, first = [], None
     for stats, formulas.base[:] in states:
         stats = np.vstack([stats, no_statistics(formulas, n)])[:n]

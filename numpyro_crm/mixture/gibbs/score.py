@@ -1,0 +1,64 @@
+"""The one score of a clustering, under the user's model, with the hyperparameters fitted to it.
+
+A single partition of overlapping clusters is far less probable than the mode that it lies in. So
+the score estimates the mode's mass, by Besag's (1989) identity: the joint density of a state, over
+the full conditionals of its labels, and over the posterior density of the base measure's scale.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.gibbs.chain import Chain, log_joints
+from numpyro_crm.mixture.gibbs.sweep import CONDITIONAL, PREDICTIVE, Plan
+
+# The mean of so many draws of the hyperparameters has a third of the noise of one.
+_DRAWS = 10
+# In nats: a Bayes factor of 20,000.
+_LEAST_MARGIN = 10.0
+
+
+class Score(NamedTuple):
+    evidence: float
+    """The log joint probability of the data and of clusterings like this one."""
+    predictive: float
+    """The sum of the rows' log leave-one-out predictive densities."""
+    parameters: int
+
+    def margin(self, other: "Score") -> float:
+        """Two draws from one mode differ by about the root of their number of parameters."""
+        return _LEAST_MARGIN + 2 * math.sqrt(min(self.parameters, other.parameters))
+
+    def outweighs(self, other: "Score") -> bool:
+        return self.evidence - other.evidence > self.margin(other)
+
+    def outpredicts(self, other: "Score") -> bool:
+        return self.predictive - other.predictive > self.margin(other)
+
+    def beats(self, other: "Score") -> bool:
+        """By both measures. Redundant clusters lower the first, and yet belong to the posterior."""
+        return self.outweighs(other) and self.outpredicts(other)
+
+
+def score(chain: Chain) -> Score:
+    """Of the chain's labels, which stay as they are. Its hyperparameters must be fitted to them."""
+    trace = chain.run(Plan(hyperparameters=1, base=1), _DRAWS, keep=True)
+    last = chain.run(Plan(leave_one_out=1), 1, keep=True)
+    sizes, family, (sums,) = last.stats[:, SIZE, 0], chain.family, last.diagnostics
+    entropy = sum(
+        part.base.log_occam_factor(vectors.mean(0), sizes)
+        for part, vectors in family.bases_by_part(trace.bases)
+    )
+    evidence = log_joints(family, trace).mean() + entropy - sums[CONDITIONAL]
+    parameters = len(sizes) * family.atom_size + len(chain.formulas.base)
+    return Score(float(evidence), float(sums[PREDICTIVE]), parameters)
+
+
+def variation_of_information(first: np.ndarray, second: np.ndarray) -> float:
+    def entropy(labels: np.ndarray) -> float:
+        shares = np.unique(labels, return_counts=True)[1] / len(labels)
+        return float(-shares @ np.log(shares))
+
+    return 2 * entropy(first * (second.max() + 1) + second) - entropy(first) - entropy(second)

@@ -1,0 +1,116 @@
+"""The search for the best clustering, from which every method starts and by which it is checked.
+
+A learned base measure and the labels hold each other in place: under the scale of wide clusters no
+narrow one is worth opening. So each candidate gets a base measure of its own before it is judged.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.families.formulas import Floats
+from numpyro_crm.mixture.gibbs.chain import Chain, Position
+from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
+from numpyro_crm.mixture.gibbs.ladder import in_order_of_appearance, ladder
+from numpyro_crm.mixture.gibbs.merges import best_merges
+from numpyro_crm.mixture.gibbs.score import Score, score, variation_of_information
+from numpyro_crm.mixture.gibbs.sweep import Plan
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.weights.kinds import Infinite
+
+SEARCH_ROWS = 2000
+"""A tree takes time and memory in the square of this."""
+# Successive halving: how many of the best go on, and the sweeps times clusters that each gets.
+_ROUNDS = (None, 48), (6, 96), (3, 192)
+# Clusters squared times the work on one. It keeps the merges of the finest cut within a second.
+_MOST_PAIR_WORK = 200_000_000
+
+
+class Candidate(NamedTuple):
+    score: Score
+    position: Position
+    stats: Floats
+
+    @property
+    def clusters(self) -> int:
+        return len(self.stats)
+
+
+class Search:
+    """Candidates for a subsample of the rows, under the infinite form of the model, best first.
+
+    It does not call JAX, unless the rows are sharded.
+    """
+
+    def __init__(self, rng: Generator, problem: Problem, priors: Hyperpriors) -> None:
+        self.problem = problem.subsample(SEARCH_ROWS).with_kind(Infinite())
+        self.rng, self.priors, self.rows = rng, priors, self.problem.data
+        family, m = as_conjugate(problem.family), self.rows.size
+        self._chain = Chain(self.problem, priors, family.native_rows(self.rows), m)
+        self._plan = Plan(hyperparameters=1, collapsed=m, split_merges=4, base=2)
+        self._first_base = self._chain.formulas.base.copy()
+        most = min(m // 2, int((_MOST_PAIR_WORK / family.atom_size**1.5) ** 0.5))
+        self.candidates = latest = list(map(self.fitted, ladder(family, self.rows, most)))
+        for count, work in _ROUNDS:
+            latest = [self._improved(x, work, merge=bool(count)) for x in _ranked(latest)[:count]]
+            self.candidates = _ranked(self.candidates + latest)
+
+    @property
+    def best(self) -> Candidate:
+        return _contenders(self.candidates)[0]
+
+    def fitted(self, labels: np.ndarray) -> Candidate:
+        """These labels of `rows`, with the hyperparameters fitted afresh to them."""
+        chain, labels = self._chain, in_order_of_appearance(labels)
+        state = initial_hyperparameters(self.rng, self.priors, labels.max() + 1, len(chain.rules))
+        chain.start(self.rng, state, labels)
+        chain.formulas.base[:] = self._first_base
+        chain.fit_hyperparameters()
+        return self._scored()
+
+    def starts(self, count: int, most_clusters: int) -> list[Candidate]:
+        """The best, and then each that is least like those before it among the nearly as good."""
+        good = _contenders([x for x in self.candidates if x.clusters <= most_clusters])
+        chosen, distances = [good[0]], np.full(len(good), np.inf)
+        while len(chosen) < count:
+            last = chosen[-1].position.labels
+            to_last = [variation_of_information(last, x.position.labels) for x in good]
+            distances = np.minimum(distances, to_last)
+            chosen.append(good[distances.argmax()])
+        return chosen
+
+    def _scored(self) -> Candidate:
+        found, chain = score(self._chain), self._chain
+        position = chain.position()
+        slots, labels = np.unique(position.labels, return_inverse=True)
+        return Candidate(found, position._replace(labels=labels), chain.clusters.stats[slots])
+
+    def _improved(self, candidate: Candidate, work: int, merge: bool) -> Candidate:
+        """After merges of the pieces of one group, and Gibbs sweeps."""
+        chain, sweeps = self._chain, work // (candidate.clusters + 4)
+        if merge:
+            chain.formulas.base[:] = candidate.position.base
+            groups = best_merges(chain.formulas, candidate.stats)
+            if len(set(groups)) < candidate.clusters:
+                merged = self.fitted(groups[candidate.position.labels])
+                candidate = _ranked([candidate, merged])[0]
+            sweeps = max(work // (candidate.clusters + 4), 2)
+        if not sweeps:
+            return candidate
+        chain.resume(self.rng, candidate.position)
+        chain.run(self._plan, sweeps)
+        return self._scored()
+
+
+def _contenders(ranked: list[Candidate]) -> list[Candidate]:
+    """Those that the score cannot tell from the first, and that predict about as well as any."""
+    near = [x for x in ranked if not ranked[0].score.outweighs(x.score)]
+    sharpest = max(near, key=lambda x: x.score.predictive)
+    return [x for x in near if not sharpest.score.outpredicts(x.score)]
+
+
+def _ranked(candidates: list[Candidate]) -> list[Candidate]:
+    return sorted(candidates, key=lambda x: -x.score.evidence)
