@@ -96,7 +96,12 @@ def _best_choice(rng: Generator, choices: list[Prepared]) -> tuple[Prepared, Sea
     if not isinstance(choices[0].problem.family, ConjugateFamily):
         return choices[0], None
     priors = tabulate_hyperpriors(choices[0].problem.prior)
-    best, *others = ((x, Search(rng, x.problem, priors)) for x in choices)
+    searches: dict[int, Search] = {}
+    # The best clustering under the cheapest components is a candidate under the others.
+    for index in np.argsort([x.problem.family.atom_size for x in choices]):
+        known = [x.best.position.labels for x in searches.values()]
+        searches[index] = Search(rng, choices[index].problem, priors, *known)
+    best, *others = ((x, searches[index]) for index, x in enumerate(choices))
     for other in others:
         best = other if other[1].best.score.outweighs(best[1].best.score) else best
     return best

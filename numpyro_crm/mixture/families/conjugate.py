@@ -106,6 +106,12 @@ class ConjugateFamily(Family):
     def map_parts(self, function: Callable[[Any], Any]) -> Self:
         return function(self)
 
+    @property
+    def cluster_work(self) -> float:
+        """About the operations in one marginal likelihood. A logarithm counts for eight."""
+        sizes = ((part.atom_size, part.second_moments == "full") for part in self.parts)
+        return sum(max(size**1.5 * is_full, 8 * size) for size, is_full in sizes)
+
     def formulas(self) -> Formulas:
         return self.formulas_on(self.base_vectors({}, 1)[0])
 

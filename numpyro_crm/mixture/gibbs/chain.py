@@ -31,8 +31,8 @@ from numpyro_crm.mixture.gibbs.sweep import (
 from numpyro_crm.mixture.problem import Problem
 
 _TYPICAL_CLUSTERS = 32
-# Steps that adapt this fast carry the base measure over twenty orders of magnitude in so many.
-_FITTING_SWEEPS, _FITTING_RATE = 50, 0.5
+# Rounds of so many sweeps, whose steps adapt fast enough to cross many orders of magnitude.
+_FITTING_SWEEPS, _FITTING_RATE, _MOST_ROUNDS = 12, 0.5, 25
 _USUAL_RATE = 0.1
 
 
@@ -124,9 +124,19 @@ class Chain:
         if position.filled is not None:
             self.rows.features[:] = position.filled
 
-    def fit_hyperparameters(self) -> None:
-        """Fit α, σ, τ and the base measure to the clusters as they are."""
-        self.run(Plan(hyperparameters=1, base=1), _FITTING_SWEEPS, rate=_FITTING_RATE)
+    def fit_hyperparameters(self) -> Trace:
+        """Fit α, σ, τ and the base measure to the clusters, until their density stops rising.
+
+        Returns the last round's draws.
+        """
+        highest = -np.inf
+        for _ in range(_MOST_ROUNDS):
+            trace = self.run(Plan(hyperparameters=1, base=1), _FITTING_SWEEPS, _FITTING_RATE, True)
+            found = trace.diagnostics[:, LOG_JOINT]
+            if found.mean() <= highest:
+                break
+            highest = found.max()
+        return trace
 
     def run(self, plan: Plan, sweeps: int, rate: float = _USUAL_RATE, keep: bool = False) -> Trace:
         """Sweeps of another plan than the chain's own. They adapt, so they are not for sampling."""

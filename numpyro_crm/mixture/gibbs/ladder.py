@@ -1,6 +1,7 @@
 """Cheap candidates for a clustering: the cuts of Ward's trees, from one cluster to very many."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -8,19 +9,20 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.formulas import Floats
 
-# Merges can mend a cut that is twice too fine. Among few clusters every count is worth a try.
-_COUNTS = (2, 3, 4, 5, 6, *(2**power for power in range(3, 11)))
+# Merges can mend a cut that is some times too fine. Among few clusters more counts are worth a try.
+_COUNTS = 2, 3, 4, 6, 8, 16, 32, 64, 160, 400, 1000
 
 
-def ladder(family: ConjugateFamily, rows: Rows, most: int) -> list[np.ndarray]:
-    """Distinct labellings, of at most so many clusters."""
+def ladders(family: ConjugateFamily, rows: Rows) -> Iterator[Iterator[np.ndarray]]:
+    """For each tree its cuts, from the coarsest to one whose clusters have about two rows."""
     from scipy.cluster.hierarchy import fcluster, ward
 
-    found = [np.zeros(rows.size, int)]
-    for view in _views(family, rows) if most > 1 else ():
-        tree = ward(view)
-        found += [fcluster(tree, count, "maxclust") for count in _COUNTS if count <= most]
-    return list({x.tobytes(): x for x in map(in_order_of_appearance, found)}.values())
+    def cut(tree: np.ndarray, count: int) -> np.ndarray:
+        return in_order_of_appearance(fcluster(tree, count, "maxclust"))
+
+    counts = sorted({min(count, rows.size // 2) for count in _COUNTS} - {0, 1})
+    for view in _views(family, rows) if counts else ():
+        yield map(partial(cut, ward(view)), counts)
 
 
 def in_order_of_appearance(labels: np.ndarray) -> np.ndarray:

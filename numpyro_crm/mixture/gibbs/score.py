@@ -12,7 +12,7 @@ import numpy as np
 
 from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.gibbs.chain import Chain, log_joints
-from numpyro_crm.mixture.gibbs.sweep import CONDITIONAL, PREDICTIVE, Plan
+from numpyro_crm.mixture.gibbs.sweep import CONDITIONAL, PREDICTIVE, Plan, Trace
 
 # The mean of so many draws of the hyperparameters has a third of the noise of one.
 _DRAWS = 10
@@ -31,6 +31,10 @@ class Score(NamedTuple):
         """Two draws from one mode differ by about the root of their number of parameters."""
         return _LEAST_MARGIN + 2 * math.sqrt(min(self.parameters, other.parameters))
 
+    def is_matched_by(self, other: "Score") -> bool:
+        """Whether the other's evidence is as high, but for the noise of the score itself."""
+        return self.evidence - other.evidence < _LEAST_MARGIN + math.sqrt(self.parameters / _DRAWS)
+
     def outweighs(self, other: "Score") -> bool:
         return self.evidence - other.evidence > self.margin(other)
 
@@ -42,9 +46,12 @@ class Score(NamedTuple):
         return self.outweighs(other) and self.outpredicts(other)
 
 
-def score(chain: Chain) -> Score:
-    """Of the chain's labels, which stay as they are. Its hyperparameters must be fitted to them."""
-    trace = chain.run(Plan(hyperparameters=1, base=1), _DRAWS, keep=True)
+def score(chain: Chain, draws: Trace | None = None) -> Score:
+    """Of the chain's labels, which stay as they are. Its hyperparameters must be fitted to them.
+
+    `draws` may hold some of those, given these labels.
+    """
+    trace = draws or chain.run(Plan(hyperparameters=1, base=1), _DRAWS, keep=True)
     last = chain.run(Plan(leave_one_out=1), 1, keep=True)
     sizes, family, (sums,) = last.stats[:, SIZE, 0], chain.family, last.diagnostics
     entropy = sum(

@@ -14,19 +14,19 @@ from numpyro_crm.mixture.families.formulas import Floats
 from numpyro_crm.mixture.gibbs.chain import Chain, Position
 from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
-from numpyro_crm.mixture.gibbs.ladder import in_order_of_appearance, ladder
+from numpyro_crm.mixture.gibbs.ladder import in_order_of_appearance, ladders
 from numpyro_crm.mixture.gibbs.merges import best_merges
 from numpyro_crm.mixture.gibbs.score import Score, score, variation_of_information
-from numpyro_crm.mixture.gibbs.sweep import Plan
+from numpyro_crm.mixture.gibbs.sweep import Plan, Trace
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.kinds import Infinite
 
 SEARCH_ROWS = 2000
 """A tree takes time and memory in the square of this."""
 # Successive halving: how many of the best go on, and the sweeps times clusters that each gets.
-_ROUNDS = (None, 48), (6, 96), (3, 192)
-# Clusters squared times the work on one. It keeps the merges of the finest cut within a second.
-_MOST_PAIR_WORK = 200_000_000
+_ROUNDS = (8, 48), (4, 96), (2, 192)
+# In clusters times the work on one. A finer cut is tried only while the scores are rising.
+_WORK_ON_A_CUT = 40_000
 
 
 class Candidate(NamedTuple):
@@ -45,17 +45,19 @@ class Search:
     It does not call JAX, unless the rows are sharded.
     """
 
-    def __init__(self, rng: Generator, problem: Problem, priors: Hyperpriors) -> None:
+    def __init__(
+        self, rng: Generator, problem: Problem, priors: Hyperpriors, *labellings: np.ndarray
+    ) -> None:
+        """Any labellings of the subsample are tried too."""
         self.problem = problem.subsample(SEARCH_ROWS).with_kind(Infinite())
         self.rng, self.priors, self.rows = rng, priors, self.problem.data
         family, m = as_conjugate(problem.family), self.rows.size
         self._chain = Chain(self.problem, priors, family.native_rows(self.rows), m)
         self._plan = Plan(hyperparameters=1, collapsed=m, split_merges=4, base=2)
         self._first_base = self._chain.formulas.base.copy()
-        most = min(m // 2, int((_MOST_PAIR_WORK / family.atom_size**1.5) ** 0.5))
-        self.candidates = latest = list(map(self.fitted, ladder(family, self.rows, most)))
+        self.candidates = latest = [*self._cuts(), *map(self.fitted, labellings)]
         for count, work in _ROUNDS:
-            latest = [self._improved(x, work, merge=bool(count)) for x in _ranked(latest)[:count]]
+            latest = [self._improved(x, work) for x in _ranked(latest)[:count]]
             self.candidates = _ranked(self.candidates + latest)
 
     @property
@@ -68,12 +70,12 @@ class Search:
         state = initial_hyperparameters(self.rng, self.priors, labels.max() + 1, len(chain.rules))
         chain.start(self.rng, state, labels)
         chain.formulas.base[:] = self._first_base
-        chain.fit_hyperparameters()
-        return self._scored()
+        return self._scored(chain.fit_hyperparameters())
 
     def starts(self, count: int, most_clusters: int) -> list[Candidate]:
         """The best, and then each that is least like those before it among the nearly as good."""
         good = _contenders([x for x in self.candidates if x.clusters <= most_clusters])
+        good = [x for x in good if good[0].score.is_matched_by(x.score)]
         chosen, distances = [good[0]], np.full(len(good), np.inf)
         while len(chosen) < count:
             last = chosen[-1].position.labels
@@ -82,26 +84,35 @@ class Search:
             chosen.append(good[distances.argmax()])
         return chosen
 
-    def _scored(self) -> Candidate:
-        found, chain = score(self._chain), self._chain
+    def _cuts(self) -> list[Candidate]:
+        family, one = self._chain.family, np.zeros(self.rows.size, int)
+        found = {one.tobytes(): self.fitted(one)}
+        for ladder in ladders(family, self.rows):
+            scores = [found[one.tobytes()].score]
+            for labels in ladder:
+                is_dear = (labels.max() + 1) * family.cluster_work > _WORK_ON_A_CUT
+                if is_dear and scores[3:] and scores[-1] < max(scores):
+                    break
+                if (key := labels.tobytes()) not in found:
+                    found[key] = self.fitted(labels)
+                scores.append(found[key].score)
+        return list(found.values())
+
+    def _scored(self, draws: Trace | None = None) -> Candidate:
+        found, chain = score(self._chain, draws), self._chain
         position = chain.position()
         slots, labels = np.unique(position.labels, return_inverse=True)
         return Candidate(found, position._replace(labels=labels), chain.clusters.stats[slots])
 
-    def _improved(self, candidate: Candidate, work: int, merge: bool) -> Candidate:
+    def _improved(self, candidate: Candidate, work: int) -> Candidate:
         """After merges of the pieces of one group, and Gibbs sweeps."""
-        chain, sweeps = self._chain, work // (candidate.clusters + 4)
-        if merge:
-            chain.formulas.base[:] = candidate.position.base
-            groups = best_merges(chain.formulas, candidate.stats)
-            if len(set(groups)) < candidate.clusters:
-                merged = self.fitted(groups[candidate.position.labels])
-                candidate = _ranked([candidate, merged])[0]
-            sweeps = max(work // (candidate.clusters + 4), 2)
-        if not sweeps:
-            return candidate
+        chain = self._chain
+        chain.formulas.base[:] = candidate.position.base
+        groups = best_merges(chain.formulas, candidate.stats)
+        if len(set(groups)) < candidate.clusters:
+            candidate = _ranked([candidate, self.fitted(groups[candidate.position.labels])])[0]
         chain.resume(self.rng, candidate.position)
-        chain.run(self._plan, sweeps)
+        chain.run(self._plan, max(work // (candidate.clusters + 4), 2))
         return self._scored()
 
 
