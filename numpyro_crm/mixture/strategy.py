@@ -11,7 +11,7 @@ from numpyro_crm.mixture.weights.kinds import Finite, WithRemainder
 
 METHODS = "gibbs", "nuts", "svi"
 COLLAPSED, BLOCKED, SHARDED = (f"{x} Gibbs sampling" for x in ("collapsed", "blocked", "sharded"))
-NUTS, GRADIENTS, COORDINATE_ASCENT = "NUTS", "SVI by gradient steps", "SVI by coordinate ascent"
+NUTS, GRADIENTS, COORDINATE_ASCENT = "NUTS", "gradient steps", "coordinate ascent"
 # Each step of NUTS reads every row, so beyond this a fit takes many minutes.
 _MOST_ROWS_FOR_NUTS = 5000
 

@@ -127,7 +127,7 @@ def test_divergences_and_disagreeing_chains_give_warnings():
     spoiled = copy.copy(fit._record)
     draws = spoiled.result.draws | {"alpha": fit.samples["alpha"] + [[0], [5]]}
     stats = {"diverging": np.arange(600).reshape(2, 300) < 3}
-    spoiled.method, spoiled.result = "nuts", Result(draws, stats)
+    spoiled.method, spoiled.result, spoiled._derived = "nuts", Result(draws, stats), {}
     with pytest.warns(UserWarning) as caught:
         warn_if_untrustworthy(spoiled)
     assert "3 of 600 NUTS transitions diverged" in str(caught[0].message)

@@ -87,7 +87,8 @@ GUIDES = {
 def in_two_guides(model):
     guide, seeded = autoguide.AutoGuideList(model), handlers.seed(model, 0)
     guide.append(autoguide.AutoNormal(handlers.block(seeded, expose=["alpha"])))
-    guide.append(autoguide.AutoDiagonalNormal(handlers.block(seeded, hide=["alpha"])))
+    others = handlers.block(seeded, lambda x: x["type"] == "deterministic" or x["name"] == "alpha")
+    guide.append(autoguide.AutoDiagonalNormal(others))
     return guide
 
 
@@ -103,7 +104,12 @@ REPARAMETERISERS = {
 }
 # The cells that raise, with a word of the error. The manual lists each tool.
 _AS_ONE_VECTOR = set(GUIDES) - {"AutoNormal", "AutoDelta"}
-REFUSED = {(guide, "enumerated"): (KeyError, "component") for guide in _AS_ONE_VECTOR}
+REFUSED = {(guide, "enumerated"): (KeyError, "component") for guide in _AS_ONE_VECTOR} | {
+    ("NeuTraReparam", "enumerated"): (KeyError, "component"),
+    ("SVGD", "enumerated"): (ValueError, "cannot handle discrete sample site 'labels'"),
+    ("SVGD", "own"): (ValueError, "Sum of sizes"),
+    ("log_likelihood", "enumerated"): (AssertionError, None),
+}
 # Tools that ask for a kind of site or plate that none of these models has.
 NOT_APPLICABLE = (
     *("AutoSemiDAIS", "AutoSurrogateLikelihoodDAIS", "AutoBatchedMultivariateNormal"),
@@ -418,7 +424,11 @@ def test_predictive_replays_a_draw(tool, name, outcome):
         latent = {site: draws[site] for site in case.latent}
         discrete = tool == "infer_discrete"
         again = Predictive(case.model, latent, return_sites=list(draws), infer_discrete=discrete)
-        assert_close(case.quantity(latent | again(KEY, case.x)), case.quantity(draws), 1e-4)
+        found = again(KEY, case.x)
+        # With infer_discrete, NumPyro leaves deterministic sites out.
+        assert set(found) >= (case.latent if discrete else set(draws))
+        for site, values in found.items():
+            assert_close(values, draws[site], 1e-4)
 
     outcome(check)
 

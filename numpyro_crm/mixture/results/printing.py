@@ -27,7 +27,7 @@ def describe(record: Record) -> str:
         f"  {record.method}, {chains} chain(s) of {draws:,} draws",
     ]
     if record.strategy.reason:
-        lines.append(f"  {record.strategy}")
+        lines[-1] += f": {record.strategy}"
     if isinstance(record.kind, WithRemainder):
         lines.append(
             f"  {record.kind.atoms} atoms held, and the remainder for all the smaller ones"
