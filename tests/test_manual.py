@@ -20,6 +20,7 @@ TUTORIALS = sorted(path.stem for path in (ROOT / "docs/tutorials").glob("*.md"))
 # What each other example must print or draw.
 EXAMPLES = {
     "censored": "censored.png",
+    "density_regression": "density_regression.png",
     "faithful": "faithful.png",
     "grouped": "grouped.png",
     "indian_buffet": "sigma: ",

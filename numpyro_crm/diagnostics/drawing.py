@@ -41,12 +41,13 @@ def panels(axes: Any, below: int) -> tuple[Any, list[Any]]:
     return axes, [figure.add_subplot(grid[i]) for i in range(below)]
 
 
-def draw_histogram(ax: Any, x: np.ndarray, discrete: bool) -> None:
+def draw_histogram(ax: Any, x: np.ndarray, discrete: bool, color: str | None = None) -> None:
     bins: Any = int(np.clip(4 * len(x) ** 0.5, 10, 80))
     if discrete:
         width = np.ceil((np.ptp(x) + 1) / np.clip(2 * len(x) ** 0.5, 20, 60))
         bins = np.arange(x.min() - 0.5, x.max() + width, width)
-    ax.hist(x, bins, density=True, color="0.82", label="data")
+    style = {"color": color, "histtype": "step", "alpha": 0.6}
+    ax.hist(x, bins, density=True, **(style if color else {"color": "0.82", "label": "data"}))
 
 
 def draw_rug(ax: Any, x: np.ndarray, exact: np.ndarray) -> None:
@@ -66,6 +67,26 @@ def draw_density(ax: Any, grid: np.ndarray, draws: np.ndarray, discrete: bool) -
     ax.fill_between(grid, *band, step=step, color="C0", alpha=0.3, lw=0, label="90% credible band")
     ax.plot(grid, draws.mean(0), color="C0", drawstyle=style, label="posterior mean")
     ax.set(ylabel="probability" if discrete else "density", ylim=(0, None))
+
+
+def draw_band(
+    ax: Any, grid: np.ndarray, draws: np.ndarray, color: str, label: str, step: str | None = None
+) -> None:
+    ax.fill_between(grid, *np.quantile(draws, BAND, 0), step=step, color=color, alpha=0.25, lw=0)
+    ax.plot(
+        grid,
+        draws.mean(0),
+        color=color,
+        drawstyle=f"steps-{step}" if step else "default",
+        label=label,
+    )
+
+
+def draw_points(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
+    shown = slice(None, None, -(-len(x) // _MOST_POINTS_SHOWN))
+    ax.scatter(
+        x[shown], y[shown], c="0.45", s=10 if len(x) < 2000 else 2, linewidths=0, label="data"
+    )
 
 
 def add_legend(ax: Any) -> None:

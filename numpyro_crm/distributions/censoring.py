@@ -73,6 +73,23 @@ _LOG_TAILS: dict[type, Callable[[Any, Array], Tails]] = {
 }
 
 
+def log_tails(law: dist.Distribution, x: Array) -> Tails:
+    """log P(X ≤ x) and log P(X > x), anywhere. For another law they come from its `cdf`."""
+    is_below = (x < getattr(law.support, "lower_bound", -jnp.inf)) | (x == -jnp.inf)
+    is_above = x >= getattr(law.support, "upper_bound", jnp.inf)
+    is_below |= (x == getattr(law.support, "lower_bound", -jnp.inf)) & (not law.is_discrete)
+    x = jnp.where(is_below | is_above, law.support.feasible_like(x), x)
+    if type(law) in _LOG_TAILS:
+        below, above = _LOG_TAILS[type(law)](law, x)
+    else:
+        cdf = law.cdf(jnp.floor(x) if law.is_discrete else x)
+        below, above = jnp.log(cdf), jnp.log1p(-cdf)
+    return (
+        jnp.select([is_below, is_above], [-jnp.inf, 0.0], below),
+        jnp.select([is_below, is_above], [0.0, -jnp.inf], above),
+    )
+
+
 def log_interval_probability(law: dist.Distribution, lower: Array, upper: Array) -> Array:
     """log P(lower < X < upper). Rows where the two are equal get a harmless finite value."""
     if type(law) not in _LOG_TAILS:

@@ -11,6 +11,7 @@ from numpyro_crm.mixture.components.normal import NormalComponents
 from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.table import choices_of, default_categories, default_components
 from numpyro_crm.mixture.data.exposure import exposure_shape
+from numpyro_crm.mixture.data.piles import warn_of_row_numbers
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset, with_exposure
 from numpyro_crm.mixture.data.rounding import stated_steps
@@ -85,6 +86,8 @@ def prepare_choices(
         choices = choices_of(stated, data.schema)
         choices[0].check(data)
         choices[0].check_fittable(data)
+        if choices[0].rescales and len(data.schema.x) > 1 and is_concrete(data.rows):
+            warn_of_row_numbers(data, choices[0].count_columns(data.schema.x))
         return data, choices
 
     data, choices = placement.read((x, covariates, exposure), read)

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from numpyro_crm._runtime.arrays import Real, Shape, as_float
-from numpyro_crm._runtime.checks import check_key, is_concrete, whole_number
+from numpyro_crm._runtime.checks import check_key, is_concrete, warn, whole_number
 from numpyro_crm._runtime.pytree import map_over_batch
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.arrivals.arrival import Arrival
@@ -171,6 +171,8 @@ class Spectrum(Composable):
     def _forecast(self, method: Callable[..., Array], f: Any, more: Any, *key: Array) -> Array:
         f, more = self._checked(f), whole_counts("more", more)
         shape = self._shape_with(f)
+        if is_concrete(f):
+            _warn_if_rare_ones_are_gone(np.asarray(f, float).reshape(-1, self.m))
         steps = np.unique(np.append(more[more > 0], [1] * (not more.any()))).astype(int)
         options: dict[str, Any] = {"more": tuple(steps.tolist())}
         if key:
@@ -193,6 +195,21 @@ class Spectrum(Composable):
             return method(law.refreshed(), *row, **options)
 
         return map_over_batch(on_element, shape, self, *rows)
+
+
+def _warn_if_rare_ones_are_gone(spectra: np.ndarray) -> None:
+    """Whatever the weights, the means of j! f[j−1] are log-convex in j, which bounds each."""
+    least = (spectra > 0).argmax(1) + 1
+    for f, size in zip(spectra[least > 1], least[least > 1], strict=True):
+        found, following = f[size - 1], f[size : size + 1].sum()
+        # A Poisson count with a mean of 5 is 0 less than once in a hundred.
+        if size < len(f) / 2 and size * found**2 / ((size + 1) * (following + 1)) > 5:
+            warn(
+                f"The singletons seem to have been removed: {found:.0f} were seen {size} times, "
+                "and none fewer. The forecast rests on the rarest ones, and will be far too low. "
+                "Use the counts from before that filter."
+            )
+            return
 
 
 def _keys(key: Array, shape: Shape) -> Array:

@@ -97,6 +97,7 @@ def read_dataset(
 
     design, of_covariates = None, None
     if covariates is not None:
+        covariates = [covariates] * len(values) if _is_one_value(covariates) else covariates
         design, of_covariates, own = read_covariates(covariates, like)
         design = in_row_order(design, table.index, own.index, f"{argument} and covariates")
         source = source._replace(covariate_labels=own.labels)
@@ -133,7 +134,7 @@ def with_exposure(
 
 def some_columns(points: Any, header: Header, places: list[int]) -> Any:
     """Of a frame that names columns of the data, only these. Other points stay whole."""
-    if np.isscalar(points) or not header.names:
+    if np.isscalar(points) or isinstance(points, Censored) or not header.names:
         return points
     table, wanted = read_table("points", points), [header.names[j] for j in places]
     names = table.header.names or ()
@@ -173,6 +174,10 @@ def read_covariates(
     return np.column_stack(columns).astype(float), header, table
 
 
+def _is_one_value(value: Any) -> bool:
+    return np.isscalar(value) or (isinstance(value, np.ndarray | jnp.ndarray) and not value.ndim)
+
+
 def _is_factor(cells: Cells) -> bool:
     return cells.levels is not None and list(map(type, cells.levels)) != [bool, bool]
 
@@ -205,6 +210,8 @@ def _align(
 
 def _read_bounds(x: Censored) -> tuple[Censored, Table]:
     """The bounds, and a table of a point in each interval."""
+    size = max((len(end) for end in x if not _is_one_value(end)), default=1)
+    x = Censored(*([end] * size if _is_one_value(end) else end for end in x))
     tables, ends = [read_table(*named) for named in x._asdict().items()], []
     for name, table in zip(x._fields, tables, strict=True):
         header = find_header(name, table, ())
@@ -221,8 +228,9 @@ def _read_bounds(x: Censored) -> tuple[Censored, Table]:
     tables[0].header.refuse("lower", lower, lower > upper, "a value above upper")
     tables[0].header.refuse("lower", lower, np.isinf(lower) & np.isinf(upper), "no finite bound")
     points = Cells(_inner_points(bounds), np.zeros(len(lower), bool))
+    named = tables[0] if tables[0].header.names else tables[1]
     index = tables[1].index if tables[0].index is None else tables[0].index
-    return bounds, tables[0]._replace(columns=[points], index=index)
+    return bounds, named._replace(columns=[points], index=index)
 
 
 def _inner_points(bounds: Censored) -> Any:
@@ -232,7 +240,9 @@ def _inner_points(bounds: Censored) -> Any:
 
 
 def _traced(x: Any, covariates: Any) -> Dataset:
-    bounds = Censored(*map(jnp.asarray, x)) if isinstance(x, Censored) else None
+    bounds = (
+        Censored(*jnp.broadcast_arrays(*map(jnp.asarray, x))) if isinstance(x, Censored) else None
+    )
     values = jnp.asarray(x, float) if bounds is None else _inner_points(bounds)
     values = values[:, 0] if values.shape[1:] == (1,) else values
     design, of_covariates = (None, None) if covariates is None else read_covariates(covariates)[:2]

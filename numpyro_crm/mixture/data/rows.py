@@ -66,7 +66,8 @@ class Rows(NamedTuple):
             return wide if width > 1 else wide[:, 0]
 
         exposure = None if self.exposure is None else widened(self.exposure, 1.0)
-        return self._replace(x=widened(self.x, np.nan), exposure=exposure)
+        bounds = self.bounds and Censored(*(widened(end, np.nan) for end in self.bounds))
+        return self._replace(x=widened(self.x, np.nan), bounds=bounds, exposure=exposure)
 
 
 def pick(values: Any, columns: Sequence[int]) -> Any:

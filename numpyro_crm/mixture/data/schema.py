@@ -72,6 +72,10 @@ class Header(tuple[Column, ...]):
             found += others if levels else [(j, 0, str(label))]
         return found
 
+    def values_in(self, design: np.ndarray, column: int) -> np.ndarray:
+        """A column's values, from the design matrix. Its indicators give a level's index back."""
+        return design @ [(j == column) * (level or 1) for j, level, _ in self.design()]
+
     def refuse(self, argument: str, values: Any, bad: Any, problem: str, remedy: str = "") -> None:
         """Raise an error that names the first cell where `bad` holds, or the row if it has flags
         for rows. `remedy` may hold `{column}`, for that cell's.

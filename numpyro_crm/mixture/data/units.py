@@ -35,6 +35,13 @@ class Units(NamedTuple):
         """Counts and levels are never rescaled, so integers stay as they are."""
         return x if x.dtype.kind in "iub" else x * self.scale + self.shift
 
+    def log_slope(self, standard: Any) -> Any:
+        """That of `to_standard`, at the values that it takes to these."""
+        return -array_module(self).log(self.scale)
+
+    def of_column(self, column: int) -> "Units":
+        return Units(*(x[column] if np.ndim(x) else x for x in self[:2]))
+
     def standardize(self, rows: Rows) -> Rows:
         x, bounds = jax.tree.map(self.to_standard, (rows.x, rows.bounds))
         if (design := rows.covariates) is not None:
@@ -44,7 +51,7 @@ class Units(NamedTuple):
 
     def log_jacobian(self, rows: Rows) -> Any:
         """What each row's log density gains in the data's units, from its exact values."""
-        return -(rows.is_exact * array_module(self).log(self.scale)).reshape(rows.size, -1).sum(1)
+        return (rows.is_exact * self.log_slope(rows.x)).reshape(rows.size, -1).sum(1)
 
 
 def trimmed_moments(ordered: Any) -> tuple[Any, Any]:

@@ -22,7 +22,7 @@ from numpyro_crm.mixture.runs import Result, Settings, side_by_side
 from numpyro_crm.numerics.uniforms import seed_from
 
 MAX_CLUSTERS = 4096
-_SPARE_ATOMS = 8
+USUAL_CLUSTERS, _SPARE_ATOMS = 12, 8
 _DRAWS_TO_JUDGE = 250
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
 _WORK_PER_CHUNK = 100_000
@@ -69,15 +69,21 @@ def run_chains(rng: Generator, chains: list[Chain], settings: Settings) -> list[
     budget, _, is_enough = settings.growth
     with settings.bar("gibbs, at most", budget * len(chains)) as bar:
         traces, done = sample_chains(chains, settings, bar), settings.steps
-        while done < budget:
+        while done < (budget := _affordable(settings.growth.budget, traces)):
             some = [spaced(trace, _DRAWS_TO_JUDGE) for trace in traces]
             if is_enough(_result(rng, chains[0], some, settings)):
                 break
-            more = min(done, budget - done)
+            # A last step must be long enough to keep some draws.
+            more = min(done, max(budget - done, done // 4), settings.growth.budget - done)
             traces = _extended(chains, settings, traces, done, more, bar)
             done += more
         bar.total = bar.n
     return traces
+
+
+def _affordable(budget: int, traces: list[Trace]) -> int:
+    """A budget is for a dozen clusters, and a sweep's work grows with their number."""
+    return int(budget / max(np.mean([x.counts.mean() for x in traces]) / USUAL_CLUSTERS, 1))
 
 
 def _extended(

@@ -1,6 +1,6 @@
 """Describes the clusters of a partition, whatever the numbers of the components in each draw."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,54 +12,81 @@ from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 
-
-class _Draws(NamedTuple):
-    """With the axes (draw, cluster, ...). A feature is NaN where the cluster had no atom."""
-
-    share: np.ndarray
-    certainty: np.ndarray
-    features: list[np.ndarray]
+# Rows times draws. The quantiles of an interval need the least number of draws.
+_LABELS, _LEAST_DRAWS, _MOST_DRAWS = 1_000_000, 200, 2000
 
 
-def cluster_table(record: Record, interval: float | None, draws: int) -> dict[Any, np.ndarray]:
-    """The columns of `MixtureFit.clusters`, from at most so many draws."""
-    partition, posterior = record.partition(), record.posterior.subset(draws)
-    sizes, features = np.bincount(partition), _features(record)
-    parts = posterior.parts(len(partition) + posterior.components * len(sizes))
-    each = [_by_cluster(record, part, features) for part in parts]
-    share, certainty = (np.concatenate([x[i] for x in each]) for i in range(2))
-    table: dict[Any, np.ndarray] = {"size": sizes}
+class ClusterDraws:
+    """Arrays with the axes (draw, cluster, ...). A feature is NaN where the cluster had no atom."""
 
-    def add(name: Any, values: np.ndarray, otherwise: Any = np.nan, ends: bool = True) -> None:
+    def __init__(self, record: Record) -> None:
+        clustering, self.features = record.clustering(), _features(record)
+        chosen, stands_for = clustering.sample()
+        rows, labels = record.rows.take(chosen), clustering.labels[chosen]
+        posterior = record.posterior.subset(
+            int(np.clip(_LABELS // rows.size, _LEAST_DRAWS, _MOST_DRAWS))
+        )
+        each = []
+        for part in posterior.parts(rows.size + posterior.components * len(stands_for)):
+            share, certainty, weights = _allot(part, rows, labels, stands_for)
+            each.append((share, certainty, *_averages(record, part, weights, self.features)))
+        self.share, self.certainty, *self.values = map(np.concatenate, zip(*each, strict=True))
+        self.sizes, self.first = (
+            np.bincount(clustering.labels),
+            chosen[np.unique(labels, return_index=True)[1]],
+        )
+
+
+def _summarised(
+    name: Any, values: np.ndarray, interval: float | None, otherwise: Any = np.nan
+) -> dict[Any, np.ndarray]:
+    """The mean over the first axis, and the ends of any interval."""
+    masked = np.ma.masked_invalid(values)
+    found = {name: np.where(masked.count(0), masked.mean(0).filled(0), otherwise)}
+    if interval is not None:
+        known = np.where(masked.count(0), values, 0.0)
+        quantiles = np.nanquantile(known, [(1 - interval) / 2, (1 + interval) / 2], 0)
+        for end, x in zip(("lower", "upper"), quantiles, strict=True):
+            found[f"{name}_{end}"] = np.where(masked.count(0), x, np.nan)
+    return found
+
+
+def cluster_table(record: Record, interval: float | None) -> dict[Any, np.ndarray]:
+    """The columns of `MixtureFit.clusters`."""
+    draws, rows = record.derived(ClusterDraws), record.data.rows
+    table = {"size": draws.sizes.copy()} | _summarised("share", draws.share, interval)
+    table |= _summarised("certainty", draws.certainty, None)
+    # A row that is always on the remainder has no atom, and stands for itself.
+    with np.errstate(invalid="ignore"):
+        own = rows.x[draws.first] / (1 if rows.exposure is None else rows.exposure[draws.first])
+    for feature, values in zip(draws.features, draws.values, strict=True):
+        name = feature.name
         while name in table:
             name = f"{name}_x"
-        masked = np.ma.masked_invalid(values)
-        table[name] = np.where(masked.count(0), masked.mean(0).filled(0), otherwise)
-        if interval is not None and ends:
-            known = np.where(masked.count(0), values, 0.0)
-            quantiles = np.nanquantile(known, [(1 - interval) / 2, (1 + interval) / 2], 0)
-            for end, x in zip(("lower", "upper"), quantiles, strict=True):
-                table[f"{name}_{end}"] = np.where(masked.count(0), x, np.nan)
-
-    add("share", share)
-    add("certainty", certainty, ends=False)
-    # A row that is always on the remainder has no atom, and stands for itself.
-    rows, first = record.data.rows, np.unique(partition, return_index=True)[1]
-    with np.errstate(invalid="ignore"):
-        own = (rows.x if rows.exposure is None else rows.x / rows.exposure)[first]
-    for index, feature in enumerate(features):
-        values = np.concatenate([x.features[index] for x in each])
         otherwise = (
             np.nan if feature.column is None else own.reshape(len(own), -1)[:, feature.column]
         )
         if feature.levels is None:
-            add(feature.name, values, otherwise)
+            table |= _summarised(name, values, interval, otherwise)
             continue
         totals = np.nansum(values, 0)
         codes = np.where(totals.any(1), totals.argmax(1), np.nan_to_num(otherwise)).astype(int)
-        add(feature.name, values[..., 0], ends=False)
-        table[next(reversed(table))] = np.array(feature.levels, object)[codes]
+        table[name] = np.array(feature.levels, object)[codes]
     return table
+
+
+def profile_table(
+    record: Record, interval: float | None
+) -> tuple[list[Any], dict[Any, np.ndarray]]:
+    """The index and the columns of `MixtureFit.profiles`."""
+    if not record.schema.x.categories:
+        raise ValueError("profiles() is for categories, and the data have none. Use clusters().")
+    draws = record.derived(ClusterDraws)
+    pairs = [each for each in zip(draws.features, draws.values, strict=True) if each[0].levels]
+    levels = [(feature.name, level) for feature, _ in pairs for level in feature.levels or ()]
+    values = np.concatenate([x for _, x in pairs], 2)
+    index = [(cluster, *pair) for cluster in range(len(draws.sizes)) for pair in levels]
+    return index, _summarised("probability", values.reshape(len(values), -1), interval)
 
 
 def _features(record: Record) -> list[Feature]:
@@ -72,13 +99,15 @@ def _features(record: Record) -> list[Feature]:
 
 def shares_by_draw(posterior: Posterior, rows: Rows, partition: np.ndarray) -> np.ndarray:
     parts = posterior.parts(rows.size + posterior.components * (partition.max() + 1))
-    return np.concatenate([_allot(part, rows, partition)[0] for part in parts])
+    return np.concatenate([_allot(part, rows, partition, 1.0)[0] for part in parts])
 
 
-def _allot(part: Posterior, rows: Rows, partition: np.ndarray) -> tuple[np.ndarray, ...]:
+def _allot(
+    part: Posterior, rows: Rows, partition: np.ndarray, stands_for: Any
+) -> tuple[np.ndarray, ...]:
     """Each cluster's share and certainty, and the weight that it has of each atom."""
-    sizes = np.bincount(partition)
-    counts = contingency_tables(part, part.stack(DRAWN_LABEL, rows), partition)
+    sizes = np.bincount(partition) * stands_for
+    counts = contingency_tables(part, part.stack(DRAWN_LABEL, rows), partition) * stands_for
     held = counts.sum(2, keepdims=True)
     # An atom belongs to the cluster that has most of its rows. A cluster that gets none so takes
     # its rows' part of each atom that they lie on.
@@ -86,18 +115,18 @@ def _allot(part: Posterior, rows: Rows, partition: np.ndarray) -> tuple[np.ndarr
     parts = counts / np.maximum(held, 1) * ~is_owner.any(1, keepdims=True)
     parts += is_owner * (1 - parts.sum(2, keepdims=True))
     weights = parts * part.weights[:, : part.instantiated, None].astype(float)
-    on_remainder = sizes - counts.sum(1)
-    share = weights.sum(1) + on_remainder / len(partition)
+    on_remainder = np.maximum(sizes - counts.sum(1), 0)
+    share = weights.sum(1) + on_remainder / sizes.sum()
     certainty = ((parts * counts).sum(1) + on_remainder * (sizes == 1)) / sizes
     return share / share.sum(1, keepdims=True), certainty, weights
 
 
-def _by_cluster(record: Record, part: Posterior, features: list[Feature]) -> _Draws:
-    share, certainty, weights = _allot(part, record.rows, record.partition())
+def _averages(
+    record: Record, part: Posterior, weights: np.ndarray, features: list[Feature]
+) -> list[np.ndarray]:
     atoms = {name: np.asarray(x, float) for name, x in part.atoms.items()}
     atoms = to_data_units(atoms, record.site_maps)
     with np.errstate(invalid="ignore"):
         mixing = (weights / weights.sum(1, keepdims=True)).mT
     values = [atoms[x.site][(slice(None),) * 2 + x.entry] for x in features]
-    values = [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]
-    return _Draws(share, certainty, values)
+    return [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]

@@ -10,7 +10,10 @@ from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_f
 from numpyro_crm.mixture.data.schema import Columns, Level
 from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
-from numpyro_crm.mixture.results.cluster_table import cluster_table
+from numpyro_crm.mixture.results.cluster_table import cluster_table, profile_table
+from numpyro_crm.mixture.results.column_law import ColumnLaw
+from numpyro_crm.mixture.results.conditions import find_column, read_conditions
+from numpyro_crm.mixture.results.distribution import ColumnDistribution
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
 from numpyro_crm.mixture.results.points import read_marginal, read_points
@@ -21,7 +24,6 @@ from numpyro_crm.numerics.uniforms import seed_from
 
 # Known by its identity, so that the same places mean themselves when the user gives them.
 _FIRST_TWO = (0, 1)
-_LABELS_FOR_TABLE = 10_000_000
 
 Model = TypeVar("Model", bound=Specification)
 
@@ -202,7 +204,8 @@ class MixtureFit(Generic[Model]):
         impossible = ~np.isfinite(posterior.subset(8).stack(LOG_DENSITY, rows).max(0))
         problem = "a value of density 0 or infinity under every component, so with no cluster,"
         data.refuse(impossible, problem, "points")
-        return membership(posterior, self._record.rows, self.partition(loss), rows)
+        labels, deciding = self._record.clustering(one_of("loss", loss, *LOSSES))
+        return membership(posterior, self._record.rows.take(deciding), labels[deciding], rows)
 
     def predict(
         self, points: Any, covariates: Any = None, *, exposure: Any = None, loss: str = "vi"
@@ -237,10 +240,62 @@ class MixtureFit(Generic[Model]):
         """
         import pandas as pd
 
-        if interval is not None:
-            interval = float(in_range("interval", interval, 0.0, 1.0))
-        draws = int(np.clip(_LABELS_FOR_TABLE // self._record.rows.size, 200, 2000))
-        return pd.DataFrame(cluster_table(self._record, interval, draws)).rename_axis("cluster")
+        return pd.DataFrame(cluster_table(self._record, _checked(interval))).rename_axis("cluster")
+
+    def profiles(self, interval: float | None = None) -> Any:
+        """A pandas frame of each cluster's `probability` of each level of each category.
+
+        Its index is (cluster, column, level), so `profiles()["probability"].unstack("cluster")` is
+        the usual table of a latent class analysis. The clusters are those of `clusters()`. One
+        whose row always lies on the remainder has no probabilities, and shows NaN.
+
+        Args:
+            interval: As in `clusters`; it adds `probability_lower` and `probability_upper`.
+        """
+        import pandas as pd
+
+        index, columns = profile_table(self._record, _checked(interval))
+        return pd.DataFrame(
+            columns, pd.MultiIndex.from_tuples(index, names=["cluster", "column", "level"])
+        )
+
+    def merged(self, count: int | None = None) -> Self:
+        """The same fit, with the clusters that overlap joined. The density does not change.
+
+        A group that is not normal takes several components, and so often several clusters. The two
+        that overlap most are joined, again and again (Hennig, 2010). `partition`, `clusters`,
+        `profiles`, `predict`, `predict_proba` and `plot` then speak of the joined clusters.
+
+        Args:
+            count: How many clusters to leave. By default the joining stops when no cluster would
+                have a tenth of its rows classified to another.
+        """
+        record = self._record.merged(None if count is None else whole_number("count", count))
+        record.clustering()
+        return type(self)(self.model, record)
+
+    def distribution(
+        self,
+        column: str | int | None = None,
+        *,
+        given: Any = None,
+        covariates: Any = None,
+        exposure: Any = None,
+    ) -> ColumnDistribution:
+        """The law of one column: its density, cdf, survival, hazard, quantiles and moments.
+
+        Args:
+            column: Its name or place. With one column it may be left out.
+            given: Values of other columns, as a frame or a dict by column. Each row has a law of
+                its own. A column that is left out, or a missing value, is integrated out. A frame
+                may hold `column` itself, which is ignored.
+            covariates: Those of each row, for `RegressionComponents`.
+            exposure: That of each row, if the fit had one and a count is asked for or given.
+        """
+        record, place = self._record, find_column(self._record, column)
+        conditions = read_conditions(record, place, given, covariates, exposure)
+        law = ColumnLaw(record.posterior, place, record.units.standardize(conditions.rows))
+        return ColumnDistribution(record, conditions, law)
 
     def coclustering(self, rows: Any = None) -> np.ndarray:
         """(observation, observation): the posterior probability of sharing a cluster.
@@ -316,3 +371,7 @@ class MixtureFit(Generic[Model]):
 
     def __repr__(self) -> str:
         return describe(self._record)
+
+
+def _checked(interval: float | None) -> float | None:
+    return None if interval is None else float(in_range("interval", interval, 0.0, 1.0))

@@ -2,20 +2,33 @@
 
 import numpy as np
 
+from numpyro_crm.mixture.data.piles import explain_piles
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.formulas import RELATIVE_FLOOR
 from numpyro_crm.mixture.results.record import Record
 
-_DRAWS = 8
+_DRAWS, _MOST_COLUMNS_NAMED = 8, 3
 _LEAST_SIZE = 3
 # Of a cluster's variance that is the guard's, and of all the rows that lie in such clusters.
 _BINDING, _NOTABLE = 0.5, 0.05
 
 
-def binding_floor(record: Record) -> str | None:
-    """A message for the user, if there is cause for one."""
+def piles_and_floors(record: Record) -> str | None:
+    """A message for the user, if there is cause for one. A pile's own remedy comes first."""
     if not isinstance(record.family, ConjugateFamily) or not record.components.rescales:
         return None
+    schema, rows, found = record.schema, record.data.rows, []
+    steps, is_stated = (
+        np.broadcast_to(x, len(schema.x)) for x in (schema.rounding, schema.is_stated)
+    )
+    for j in record.measurements:
+        exact = rows.matrix[rows.is_exact.reshape(rows.size, -1)[:, j], j]
+        if not is_stated[j] and (cause := explain_piles(exact, steps[j])):
+            found.append(f"Column {schema.x[j].label!r} of x {cause}")
+    return " ".join(filter(None, [*found[:_MOST_COLUMNS_NAMED], _binding_floor(record)])) or None
+
+
+def _binding_floor(record: Record) -> str | None:
     share, loadings = _bound_clusters(record)
     if share < _NOTABLE:
         return None

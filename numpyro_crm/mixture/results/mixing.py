@@ -5,7 +5,8 @@ import numpy as np
 from numpyro_crm.diagnostics.convergence import WORST_RHAT, bulk_ess, rhat, split_chains
 from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.cluster_table import shares_by_draw
-from numpyro_crm.mixture.results.partition import best_partition
+from numpyro_crm.mixture.results.clustering import find_clustering
+from numpyro_crm.mixture.results.partition import by_size
 from numpyro_crm.mixture.results.record import Record
 
 # A run ends with some room under the limit that would bring a warning.
@@ -98,6 +99,7 @@ def _summarised(name: str, draws: np.ndarray) -> tuple[str, np.ndarray]:
 def _shares(record: Record) -> np.ndarray:
     """As in `MixtureFit.clusters`, for the clusters of some of the rows."""
     rows = record.rows.take(mixing_order(record.rows.size)[:_ROWS])
-    partition = best_partition(record.posterior.subset(_DRAWS), rows, "vi")
+    labels, deciding = find_clustering(record.posterior.subset(_DRAWS), rows, "vi")
+    rows, partition = rows.take(deciding), by_size(labels[deciding])
     large = max((np.bincount(partition) >= _LARGE_SHARE * rows.size).sum(), 1)
     return record.by_chain(shares_by_draw(record.posterior, rows, partition)[:, :large])

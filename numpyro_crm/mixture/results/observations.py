@@ -22,7 +22,7 @@ def observation_groups(
         rows, dims = np.flatnonzero(~missing) if missing.any() else rows, dims[:1]
         cells = (..., rows, *places[: x.ndim - 1])
     coords, observed = {dims[0]: np.arange(len(x))[rows]}, x[cells]
-    is_discrete = _are_discrete(record, places)
+    is_discrete = all(map(record.is_discrete, places))
     if is_discrete and (observed % 1 == 0).all():
         observed = observed.astype(int)
     groups = {"observed_data": Group({"x": observed}, {"x": dims}, False, coords)}
@@ -40,9 +40,3 @@ def observation_groups(
         "log_likelihood": Group({"x": log_likelihood}, {"x": dims[:1]}, coords=coords),
         "posterior_predictive": Group({"x": replicates}, {"x": dims}, coords=coords),
     }
-
-
-def _are_discrete(record: Record, places: list[int]) -> bool:
-    header = record.schema.x
-    known = {*header.categories, *record.components.count_columns(header)}
-    return known.issuperset(places) or record.family.is_discrete

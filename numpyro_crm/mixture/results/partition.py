@@ -8,6 +8,7 @@ observation on the remainder is alone in its cluster, and adds f(1) = 0.
 import math
 from collections.abc import Callable
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
@@ -40,14 +41,14 @@ def best_partition(posterior: Posterior, data: Rows, loss: str) -> np.ndarray:
     # Each of these costs a pass over the data, as a draw does, and with many rows they agree.
     few = some[:: math.ceil(len(some) / max(_MOST_LABELS // 4 // data.size, 4))]
     likeliest = posterior.take(few).stack(LIKELIEST_LABEL, data)
-    candidates = [_by_size(x) for x in (np.zeros(data.size, int), *likeliest, *draws[some])]
+    candidates = [by_size(x) for x in (np.zeros(data.size, int), *likeliest, *draws[some])]
 
     def expected_loss(candidate: np.ndarray) -> float:
         table = np.zeros((posterior.instantiated, candidate.max() + 1), np.int64)
         shared = _shared_cost(draws, candidate, f, table)
         return f[np.bincount(candidate)].sum() - 2 * shared / len(draws)
 
-    return _by_size(_search(posterior, draws, min(candidates, key=expected_loss), f))
+    return by_size(_search(posterior, draws, min(candidates, key=expected_loss), f))
 
 
 @entry
@@ -67,7 +68,7 @@ def _shared_cost(
     return total
 
 
-def _by_size(labels: np.ndarray) -> np.ndarray:
+def by_size(labels: np.ndarray) -> np.ndarray:
     """Renumber the clusters from the largest down."""
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
@@ -88,7 +89,7 @@ def _search(
     """Move single observations and merge clusters for as long as the expected loss falls."""
     step, by_row = np.diff(f), np.ascontiguousarray(draws.T)
     for _ in range(50):
-        partition = _by_size(partition)
+        partition = by_size(partition)
         tables = np.ascontiguousarray(contingency_tables(posterior, draws, partition, spare=4))
         sizes = np.bincount(partition, minlength=tables.shape[2])
         moved = _move_rows(by_row, partition, tables, sizes, step, np.empty(len(sizes)))
@@ -149,15 +150,18 @@ def _merge_best_pair(
     return pair is not None
 
 
-def membership(posterior: Posterior, data: Rows, partition: np.ndarray, points: Rows) -> np.ndarray:
+def membership(
+    posterior: Posterior, data: Rows, partition: np.ndarray, points: Rows, weights: Any = 1.0
+) -> np.ndarray:
     """For each point, the probability of joining each cluster of the partition.
 
     In each draw a point picks an atom, and then the cluster of a random observation on that atom.
+    `weights` has, for each cluster, the number of observations that one of these stands for.
     """
     posterior = _draws_to_use(posterior, data)
     labels = posterior.chunks(DRAWN_LABEL, data)
     tables = chain.from_iterable(
-        contingency_tables(posterior, chunk, partition) for chunk in labels
+        contingency_tables(posterior, chunk, partition) * weights for chunk in labels
     )
     responsibilities = chain.from_iterable(posterior.chunks(RESPONSIBILITIES, points))
     total = np.zeros((points.size, partition.max() + 1))

@@ -9,10 +9,11 @@ from numpyro_crm.diagnostics import drawing
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.results.column_law import ColumnLaw, log_density
+from numpyro_crm.mixture.results.distribution_plots import DRAWS, grid_for, name_of
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.results.scan import LOG_DENSITY
 
-_MOST_MARGINALS, _DRAWS = 12, 1000
+_MOST_MARGINALS = 12
 _MIDPOINTS = (np.arange(16) + 0.5) / 16
 
 
@@ -41,8 +42,7 @@ def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | N
 def _regression(ax: Any, record: Record, header: Header, column: int) -> None:
     (x, design, *_), names = record.data.rows, record.schema.x.names
     labels = header.names[column] if header.names else "covariate", names[0] if names else "x"
-    # The indicators of a category give its level's index back.
-    values = design @ [(j == column) * (level or 1) for j, level, _ in header.design()]
+    values = header.values_in(design, column)
     across = drawing.place_on_axis(ax.xaxis, values, header[column].levels)
     filled = record.impute(record.data, None, record.seed).ravel()
     drawing.draw_clusters(ax, across, filled, record.partition(), labels, np.isnan(x))
@@ -81,7 +81,7 @@ def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
     )
     is_continuous = not (header.categories or record.components.count_columns(header))
     if x.shape[1] == 2 and is_continuous and not record.family.is_discrete:
-        grid = np.stack(np.meshgrid(*(_grid(record, column, 50) for column in x.T)), -1)
+        grid = np.stack(np.meshgrid(*(grid_for(record, column, 50) for column in range(2))), -1)
         rows = record.units.standardize(Rows(grid.reshape(-1, 2)))
         density = np.exp(record.log_predictive(rows)).reshape(50, 50)
         drawing.draw_contours(ax, grid[..., first], grid[..., second], density)
@@ -98,23 +98,26 @@ def _marginal(ax: Any, record: Record, column: int) -> None:
     header, rows = record.schema.x, record.data.rows
     x, levels = rows.matrix[:, column], header[column].levels
     x, is_count = x[~np.isnan(x)], column in record.components.count_columns(header)
-    discrete = bool(levels) or is_count or record.family.is_discrete
-    grid = _grid(record, x, 300 if len(header) == 1 else 120)
-    if discrete:
-        grid = np.unique(np.round(grid).clip(x.min(), x.max()))
-    grid = np.arange(float(len(levels))) if levels else grid
+    discrete, grid = (
+        record.is_discrete(column),
+        grid_for(record, column, 300 if len(header) == 1 else 120),
+    )
     # The counts of rows like the data's, whose exposures vary.
-    exposures: Any = [None]
+    exposures = np.ones(1)
     if is_count and rows.exposure is not None:
         own = rows.exposure.reshape(rows.size, -1)[:, column]
-        exposures = [np.full(len(grid), x) for x in np.quantile(own[own > 0], _MIDPOINTS)]
-    posterior, draws = record.posterior.subset(_DRAWS), 0.0
-    for exposure in exposures:
-        points = record.units.standardize(
-            Rows(grid, exposure=exposure).among([column], len(header))
-        )
-        logs = posterior.stack(LOG_DENSITY, points) + record.units.log_jacobian(points)
-        draws += np.exp(logs) / len(exposures)
+        exposures = np.quantile(own[own > 0], _MIDPOINTS)
+    conditions = Rows(np.full(len(exposures), np.nan), exposure=exposures).among(
+        [column], len(header)
+    )
+    law, units = (
+        ColumnLaw(record.posterior.subset(DRAWS), column, conditions),
+        record.units.of_column(column),
+    )
+    points, draws = units.to_standard(grid), np.zeros(())
+    for row in range(len(exposures)):
+        logs = law.evaluate(log_density, np.full(len(grid), row), points) + units.log_slope(points)
+        draws = draws + np.exp(logs) / len(exposures)
     if rows.bounds is None:
         drawing.draw_histogram(ax, x, discrete)
     else:
@@ -123,12 +126,4 @@ def _marginal(ax: Any, record: Record, column: int) -> None:
     drawing.draw_density(ax, grid, np.asarray(draws), discrete)
     if levels and len(levels) <= _MOST_MARGINALS:
         drawing.place_on_axis(ax.xaxis, grid, levels)
-    ax.set_xlabel(
-        _column_names(header)[column] if header[1:] or header.names else "x", parse_math=False
-    )
-
-
-def _grid(record: Record, column: np.ndarray, size: int) -> np.ndarray:
-    """Past the data on both sides, unless the components may be confined to some support."""
-    margin = 0.1 * (np.ptp(column) or 1.0) if record.components.rescales else 0.0
-    return np.linspace(column.min() - margin, column.max() + margin, size)
+    ax.set_xlabel(name_of(record, column), parse_math=False)

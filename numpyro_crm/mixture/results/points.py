@@ -48,5 +48,7 @@ def read_marginal(
         counts=lambda _: [i for i, j in enumerate(places) if j in counts],
     )
     data = Dataset(record.schema, some.rows.among(places, len(header)))
-    record.components.check(data)
+    record.components.check(Dataset(record.schema, data.rows._replace(bounds=None)))
+    if some.rows.bounds and record.is_discrete(places[0]):
+        raise ValueError("Counts cannot be censored. Use the cdf of distribution(column).")
     return data.standard

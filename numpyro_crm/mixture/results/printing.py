@@ -5,14 +5,14 @@ import textwrap
 import numpy as np
 
 from numpyro_crm.mixture.results.cluster_table import cluster_table
+from numpyro_crm.mixture.results.merging import OVERLAP, Overlaps, count_large
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
 
 _MOST_CLUSTERS_PRINTED, _MOST_FEATURES_PRINTED = 8, 5
-_LARGE_SHARE, _LARGE_SIZE = 0.02, 3
-_MOST_ROWS_FOR_TABLE, _LABELS = 200_000, 500_000
+_MOST_ROWS_FOR_TABLE = 200_000
 
 
 def describe(record: Record) -> str:
@@ -50,10 +50,11 @@ def describe(record: Record) -> str:
     if (missing := np.isnan(record.rows.matrix)).any():
         found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
         lines.append(f"  {' in '.join(found)}, integrated out")
+    notes = [(record.unmerged or record).derived(Mixing).slow()]
     if record.rows.size <= _MOST_ROWS_FOR_TABLE:
-        draws = int(np.clip(_LABELS // record.rows.size, 16, 2000))
-        lines += ["", *(f"  {line}" for line in _clusters(record, draws))]
-    if note := record.derived(Mixing).slow():
+        lines += ["", *(f"  {line}" for line in _clusters(record))]
+        notes.append(_overlap(record))
+    for note in filter(None, notes):
         lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
     return "\n".join(lines)
 
@@ -63,12 +64,28 @@ def _some(items: list[str], attribute: str) -> str:
     return ", ".join(items[:6]) + more
 
 
-def _clusters(record: Record, draws: int) -> list[str]:
+def _overlap(record: Record) -> str | None:
+    if record.unmerged:
+        return f"These clusters are merged from {record.unmerged.partition().max() + 1}."
+    sizes = np.bincount(record.partition())
+    if (large := count_large(sizes)) < 2:
+        return None
+    overlaps = Overlaps(record.posterior, record.rows, record.clustering())
+    found = overlaps.misclassification(np.arange(len(sizes)))[:large, :large]
+    if found.max() < OVERLAP:
+        return None
+    first, second = sorted(np.unravel_index(found.argmax(), found.shape))
+    return (
+        f"Clusters {first} and {second} overlap much, so they may be parts of one group that is "
+        "not normal. merged() joins such clusters."
+    )
+
+
+def _clusters(record: Record) -> list[str]:
     """Lines that show the large clusters, and count the others."""
-    table = cluster_table(record, None, draws)
+    table = cluster_table(record, None)
     sizes, names = table["size"], list(table)
-    large = (sizes >= max(_LARGE_SIZE, _LARGE_SHARE * sizes.sum())).sum()
-    shown = int(np.clip(large, 1, _MOST_CLUSTERS_PRINTED))
+    shown = int(np.clip(count_large(sizes), 1, _MOST_CLUSTERS_PRINTED))
     columns = [["cluster", *map(str, range(shown))]]
     for name in names[: 3 + _MOST_FEATURES_PRINTED]:
         style = ".2f" if name in ("share", "certainty") else ".4g"

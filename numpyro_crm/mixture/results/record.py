@@ -1,7 +1,8 @@
 """A finished run, and all that follows from its draws. `MixtureFit` is the user's view of it."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -19,8 +20,10 @@ from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
 from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.results.clustering import Clustering, find_clustering
+from numpyro_crm.mixture.results.column_law import law_of_own_column
 from numpyro_crm.mixture.results.imputation import best_guesses, draw_missing
-from numpyro_crm.mixture.results.partition import best_partition
+from numpyro_crm.mixture.results.merging import Overlaps
 from numpyro_crm.mixture.results.posterior import Posterior, stacked
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
@@ -59,7 +62,9 @@ class Record:
         self.shape = result.draws["weights"].shape[:2]
         self._cluster_sizes = result.cluster_sizes
         self._derived: dict[Any, Any] = {}
-        self._partitions: dict[str, np.ndarray] = {}
+        self._clusterings: dict[str, Clustering] = {}
+        self.unmerged: Record | None = None
+        self.merged_count: int | None = None
 
     def derived(self, compute: Callable[["Record"], T]) -> T:
         """Its result for this record, which is kept."""
@@ -134,16 +139,33 @@ class Record:
         alone = sizes[:, held:].sum(1, keepdims=True)
         return np.hstack([sizes[:, :held], np.arange(alone.max()) < alone], dtype=np.int32)
 
+    def _log_densities(self, rows: Rows) -> Iterator[np.ndarray]:
+        """In standard units, some draws at a time."""
+        if rows.bounds is None:
+            yield from self.posterior.chunks(LOG_DENSITY, rows)
+            return
+        (column,) = np.flatnonzero(~np.isnan(rows.matrix).all(0)).tolist()
+        ends = [end.reshape(rows.size, -1)[:, column] for end in rows.bounds]
+        for part in self.posterior.parts(rows.size):
+            yield law_of_own_column(part, rows, column).log_probability(np.arange(rows.size), *ends)
+
     def log_densities(self, rows: Rows) -> np.ndarray:
-        standard = self.posterior.stack(LOG_DENSITY, rows)
+        standard = stacked(self._log_densities(rows), self.posterior.size)
         standard += self.units.log_jacobian(rows)
         return self.by_chain(standard)
 
     def log_predictive(self, rows: Rows) -> np.ndarray:
         total = np.full(rows.size, -np.inf)
-        for chunk in self.posterior.chunks(LOG_DENSITY, rows):
+        for chunk in self._log_densities(rows):
             total = np.logaddexp(total, logsumexp(chunk, 0))
         return total - math.log(self.posterior.size) + self.units.log_jacobian(rows)
+
+    def is_discrete(self, column: int) -> bool:
+        header = self.schema.x
+        return (
+            column in {*header.categories, *self.components.count_columns(header)}
+            or self.family.is_discrete
+        )
 
     def replicates(self, posterior: Posterior, seed: int | None = None) -> np.ndarray:
         parts = replicates(self.seed if seed is None else seed, posterior, self.rows)
@@ -166,10 +188,23 @@ class Record:
             )
         return filled
 
+    def clustering(self, loss: str = "vi") -> Clustering:
+        if loss not in self._clusterings:
+            if self.unmerged is None:
+                self._clusterings[loss] = find_clustering(self.posterior, self.rows, loss)
+            else:
+                overlaps = Overlaps(self.posterior, self.rows, self.unmerged.clustering(loss))
+                self._clusterings[loss] = overlaps.merged(self.merged_count)
+        return self._clusterings[loss]
+
     def partition(self, loss: str = "vi") -> np.ndarray:
-        if loss not in self._partitions:
-            self._partitions[loss] = best_partition(self.posterior, self.rows, loss)
-        return self._partitions[loss]
+        return self.clustering(loss).labels
+
+    def merged(self, count: int | None) -> "Record":
+        other = copy.copy(self)
+        other.unmerged, other.merged_count = self.unmerged or self, count
+        other._clusterings, other._derived = {}, {}
+        return other
 
     @cached_property
     def log_weights_to_infinite(self) -> np.ndarray:

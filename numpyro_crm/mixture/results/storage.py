@@ -116,6 +116,7 @@ def _header(record: Record) -> dict[str, Any]:
         "seed": record.seed,
         "strategy": dataclasses.asdict(record.strategy),
         "atoms": record.kind.atoms,
+        "merged": record.unmerged and {"count": record.merged_count},
         "table": schema.x,
         "covariate_table": schema.covariates,
         "container": source.kind,
@@ -156,7 +157,7 @@ def restore(model: Specification, saved: Any) -> Record:
     record = Record(prepared, Strategy(**header.get("strategy", unknown)), result, header["seed"])
     record.log_weights_to_infinite = log_weights
     fingerprint.check_densities(record, header["densities"])
-    return record
+    return record.merged(**header["merged"]) if header.get("merged") else record
 
 
 def _read_header(saved: Any, groups: dict[str, Group], attrs: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""The law of one column under each draw, as a mixture of scalar laws, in NumPy."""

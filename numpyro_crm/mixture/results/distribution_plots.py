@@ -1,0 +1,152 @@
+"""Pictures of the law of one column, with credible bands, beside the data."""
+
+from typing import Any
+
+import numpy as np
+
+from numpyro_crm.diagnostics import drawing
+from numpyro_crm.mixture.data.schema import Column
+from numpyro_crm.mixture.results.conditions import Conditions
+from numpyro_crm.mixture.results.record import Record
+
+KINDS = "density", "cdf", "survival", "hazard", "quantiles"
+MOST_CURVES, DRAWS = 10, 500
+_QUANTILES = 0.1, 0.5, 0.9
+
+
+def plot_law(
+    ax: Any, kind: str, law: Any, record: Record, conditions: Conditions, column: int
+) -> Any:
+    """`law` is a `ColumnDistribution` with one axis of draws."""
+    ax, given = drawing.new_axes(ax), _variables(record, conditions)
+    if kind == "quantiles":
+        _against_condition(ax, law, record, given, column)
+    elif conditions.rows.size > MOST_CURVES:
+        raise ValueError(f'There are over {MOST_CURVES} rows of conditions. Use kind="quantiles".')
+    else:
+        _curves(ax, kind, law, record, given, column)
+    ax.legend(frameon=False, fontsize="small")
+    for text in ax.get_legend().get_texts():
+        text.set_parse_math(False)
+    return ax
+
+
+def name_of(record: Record, column: int) -> str:
+    header = record.schema.x
+    return header.names[column] if header.names else f"column {column}" if header[1:] else "x"
+
+
+def grid_for(record: Record, column: int, size: int) -> np.ndarray:
+    """Past the data on both sides, unless the components may be confined to some support."""
+    x, levels = record.data.rows.matrix[:, column], record.schema.x[column].levels
+    low, high = np.nanmin(x), np.nanmax(x)
+    if record.is_discrete(column):
+        return (
+            np.arange(float(len(levels)))
+            if levels
+            else np.unique(np.linspace(low, high, size).round())
+        )
+    margin = 0.1 * ((high - low) or 1.0) * record.components.rescales
+    return np.linspace(low - margin, high + margin, size)
+
+
+Variable = tuple[Column, np.ndarray, np.ndarray]
+"""A column or a covariate, with its values in the conditions and in the data."""
+
+
+def _variables(record: Record, conditions: Conditions) -> list[Variable]:
+    (header, covariates), both = record.schema[:2], (conditions.rows, record.data.rows)
+    found = [
+        (each._replace(label=name_of(record, j)), both[0].matrix[:, j], both[1].matrix[:, j])
+        for j, each in enumerate(header)
+        if not np.isnan(both[0].matrix[:, j]).all()
+    ]
+    for j, each in enumerate(covariates or ()):
+        label = each.label if isinstance(each.label, str) else f"covariate {j}"
+        given, own = (covariates.values_in(rows.covariates, j) for rows in both)  # type: ignore[union-attr]
+        found.append((each._replace(label=label), given, own))
+    if both[0].exposure is not None:
+        first = record.components.count_columns(header)[0]
+        given, own = (rows.exposure.reshape(rows.size, -1)[:, first] for rows in both)
+        found += [(Column("exposure"), given, own)] * bool(np.ptp(own))
+    return found
+
+
+def _curves(
+    ax: Any, kind: str, law: Any, record: Record, given: list[Variable], column: int
+) -> None:
+    grid, levels = grid_for(record, column, 200), record.schema.x[column].levels
+    is_discrete = record.is_discrete(column)
+    if levels and kind == "density":
+        draws = np.moveaxis(
+            law.probabilities().reshape(len(law.probabilities()), -1, len(grid)), 2, 1
+        )
+        drawing.place_on_axis(ax.xaxis, grid, levels)
+    else:
+        draws = getattr(law, kind)(grid[:, None])
+    for row in range(draws.shape[2]):
+        known = [(each, x[row], own) for each, x, own in given if not np.isnan(x[row])]
+        label = ", ".join(
+            f"{each.label} = {each.levels[int(x)] if each.levels else f'{x:g}'}"
+            for each, x, _ in known
+        )
+        # The rows that have just these conditions, if they are more than a few.
+        alike = np.all([own == x for _, x, own in known] + [np.ones(record.rows.size, bool)], 0)
+        color, step = (
+            f"C{row}",
+            ("mid" if kind in ("density", "hazard") else "post") if is_discrete else None,
+        )
+        if alike.sum() >= 10 or not known:
+            _data(ax, kind, record, column, alike, color if draws.shape[2] > 1 else None)
+        drawing.draw_band(
+            ax, grid, draws[..., row], color, label or "posterior mean, and 90% band", step
+        )
+    drawing.name_axes(
+        ax, name_of(record, column), "probability" if is_discrete and kind == "density" else kind
+    )
+    ax.set_ylim(0, 1.02 if kind in ("cdf", "survival") else None)
+
+
+def _data(
+    ax: Any, kind: str, record: Record, column: int, rows: np.ndarray, color: str | None
+) -> None:
+    data = record.data.rows.take(
+        np.flatnonzero(rows & ~np.isnan(record.data.rows.matrix[:, column]))
+    )
+    x = data.matrix[:, column]
+    if kind == "density" and data.bounds is None:
+        drawing.draw_histogram(ax, x, record.is_discrete(column), color)
+    elif kind in ("cdf", "survival") and data.bounds is None:
+        ax.ecdf(
+            x,
+            complementary=kind == "survival",
+            color=color or "0.2",
+            lw=1,
+            label=None if color else "data",
+        )
+    elif color is None:
+        drawing.draw_rug(ax, x, data.is_exact.reshape(len(x), -1)[:, column])
+
+
+def _against_condition(
+    ax: Any, law: Any, record: Record, given: list[Variable], column: int
+) -> None:
+    varying = [each for each in given if len(np.unique(each[1])) > 1]
+    if len(varying) != 1 or np.isnan(varying[0][1]).any():
+        raise ValueError(
+            'kind="quantiles" needs conditions of which just one varies, with no missing value; '
+            f"here {len(varying)} do."
+        )
+    (across, values, own), levels = varying[0], record.schema.x[column].levels
+    order, name = np.argsort(values), name_of(record, column)
+    if levels:
+        curves = dict(zip(map(str, levels), np.moveaxis(law.probabilities(), 2, 0), strict=True))
+        ax.set_ylim(0, 1)
+    else:
+        drawn = law.quantile(np.array(_QUANTILES)[:, None]).swapaxes(0, 1)
+        curves = {f"{p:.0%} quantile": x for p, x in zip(_QUANTILES, drawn, strict=True)}
+        spread = drawing.place_on_axis(ax.xaxis, own, across.levels)
+        drawing.draw_points(ax, spread, record.data.rows.matrix[:, column])
+    for index, (label, draws) in enumerate(curves.items()):
+        drawing.draw_band(ax, values[order], draws[:, order], f"C{index}", label)
+    drawing.name_axes(ax, str(across.label), f"probability of each {name}" if levels else name)
