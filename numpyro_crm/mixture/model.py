@@ -17,6 +17,7 @@ from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
 from numpyro_crm.mixture.data.rounding import check_rounding
+from numpyro_crm.mixture.data.transform import check_transform
 from numpyro_crm.mixture.fitting import run_method
 from numpyro_crm.mixture.held_atoms import atoms_by_size, most_rows
 from numpyro_crm.mixture.measure import Emission
@@ -68,7 +69,12 @@ class NGGPMixture:
         atoms: With `n=None`, how many atoms NUTS and SVI hold. All the smaller ones are a single
             remainder, whose density is the prior predictive. By default it follows from the data.
             Gibbs sampling is exact, and ignores it.
+        transform: `"log"` fits the logs of all the measurements, and a dict such as
+            `{"income": "log"}` those of some columns. Densities, summaries and pictures are still
+            in the data's units. The components' arguments and sites are on the log scale.
     """
+
+    transform: Any = None
 
     def __init__(
         self,
@@ -84,12 +90,14 @@ class NGGPMixture:
         rounding: Any = "auto",
         missing: str = "error",
         atoms: int | None = None,
+        transform: Any = None,
     ) -> None:
         wanted = "a family, such as NormalComponents(), or None"
         check_instance("components", components, BaseComponents | None, wanted)
         self.components, self.rounding = components, check_rounding(rounding)
         self.labels = one_of("labels", labels, "marginal", "enumerate")
         self.missing = one_of("missing", missing, "error", "marginalize")
+        self.transform = check_transform(transform)
         with eagerly():
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
             sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
@@ -194,6 +202,10 @@ class NGGPMixture:
         shape = as_event_shape(event_shape)
         if self.components is not None and self.components.has_covariates:
             raise ValueError("A mixture of regressions is not the law of one value.")
+        if self.transform is not None:
+            raise ValueError(
+                "random_distribution takes no transform. Sample the logs from it, and take exp."
+            )
         refuse_plates()
         prepared = _holding(
             prepare_to_simulate(self, None, None, width=math.prod(shape)), USUAL_ROWS
@@ -243,9 +255,9 @@ class NGGPMixture:
             covariates: A row for each observation, for `RegressionComponents`.
             exposure: For counts: a value for each row, or for each count in each row. A rate is
                 then for a unit of it.
-            method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components and uncensored data,
-                `"auto"` takes Gibbs, or SVI past 16,000 to 30,000 rows, by their width. Otherwise
-                it takes NUTS, or SVI for over 5,000 rows or sharded ones.
+            method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components, `"auto"` takes
+                Gibbs, or SVI past 16,000 to 30,000 rows, by their width. Otherwise it takes NUTS,
+                or SVI for over 5,000 rows or sharded ones.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
                 Without this and `num_samples`, Gibbs sampling runs until the density and the large
                 clusters are well known, or to the end of the progress bar.
@@ -262,7 +274,8 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        choices, length = prepare_choices(self, x, covariates, exposure), (num_warmup, num_samples)
+        choices = prepare_choices(self, x, covariates, exposure, as_intervals=True)
+        length = num_warmup, num_samples
         record = run_method(
             key, choices, method, length, num_chains, thinning, batch_size, progress_bar
         )
@@ -273,7 +286,8 @@ class NGGPMixture:
         given = self.prior.fixed | priors
         hyperparameters = ", ".join(f"{k}={given[k]}" for k in sorted(given) if k != SCORE)
         maker = "NGGPMixture" + ".pitman_yor" * isinstance(self.prior, PitmanYorPrior)
-        return f"{maker}({self.components}, n={self.n}, {hyperparameters})"
+        transform = f", transform={self.transform!r}" * (self.transform is not None)
+        return f"{maker}({self.components}, n={self.n}, {hyperparameters}{transform})"
 
 
 def _as_given(choices: list[Prepared]) -> Prepared:

@@ -18,6 +18,13 @@ from numpyro_crm.mixture.data.rounding import stated_steps
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.sites import Affine
+from numpyro_crm.mixture.data.transform import (
+    logged_columns,
+    on_fitted_scale,
+    refuse_nonpositive,
+    steps_on_fitted_scale,
+    with_coarse_intervals,
+)
 from numpyro_crm.mixture.data.units import (
     Units,
     covariate_units,
@@ -39,6 +46,7 @@ class Specification(Protocol):
     components: BaseComponents | None
     rounding: Any
     missing: str
+    transform: Any
 
 
 class Prepared(NamedTuple):
@@ -66,10 +74,12 @@ def prepare_choices(
     exposure: Any = None,
     *,
     any_rows: bool = False,
+    as_intervals: bool = False,
 ) -> list[Prepared]:
     """One for each of the components that the model leaves open. They share their standard rows.
 
-    It is in float64, unless the data are traced. For `any_rows` see `BaseComponents.units`.
+    It is in float64, unless the data are traced. For `any_rows` see `BaseComponents.units`, and
+    for `as_intervals` see `with_coarse_intervals`.
     """
     allow_missing = model.missing == "marginalize"
     placement, stated = placement_of(x), model.components
@@ -83,8 +93,13 @@ def prepare_choices(
             counts=(stated or NormalComponents()).count_columns,
         )
         data.schema = data.schema._replace(size=m or data.rows.size)
+        if data.rows.bounds and data.rows.x.ndim > 1:
+            most = data.rows.is_censored.sum(1).max() if is_concrete(data.rows) else 2
+            data.schema = data.schema._replace(most_censored=2 if m else int(most))
         choices = choices_of(stated, data.schema)
-        choices[0].check(data)
+        for each in choices:
+            each.check(data)
+        refuse_nonpositive(data, logged_by(model, choices[0], data.schema.x))
         choices[0].check_fittable(data)
         if choices[0].rescales and len(data.schema.x) > 1 and is_concrete(data.rows):
             warn_of_row_numbers(data, choices[0].count_columns(data.schema.x))
@@ -92,13 +107,17 @@ def prepare_choices(
 
     data, choices = placement.read((x, covariates, exposure), read)
     steps = stated_steps(model.rounding, data.schema.x)
-    data.schema = _measured(data, choices[0], placement, any_rows)._replace(is_stated=steps > 0)
+    is_log = logged_by(model, choices[0], data.schema.x)
+    schema = _measured(on_fitted_scale(data, is_log), choices[0], placement, any_rows)
+    data.schema = schema._replace(is_stated=steps > 0, units=schema.units._replace(is_log=is_log))
     found: list[Prepared] = []
-    rows = data.standard
+    rows, as_intervals = data.standard, as_intervals and placement == TOGETHER
     for components in choices:
-        own, rounding = copy.copy(data), placement.agree(components.rounding(data, steps))
+        own = copy.copy(data)
+        rounding = placement.agree(_rounding(components, data, steps, as_intervals))
         own.schema = data.schema._replace(rounding=rounding[0], rounding_variance=rounding[1])
-        family = components.family(own.schema)
+        rows = with_coarse_intervals(own) if as_intervals else rows
+        family = components.family(own.schema).with_bounds(rows.bounds is not None)
         if allow_missing and is_concrete(rows):
             family = family.for_rows(rows)
         elif allow_missing:
@@ -109,6 +128,27 @@ def prepare_choices(
             problem = pose(model.prior, family, rows, placement)
         found.append(Prepared(problem, components, own))
     return found
+
+
+def logged_by(model: Specification, components: BaseComponents, header: Header) -> Any:
+    """`Units.is_log`."""
+    if model.transform is not None and not components.rescales:
+        raise ValueError(
+            f"transform is for measurements under normal or regression components, and "
+            f"{components.name} has none here."
+        )
+    return logged_columns(model.transform, header, components.count_columns(header))
+
+
+def _rounding(
+    components: BaseComponents, data: Dataset, stated: np.ndarray, as_intervals: bool
+) -> tuple[Any, Any]:
+    """The steps are those of the data as recorded, and the variance is on the fitted scale."""
+    steps, variance = components.rounding(data, stated)
+    if (is_log := data.schema.units.is_log) is None:
+        return steps, variance
+    fitted = steps_on_fitted_scale(data, steps, as_intervals)
+    return steps, components.rounding(on_fitted_scale(data, is_log), fitted)[1]
 
 
 def _measured(
@@ -172,8 +212,10 @@ def prepare_to_simulate(
         if m not in (None, size):
             raise ValueError(f"covariates has {size} rows, but m={m}.")
         summary = Units(0.0, 1.0, np.zeros(width), np.ones(width))
+    header = Header.of([None] * np.size(summary.scale))
     units = summary if components.rescales else Units()
-    schema = Schema(Header.of([None] * np.size(summary.scale)), of_covariates, size, summary, units)
+    units = units._replace(is_log=logged_by(model, components, header))
+    schema = Schema(header, of_covariates, size, summary, units)
     data = Dataset(schema, Rows(np.zeros((size, *schema.x.shape)), design))
     schema = with_exposure(data, exposure, components.count_columns, None).schema
     components = components.matched_by_name(schema)

@@ -40,7 +40,7 @@ class Problem(Pytree):
 
     @property
     def is_conjugate(self) -> bool:
-        return isinstance(self.family, ConjugateFamily) and self.data.bounds is None
+        return isinstance(self.family, ConjugateFamily)
 
     @property
     def sharded(self) -> bool:
@@ -83,9 +83,9 @@ class Problem(Pytree):
         return jax.tree.map(take, self.data)
 
     def subsample(self, size: int) -> "Problem":
-        """At most so many rows, without bounds, in mixing order. Every process has them all."""
+        """At most so many rows, in mixing order. Every process has them all."""
         rows = mixing_order(self.data.size)[:size]
-        data = jax.tree.map(lambda x: self.placement.take(x, rows), self.data._replace(bounds=None))
+        data = jax.tree.map(lambda x: self.placement.take(x, rows), self.data)
         return Problem(self.prior, self.family, data)
 
     def on_device(self) -> "Problem":

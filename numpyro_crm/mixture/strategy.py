@@ -50,19 +50,23 @@ def choose_strategy(problem: Problem, method: str) -> Strategy:
     if method == "nuts":
         return Strategy(method, NUTS, reason)
     is_exact = problem.can_be_infinite and not isinstance(problem.prior.kind, WithRemainder)
-    is_large = problem.data.size > PILOT_ROWS
+    # Coordinate ascent would draw censored values, and creep where there are many.
+    is_large = problem.data.size > PILOT_ROWS and problem.data.bounds is None
     return Strategy(method, COORDINATE_ASCENT if is_exact and is_large else GRADIENTS, reason)
 
 
 def _best_method(problem: Problem) -> tuple[str, str]:
     if not problem.is_conjugate:
         cause = "the components are not conjugate"
-        cause = cause if problem.data.bounds is None else "some values are censored"
         if problem.sharded or problem.data.size > _MOST_ROWS_FOR_NUTS:
             return "svi", f"{cause}, and the rows are too many for NUTS"
         return "nuts", cause
     if problem.sharded and not isinstance(problem.prior.kind, Finite):
         return "svi", "Gibbs sampling of sharded rows needs a finite n"
-    if not problem.sharded and is_too_large_for_gibbs(problem):
+    if problem.sharded and problem.data.bounds:
+        return "svi", "Gibbs sampling of sharded rows needs exact values"
+    # The other methods cannot take every table with censored values.
+    has_choice = problem.data.bounds is None or problem.data.x.ndim == 1
+    if has_choice and not problem.sharded and is_too_large_for_gibbs(problem):
         return "svi", "the rows are too many for Gibbs sampling"
     return "gibbs", "the components are conjugate"

@@ -48,6 +48,7 @@ class BaseComponents(Pytree, ABC):
     rescales = False
     """Whether the data are centred, scaled and taken to be rounded."""
     has_covariates = False
+    has_full_covariance = False
     data_ndim: int | None = 1
     """The number of axes of the data; `None` for any."""
     static_fields: tuple[str, ...] = ("_names",)

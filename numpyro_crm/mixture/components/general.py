@@ -112,6 +112,8 @@ class Components(BaseComponents):
 
     def _check_support(self, data: Dataset, law: Distribution) -> None:
         x, bounds = data.rows.x, data.rows.bounds
+        if bounds is not None and x.ndim > 1:
+            raise ValueError("Components takes censored data of one column only.")
         exact = True if bounds is None else data.rows.is_exact
         name = type(law.base_dist if isinstance(law, Independent) else law).__name__
         filled = np.where(np.isnan(x), law.support.feasible_like(jnp.asarray(x)), x)

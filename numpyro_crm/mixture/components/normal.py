@@ -66,7 +66,7 @@ class NormalComponents(ScaledComponents):
             self._entry("concentration", DEFAULT_CONCENTRATION),
             self._scale_entry("rate", np.full(shape, DEFAULT_RATE), units.scale**2),
         )
-        mean = np.zeros(shape) if given is None else units.to_standard(given)
+        mean = np.zeros(shape) if given is None else units.linear.to_standard(given)
         return NormalFamily(base, mean=mean, rounding_variance=schema.rounding_variance)
 
     def site_maps(self, schema: Schema) -> dict[str, Affine]:
@@ -144,7 +144,7 @@ class MultivariateNormalComponents(ScaledComponents):
             shape_range=(float(d), d + 2.0),
         )
         in_range("df", base.shape, d - 1)
-        mean = np.zeros(d) if given is None else units.to_standard(given)
+        mean = np.zeros(d) if given is None else units.linear.to_standard(given)
         rounding_variance = schema.rounding_variance + np.zeros((d, d))
         return MultivariateNormalFamily(base, mean=mean, rounding_variance=rounding_variance)
 

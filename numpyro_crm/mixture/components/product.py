@@ -29,6 +29,10 @@ class ProductComponents(BaseComponents):
     def rescales(self) -> bool:  # type: ignore[override]
         return self.parts[0].rescales
 
+    @property
+    def has_full_covariance(self) -> bool:  # type: ignore[override]
+        return self.parts[0].has_full_covariance
+
     def _each(self, whole: Any) -> Iterator[tuple[BaseComponents, Any]]:
         return zip(self.parts, map(whole.select, self.places), strict=True)
 

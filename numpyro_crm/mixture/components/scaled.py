@@ -28,7 +28,6 @@ _LATENT_DATA = (
 
 class ScaledComponents(BaseComponents):
     rescales = True
-    has_full_covariance = False
 
     @property
     @abstractmethod
@@ -62,7 +61,7 @@ class ScaledComponents(BaseComponents):
         return own
 
     def _of_data(self, schema: Schema) -> Units:
-        shift, scale, covariate_shift, covariate_scale, whitening = schema.summary
+        shift, scale, covariate_shift, covariate_scale, whitening, _ = schema.summary
         if not self.is_complete:
             remedy = f"Drop it, or give every argument of {self.name}"
             if schema.size == 1 and len(schema.x) > 1:
@@ -76,6 +75,16 @@ class ScaledComponents(BaseComponents):
                     _refuse_constant("covariates", covariates[j].label, schema.size, remedy)
         scale, covariate_scale = (np.where(x > 0, x, 1.0) for x in (scale, covariate_scale))
         return Units(shift, scale, covariate_shift, covariate_scale, whitening)
+
+    def check(self, data: Dataset) -> None:
+        super().check(data)
+        if self.has_full_covariance and data.rows.bounds and is_concrete(data.rows):
+            remedy = (
+                "Full covariances allow one in a row, since only then is its probability exact. "
+                "Use DiagonalNormalComponents."
+            )
+            several = data.rows.is_censored.sum(1) > 1
+            data.schema.x.refuse("x", data.rows.x, several, "several censored values", remedy)
 
     def check_fittable(self, data: Dataset) -> None:
         rows = data.rows

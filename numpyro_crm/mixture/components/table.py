@@ -87,7 +87,7 @@ class TableComponents(BaseComponents):
         if not categories and (self.categorical or (schema.is_traced and not counts)):
             raise ValueError(NEEDS_DATA.format(self.name))
         measurements = [j for j in schema.x.measurements if j not in counts]
-        normal = self.normal or _normal_choices(schema.size, len(measurements))[0]
+        normal = self.normal or _normal_choices(schema, len(measurements))[0]
         poisson = self.poisson or PoissonComponents()
         if counts == list(range(len(schema.x))):
             return poisson.for_data(schema)
@@ -103,7 +103,7 @@ class TableComponents(BaseComponents):
     def choices(self, schema: Schema) -> list[BaseComponents]:
         width = len(set(schema.x.measurements) - set(self.count_columns(schema.x)))
         found = []
-        for normal in [self.normal] if self.normal else _normal_choices(schema.size, width):
+        for normal in [self.normal] if self.normal else _normal_choices(schema, width):
             table = copy.copy(self)
             table.normal = normal
             found.append(table.for_data(schema))
@@ -127,11 +127,15 @@ def default_categories(header: Header) -> Collection[int]:
     return header.categories if _of_text(header) else ()
 
 
-def _normal_choices(size: int, width: int) -> list[NormalComponents | MultivariateNormalComponents]:
+def _normal_choices(
+    schema: Schema, width: int
+) -> list[NormalComponents | MultivariateNormalComponents]:
     full, diagonal = MultivariateNormalComponents(), DiagonalNormalComponents()
+    if schema.most_censored > 1:
+        return [diagonal]
     if not _ALWAYS_FULL < width <= _NEVER_FULL:
         return [NormalComponents() if width == 1 else diagonal if width > _NEVER_FULL else full]
-    is_full = width <= min(size // _ROWS_PER_COLUMN, _USUALLY_FULL)
+    is_full = width <= min(schema.size // _ROWS_PER_COLUMN, _USUALLY_FULL)
     return [full, diagonal] if is_full else [diagonal, full]
 
 
@@ -140,13 +144,13 @@ def default_components(schema: Schema) -> BaseComponents:
         return TableComponents()
     if schema.covariates:
         return RegressionComponents()
-    return _normal_choices(schema.size, len(schema.x))[0]
+    return _normal_choices(schema, len(schema.x))[0]
 
 
 def choices_of(stated: BaseComponents | None, schema: Schema) -> list[BaseComponents]:
     """The components that a fit may choose from, with the plain model's first."""
     if stated is None and not (schema.x.categories or schema.covariates):
-        return list(_normal_choices(schema.size, len(schema.x)))
+        return list(_normal_choices(schema, len(schema.x)))
     components = stated or default_components(schema)
     if isinstance(components, TableComponents):
         return components.choices(schema)

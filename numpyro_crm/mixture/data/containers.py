@@ -45,6 +45,10 @@ class Table(NamedTuple):
         return Header(column._replace(levels=cells.levels) for column, cells in pairs)
 
 
+def is_one_value(value: Any) -> bool:
+    return np.isscalar(value) or (isinstance(value, np.ndarray | jax.Array) and not value.ndim)
+
+
 def is_a(data: Any, library: str, *kinds: str) -> bool:
     """It imports nothing, and looks up no attribute, which a label of that name could fake."""
     module = sys.modules.get(library)

@@ -10,10 +10,11 @@ import numpy as np
 
 from numpyro_crm._runtime.checks import array_module, check_memory, is_concrete
 from numpyro_crm.mixture.data.alignment import in_row_order, order_by_label
-from numpyro_crm.mixture.data.containers import Cells, Table, is_a, read_table
+from numpyro_crm.mixture.data.bounds import encode_bounds, read_ends
+from numpyro_crm.mixture.data.containers import Cells, Table, is_a, is_one_value, read_table
 from numpyro_crm.mixture.data.encoding import encode, find_header
 from numpyro_crm.mixture.data.exposure import read_exposure
-from numpyro_crm.mixture.data.rows import Censored, Rows
+from numpyro_crm.mixture.data.rows import Censored, Rows, inner_points
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.source import Source
 
@@ -45,9 +46,10 @@ class Dataset:
     def select(self, columns: Sequence[int]) -> "Dataset":
         labels = self.source.labels
         source = Source(labels=labels[list(columns)] if is_a(labels, "pandas", "Index") else None)
-        part = Dataset(
-            self.schema.select(columns), self.rows.select(columns), source, self.declared
-        )
+        rows = self.rows.select(columns)
+        if rows.bounds and is_concrete(rows) and not rows.is_censored.any():
+            rows = rows._replace(bounds=None)
+        part = Dataset(self.schema.select(columns), rows, source, self.declared)
         if "ordered" in vars(self):
             part.ordered = Rows(self.ordered).select(columns).x
         return part
@@ -73,9 +75,9 @@ def read_dataset(
     """
     if not is_concrete(x, covariates):
         return with_exposure(_traced(x, covariates), exposure, counts, None)
-    argument, bounds = "x" if like is None else "points", None
+    argument, upper = "x" if like is None else "points", None
     if isinstance(x, Censored):
-        bounds, table = _read_bounds(x)
+        x, table, upper = read_ends(x)
     else:
         x = [x] if like and np.isscalar(x) else x
         table = read_table(argument, x)
@@ -87,17 +89,20 @@ def read_dataset(
         header = like.schema.x
         table, places, is_one_row = _align(argument, table, header, like.source.labels)
         source = source._replace(places=places, is_one_row=is_one_row)
-    if header.categories and bounds is not None:
-        raise ValueError("A category cannot be censored.")
+        upper = upper and _align(argument, upper, header, like.source.labels)[0]
     for_missing, for_text = None if allow_missing else _FOR_MISSING, "" if like else _FOR_TEXT
-    values = encode(argument, table, header, for_missing=for_missing, for_text=for_text)
+    bounds = upper and encode_bounds(table, upper, header, for_missing, for_text)
+    if bounds:
+        values = inner_points(bounds).reshape(table.size, -1)
+    else:
+        values = encode(argument, table, header, for_missing=for_missing, for_text=for_text)
     header.refuse(argument, values, np.isinf(values), "an infinite value")
     for j in np.flatnonzero(np.isnan(values).all(0) & (like is None)):
         raise ValueError(f"Column {header[j].label!r} of x has no value in any row.")
 
     design, of_covariates = None, None
     if covariates is not None:
-        covariates = [covariates] * len(values) if _is_one_value(covariates) else covariates
+        covariates = [covariates] * len(values) if is_one_value(covariates) else covariates
         design, of_covariates, own = read_covariates(covariates, like)
         design = in_row_order(design, table.index, own.index, f"{argument} and covariates")
         source = source._replace(covariate_labels=own.labels)
@@ -174,10 +179,6 @@ def read_covariates(
     return np.column_stack(columns).astype(float), header, table
 
 
-def _is_one_value(value: Any) -> bool:
-    return np.isscalar(value) or (isinstance(value, np.ndarray | jnp.ndarray) and not value.ndim)
-
-
 def _is_factor(cells: Cells) -> bool:
     return cells.levels is not None and list(map(type, cells.levels)) != [bool, bool]
 
@@ -208,43 +209,13 @@ def _align(
     return table._replace(columns=[table.columns[j] for j in places]), places, is_one_row
 
 
-def _read_bounds(x: Censored) -> tuple[Censored, Table]:
-    """The bounds, and a table of a point in each interval."""
-    size = max((len(end) for end in x if not _is_one_value(end)), default=1)
-    x = Censored(*([end] * size if _is_one_value(end) else end for end in x))
-    tables, ends = [read_table(*named) for named in x._asdict().items()], []
-    for name, table in zip(x._fields, tables, strict=True):
-        header = find_header(name, table, ())
-        values = encode(name, table, header, for_missing="An open end is -inf or inf.")
-        ends.append(values.reshape(-1, *header.shape))
-    lower, upper = ends
-    if lower.ndim != 1 or lower.shape != upper.shape:
-        raise ValueError(
-            f"Censored takes two vectors of one length, got the shapes {lower.shape} and "
-            f"{upper.shape}."
-        )
-    upper = in_row_order(upper, tables[0].index, tables[1].index, "lower and upper")
-    bounds = Censored(lower, upper)
-    tables[0].header.refuse("lower", lower, lower > upper, "a value above upper")
-    tables[0].header.refuse("lower", lower, np.isinf(lower) & np.isinf(upper), "no finite bound")
-    points = Cells(_inner_points(bounds), np.zeros(len(lower), bool))
-    named = tables[0] if tables[0].header.names else tables[1]
-    index = tables[1].index if tables[0].index is None else tables[0].index
-    return bounds, named._replace(columns=[points], index=index)
-
-
-def _inner_points(bounds: Censored) -> Any:
-    xp = array_module(bounds)
-    lower = xp.where(xp.isinf(bounds.lower), bounds.upper, bounds.lower)
-    return (lower + xp.where(xp.isinf(bounds.upper), bounds.lower, bounds.upper)) / 2
-
-
 def _traced(x: Any, covariates: Any) -> Dataset:
     bounds = (
         Censored(*jnp.broadcast_arrays(*map(jnp.asarray, x))) if isinstance(x, Censored) else None
     )
-    values = jnp.asarray(x, float) if bounds is None else _inner_points(bounds)
-    values = values[:, 0] if values.shape[1:] == (1,) else values
+    values = jnp.asarray(x, float) if bounds is None else inner_points(bounds)
+    if values.shape[1:] == (1,):
+        values, bounds = values[:, 0], bounds and Censored(*(end[:, 0] for end in bounds))
     design, of_covariates = (None, None) if covariates is None else read_covariates(covariates)[:2]
     header = Header.of([None] * (values.size // len(values)))
     return Dataset(

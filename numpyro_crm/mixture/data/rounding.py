@@ -56,12 +56,12 @@ def find_rounding(data: Dataset, stated: Any, *, floor: bool, matrix: bool) -> t
     rows, scale, xp = data.rows, data.schema.units.scale, array_module(data.rows, data.schema.units)
     grid = least = np.zeros(rows.x.shape[1:])
     if floor and rows.size > 1:
-        exact = xp.sort(xp.where(rows.is_exact, rows.x, np.nan)) if rows.bounds else data.ordered
+        exact = xp.sort(xp.where(rows.is_exact, rows.x, np.nan), 0) if rows.bounds else data.ordered
         gaps = spacings(exact)
         has_ties, ordered = (gaps == 0).any(0), xp.sort(xp.where(gaps > 0, gaps, np.inf), 0)
         grid = xp.where(has_ties, _grid_step(ordered, is_whole=~(exact % 1 > 0).any(0)), 0.0)
         least = xp.clip(xp.where(has_ties, ordered[0] / scale, 0.0), _FINEST, _COARSEST)
-    steps = xp.where(np.isnan(stated), grid, stated)
+    steps = xp.where(array_module(stated).isnan(stated), grid, stated)
     variance = xp.where(steps > 0, steps / scale, least) ** 2 / 12
     if not matrix:
         return steps, variance

@@ -12,6 +12,9 @@ from numpyro_crm._runtime.checks import array_module
 class Censored(NamedTuple):
     """Observations known only to lie in intervals. Pass it wherever the data `x` go.
 
+    For a table, give two arrays or frames of one shape. A category or a count is the same in both,
+    and a missing value is missing in both.
+
     Args:
         lower: The lower ends; `-inf` where an observation is left-censored.
         upper: The upper ends; `inf` where it is right-censored, and `lower` where it is exact.
@@ -51,11 +54,24 @@ class Rows(NamedTuple):
             return self.bounds.lower == self.bounds.upper
         return ~array_module(self.x).isnan(self.x)
 
+    @property
+    def is_censored(self) -> Any:
+        """For each value of `x`."""
+        lower, upper = self.bounds or (self.x, self.x)
+        return lower < upper
+
+    @property
+    def ends(self) -> list[Any]:
+        """The lower and the upper bounds as matrices. An exact value is both of its own."""
+        return [end.reshape(self.matrix.shape) for end in self.bounds or (self.x, self.x)]
+
     def take(self, rows: Any) -> "Rows":
         return jax.tree.map(lambda column: array_module(column, rows).asarray(column)[rows], self)
 
     def select(self, columns: Sequence[int]) -> "Rows":
-        return jax.tree.map(lambda x: pick(x, columns), Rows(self.x, exposure=self.exposure))
+        return jax.tree.map(
+            lambda x: pick(x, columns), Rows(self.x, None, self.bounds, self.exposure)
+        )
 
     def among(self, columns: Sequence[int], width: int) -> "Rows":
         """As these columns of wider rows, whose others are missing."""
@@ -68,6 +84,14 @@ class Rows(NamedTuple):
         exposure = None if self.exposure is None else widened(self.exposure, 1.0)
         bounds = self.bounds and Censored(*(widened(end, np.nan) for end in self.bounds))
         return self._replace(x=widened(self.x, np.nan), bounds=bounds, exposure=exposure)
+
+
+def inner_points(bounds: Censored) -> Any:
+    """The middle of each interval, or its finite end, or else 0."""
+    xp, (lower, upper) = array_module(bounds), bounds
+    is_open = xp.isinf(lower) & xp.isinf(upper) & (lower < upper)
+    lower, upper = (xp.where(is_open, 0.0, end) for end in bounds)
+    return (xp.where(xp.isinf(lower), upper, lower) + xp.where(xp.isinf(upper), lower, upper)) / 2
 
 
 def pick(values: Any, columns: Sequence[int]) -> Any:

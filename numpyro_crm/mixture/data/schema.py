@@ -115,6 +115,8 @@ class Schema(NamedTuple):
     """The largest exposure, if the rows have any; 1 if it is traced."""
     is_traced: bool = False
     """Whether the values, and so the types of the columns, could not be read."""
+    most_censored: int = 0
+    """The most censored values that one row has."""
 
     def select(self, columns: Sequence[int]) -> "Schema":
         def of_columns(units: Units) -> Units:

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.checks import array_module, is_concrete
 from numpyro_crm._runtime.products import matmul
-from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.rows import Rows, inner_points
 
 # A value this many times the range of the middle 90% beyond that range does not set the units.
 _GROSS = 10.0
@@ -27,23 +27,45 @@ class Units(NamedTuple):
     covariate_scale: Any = 1.0
     whitening: Any = None
     """An upper triangular matrix that makes the centred and scaled covariates uncorrelated."""
+    is_log: Any = None
+    """For each column, whether it is its log that is centred and scaled; `None` if for none."""
 
     def to_standard(self, x: Any) -> Any:
+        """In a logged column, a value at or below 0 goes to −inf."""
+        if self.is_log is not None:
+            xp = array_module(self, x)
+            logs = xp.where(x <= 0, -np.inf, xp.log(xp.where(x <= 0, 1.0, x)))
+            x = xp.where(self.is_log, logs, x)
         return (x - self.shift) / self.scale
 
     def from_standard(self, x: Any) -> Any:
         """Counts and levels are never rescaled, so integers stay as they are."""
-        return x if x.dtype.kind in "iub" else x * self.scale + self.shift
+        x = x if x.dtype.kind in "iub" else x * self.scale + self.shift
+        if self.is_log is None:
+            return x
+        xp, most = array_module(self, x), math.log(np.finfo(x.dtype).max) - 1
+        return xp.where(self.is_log, xp.exp(xp.clip(x, -most, most)), x)
 
     def log_slope(self, standard: Any) -> Any:
         """That of `to_standard`, at the values that it takes to these."""
-        return -array_module(self).log(self.scale)
+        xp = array_module(self, standard)
+        if self.is_log is None:
+            return -array_module(self).log(self.scale)
+        logs = xp.where(self.is_log & xp.isfinite(standard), standard * self.scale + self.shift, 0)
+        return -xp.log(self.scale) - logs
+
+    @property
+    def linear(self) -> "Units":
+        """For the components' arguments and sites, which are on the scale that is fitted."""
+        return self._replace(is_log=None)
 
     def of_column(self, column: int) -> "Units":
-        return Units(*(x[column] if np.ndim(x) else x for x in self[:2]))
+        shift, scale, is_log = (x[column] if np.ndim(x) else x for x in (*self[:2], self.is_log))
+        return Units(shift, scale, is_log=True if is_log else None)
 
     def standardize(self, rows: Rows) -> Rows:
         x, bounds = jax.tree.map(self.to_standard, (rows.x, rows.bounds))
+        x = x if bounds is None or self.is_log is None else inner_points(bounds)
         if (design := rows.covariates) is not None:
             design = (design - self.covariate_shift) / self.covariate_scale
             design = design if self.whitening is None else matmul(design, self.whitening)

@@ -63,6 +63,16 @@ def draw_atoms(
     return atoms.reshape(*clusters.shape, *atoms.shape[1:])
 
 
+def draw_own_atoms(
+    rng: Generator, formulas: Formulas, rows: Floats, bases: Floats, is_latent: bool
+) -> Floats:
+    """For each row, an atom from the posterior given that row alone, under its own base measure."""
+    stats, cache = (np.zeros((len(rows) + 1, *shape)) for shape in formulas.shapes[:2])
+    latent = cast(LatentFormulas, formulas)
+    _add_each_row(rng if is_latent else None, latent, bases, rows.copy(), cache, stats)
+    return draw_atoms(rng, formulas, stats, np.arange(len(rows)), bases)
+
+
 @native
 def copy_vector(source: Floats, target: Floats) -> None:
     for i in range(len(source)):
@@ -87,6 +97,23 @@ def _add_rows(
                 if rng is not None:
                     formulas.fill_by_cluster(rng, rows, row, cache, k)
                 formulas.add_row(rows, row, weights[k, row], stats, k)
+
+
+@entry
+def _add_each_row(
+    rng: Generator | None,
+    formulas: LatentFormulas,
+    bases: Floats,
+    rows: Floats,
+    cache: Floats,
+    stats: Floats,
+) -> None:
+    for row in range(len(rows)):
+        if rng is not None:
+            copy_vector(bases[row], formulas.base)
+            formulas.refresh(stats, cache, row)
+            formulas.fill_by_cluster(rng, rows, row, cache, row)
+        formulas.add_row(rows, row, 1.0, stats, row)
 
 
 @entry

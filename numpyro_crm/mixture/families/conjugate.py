@@ -66,8 +66,7 @@ class ConjugateFamily(Family):
         return array_module(rows).hstack([rows.covariates, rows.matrix])
 
     def native_rows(self, rows: Rows) -> Floats:
-        on_host = jax.tree.map(np.asarray, rows._replace(bounds=None))
-        return np.array(self.features(on_host), float, order="C")
+        return np.array(self.features(on_host(rows)), float, order="C")
 
     def positions(self, rows: Rows) -> Floats:
         """A point for each row, near those of like rows. It has NaN for each missing value."""
@@ -118,6 +117,13 @@ class ConjugateFamily(Family):
     def without_rounding(self) -> Self:
         return self.map_parts(lambda x: x.replace(rounding_variance=0 * x.rounding_variance))
 
+    def with_bounds(self, has_bounds: bool) -> Self:
+        def of_part(part: ConjugateFamily) -> ConjugateFamily:
+            is_same = part.is_discrete or part.has_bounds == has_bounds
+            return part if is_same else part.replace(has_bounds=has_bounds)
+
+        return self.map_parts(of_part)
+
     def sample_base(self, site: Site) -> Self:
         return self.map_parts(lambda part: part.replace(base=part.base.sample(site)))
 
@@ -148,6 +154,10 @@ class ConjugateFamily(Family):
         start = 0
         for site, value in (entry for part in self.parts for entry in part.base.entries):
             yield site, value, slice(start, start := start + np.size(value))
+
+
+def on_host(rows: Rows) -> Rows:
+    return jax.tree.map(lambda x: np.asarray(x, float), rows)
 
 
 def as_conjugate(family: Family) -> ConjugateFamily:

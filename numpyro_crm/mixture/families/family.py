@@ -33,6 +33,8 @@ class Family(Pytree, ABC):
 
     has_missing = False
     """Whether the rows that it is used on may hold NaN."""
+    has_bounds = False
+    """Whether its native formulas take censored values."""
 
     @abstractmethod
     def sample_atoms(self, site: Site) -> Atoms:
@@ -98,10 +100,14 @@ class Family(Pytree, ABC):
         is_same = self.has_missing == columns.any()
         return self if is_same else self.replace(has_missing=not self.has_missing)
 
+    def with_bounds(self, has_bounds: bool) -> Self:
+        return self
+
     def for_rows(self, rows: Rows) -> Self:
         """Formulas for missing values serve complete rows too, so those compile no others."""
         columns = np.isnan(rows.matrix).any(0)
-        return self.with_missing(columns) if columns.any() else self
+        family = self.with_missing(columns) if columns.any() else self
+        return family.with_bounds(True) if rows.bounds else family
 
     def replace(self, **fields: Any) -> Self:
         other = copy.copy(self)
@@ -157,6 +163,9 @@ def log_probability(law: Distribution, rows: Rows, has_missing: bool) -> Array:
         law = law.base_dist
     # A censored row's point may lie where the density is 0 or infinite.
     safe = jnp.where(rows.is_exact, rows.x, law.support.feasible_like(rows.x))
-    otherwise = 0.0 if rows.bounds is None else log_interval_probability(law, *rows.bounds)
+    otherwise: Any = 0.0
+    if rows.bounds is not None:
+        lower, upper = (jnp.where(jnp.isnan(end), 0.0, end) for end in rows.bounds)
+        otherwise = jnp.where(lower < upper, log_interval_probability(law, lower, upper), 0.0)
     each = jnp.where(rows.is_exact, log_density(law, safe), otherwise)
     return each.sum(-1) if rows.x.ndim > 1 else each

@@ -65,8 +65,8 @@ class Formulas(Protocol):
 
 
 class LatentFormulas(Formulas, Protocol):
-    """For a family whose statistics need a draw of each missing value. `log_marginal` counts those
-    draws, and the other densities integrate them out.
+    """For a family whose statistics need a draw of each missing or censored value. `log_marginal`
+    counts those draws, and the other densities integrate them out.
     """
 
     def fill_by_cluster(

@@ -13,13 +13,14 @@ from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.products import einsum, matmul
 from numpyro_crm.distributions.factor_laws import InverseWishartFactor, NormalGivenFactor
 from numpyro_crm.mixture.data.rows import Rows
-from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily, on_host
 from numpyro_crm.mixture.families.family import Atoms, Site
 from numpyro_crm.mixture.families.formulas import Floats, Formulas
 from numpyro_crm.mixture.families.linear_formulas import linear_formulas, linear_statistics
 from numpyro_crm.mixture.families.linear_missing import PATTERN, flag_missing, with_latent_values
 from numpyro_crm.mixture.families.moments import Moments
 from numpyro_crm.mixture.families.normal import InverseGammaFamily
+from numpyro_crm.mixture.families.normal_censored import first_values
 from numpyro_crm.numerics.logspace import log_gamma_ratio
 from numpyro_crm.numerics.triangular import (
     cholesky,
@@ -42,14 +43,21 @@ class LinearFamily(ConjugateFamily):
         complete = linear_formulas(
             base, *self.linear_prior(), np.array(self.rounding_variance, float)
         )
-        return with_latent_values(complete) if self.has_missing else complete
+        return with_latent_values(complete) if self._is_latent else complete
+
+    @property
+    def _is_latent(self) -> bool:
+        return self.has_missing or self.has_bounds
 
     def native_rows(self, rows: Rows) -> Floats:
-        features = super().native_rows(rows)
-        return flag_missing(features, rows.matrix.shape[1]) if self.has_missing else features
+        if not self._is_latent:
+            return super().native_rows(rows)
+        rows = on_host(rows if self.has_bounds else rows._replace(bounds=None))
+        features = super().native_rows(rows._replace(x=first_values(rows)))
+        return flag_missing(features, *rows.ends)
 
     def latent_rows(self, rows: Floats) -> np.ndarray | None:
-        return np.flatnonzero(rows[:, PATTERN]) if self.has_missing else None
+        return np.flatnonzero(rows[:, PATTERN]) if self._is_latent else None
 
     def statistics(self, moments: Moments) -> Floats:
         return linear_statistics(moments)
@@ -74,6 +82,11 @@ class MultivariateNormalFamily(LinearFamily):
         return dist.MultivariateNormal(loc, scale_tril=factor, validate_args=False)
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
+        if rows.bounds is not None:
+            raise ValueError(
+                'Censored values under full covariances need Gibbs sampling: fit(method="gibbs"). '
+                "For the other methods use DiagonalNormalComponents."
+            )
         loc, factor, inverse = atoms["loc"], atoms["scale_tril"], invert_factor(atoms["scale_tril"])
         if self.has_missing:
             losses = matmul(inverse.mT, inverse) * self.rounding_variance / 2

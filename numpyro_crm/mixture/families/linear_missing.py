@@ -1,8 +1,9 @@
-"""The normal linear model for rows with missing values.
+"""The normal linear model for rows with missing values, and up to one censored value each.
 
 Such rows have no sufficient statistics, so the sampler keeps a draw of each missing value.
 Densities integrate those out: with what a row has put first, the leading part of a Cholesky factor
-is the marginal law, and the rest is the law of the missing values given it.
+is the marginal law, and the rest is the law of the missing values given it. A censored
+value is a missing one with bounds. It comes next, so that its law is that of one number.
 """
 
 import math
@@ -14,15 +15,17 @@ from numpy.random import Generator
 from numpyro_crm._runtime.native import inlined, native_methods
 from numpyro_crm.mixture.families.formulas import LOG_2_PI, LOG_PI, Floats
 from numpyro_crm.mixture.families.linear_formulas import DF, LinearFormulas, cholesky, log_pivots
+from numpyro_crm.numerics.truncated import draw_truncated, log_interval
 
-PATTERN = -1
+CENSORED, LOWER, UPPER, PATTERN = range(-4, 0)
 
 
 @native_methods
 class LatentLinearFormulas(NamedTuple):
-    """After a row's features come a flag for each missing value, and the number of that pattern,
-    which is 0 for none. A cache has that of `whole`, the posterior matrix, and its log volume. Only
-    what a row has was rounded.
+    """After a row's features come a flag for each value that it lacks; the censored one's column,
+    counted from 1, and its bounds; and the number of that pattern. The numbers are 0 for none. A
+    cache has that of `whole`, the posterior matrix, and its log volume. Only what a row has was
+    rounded.
     """
 
     base: Floats
@@ -80,6 +83,9 @@ class LatentLinearFormulas(NamedTuple):
             else:
                 self.order[seen] = i
                 seen += 1
+        for i in range(seen + 1, size):
+            if self.order[i] == p - 1 + rows[row, CENSORED]:
+                self.order[i], self.order[seen] = self.order[seen], self.order[i]
         return seen
 
     def factor_cluster(self, cache: Floats, k: int, seen: int, own: float, rounded: float) -> float:
@@ -123,6 +129,14 @@ class LatentLinearFormulas(NamedTuple):
                 residual += value * value
         return inflation, residual
 
+    @inlined
+    def interval(self, rows: Floats, row: int, seen: int, scale: float) -> tuple[float, float]:
+        """After `whiten`: the censored value's bounds, as whitened residuals of this scale."""
+        loc, unit = 0.0, self.factor[seen, seen] * scale
+        for j in range(seen):
+            loc += self.factor[seen, j] * self.solved[j]
+        return (rows[row, LOWER] - loc) / unit, (rows[row, UPPER] - loc) / unit
+
     def log_student(self, rows: Floats, row: int, cache: Floats, k: int, own: float) -> float:
         """The predictive density of what the row has, under the cluster's other rows."""
         p, size, seen = self.whole.p, len(self.z), self.arrange(rows, row)
@@ -134,12 +148,32 @@ class LatentLinearFormulas(NamedTuple):
         freedom, count = df - self.whole.d + 1, seen - p
         gammas = math.lgamma((freedom + count) / 2) - math.lgamma(freedom / 2)
         volume = log_pivots(self.factor, p, seen) + count / 2 * (LOG_PI + math.log(inflation))
+        if rows[row, CENSORED]:
+            scale = math.sqrt((inflation + residual) / (freedom + count))
+            lower, upper = self.interval(rows, row, seen, scale)
+            change += log_interval(lower, upper, freedom + count)
         return change + gammas - volume - (freedom + count) / 2 * math.log(1 + residual / inflation)
 
-    def draw_rest(self, rng: Generator, seen: int, scale: float, out: Floats) -> None:
-        """After `whiten`: draw the values that the row lacks."""
+    def draw_rest(
+        self, rng: Generator, rows: Floats, row: int, seen: int, squares: float, df: float
+    ) -> None:
+        """After `whiten`: draw the whitened residuals that the row lacks. They are Student's, given
+        this sum of squares, or with `df` infinite standard normal.
+        """
+        scale = 1.0
+        if rows[row, CENSORED]:
+            scale = math.sqrt(squares / df) if df < math.inf else 1.0
+            lower, upper = self.interval(rows, row, seen, scale)
+            value = self.solved[seen] = scale * draw_truncated(rng, lower, upper, df)
+            squares, df, seen = squares + value * value, df + 1, seen + 1
+        if df < math.inf:
+            scale = math.sqrt(squares / max(2 * rng.standard_gamma(df / 2), 1e-13))
         for i in range(seen, len(self.z)):
-            self.solved[i], value = scale * rng.standard_normal(), 0.0
+            self.solved[i] = scale * rng.standard_normal()
+
+    def write_rest(self, seen: int, out: Floats) -> None:
+        for i in range(seen, len(self.z)):
+            value = 0.0
             for j in range(i + 1):
                 value += self.factor[i, j] * self.solved[j]
             out[self.order[i] - self.whole.p] = value
@@ -152,10 +186,8 @@ class LatentLinearFormulas(NamedTuple):
             self.factor_cluster(cache, k, seen, 0.0, 1.0)
             inflation, residual = self.whiten(seen)
             freedom = cache[k, 2 * len(self.z), DF] - self.whole.d + 1 + seen - p
-            square = max(2 * rng.standard_gamma(freedom / 2), 1e-13)
-            self.draw_rest(
-                rng, seen, math.sqrt((inflation + residual) / square), rows[row, p - 1 :]
-            )
+            self.draw_rest(rng, rows, row, seen, inflation + residual, freedom)
+            self.write_rest(seen, rows[row, p - 1 :])
 
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
         self.draw_row(rng, atoms, k, rows, row, rows[row, self.whole.p - 1 :])
@@ -163,11 +195,12 @@ class LatentLinearFormulas(NamedTuple):
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:
-        """Only the missing values, given the rest of the row."""
+        """Only the missing and the censored values, given the rest of the row."""
         seen = self.arrange(rows, row)
         self.factor_atom(atoms, k)
         self.whiten(seen)
-        self.draw_rest(rng, seen, 1.0, out)
+        self.draw_rest(rng, rows, row, seen, 1.0, math.inf)
+        self.write_rest(seen, out)
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
         self.whole.draw_atom(rng, stats, k, atoms, slot)
@@ -198,6 +231,9 @@ class LatentLinearFormulas(NamedTuple):
                     for i in range(1, len(self.z)):
                         self.z[i] = columns[i - 1, r]
                     out[r], self.done[r] = constant - self.whiten(seen)[1] / 2, True
+                    if columns[CENSORED, r]:
+                        lower, upper = self.interval(columns.T, r, seen, 1.0)
+                        out[r] += log_interval(lower, upper, math.inf)
 
     def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
         self.whole.draw_scale(rng, atoms, count)
@@ -209,8 +245,12 @@ def with_latent_values(whole: LinearFormulas) -> LatentLinearFormulas:
     return LatentLinearFormulas(whole.base, whole, np.ones(size), np.zeros(size, np.int64), *work)
 
 
-def flag_missing(features: Floats, d: int) -> Floats:
-    """The rows of these formulas, from features whose last `d` may be NaN. Those start at 0."""
-    missing = np.isnan(features[:, -d:])
-    patterns = np.unique(np.packbits(missing, 1), axis=0, return_inverse=True)[1].ravel() + 1
-    return np.column_stack([np.nan_to_num(features), missing, patterns * missing.any(1)])
+def flag_missing(features: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The rows of these formulas, given the bounds of the last features. NaN starts at 0."""
+    lacking, is_censored = lower != upper, lower < upper
+    codes = np.packbits(np.hstack([lacking, is_censored]), 1)
+    patterns = np.unique(codes, axis=0, return_inverse=True)[1].ravel() + 1
+    places = is_censored @ np.arange(1, lower.shape[1] + 1)
+    ends = (np.where(is_censored, end, 0.0).sum(1) for end in (lower, upper))
+    columns = np.nan_to_num(features), lacking, places, *ends, patterns * lacking.any(1)
+    return np.ascontiguousarray(np.column_stack(columns))

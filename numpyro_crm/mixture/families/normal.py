@@ -10,10 +10,11 @@ from jax import Array
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.products import matmul
 from numpyro_crm.mixture.data.rows import Rows
-from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.families.conjugate import ConjugateFamily, on_host
 from numpyro_crm.mixture.families.family import Atoms, Site, log_probability
 from numpyro_crm.mixture.families.formulas import Floats, Formulas
 from numpyro_crm.mixture.families.moments import Moments
+from numpyro_crm.mixture.families.normal_censored import censored_rows, with_bounds
 from numpyro_crm.mixture.families.normal_formulas import NormalFormulas
 from numpyro_crm.mixture.families.normal_mixture import log_normal_mixture
 
@@ -77,7 +78,18 @@ class NormalFamily(InverseGammaFamily):
     def formulas_on(self, base: Floats) -> Formulas:
         both = np.array(np.broadcast_arrays(self.mean, self.rounding_variance), float)
         mean, rounding_variance = both.reshape(2, -1)
+        if self.has_bounds:
+            return with_bounds(base, mean, rounding_variance)
         return NormalFormulas(base, mean, rounding_variance, self.has_missing)
+
+    def native_rows(self, rows: Rows) -> Floats:
+        return censored_rows(on_host(rows)) if self.has_bounds else super().native_rows(rows)
+
+    def latent_rows(self, rows: Floats) -> np.ndarray | None:
+        if not self.has_bounds:
+            return None
+        *_, lower, upper = np.split(rows, 4, 1)
+        return np.flatnonzero((lower < upper).any(1))
 
     def statistics(self, moments: Moments) -> Floats:
         size, centre, first, second = moments

@@ -24,6 +24,8 @@ class NormalFormulas(NamedTuple):
     mean: Floats
     rounding_variance: Floats
     has_missing: bool
+    rounded: int = COUNT
+    """The row of the statistics that counts the values that were rounded."""
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
@@ -48,7 +50,8 @@ class NormalFormulas(NamedTuple):
         average, share = stats[k, SUM, j] / count, count / (self.base[PRECISION] + count)
         squares = max(stats[k, SQUARES, j] - average * stats[k, SUM, j], 0.0)
         squares += self.base[PRECISION] * share * (average - mean) ** 2
-        squares += count * self.rounding_variance[j] + RELATIVE_FLOOR * stats[k, SQUARES, j]
+        rounding = stats[k, self.rounded, j] * self.rounding_variance[j]
+        squares += rounding + RELATIVE_FLOOR * stats[k, SQUARES, j]
         return mean + share * (average - mean), self.base[SCALE + j] + squares / 2
 
     def log_marginal(self, stats: Floats, k: int) -> float:

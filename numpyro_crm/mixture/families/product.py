@@ -34,7 +34,8 @@ class Product(ConjugateFamily):
         return type(self)(list(map(function, self.parts)), self.places)
 
     def split(self, rows: Rows) -> Iterator[tuple[ConjugateFamily, Rows]]:
-        return zip(self.parts, map(rows.select, self.places), strict=True)
+        for part, own in zip(self.parts, map(rows.select, self.places), strict=True):
+            yield part, own._replace(bounds=None) if part.is_discrete else own
 
     @property
     def has_missing(self) -> bool:  # type: ignore[override]

@@ -48,11 +48,11 @@ class Position(NamedTuple):
 
 def check_problem(problem: Problem) -> None:
     if not problem.is_conjugate:
-        cause = "Components" if problem.data.bounds is None else "censored data"
         raise ValueError(
-            f"Gibbs sampling needs conjugate components and exact data, got {cause}. Use "
-            'method="nuts" or "svi".'
+            'Gibbs sampling needs conjugate components, got Components. Use method="nuts" or "svi".'
         )
+    if problem.sharded and problem.data.bounds:
+        raise ValueError('Sharded data that are censored are fitted by method="svi".')
     if problem.sharded and problem.prior.kind.has_remainder:
         raise ValueError(
             'Gibbs sampling of sharded data needs a finite n. With n=None use method="svi".'

@@ -1,4 +1,4 @@
-"""New draws of the missing values, given the labels."""
+"""New draws of the missing and the censored values, given the labels."""
 
 import numpy as np
 from numpy.random import Generator

@@ -64,6 +64,20 @@ class Normal(ScalarLaw):
     def moments(self) -> tuple[Floats, Floats]:
         return self.loc, self.scale**2
 
+    def restricted_exp_moments(self, ceiling: float) -> tuple[Floats, Floats]:
+        """The mean and the variance of min(exp(X), ceiling)."""
+        z, scale = (math.log(ceiling) - self.loc) / self.scale, self.scale
+
+        # By erfcx, the large terms of a wide component have cancelled.
+        def below(power: int) -> Floats:
+            shifted = z - power * scale
+            near = np.exp(np.minimum(power * scale * (power * scale / 2 - z), 0.0))
+            far = np.exp(-z * z / 2) * special.erfcx(np.abs(shifted) / math.sqrt(2)) / 2
+            return np.where(shifted > 0, near * special.ndtr(shifted), far)
+
+        first, second = (below(power) + special.ndtr(-z) for power in (1, 2))
+        return ceiling * first, ceiling**2 * np.maximum(second - first**2, 0.0)
+
 
 @dataclass(frozen=True)
 class Student(ScalarLaw):

@@ -7,6 +7,8 @@ import numpy as np
 from numpyro_crm.mixture.components.base import Feature
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.sites import to_data_units
+from numpyro_crm.mixture.laws.conditionals import Components, conditional
+from numpyro_crm.mixture.results.column_law import moments_in_units
 from numpyro_crm.mixture.results.partition import contingency_tables
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.record import Record
@@ -128,5 +130,18 @@ def _averages(
     atoms = to_data_units(atoms, record.site_maps)
     with np.errstate(invalid="ignore"):
         mixing = (weights / weights.sum(1, keepdims=True)).mT
-    values = [atoms[x.site][(slice(None),) * 2 + x.entry] for x in features]
+    values = [
+        atoms[x.site][(slice(None),) * 2 + x.entry]
+        if x.column is None or record.units.of_column(x.column).is_log is None
+        else _means_of_logged(record, part, x.column)
+        for x in features
+    ]
     return [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]
+
+
+def _means_of_logged(record: Record, part: Posterior, column: int) -> np.ndarray:
+    """(draw, atom), in the data's units."""
+    atoms = Components({name: np.asarray(x, float) for name, x in part.atoms.items()})
+    nothing = Rows(np.full((1, *record.schema.x.shape), np.nan))
+    law = conditional(part.family, atoms, nothing, column)[1]
+    return moments_in_units(law, record.units.of_column(column), record.ceilings[column])[0][:, 0]

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.general import GeneralFamily
 from numpyro_crm.mixture.laws.conditionals import Components, conditional
 from numpyro_crm.mixture.laws.mixture import Mixture, Part
-from numpyro_crm.mixture.laws.scalars import Floats
+from numpyro_crm.mixture.laws.scalars import Floats, Normal, ScalarLaw
 from numpyro_crm.mixture.results.posterior import Posterior
 
 # Components times values at a time. Arrays of this size stay in the processor's cache.
@@ -100,6 +101,17 @@ def log_tail(is_upper: bool, mixture: Mixture, x: Floats) -> Floats:
 
 def _log_interval(mixture: Mixture, lower: Floats, upper: Floats) -> Floats:
     return mixture.log_mean(lambda law: law.log_interval(lower[:, None], upper[:, None]))
+
+
+def moments_in_units(law: ScalarLaw, units: Units, ceiling: float) -> tuple[Floats, Floats]:
+    """Of one column. A logged one's are restricted, and its remainder has none."""
+    if units.is_log is None:
+        mean, variance = law.moments()
+        return units.from_standard(mean), variance * units.scale**2
+    if not isinstance(law, Normal):
+        return np.array(np.nan), np.array(np.nan)
+    logs = Normal(units.linear.from_standard(law.loc), law.scale * units.scale)
+    return logs.restricted_exp_moments(ceiling)
 
 
 def law_of_own_column(posterior: Posterior, rows: Rows, column: int) -> ColumnLaw:

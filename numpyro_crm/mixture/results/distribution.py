@@ -10,7 +10,12 @@ import numpy as np
 from numpyro_crm._runtime.checks import as_parameter, check_memory, one_of, require
 from numpyro_crm.mixture.laws.mixture import Mixture
 from numpyro_crm.mixture.results import distribution_plots
-from numpyro_crm.mixture.results.column_law import ColumnLaw, log_density, log_tail
+from numpyro_crm.mixture.results.column_law import (
+    ColumnLaw,
+    log_density,
+    log_tail,
+    moments_in_units,
+)
 from numpyro_crm.mixture.results.conditions import Conditions
 from numpyro_crm.mixture.results.record import Record
 
@@ -66,7 +71,12 @@ class ColumnDistribution:
             return self._units.from_standard(self._at(partial(Mixture.quantile, **typical), p))
 
     def mean(self) -> np.ndarray:
-        """With `n=None`, a draw's remainder is left out if it has no mean."""
+        """With `n=None`, a draw's remainder is left out if it has no mean.
+
+        Under `transform="log"` the posterior expects an infinite mean, because of tails that no
+        row has seen. So this and `std` are restricted: a value over ten times the column's largest
+        counts as that much.
+        """
         return self._moment(0)
 
     def std(self) -> np.ndarray:
@@ -135,11 +145,8 @@ class ColumnDistribution:
 
     def _moment(self, index: int) -> np.ndarray:
         self._numbers(None)
-
-        def of_law(law: Any) -> tuple[Any, Any]:
-            mean, variance = law.moments()
-            return self._units.from_standard(mean), variance * self._units.scale**2
-
+        ceiling = self._record.ceilings[self._law.column]
+        of_law = partial(moments_in_units, units=self._units, ceiling=ceiling)
         return self._at(lambda mixture, _: mixture.moments(of_law)[index], np.zeros(()))
 
     def _at(self, function: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_crm.diagnostics import drawing
+from numpyro_crm.diagnostics.empirical import empirical_cdf
 from numpyro_crm.mixture.data.schema import Column
 from numpyro_crm.mixture.results.conditions import Conditions
 from numpyro_crm.mixture.results.record import Record
@@ -47,6 +48,12 @@ def grid_for(record: Record, column: int, size: int) -> np.ndarray:
             else np.unique(np.linspace(low, high, size).round())
         )
     margin = 0.1 * ((high - low) or 1.0) * record.components.rescales
+    if record.units.of_column(column).is_log:
+        # The detail is near 0.
+        return (
+            np.linspace(max(low - margin, low / 2, high / 1e9) ** 0.5, (high + margin) ** 0.5, size)
+            ** 2
+        )
     return np.linspace(low - margin, high + margin, size)
 
 
@@ -101,6 +108,10 @@ def _curves(
         drawing.draw_band(
             ax, grid, draws[..., row], color, label or "posterior mean, and 90% band", step
         )
+    if kind in ("survival", "hazard") or (kind == "cdf" and record.rows.bounds):
+        ends = np.column_stack([end[:, column] for end in record.data.rows.ends])
+        label = "the data end; beyond is the prior"
+        ax.axvline(ends[np.isfinite(ends)].max(), color="0.5", ls=":", lw=1, label=label)
     drawing.name_axes(
         ax, name_of(record, column), "probability" if is_discrete and kind == "density" else kind
     )
@@ -113,19 +124,17 @@ def _data(
     data = record.data.rows.take(
         np.flatnonzero(rows & ~np.isnan(record.data.rows.matrix[:, column]))
     )
-    x = data.matrix[:, column]
-    if kind == "density" and data.bounds is None:
+    x, (lower, upper) = data.matrix[:, column], (end[:, column] for end in data.ends)
+    is_exact, style = lower == upper, {"color": color or "0.2", "lw": 1}
+    if kind == "density" and is_exact.all():
         drawing.draw_histogram(ax, x, record.is_discrete(column), color)
-    elif kind in ("cdf", "survival") and data.bounds is None:
-        ax.ecdf(
-            x,
-            complementary=kind == "survival",
-            color=color or "0.2",
-            lw=1,
-            label=None if color else "data",
-        )
+    elif kind in ("cdf", "survival") and is_exact.all():
+        ax.ecdf(x, complementary=kind == "survival", label=None if color else "data", **style)
+    elif kind in ("cdf", "survival"):
+        name, corners, cdf = empirical_cdf(lower, upper)
+        ax.plot(corners, cdf if kind == "cdf" else 1 - cdf, label=None if color else name, **style)
     elif color is None:
-        drawing.draw_rug(ax, x, data.is_exact.reshape(len(x), -1)[:, column])
+        drawing.draw_rug(ax, x, is_exact)
 
 
 def _against_condition(

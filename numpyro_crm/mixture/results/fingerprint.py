@@ -62,6 +62,11 @@ def check_reading(components: BaseComponents, model: Specification, data: Datase
         )
 
 
+def check_transform(is_log: Any, stored: Any) -> None:
+    if (found := np.flatnonzero(is_log).tolist()) != (was := np.flatnonzero(stored).tolist()):
+        raise _mismatch(f"its transform takes the log of the columns {found}, and not of {was}")
+
+
 def check_learned(family: Family, stored: Values) -> None:
     if set(family.base_shapes) != set(stored):
         raise _mismatch(

@@ -157,12 +157,14 @@ class MixtureFit(Generic[Model]):
     ) -> Any:
         """The data in the form given, with each missing value's posterior mean or likeliest level.
 
+        A censored value gets its mean within its bounds, and the form is then that of `lower`.
+
         Args:
             points: New rows to fill, in place of the data.
             covariates: Theirs, for `RegressionComponents`.
             exposure: Theirs, if the fit had one.
             draws: For multiple imputation: return a list of this many copies, each with the
-                missing values drawn from the posterior.
+                missing and censored values drawn from the posterior.
             key: A JAX random key. Without one, every call gives the same values.
         """
         record = self._record
@@ -175,10 +177,8 @@ class MixtureFit(Generic[Model]):
             size = whole_number("draws", draws) * data.rows.x.size
             check_memory("The imputations", size, "Ask for fewer draws.")
         filled = record.impute(data, draws, record.seed if key is None else seed_from(key))
-        copies = [
-            data.source.filled(data.schema.x, np.isnan(data.rows.matrix), values)
-            for values in filled
-        ]
+        lacking = ~data.rows.is_exact.reshape(data.rows.size, -1)
+        copies = [data.source.filled(data.schema.x, lacking, values) for values in filled]
         return copies[0] if draws is None else copies
 
     def partition(self, loss: str = "vi") -> np.ndarray:

@@ -40,12 +40,14 @@ def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | N
 
 
 def _regression(ax: Any, record: Record, header: Header, column: int) -> None:
-    (x, design, *_), names = record.data.rows, record.schema.x.names
+    design, names = record.data.rows.covariates, record.schema.x.names
     labels = header.names[column] if header.names else "covariate", names[0] if names else "x"
     values = header.values_in(design, column)
     across = drawing.place_on_axis(ax.xaxis, values, header[column].levels)
     filled = record.impute(record.data, None, record.seed).ravel()
-    drawing.draw_clusters(ax, across, filled, record.partition(), labels, np.isnan(x))
+    drawing.draw_clusters(ax, across, filled, record.partition(), labels, ~record.rows.is_exact)
+    if record.units.is_log:
+        ax.set_yscale("log")
 
 
 def _column_names(header: Header) -> tuple[str, ...]:
@@ -75,7 +77,10 @@ def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
         names = tuple(name + " / exposure" * (j in counts) for j, name in enumerate(names))
     levels = [data.schema.x[j].levels for j in columns]
     across, up = map(drawing.place_on_axis, (ax.xaxis, ax.yaxis), x[:, columns].T, levels)
-    imputed = np.isnan(data.rows.x[:, columns]).any(1)
+    imputed = ~data.rows.is_exact[:, columns].all(1)
+    for column, set_scale in zip(columns, (ax.set_xscale, ax.set_yscale), strict=True):
+        if record.units.of_column(column).is_log:
+            set_scale("log")
     drawing.draw_clusters(
         ax, across, up, record.partition(), (names[first], names[second]), imputed
     )
@@ -97,6 +102,7 @@ def _has_marginals(record: Record) -> bool:
 def _marginal(ax: Any, record: Record, column: int) -> None:
     header, rows = record.schema.x, record.data.rows
     x, levels = rows.matrix[:, column], header[column].levels
+    is_exact = rows.is_exact.reshape(rows.size, -1)[~np.isnan(x), column]
     x, is_count = x[~np.isnan(x)], column in record.components.count_columns(header)
     discrete, grid = (
         record.is_discrete(column),
@@ -118,11 +124,11 @@ def _marginal(ax: Any, record: Record, column: int) -> None:
     for row in range(len(exposures)):
         logs = law.evaluate(log_density, np.full(len(grid), row), points) + units.log_slope(points)
         draws = draws + np.exp(logs) / len(exposures)
-    if rows.bounds is None:
+    if is_exact.all():
         drawing.draw_histogram(ax, x, discrete)
     else:
         # A histogram would mistake the bounds for values.
-        drawing.draw_rug(ax, x, rows.bounds.lower == rows.bounds.upper)
+        drawing.draw_rug(ax, x, is_exact)
     drawing.draw_density(ax, grid, np.asarray(draws), discrete)
     if levels and len(levels) <= _MOST_MARGINALS:
         drawing.place_on_axis(ax.xaxis, grid, levels)

@@ -92,7 +92,7 @@ class Posterior:
             # Rows that lack the same values share their work, if they meet in a block.
             order = np.lexsort(np.isnan(data.matrix).T)
             data, back = data.take(order), np.argsort(order)  # type: ignore[assignment]
-        is_native = isinstance(family, ConjugateFamily) and data.bounds is None
+        is_native = isinstance(family, ConjugateFamily)
         features = as_conjugate(family).native_rows(data) if is_native else None
         data = family.annotated(data)
         for part in replace(self, family=family).parts(data.size * width):

@@ -1,10 +1,14 @@
 """What `print(fit)` shows."""
 
 import textwrap
+from functools import partial
 
 import numpy as np
 
+from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.cluster_table import cluster_table
+from numpyro_crm.mixture.results.column_law import ColumnLaw, log_tail
+from numpyro_crm.mixture.results.distribution_plots import name_of
 from numpyro_crm.mixture.results.merging import OVERLAP, Overlaps, count_large
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
@@ -12,7 +16,8 @@ from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
 
 _MOST_CLUSTERS_PRINTED, _MOST_FEATURES_PRINTED = 8, 5
-_MOST_ROWS_FOR_TABLE = 200_000
+_MOST_ROWS_FOR_TABLE, _MOST_COLUMNS_CHECKED = 200_000, 30
+_REAL_MASS = 0.01
 
 
 def describe(record: Record) -> str:
@@ -50,7 +55,12 @@ def describe(record: Record) -> str:
     if (missing := np.isnan(record.rows.matrix)).any():
         found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
         lines.append(f"  {' in '.join(found)}, integrated out")
-    notes = [(record.unmerged or record).derived(Mixing).slow()]
+    if (censored := record.rows.is_censored).any():
+        lines.append(f"  {censored.sum():,} censored value(s)")
+    if record.units.is_log is not None:
+        found = [name_of(record, j) for j in np.flatnonzero(record.units.is_log).tolist()]
+        lines.append(f"  fitted on the log scale: {_some(found, 'model.transform')}")
+    notes = [(record.unmerged or record).derived(Mixing).slow(), _below_zero(record)]
     if record.rows.size <= _MOST_ROWS_FOR_TABLE:
         lines += ["", *(f"  {line}" for line in _clusters(record))]
         notes.append(_overlap(record))
@@ -62,6 +72,32 @@ def describe(record: Record) -> str:
 def _some(items: list[str], attribute: str) -> str:
     more = f", and {len(items) - 6} more in .{attribute}" if len(items) > 6 else ""
     return ", ".join(items[:6]) + more
+
+
+def _below_zero(record: Record) -> str | None:
+    """For the positive column whose fit has most mass there."""
+    header, rows, shares = (
+        record.schema.x,
+        record.rows.take(mixing_order(record.rows.size)[:20]),
+        {},
+    )
+    columns = record.measurements if record.components.rescales else []
+    least = np.nanmin(record.data.rows.matrix, 0)
+    conditions = rows._replace(x=np.full(rows.x.shape, np.nan), bounds=None)
+    for j in columns[:_MOST_COLUMNS_CHECKED]:
+        units = record.units.of_column(j)
+        if units.is_log is None and 0 < least[j] < 3 * units.scale:
+            law = ColumnLaw(record.posterior.subset(50), j, conditions)
+            zeros = units.to_standard(np.zeros(rows.size))
+            logs = law.evaluate(partial(log_tail, False), np.arange(rows.size), zeros)
+            shares[j] = np.exp(logs).mean()
+    if not shares or shares[worst := max(shares, key=shares.__getitem__)] < _REAL_MASS:
+        return None
+    transform = f'{{{header[worst].label!r}: "log"}}' if header[1:] else '"log"'
+    return (
+        f"Every value of {name_of(record, worst)} is positive, but the fit puts "
+        f"{shares[worst]:.0%} of its mass below 0. Try NGGPMixture(transform={transform})."
+    )
 
 
 def _overlap(record: Record) -> str | None:

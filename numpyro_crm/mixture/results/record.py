@@ -19,10 +19,9 @@ from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
 from numpyro_crm.mixture.preparation import Prepared
-from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.results.clustering import Clustering, find_clustering
 from numpyro_crm.mixture.results.column_law import law_of_own_column
-from numpyro_crm.mixture.results.imputation import best_guesses, draw_missing
+from numpyro_crm.mixture.results.imputation import best_guesses, draw_missing, draws_for_a_guess
 from numpyro_crm.mixture.results.merging import Overlaps
 from numpyro_crm.mixture.results.posterior import Posterior, stacked
 from numpyro_crm.mixture.results.replicates import replicates
@@ -34,6 +33,8 @@ from numpyro_crm.mixture.weights.kinds import Finite, Infinite
 from numpyro_crm.mixture.weights.prior import RESIDUAL, STANDARD_WEIGHTS, WEIGHT_SITES
 
 T = TypeVar("T")
+# In multiples of the largest value of a logged column.
+_CEILING = 10.0
 
 
 class Record:
@@ -141,11 +142,15 @@ class Record:
 
     def _log_densities(self, rows: Rows) -> Iterator[np.ndarray]:
         """In standard units, some draws at a time."""
-        if rows.bounds is None:
-            yield from self.posterior.chunks(LOG_DENSITY, rows)
+        if rows.bounds is None or self.problem.is_conjugate:
+            # A value at or below 0 in a logged column.
+            is_outside = np.isinf(rows.matrix).any(1)
+            for chunk in self.posterior.chunks(LOG_DENSITY, rows):
+                chunk[:, is_outside] = -np.inf
+                yield chunk
             return
         (column,) = np.flatnonzero(~np.isnan(rows.matrix).all(0)).tolist()
-        ends = [end.reshape(rows.size, -1)[:, column] for end in rows.bounds]
+        ends = [end[:, column] for end in rows.ends]
         for part in self.posterior.parts(rows.size):
             yield law_of_own_column(part, rows, column).log_probability(np.arange(rows.size), *ends)
 
@@ -173,20 +178,26 @@ class Record:
 
     def impute(self, data: Dataset, count: int | None, seed: int) -> np.ndarray:
         """(imputation, row, column): the data with `count` draws filled in, or one best guess."""
-        filled, missing = (
-            np.repeat(data.rows.matrix[None], count or 1, 0),
-            np.isnan(data.rows.matrix),
-        )
-        if len(some := np.flatnonzero(missing.any(1))):
-            rows = data.standard.take(some)
+        filled = np.repeat(data.rows.matrix[None], count or 1, 0)
+        lacking = ~data.rows.is_exact.reshape(data.rows.size, -1)
+        if len(some := np.flatnonzero(lacking.any(1))):
+            rows, draws = data.standard.take(some), count or draws_for_a_guess(len(some))
+            parts = map(self.units.from_standard, draw_missing(seed, self.posterior, rows, draws))
             if count is None:
-                found = best_guesses(seed, self.posterior, rows, self.schema.x)
+                most = np.fmax(self.ceilings, _CEILING * filled[0, some])
+                found = best_guesses((np.minimum(x, most) for x in parts), len(some), self.schema.x)
             else:
-                found = np.concatenate(list(draw_missing(seed, self.posterior, rows, count)))
-            filled[:, some] = np.where(
-                missing[some], self.units.from_standard(found), filled[:, some]
-            )
+                found = np.concatenate(list(parts))
+            filled[:, some] = np.where(lacking[some], found, filled[:, some])
         return filled
+
+    @cached_property
+    def ceilings(self) -> np.ndarray:
+        """For each column, where a mean is restricted. The exp of Student's law has no mean."""
+        largest = np.nanmax(self.data.rows.matrix, 0)
+        return np.where(
+            False if self.units.is_log is None else self.units.is_log, _CEILING * largest, np.inf
+        )
 
     def clustering(self, loss: str = "vi") -> Clustering:
         if loss not in self._clusterings:
@@ -227,7 +238,7 @@ class Record:
     @cached_property
     def infinite_num_clusters(self) -> np.ndarray:
         """(chain, draw): K under the infinite model, from a run that is longer if the fit was."""
-        problem = Problem(self.prior.with_kind(Infinite()), self.family, self.rows)
+        problem = self.problem.with_kind(Infinite())
         third = min(default_length(problem).budget, USUAL_SWEEPS) // 3
         thinning = max(self.posterior.size // (4 * USUAL_SWEEPS), 1)
         settings = Settings(third, 2 * third, 4, thinning, progress_bar=self.progress_bar)
@@ -247,7 +258,8 @@ class Record:
         The extremes of many rows lie where only clusters of a row or two matter, so there the
         spacing is by rank.
         """
-        first = self.data.rows.matrix[:, self.first_measurement]
+        fitted = self.data.rows if self.units.is_log is None else self.rows
+        first = fitted.matrix[:, self.first_measurement]
         points = np.linspace(np.nanmin(first), np.nanmax(first), 9)
         if len(first) > MOST_ROWS_ALL_COLLAPSED:
             points = np.nanquantile(first, (np.arange(9) + 0.5) / 9)

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.staging import double_precision, staged, widen
 from numpyro_crm.mixture.data.rows import Rows
-from numpyro_crm.mixture.families.batches import draw_atoms, no_statistics
+from numpyro_crm.mixture.families.batches import draw_atoms, draw_own_atoms, no_statistics
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.family import Atoms, Family
 from numpyro_crm.mixture.measure import Measure
@@ -24,16 +24,18 @@ def replicates(seed: int, posterior: Posterior, data: Rows) -> Iterator[np.ndarr
     """(draw, row, ...), with the covariates of these data, some draws at a time."""
     rng = np.random.default_rng([seed, 1])
     whole = posterior.family.with_missing(np.zeros(data.matrix.shape[1], bool))
+    whole, data = whole.with_bounds(False), data._replace(bounds=None)
     for part in replace(posterior, family=whole).parts(data.x.size):
-        yield draw_given_labels(rng, part, _labels(rng, part, data.size), data)
+        yield draw_given_labels(rng, part, _labels(rng, part, data.size), data, False)
 
 
 def draw_given_labels(
-    rng: Generator, posterior: Posterior, labels: np.ndarray, data: Rows
+    rng: Generator, posterior: Posterior, labels: np.ndarray, data: Rows, is_given: bool
 ) -> np.ndarray:
-    """If the family `has_missing`, only those values count, and are drawn given the rest."""
-    draw = _natively if isinstance(posterior.family, ConjugateFamily) else _by_jax
-    return draw(rng, posterior, labels, data)
+    """If the data are given, only what they lack counts, and is drawn given the rest."""
+    if isinstance(posterior.family, ConjugateFamily):
+        return _natively(rng, posterior, labels, data, is_given)
+    return _by_jax(rng, posterior, labels, data)
 
 
 def _labels(rng: Generator, posterior: Posterior, m: int) -> np.ndarray:
@@ -44,15 +46,22 @@ def _labels(rng: Generator, posterior: Posterior, m: int) -> np.ndarray:
     return np.minimum(found - draw * posterior.components, posterior.components - 1)
 
 
-def _natively(rng: Generator, part: Posterior, labels: np.ndarray, data: Rows) -> np.ndarray:
+def _natively(
+    rng: Generator, part: Posterior, labels: np.ndarray, data: Rows, is_given: bool
+) -> np.ndarray:
     family = as_conjugate(part.family)
     formulas, atoms, is_fresh = family.formulas(), part.packed_atoms(), labels == part.instantiated
     labels = labels + part.instantiated * np.arange(part.size)[:, None]
     labels[is_fresh] = len(atoms) + np.arange(is_fresh.sum())
-    bases = part.bases()[np.nonzero(is_fresh)[0]]
-    fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(len(bases)), bases)
+    (draws, rows), features = np.nonzero(is_fresh), family.native_rows(data)
+    bases = part.bases()[draws]
+    if is_given:
+        is_latent = family.latent_rows(features) is not None
+        fresh = draw_own_atoms(rng, formulas, features[rows], bases, is_latent)
+    else:
+        fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(len(bases)), bases)
     out = np.zeros((*labels.shape, data.x.size // data.size))
-    draw_rows(rng, formulas, np.concatenate([atoms, fresh]), labels, family.native_rows(data), out)
+    draw_rows(rng, formulas, np.concatenate([atoms, fresh]), labels, features, out)
     values = family.drawn_values(out).reshape(part.size, *data.x.shape)
     return values.astype(int if family.is_discrete else float)
 

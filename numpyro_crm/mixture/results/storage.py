@@ -23,9 +23,10 @@ from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import Censored, Rows
 from numpyro_crm.mixture.data.schema import Column, Header, Schema
 from numpyro_crm.mixture.data.source import Source, rebuild
+from numpyro_crm.mixture.data.transform import with_coarse_intervals
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.conjugate import as_conjugate
-from numpyro_crm.mixture.preparation import Prepared, Specification, pose
+from numpyro_crm.mixture.preparation import Prepared, Specification, logged_by, pose
 from numpyro_crm.mixture.results import contents, fingerprint
 from numpyro_crm.mixture.results.contents import LOG_WEIGHT
 from numpyro_crm.mixture.results.log_prior import log_prior
@@ -38,7 +39,7 @@ from numpyro_crm.mixture.weights.kinds import kind_of
 FORMAT_VERSION = 4
 _WHOLE = "whole_x"
 _LABELS = ("row_labels", "labels", "covariate_labels")
-_CONSTANT_DIMS = {name: ["observation"] for name in ("lower", "upper", "row_label")}
+_CONSTANT_DIMS = {"row_label": ["observation"]}
 _CONSTANT_DIMS |= {"covariates": ["observation", "covariate"], "loss": ["step"]}
 _DEFAULTS = {
     kind.__name__: kind
@@ -99,11 +100,12 @@ def _constants(record: Record, row_dims: list[str], is_whole: bool) -> Group:
     arrays = {} if bounds is None else bounds._asdict()
     arrays |= {"covariates": covariates, "loss": record.result.losses}
     arrays |= {"exposure": record.data.rows.exposure, _WHOLE: None if is_whole else x}
-    if labels is not None and np.isnan(x).any():
+    if labels is not None and not record.data.rows.is_exact.all():
         is_plain = np.asarray(labels).dtype.kind in "iuf"
         arrays["row_label"] = np.array(labels if is_plain else list(map(str, labels)))
     present = {name: x for name, x in arrays.items() if x is not None}
-    return Group(present, _CONSTANT_DIMS | {"exposure": row_dims, _WHOLE: row_dims}, sampled=False)
+    like_x = dict.fromkeys(("exposure", _WHOLE, *Censored._fields), row_dims)
+    return Group(present, _CONSTANT_DIMS | like_x, sampled=False)
 
 
 def _header(record: Record) -> dict[str, Any]:
@@ -124,6 +126,7 @@ def _header(record: Record) -> dict[str, Any]:
         "labels": {k: describe_labels(x) for k, x in labels.items() if is_a(x, "pandas", "Index")},
         "normal": components.parts[0].name if isinstance(components, ProductComponents) else None,
         "summary": [np.asarray(value).tolist() for value in schema.summary],
+        "is_log": np.asarray(record.units.is_log).tolist(),
         "learns": bool(record.family.base_shapes),
         "rounding": np.asarray(schema.rounding).tolist(),
         "rounding_variance": np.asarray(schema.rounding_variance).tolist(),
@@ -219,10 +222,9 @@ def _dataset(rows: Rows, header: dict[str, Any], row_labels: Any) -> Dataset:
     most = None if rows.exposure is None else float(rows.exposure.max())
     schema = schema._replace(rounding=steps, rounding_variance=variance, most_exposure=most)
     labels = {name: restore_labels(found) for name, found in header["labels"].items()}
-    source = Source(rows.bounds, row_labels, x.labels, header["ordered"])._replace(**labels)
-    if not rows.bounds:
-        given = source.row_labels, source.labels, source.ordered
-        source = source._replace(data=rebuild(x, rows.x, header["container"], *given))
+    source = Source(None, row_labels, x.labels, header["ordered"])._replace(**labels)
+    given = source.row_labels, source.labels, source.ordered
+    source = source._replace(data=rebuild(x, rows.x, header["container"], *given))
     return Dataset(schema, rows, source)
 
 
@@ -233,12 +235,15 @@ def _prepared(model: Specification, data: Dataset, header: dict[str, Any]) -> Pr
     components = stated.for_data(data.schema)
     fingerprint.check_structure(model.prior, components, header["model"])
     components.check(data)
-    data.schema = data.schema._replace(units=components.units(data.schema))
-    family = components.family(data.schema).for_rows(data.rows)
+    is_log = logged_by(model, components, data.schema.x)
+    fingerprint.check_transform(is_log, header.get("is_log"))
+    data.schema = data.schema._replace(units=components.units(data.schema)._replace(is_log=is_log))
+    rows = with_coarse_intervals(data)
+    family = components.family(data.schema).for_rows(rows)
     if family.base_shapes and not header["learns"]:
         family = as_conjugate(family).map_parts(lambda part: part.replace(base=part.base.fixed()))
     prior = model.prior.with_kind(kind_of(model.prior.kind.n, header.get("atoms")))
-    return Prepared(pose(prior, family, data.standard), components, data)
+    return Prepared(pose(prior, family, rows), components, data)
 
 
 def _as_fitted(

@@ -170,7 +170,6 @@ def _start_from(
         draws |= {k: through_frame(k, invert_factor(x), draws[k])[0] for k, x in frames.items()}
         free = _on_real_line(problem, draws)
         guesses |= {name: _centre_and_scale(x) for name, x in free.items()}
-    # A Gibbs run takes a censored row for a point, and so the rows at one limit for a tight group.
     if not problem.is_conjugate:
         sizes, of_atoms, score = _from_pool(key, problem, atoms)
         guesses |= of_atoms

@@ -1,0 +1,91 @@
+"""Fitting on the log scale: which columns, and what becomes of their rounding."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from numpyro_crm._runtime.checks import array_module, is_concrete
+from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.rows import Censored, Rows
+from numpyro_crm.mixture.data.schema import Header
+from numpyro_crm.mixture.data.units import Units
+
+# In standard deviations of the logs. A finer step is left to the rounding variance, which is quick.
+_COARSE = 0.05
+
+
+def check_transform(transform: Any) -> str | dict[Any, str] | None:
+    by_column = isinstance(transform, Mapping)
+    for each in transform.values() if by_column else [transform]:
+        if not (each is None or (isinstance(each, str) and each == "log")):
+            raise ValueError(
+                f'transform must be "log", None, or a dict of those by column, got {transform!r}.'
+            )
+    return {name: x for name, x in transform.items() if x} or None if by_column else transform
+
+
+def logged_columns(transform: Any, header: Header, counts: Collection[int]) -> np.ndarray | None:
+    """A flag for each column, in the shape of a row; `None` if there is no transform."""
+    if transform is None:
+        return None
+    measurements = [j for j in header.measurements if j not in counts]
+    places = (
+        measurements if transform == "log" else [header.find("transform", x) for x in transform]
+    )
+    for j in set(places) - set(measurements):
+        raise ValueError(
+            f"transform is for measurements, and column {header[j].label!r} is a count or a "
+            "category."
+        )
+    return np.isin(np.arange(len(header)), places).reshape(header.shape)
+
+
+def refuse_nonpositive(data: Dataset, is_log: np.ndarray | None, argument: str = "x") -> None:
+    if is_log is not None and is_concrete(data.rows):
+        upper = data.rows.bounds.upper if data.rows.bounds else data.rows.x
+        remedy = (
+            'transform="log" needs positive values. If it stands for one below some limit, pass '
+            "the data as Censored(lower, upper), with 0 and that limit as its bounds."
+        )
+        problem = "a value at or below 0"
+        data.schema.x.refuse(argument, upper, is_log & (upper <= 0), problem, remedy)
+
+
+def on_fitted_scale(data: Dataset, is_log: np.ndarray | None) -> Dataset:
+    """What the units and the prior are measured on."""
+    if is_log is None:
+        return data
+    x, _, bounds, *_ = Units(is_log=is_log).standardize(Rows(data.rows.x, bounds=data.rows.bounds))
+    if bounds:
+        xp = array_module(x)
+        x = xp.where(xp.isinf(bounds.lower) & xp.isinf(bounds.upper), np.nan, x)
+    schema = data.schema._replace(units=data.schema.units.linear)
+    return Dataset(schema, data.rows._replace(x=x, bounds=bounds), data.source, data.declared)
+
+
+def steps_on_fitted_scale(data: Dataset, steps: Any, as_intervals: bool) -> Any:
+    """A step in x is one of step/x in its log. This is the root mean square over the exact values,
+    leaving out any that are fitted `as_intervals`.
+    """
+    xp, (x, *_), is_log = array_module(data.rows, steps), data.rows, data.schema.units.is_log
+    counted = data.rows.is_exact & is_log
+    counted = counted & ~_is_coarse(data, steps) if as_intervals else counted
+    squares = xp.where(counted, steps / xp.where(counted, x, 1.0), 0.0) ** 2
+    return xp.where(is_log, xp.sqrt(squares.sum(0) / xp.maximum(counted.sum(0), 1)), steps)
+
+
+def with_coarse_intervals(data: Dataset) -> Rows:
+    """In standard units. A value such as 1 day is then the interval from 0.5 to 1.5."""
+    rows, half = data.rows, data.schema.rounding / 2
+    if data.schema.units.is_log is None or not (coarse := _is_coarse(data, 2 * half)).any():
+        return data.standard
+    lower, upper = rows.bounds or (rows.x, rows.x)
+    bounds = Censored(lower - coarse * half, upper + coarse * half)
+    return data.schema.units.standardize(rows._replace(bounds=bounds))
+
+
+def _is_coarse(data: Dataset, steps: Any) -> np.ndarray:
+    """Only with one column, since full covariances allow one interval in a row."""
+    rows = data.rows
+    return rows.is_exact & (steps > _COARSE * data.schema.units.scale * rows.x) & (rows.x.ndim == 1)

@@ -1,0 +1,99 @@
+"""Intervals of Student's law, for native code. With `df` infinite it is the standard normal."""
+
+import math
+
+from numpy.random import Generator
+
+from numpyro_crm._runtime.native import native
+from numpyro_crm.numerics.scalars import continued_fraction, log_add, log_beta
+
+_LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
+# From here on Hill's expansion has nine digits, and takes a fifth of the time.
+_MANY_DF = 40
+# Where two log tails are nearer than this, the midpoint rule is the more accurate.
+_NARROW = 1e-5
+_PLAIN_TRIES, _MOST_STEPS = 3, 200
+# In asinh of the value. The square of a value beyond it would swamp any sum that it joins.
+_FARTHEST = 30.0
+
+
+@native
+def _log_density(t: float, df: float) -> float:
+    if df == math.inf:
+        return -t * t / 2 - _LOG_ROOT_2_PI
+    return -(df + 1) / 2 * math.log1p(t * t / df) - math.log(df) / 2 - log_beta(df / 2, 0.5)
+
+
+@native
+def _log_normal_tail(z: float) -> float:
+    if z < 35:
+        return math.log(math.erfc(z / math.sqrt(2)) / 2)
+    inverse = 1 / (z * z)
+    series = 1 - inverse * (1 - 3 * inverse * (1 - 5 * inverse * (1 - 7 * inverse)))
+    return math.log(series / z) - z * z / 2 - _LOG_ROOT_2_PI
+
+
+@native
+def log_tail(t: float, df: float) -> float:
+    """log P(T > t)."""
+    if math.isinf(t):
+        return 0.0 if t < 0 else -math.inf
+    if df == math.inf:
+        return _log_normal_tail(t)
+    ratio, half = t * t / df, df / 2
+    if df >= _MANY_DF and ratio < 1:
+        # The normal deviate with the same tail (Hill, 1970, algorithm 395).
+        y, b = (df - 0.5) * math.log1p(ratio), 48 * (df - 0.5) ** 2
+        bend = (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y * y + 100 + b)
+        return _log_normal_tail(math.copysign(math.sqrt(y), t) * (1 + (y + 3 - bend) / b))
+    log_front = _log_density(t, df) + math.log(abs(t))
+    if ratio * (half + 1) < 1.5:
+        inner = math.exp(log_front) * continued_fraction(0.5, half, ratio / (1 + ratio))
+        return math.log(0.5 - math.copysign(inner, t))
+    outer = log_front + math.log(continued_fraction(half, 0.5, 1 / (1 + ratio)) / df)
+    return outer if t > 0 else math.log1p(-math.exp(outer))
+
+
+@native
+def log_interval(lower: float, upper: float, df: float) -> float:
+    """log P(lower < T < upper), as a difference in the tail that the interval lies in."""
+    if upper < -lower:
+        lower, upper = -upper, -lower
+    whole = log_tail(lower, df)
+    if upper == math.inf:
+        return whole
+    gap = log_tail(upper, df) - whole
+    if gap > -_NARROW:
+        return _log_density((lower + upper) / 2, df) + math.log(upper - lower)
+    return whole + math.log(-math.expm1(gap))
+
+
+@native
+def draw_truncated(rng: Generator, lower: float, upper: float, df: float) -> float:
+    """By a few tries of the whole law, and then by Newton's method on the log of the tail."""
+    for _ in range(_PLAIN_TRIES):
+        t = rng.standard_normal()
+        if df < math.inf:
+            t *= math.sqrt(df / max(2 * rng.standard_gamma(df / 2), 1e-26))
+        if lower < t < upper:
+            return t
+    sign = -1.0 if upper < -lower else 1.0
+    lower, upper = (-upper, -lower) if sign < 0 else (lower, upper)
+    share = 1 - rng.random()
+    target = log_add(
+        math.log(share) + log_tail(lower, df), math.log1p(-share) + log_tail(upper, df)
+    )
+    # On the scale of asinh, a heavy tail's log is nearly a line.
+    low, high = max(math.asinh(lower), -_FARTHEST), min(math.asinh(upper), _FARTHEST)
+    place = max(low, 0.0)
+    for _ in range(_MOST_STEPS):
+        t = math.sinh(place)
+        found = log_tail(t, df)
+        low, high = (place, high) if found > target else (low, place)
+        step = (found - target) * math.exp(found - _log_density(t, df)) / math.cosh(place)
+        place += max(min(step, 1.0), -1.0)
+        if abs(found - target) < 1e-6:
+            break
+        if not low < place < high:
+            place = (low + high) / 2
+    return sign * min(max(math.sinh(place), lower), upper)
