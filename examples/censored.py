@@ -1,38 +1,35 @@
-"""Estimate a density of failure times from simulated inspections that censor most of them."""
+"""A survival analysis of a leukaemia trial: each arm's median remission, and the arms compared."""
 
 import jax
 import numpy as np
 from options import parse
-from scipy import stats
 
 import numpyro_crm as crm
 
 options = parse(__doc__)
-rng = np.random.default_rng(0)
-truth = stats.Mixture(
-    [stats.Normal(mu=3, sigma=0.7), stats.Normal(mu=7, sigma=1)], weights=[0.4, 0.6]
-)
-times = truth.sample(200, rng=rng)
+trial = crm.datasets.leukaemia()
+# A remission that outlasted the trial is known only to be longer than its time.
+weeks = crm.Censored(trial.time, trial.time.where(trial.cens == 1, np.inf))
 
-# Units are inspected once a year from year 2, and a third are monitored all the time.
-lower = np.where(times < 2, -np.inf, np.floor(times))
-upper = np.where(times < 2, 2.0, np.ceil(times))
-monitored = rng.random(len(times)) < 1 / 3
-lower[monitored] = upper[monitored] = times[monitored]
-# Each leaves the study at some point between years 6 and 12.
-end = rng.integers(6, 13, len(times))
-lower, upper = np.where(times > end, end, lower), np.where(times > end, np.inf, upper)
+# With a covariate, this is an accelerated failure time model whose errors are a mixture.
+model = crm.NGGPMixture(n=None, transform="log")
+fit = model.fit(jax.random.key(0), weeks, trial[["treat"]], **options.sizes)
+print(fit)
 
-sizes = options.sizes or {"num_chains": 2, "num_samples": 500}
-# The time of NUTS grows with n, and a Dirichlet process needs few atoms.
-model = crm.NGGPMixture(n=12, alpha=0.5, sigma=0)
-fit = model.fit(jax.random.key(0), crm.Censored(lower, upper), **sizes)
-survival = fit.density(crm.Censored([8.0], [np.inf]))
-print(f"P(T > 8) = {survival.mean():.3f} ± {survival.std():.3f}; the truth is {truth.ccdf(8):.3f}.")
+arms = trial[["treat"]].drop_duplicates().sort_values("treat")
+law = fit.distribution(covariates=arms)
 
-axes, _ = fit.plot()
-grid = np.linspace(*axes.get_xlim(), 200)
-axes.plot(grid, truth.pdf(grid), "k:", label="truth")
-axes.set_xlabel("years to failure")
-axes.legend(frameon=False, fontsize="small", ncols=3, loc="upper center")
-axes.figure.savefig(options.output / "censored.png", dpi=110)
+
+def summary(draws: np.ndarray) -> str:
+    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95])
+    return f"{middle:.3g} (90% in {low:.3g} to {high:.3g})"
+
+
+medians, in_remission = (np.moveaxis(x, 2, 0) for x in (law.quantile(0.5), law.survival(12.0)))
+for arm, median, share in zip(arms.treat, medians, in_remission, strict=True):
+    print(f"{arm}: the median is {summary(median)} weeks; at week 12, {summary(share)} remain.")
+ratio = medians[0] / medians[1]
+print(f"The median under {arms.treat.iloc[0]} is {summary(ratio)} times that of the controls.")
+print(f"The probability that it is the longer one is {(ratio > 1).mean():.3f}.")
+
+options.save(law.plot("survival").figure, "censored")

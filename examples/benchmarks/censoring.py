@@ -56,9 +56,8 @@ def heavy() -> None:
     x = crm.Censored(np.minimum(days, end), np.where(days > end, np.inf, days))
     found = fit("2,000 lifetimes, 90% censored", crm.NGGPMixture(n=None, transform="log"), x)[0]
     times = np.array([5.5, 10.5, end])
-    print(
-        f"  cdf {found.distribution().predictive.cdf(times).round(3)}, for {truth.cdf(times - [0.5, 0.5, 0]).round(3)}"
-    )
+    cdf = found.distribution().predictive.cdf(times)
+    print(f"  cdf {cdf.round(3)}, for {truth.cdf(times - [0.5, 0.5, 0]).round(3)}")
 
 
 def by_nuts(name: str, components: Any, x: Any) -> None:
@@ -69,7 +68,8 @@ def by_nuts(name: str, components: Any, x: Any) -> None:
     ]
     least = min(float(az.ess(each.astype(float))) for each in (*watched, found.num_clusters))
     print(
-        f"  {found.atoms} atoms, {found.stats['n_steps'].mean():.0f} steps a draw, least ESS {least:.0f}, {least / seconds:.2f} a second"
+        f"  {found.atoms} atoms, {found.stats['n_steps'].mean():.0f} steps a draw, "
+        f"least ESS {least:.0f}, {least / seconds:.2f} a second"
     )
 
 

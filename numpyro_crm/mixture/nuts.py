@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpy.random import Generator
@@ -18,6 +19,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import precompiled, staged
 from numpyro_crm._runtime.upstream import ParamInfo
+from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.decentering import DECENTERED, Decentered
 from numpyro_crm.mixture.families.quadrature import latent_sites
 from numpyro_crm.mixture.gibbs.instantiate import draw_measures
@@ -44,7 +46,7 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
         raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
     rngs = np.random.default_rng([seed_from(key), 7]).spawn(settings.num_chains)
     draws = _first_draws(rngs[0], problem, search, len(rngs))
-    problem, double = problem.on_device(), precision().bits == 64
+    problem, double = _grouped(problem.on_device()), precision().bits == 64
     # The workers only run these programs. They have none of the caller's settings to trace with.
     words = np.zeros(2, np.uint32)
     start = precompiled(_start, words, problem, settings.num_warmup, draws[0])
@@ -78,6 +80,27 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
         chunks = side_by_side(bar, run, list(zip(rngs, draws, strict=True)))
     chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in chunks]
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
+
+
+class _Grouped(Problem):
+    """Exact rows apart from censored ones, so that neither pays for the other's density."""
+
+    groups: list[Rows]
+
+    def model(self, batch: Rows | None = None) -> None:
+        measure = self.sample_measure({})
+        numpyro.factor("x", sum(measure.log_density(rows).sum() for rows in self.groups))
+
+
+def _grouped(problem: Problem) -> Problem:
+    rows = problem.data
+    if rows.bounds is None:
+        return problem
+    is_censored = np.asarray(rows.is_censored).reshape(rows.size, -1).any(1)
+    exact, censored = (rows.take(np.flatnonzero(x)) for x in (~is_censored, is_censored))
+    grouped = _Grouped(problem.prior, problem.family, rows)
+    grouped.groups = [each for each in (exact._replace(bounds=None), censored) if each.size]
+    return grouped
 
 
 def _first_draws(

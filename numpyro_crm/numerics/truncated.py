@@ -5,10 +5,10 @@ import math
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import native
-from numpyro_crm.numerics.scalars import continued_fraction, log_add, log_beta
+from numpyro_crm.numerics.scalars import log_add
 
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
-# From here on Hill's expansion has nine digits, and takes a fifth of the time.
+# From here on Hill's expansion has nine digits, and the continued fraction would be long.
 _MANY_DF = 40
 # Where two log tails are nearer than this, the midpoint rule is the more accurate.
 _NARROW = 1e-5
@@ -18,10 +18,36 @@ _FARTHEST = 30.0
 
 
 @native
+def _peak(df: float) -> float:
+    """Student's density at 0, to 11 digits. Two calls of `lgamma` would take longer than a tail."""
+    half, above, below = df / 2, 1.0, 1.0
+    while half < 10:
+        above, below, half = above * half, below * (half + 0.5), half + 1
+    x = 1 / (8 * half)
+    series = 1 - x * (1 - x * (1 / 2 + x * (5 / 2 - x * (21 / 8 + x * (399 / 8 - x * 869 / 16)))))
+    return series * above / below * math.sqrt(half / (math.pi * df))
+
+
+@native
+def _fraction(a: float, b: float, x: float) -> float:
+    """B_x(a, b) / (xᵃ (1 − x)ᵇ) (DLMF 8.17.22), by Wallis's recurrence, which does not divide."""
+    top, last_top, bottom, last_bottom = 1.0, 0.0, a, 1.0
+    for k in range(_MOST_STEPS):
+        odd, even = -(a + k) * (a + b + k) * x, (k + 1) * (b - k - 1) * x
+        last_top = (a + 2 * k + 1) * top + odd * last_top
+        last_bottom = (a + 2 * k + 1) * bottom + odd * last_bottom
+        top = (a + 2 * k + 2) * last_top + even * top
+        bottom = (a + 2 * k + 2) * last_bottom + even * bottom
+        if abs(top * last_bottom - last_top * bottom) < 1e-11 * abs(top * last_bottom):
+            break
+    return top / bottom
+
+
+@native
 def _log_density(t: float, df: float) -> float:
     if df == math.inf:
         return -t * t / 2 - _LOG_ROOT_2_PI
-    return -(df + 1) / 2 * math.log1p(t * t / df) - math.log(df) / 2 - log_beta(df / 2, 0.5)
+    return -(df + 1) / 2 * math.log1p(t * t / df) + math.log(_peak(df))
 
 
 @native
@@ -46,11 +72,11 @@ def log_tail(t: float, df: float) -> float:
         y, b = (df - 0.5) * math.log1p(ratio), 48 * (df - 0.5) ** 2
         bend = (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y * y + 100 + b)
         return _log_normal_tail(math.copysign(math.sqrt(y), t) * (1 + (y + 3 - bend) / b))
-    log_front = _log_density(t, df) + math.log(abs(t))
+    log_decay, front = -(half + 0.5) * math.log1p(ratio), _peak(df) * abs(t) / 2
     if ratio * (half + 1) < 1.5:
-        inner = math.exp(log_front) * continued_fraction(0.5, half, ratio / (1 + ratio))
+        inner = front * math.exp(log_decay) * _fraction(0.5, half, ratio / (1 + ratio))
         return math.log(0.5 - math.copysign(inner, t))
-    outer = log_front + math.log(continued_fraction(half, 0.5, 1 / (1 + ratio)) / df)
+    outer = log_decay + math.log(front * _fraction(half, 0.5, 1 / (1 + ratio)))
     return outer if t > 0 else math.log1p(-math.exp(outer))
 
 

@@ -25,7 +25,11 @@ def read_ends(x: Censored) -> tuple[Any, Table, Table]:
         )
     order = in_row_order(np.arange(upper.size), lower.index, upper.index, "lower and upper")
     columns = [
-        x._replace(values=x.values[order], missing=x.missing[order], ticks=x.ticks and (x.ticks[0], x.ticks[1][order]))
+        x._replace(
+            values=x.values[order],
+            missing=x.missing[order],
+            ticks=x.ticks and (x.ticks[0], x.ticks[1][order]),
+        )
         for x in upper.columns
     ]
     if columns[1:]:
