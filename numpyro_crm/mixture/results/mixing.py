@@ -19,6 +19,8 @@ _TOLERANCES = {_DENSITY: 0.02, _SHARES: 0.02}
 their R-hat. For the density it is on the log scale."""
 # So many rows and draws tell which components belong to each cluster of the last share or more.
 _ROWS, _DRAWS, _LARGE_SHARE = 200, 64, 0.05
+# For each chain. Each draw takes a pass over those rows.
+_DRAWS_OF_SHARES = 400
 
 
 class Mixing:
@@ -102,4 +104,7 @@ def _shares(record: Record) -> np.ndarray:
     labels, deciding = find_clustering(record.posterior.subset(_DRAWS), rows, "vi")
     rows, partition = rows.take(deciding), by_size(labels[deciding])
     large = max((np.bincount(partition) >= _LARGE_SHARE * rows.size).sum(), 1)
-    return record.by_chain(shares_by_draw(record.posterior, rows, partition)[:, :large])
+    step = max(record.shape[1] // _DRAWS_OF_SHARES, 1)
+    draws = record.by_chain(np.arange(record.posterior.size))[:, ::step]
+    shares = shares_by_draw(record.posterior.take(draws.ravel()), rows, partition)
+    return shares[:, :large].reshape(*draws.shape, -1)
