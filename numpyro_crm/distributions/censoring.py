@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -20,15 +21,41 @@ from numpyro_crm.numerics.logspace import at_least, at_most, log1mexp, log_beta,
 Tails = tuple[Array, Array]
 
 
+def _normal_tail(z: Array) -> tuple[Array, Array]:
+    """log P(Z > z) and the hazard: by `erfc` until it underflows, then by its series. `log_ndtr` is
+    far slower.
+    """
+    switch = by_precision(10, 35)
+    near, far = at_most(z, switch), at_least(z, switch)
+    mills_ratio = jnp.polyval(jnp.array([-945.0, 105, -15, 3, -1, 1]), 1 / (far * far)) / far
+    in_series, peak = z > switch, 1 / math.sqrt(2 * math.pi)
+    tail = jnp.where(in_series, peak * mills_ratio, erfc(near / math.sqrt(2)) / 2)
+    hazard = peak * jnp.where(in_series, 1.0, jnp.exp(-near * near / 2)) / tail
+    return jnp.log(tail) - jnp.where(in_series, far * far / 2, 0.0), hazard
+
+
+@jax.custom_jvp
+def _log_normal_tail(z: Array) -> Array:
+    return _normal_tail(z)[0]
+
+
+@_log_normal_tail.defjvp
+def _log_normal_tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, hazard = _normal_tail(*primals)
+    return value, -hazard * tangents[0]
+
+
 def _normal(z: Array) -> Tails:
-    """By `erfc` until it underflows, then by its series. `log_ndtr` is far slower."""
-    size, switch = jnp.where(z < 0, -z, z), by_precision(10, 35)
-    near, far = at_most(size, switch), at_least(size, switch)
-    mills_ratio = jnp.polyval(jnp.array([-945.0, 105, -15, 3, -1, 1]), far**-2) / far
-    series = mills_ratio * math.sqrt(2 / math.pi)
-    in_series = size > switch
-    log_beyond = jnp.log(jnp.where(in_series, series, erfc(near / math.sqrt(2))))
-    return _symmetric(z, log_beyond - jnp.where(in_series, far**2 / 2, 0.0))
+    return _symmetric(z, _log_normal_tail(jnp.where(z < 0, -z, z)) + math.log(2))
+
+
+def log_normal_beyond(law: dist.Normal, lower: Array, upper: Array) -> Array:
+    """`log_interval_probability` where one end is infinite, in a fraction of the time."""
+    is_right = jnp.isinf(upper)
+    end = jnp.where(is_right, lower, upper)
+    is_open = jnp.isinf(end)
+    z = (jnp.where(is_open, 0.0, end) - law.loc) * (jnp.where(is_right, 1, -1) / law.scale)
+    return jnp.where(is_open, 0.0, _log_normal_tail(z))
 
 
 def _laplace(law: Any, x: Array) -> Tails:

@@ -40,6 +40,10 @@ class Measure(NamedTuple):
 
     def log_density(self, rows: Rows) -> Array:
         held = self.family.log_mixture(self.log_weights, self.atoms, rows)
+        return self.with_remainder(held, rows)
+
+    def with_remainder(self, held: Array, rows: Rows) -> Array:
+        """The log density, from the atoms' part of it."""
         if self.log_remainder is None:
             return held
         return jnp.logaddexp(held, self.log_remainder + self.family.log_prior_predictive(rows))

@@ -19,6 +19,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import precompiled, staged
 from numpyro_crm._runtime.upstream import ParamInfo
+from numpyro_crm.distributions.censoring import log_normal_beyond
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.decentering import DECENTERED, Decentered
 from numpyro_crm.mixture.families.quadrature import latent_sites
@@ -83,13 +84,19 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
 
 
 class _Grouped(Problem):
-    """Exact rows apart from censored ones, so that neither pays for the other's density."""
+    """Exact rows, those beyond one bound, and the others, so that none pays for another's density."""
 
     groups: list[Rows]
+    beyond: Rows | None
 
     def model(self, batch: Rows | None = None) -> None:
         measure = self.sample_measure({})
-        numpyro.factor("x", sum(measure.log_density(rows).sum() for rows in self.groups))
+        total = sum(measure.log_density(rows).sum() for rows in self.groups)
+        if (rows := self.beyond) and rows.bounds:
+            law = measure.family.likelihood(jax.tree.map(lambda x: x[:, None], measure.atoms), rows)
+            held = measure.log_weights[:, None] + log_normal_beyond(law, *rows.bounds)
+            total += measure.with_remainder(jax.nn.logsumexp(held, 0), rows).sum()
+        numpyro.factor("x", total)
 
 
 def _grouped(problem: Problem) -> Problem:
@@ -97,9 +104,12 @@ def _grouped(problem: Problem) -> Problem:
     if rows.bounds is None:
         return problem
     is_censored = np.asarray(rows.is_censored).reshape(rows.size, -1).any(1)
-    exact, censored = (rows.take(np.flatnonzero(x)) for x in (~is_censored, is_censored))
+    is_beyond = np.isinf(rows.ends).any((0, 2)) & problem.is_conjugate & (rows.x.ndim == 1)
+    kinds = ~is_censored, is_censored & ~is_beyond, is_beyond
+    exact, between, beyond = (rows.take(np.flatnonzero(kind)) for kind in kinds)
     grouped = _Grouped(problem.prior, problem.family, rows)
-    grouped.groups = [each for each in (exact._replace(bounds=None), censored) if each.size]
+    grouped.groups = [each for each in (exact._replace(bounds=None), between) if each.size]
+    grouped.beyond = beyond if beyond.size else None
     return grouped
 
 
