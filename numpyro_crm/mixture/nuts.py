@@ -84,7 +84,7 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
 
 
 class _Grouped(Problem):
-    """Exact rows, those beyond one bound, and the others, so that none pays for another's density."""
+    """Exact rows, those beyond one bound, and the others: none pays for another's density."""
 
     groups: list[Rows]
     beyond: Rows | None

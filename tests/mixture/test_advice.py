@@ -8,7 +8,7 @@ from numpy.random import default_rng
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.results.residuals import missed_covariate
-from tests.checks import assert_close
+from tests.checks import assert_close, assert_mean
 
 KEY = jax.random.key(0)
 SLOW, RELEASE = pytest.mark.slow, pytest.mark.release
@@ -152,8 +152,9 @@ def test_clipped_values_are_named_and_censoring_mends_them():
         UserWarning, match=r"pile of \d+ values at 0.*Censored\(np.where\(x == 0, -np"
     ):
         fit(x)
-    table = fit(crm.Censored(np.where(x == 0, -np.inf, x), x)).clusters()
-    assert_close(np.sort(table["x"][:2]) - [0.5, 5.5], 0, 0.3)
+    found, points = fit(crm.Censored(np.where(x == 0, -np.inf, x), x)), np.array([0.0, 1, 5])
+    assert_close(found.clusters()["size"][:2], 150, 0.03)
+    assert_mean(x[:, None] <= points, found.distribution().predictive.cdf(points))
 
 
 def test_logs_of_counts_are_named_and_the_counts_mend_them():
