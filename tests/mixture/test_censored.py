@@ -4,8 +4,11 @@ import functools
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro import handlers
+from numpyro.infer import MCMC
 from scipy import stats
 
 import numpyro_crm as crm
@@ -16,6 +19,7 @@ from numpyro_crm.mixture.gibbs.chain import Chain, join
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.sweep import Plan, Schedule
+from numpyro_crm.mixture.nuts import _grouped
 from numpyro_crm.mixture.preparation import prepare
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean
@@ -172,6 +176,44 @@ def test_a_table_with_detection_limits_is_fitted_imputed_and_saved():
     pd.testing.assert_frame_equal(again.impute(), filled)
     pd.testing.assert_frame_equal(again.clusters(), fit.clusters())
     assert fit.plot()[0].get_xscale() == "log"
+
+
+@SLOW
+@pytest.mark.usefixtures("float64", "quick_compile")
+def test_nuts_groups_the_rows_and_keeps_their_density_and_its_gradient():
+    lower, upper = np.append(LOWER, [60.0, -INF]), np.append(UPPER, [INF, -45.0])
+    model = crm.NGGPMixture(NORMAL.components, n=None, atoms=3, alpha=1, sigma=0.4)
+    problem = prepare(model, crm.Censored(lower, upper)).problem
+
+    def likelihood(loc, problem):
+        given = handlers.substitute(handlers.seed(problem.model, 0), {"loc": loc})
+        return handlers.trace(given).get_trace()["x"]["fn"].log_factor
+
+    loc = np.array([-1.0, 0.0, 2.0])
+    found, expected = (
+        np.append(*jax.jit(jax.value_and_grad(likelihood))(loc, x))
+        for x in (_grouped(problem), problem)
+    )
+    assert_close(found, expected, 1e-9)
+
+
+@pytest.mark.release
+def test_numpyros_mcmc_runs_the_gibbs_sampler_on_censored_values():
+    model = crm.NGGPMixture(NORMAL.components, n=None, alpha=1, sigma=0.4)
+    mcmc = MCMC(crm.MixtureGibbs(model), num_warmup=100, num_samples=3000, progress_bar=False)
+    mcmc.run(KEY, SEVEN)
+    assert_chain_mean(mcmc.get_samples(True)["num_clusters"], 5.3271)
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore")
+def test_a_likelihood_of_the_users_imputes_within_the_bounds():
+    components = crm.Components({"rate": dist.Gamma(2.0, 1.0)}, dist.Exponential)
+    x = crm.Censored([0.2, 0.5, 1.0, 0.3], [0.2, 1.5, INF, 0.3])
+    fit = crm.NGGPMixture(components, n=3).fit(KEY, x, method="svi", progress_bar=False)
+    drawn, law = np.array(fit.impute(draws=2000)), fit.distribution()
+    assert ((x.lower <= drawn) & (drawn <= x.upper)).all()
+    assert_mean(drawn[:, 2] > 2, (law.survival(2.0) / law.survival(1.0)).mean())
 
 
 def test_several_censored_values_in_a_row_need_independent_columns():

@@ -248,6 +248,8 @@ def with_latent_values(whole: LinearFormulas) -> LatentLinearFormulas:
 def flag_missing(features: Floats, lower: Floats, upper: Floats) -> Floats:
     """The rows of these formulas, given the bounds of the last features. NaN starts at 0."""
     lacking, is_censored = lower != upper, lower < upper
+    if (is_censored.sum(1) > 1).any():
+        raise ValueError("Full covariances allow one censored value in a row.")
     codes = np.packbits(np.hstack([lacking, is_censored]), 1)
     patterns = np.unique(codes, axis=0, return_inverse=True)[1].ravel() + 1
     places = is_censored @ np.arange(1, lower.shape[1] + 1)

@@ -59,7 +59,7 @@ def read_marginal(
         counts=lambda _: [i for i, j in enumerate(places) if j in counts],
     )
     data = Dataset(record.schema, some.rows.among(places, len(header)))
-    if any(map(record.is_discrete, np.flatnonzero(data.rows.is_censored.any(0)))):
+    if any(map(record.is_discrete, np.flatnonzero(data.rows.is_censored.any(0)).tolist())):
         raise ValueError("Counts cannot be censored. Use the cdf of distribution(column).")
     is_one_law = len(places) == 1 and not record.problem.is_conjugate
     record.components.check(
