@@ -229,7 +229,7 @@ def test_the_ends_of_a_table_must_agree():
     options = {"allow_missing": True, "categories": lambda header: header.categories}
     with pytest.raises(ValueError, match=r"row 0, column 'b'.*A category cannot be censored"):
         read_dataset(crm.Censored(lower, lower.assign(b=lower.b[::-1].array)), **options)
-    with pytest.raises(ValueError, match="only one end in row 1, column 'a'"):
+    with pytest.raises(ValueError, match="a missing value in row 1, column 'a'"):
         read_dataset(crm.Censored(lower, lower.assign(a=[1.0, NAN])), **options)
 
 

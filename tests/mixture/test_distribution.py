@@ -184,7 +184,8 @@ def test_the_intervals_cover_the_truth():
 
 def test_the_pictures_draw_the_law_beside_the_data(normal):
     for kind in ("density", "cdf", "survival", "hazard"):
-        grid, curve = normal.distribution().plot(kind).lines[-1].get_data()
+        lines = normal.distribution().plot(kind).lines
+        grid, curve = next(x for x in lines if "posterior mean" in x.get_label()).get_data()
         assert_close(curve, getattr(normal.distribution(), kind)(grid).mean((0, 1)), 1e-9)
     fit = few_draws(EXAMPLES["multivariate"].components, pd.DataFrame(PLANE, columns=["a", "b"]))
     law = fit.distribution("a", given={"b": np.linspace(8, 16, 12)})

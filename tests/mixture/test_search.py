@@ -184,7 +184,7 @@ def test_r_hat_is_that_of_the_draws_and_the_tolerance_is_apart_from_it():
     import arviz as az
 
     record, shares = two_steady_chains([0.5, 0.45])
-    with pytest.warns(UserWarning, match=rf"shares \({float(az.rhat(shares)):.2f}\)"):
+    with pytest.warns(UserWarning, match=rf"shares \({float(az.rhat(shares[:, ::2])):.2f}\)"):
         warn_if_untrustworthy(record)
     assert az.rhat(shares) > 1.5
     warn_if_untrustworthy(two_steady_chains([0.5, 0.495])[0])

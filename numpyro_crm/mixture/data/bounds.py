@@ -52,7 +52,8 @@ def encode_bounds(
     )
     is_category = np.isin(np.arange(len(header)), header.categories)
     remedy = "An open end is -inf or inf, and a missing value is missing at both ends."
-    header.refuse("lower", low, np.isnan(low) != np.isnan(high), "only one end", remedy)
+    for name, own, other in (("lower", low, high), ("upper", high, low)):
+        header.refuse(name, own, np.isnan(own) & ~np.isnan(other), "a missing value", remedy)
     problem, remedy = "another level than upper", "A category cannot be censored."
     header.refuse("lower", low, is_category & ((low < high) | (low > high)), problem, remedy)
     header.refuse("lower", low, low > high, "a value above upper")

@@ -37,7 +37,9 @@ def _transformed(values: np.ndarray, counts: np.ndarray) -> str | None:
     for name, inverse in _OF_COUNTS.items():
         with np.errstate(all="ignore"):
             whole = getattr(np, inverse)(values)
-            if (np.abs(whole - whole.round()) < 1e-6 * np.minimum(1 + whole, 1e4)).all():
+            is_near = np.abs(whole - whole.round()) < 1e-6 * np.minimum(1 + whole, 1e4)
+            # Values on a small scale all lie near one whole number.
+            if is_near.all() and len(np.unique(whole.round())) > len(values) / 2:
                 return (
                     f"is the {name} of whole numbers, and has a pile of {counts.max():,} values at "
                     f"{values[counts.argmax()]:.4g}. Fit the counts themselves, "

@@ -102,7 +102,8 @@ def read_dataset(
 
     design, of_covariates = None, None
     if covariates is not None:
-        covariates = [covariates] * len(values) if is_one_value(covariates) else covariates
+        if like and is_one_value(covariates):
+            covariates = [covariates] * len(values)
         design, of_covariates, own = read_covariates(covariates, like)
         design = in_row_order(design, table.index, own.index, f"{argument} and covariates")
         source = source._replace(covariate_labels=own.labels)

@@ -45,7 +45,7 @@ class LatentLinearFormulas(NamedTuple):
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
         p, d, width = self.whole.p, self.whole.d, len(self.z) - 1
         self.whole.add_row(rows[:, :width], row, weight, stats, k)
-        for i in range(d if rows[row, width + d] else 0):
+        for i in range(d if rows[row, PATTERN] else 0):
             for j in range(i + 1):
                 if rows[row, width + i] or rows[row, width + j]:
                     stats[k, p + i, p + j] -= weight * self.whole.rounding_variance[i, j]

@@ -116,10 +116,9 @@ def _marginal(ax: Any, record: Record, column: int) -> None:
     conditions = Rows(np.full(len(exposures), np.nan), exposure=exposures).among(
         [column], len(header)
     )
-    law, units = (
-        ColumnLaw(record.posterior.subset(DRAWS), column, conditions),
-        record.units.of_column(column),
-    )
+    is_alone = len(header) == len(exposures) == 1
+    posterior = record.posterior if is_alone else record.posterior.subset(DRAWS)
+    law, units = ColumnLaw(posterior, column, conditions), record.units.of_column(column)
     points, draws = units.to_standard(grid), np.zeros(())
     for row in range(len(exposures)):
         logs = law.evaluate(log_density, np.full(len(grid), row), points) + units.log_slope(points)
