@@ -12,12 +12,14 @@ from numpyro_crm.arrivals.inverse_gamma import InverseGammaArrival
 from numpyro_crm.arrivals.pareto import ParetoArrival
 from numpyro_crm.arrivals.power import PowerArrival
 from numpyro_crm.constructions.exchangeable import Exchangeable
+from numpyro_crm.constructions.group_weights import GroupWeights
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam, noncentered
 from numpyro_crm.constructions.rosinski import rosinski_series
 from numpyro_crm.constructions.seen import SeenWeights
 from numpyro_crm.constructions.sequential import Sequential
+from numpyro_crm.constructions.total_count import TotalCount
 from numpyro_crm.constructions.total_mass import TotalMass
 from numpyro_crm.distributions.bfry import BFRY, ETBFRY, GBFRY
 from numpyro_crm.distributions.etgbfry import ETGBFRY
@@ -77,6 +79,7 @@ __all__ = [
     "GammaProcess",
     "GeneralizedGammaProcess",
     "GeneralizedInverseGaussian",
+    "GroupWeights",
     "InverseGammaArrival",
     "LogSpace",
     "MixtureFit",
@@ -99,6 +102,7 @@ __all__ = [
     "StableBetaSizeBefore",
     "StableProcess",
     "TableComponents",
+    "TotalCount",
     "TotalMass",
     "calibrate_process",
     "choose_truncation",

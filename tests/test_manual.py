@@ -23,6 +23,8 @@ EXAMPLES = {
     "density_regression": "density_regression.png",
     "faithful": "faithful.png",
     "grouped": "grouped.png",
+    "infinite_hmm": "infinite_hmm.png",
+    "shared_species": "The whole survey found",
     "indian_buffet": "sigma: ",
     "paper_figures": "paper_figure_5.png",
     "penguins": "penguins.png",

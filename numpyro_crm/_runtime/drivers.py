@@ -44,13 +44,20 @@ def _in_chunks(
 
     def call(*points: Any) -> Any:
         full = np.broadcast_shapes(shape, *map(np.shape, points))
-        size = int(np.prod(full[: len(full) - len(shape)]))
-        flat = [np.broadcast_to(np.asarray(x, float), full).reshape(size, *shape) for x in points]
+        # An axis along which the parameters do not vary is one of points.
+        padded = (1,) * (len(full) - len(shape)) + shape
+        order = np.argsort([size != 1 for size in padded], kind="stable")
+        moved = [np.broadcast_to(np.asarray(x, float), full).transpose(order) for x in points]
+        flat = [x.reshape(-1, *shape) for x in moved]
+        size = len(flat[0])
         rows = np.minimum(np.arange(size + -size % length), size - 1).reshape(-1, length)
         if not programs:
             programs.append(precompiled_partial(function, parameters, *(x[rows[0]] for x in flat)))
-        parts = [programs[0](*(x[chunk] for x in flat)) for chunk in rows]
-        return jax.tree.map(lambda *x: np.concatenate(x)[:size].reshape(full), *parts)
+
+        def joined(*parts: Any) -> Any:
+            return np.concatenate(parts)[:size].reshape(moved[0].shape).transpose(order.argsort())
+
+        return jax.tree.map(joined, *(programs[0](*(x[chunk] for x in flat)) for chunk in rows))
 
     return call
 

@@ -60,6 +60,13 @@ class LogMassSupport(_Support):
         return self.log_typical(jnp.shape(prototype))
 
 
+class ScoreSupport(LogMassSupport):
+    """That of the variable behind a non-centred total, which is −∞ where the total is 0."""
+
+    def log_typical(self, shape: Shape) -> Array:
+        return jnp.zeros(shape)
+
+
 class MassTransform(Transform):
     """The exponential, or the identity for a mass in logs."""
 
@@ -95,6 +102,7 @@ class MassTransform(Transform):
 
 biject_to.register(MassSupport, MassTransform)
 biject_to.register(LogMassSupport, MassTransform)
+biject_to.register(ScoreSupport, MassTransform)
 
 
 @staged

@@ -1,6 +1,6 @@
-"""Normalised iid weights."""
+"""Normalised weights."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,18 @@ from numpyro_crm._runtime.arrays import Shape, precision
 from numpyro_crm._runtime.checks import check_event_shape, check_instance, is_concrete
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly
+from numpyro_crm.constructions.group_weights import GroupWeights
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.underflow import mark_underflow
-from numpyro_crm.distributions.composable import Composable
-from numpyro_crm.distributions.log_space import validate_array
+from numpyro_crm.distributions.log_space import LogNative, validate_array
+from numpyro_crm.distributions.supports import LogSimplex
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import at_least, capped_exp
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.races.choice import GAMMA_FAMILY
 
 
-class Normalized(Composable):
+class Normalized(LogNative):
     r"""The law of $W / \sum_i W_i$ on the simplex. It stands wherever a Dirichlet stands.
 
     $$p(\pi) = \int_0^\infty s^{n-1} \prod_i \varphi(s \pi_i)\,ds$$
@@ -32,22 +33,31 @@ class Normalized(Composable):
 
     $$p(\pi) = \frac{r^n}{\pi_{n+1}^{n+1}} \prod_{i=1}^n \varphi(W_i).$$
 
+    Of `GroupWeights` at $\sigma = 0$ it is the Dirichlet law with parameters α times the root.
+
     Args:
-        iid: An `IID` construction.
-        remainder: Whether to keep the share of the atoms that `iid` leaves out.
+        iid: An `IID` construction, or `GroupWeights`.
+        remainder: Whether to keep the share of the atoms that an `IID` leaves out.
     """
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("base_dist",)
+    base_dist: Any
 
     def __init__(
-        self, iid: IID, remainder: bool = False, *, validate_args: bool | None = None
+        self, iid: IID | GroupWeights, remainder: bool = False, *, validate_args: bool | None = None
     ) -> None:
         if isinstance(iid, ExpandedDistribution):
             raise ValueError("Expand the Normalized distribution, and not the IID inside it.")
-        check_instance("iid", iid, IID, "an IID construction, such as IID(process, n)")
+        wanted = "an IID construction, such as IID(process, n), or GroupWeights"
+        check_instance("iid", iid, IID | GroupWeights, wanted)
         check_instance("remainder", remainder, bool | np.bool_, "True or False")
         if remainder:
+            if isinstance(iid, GroupWeights):
+                raise ValueError(
+                    "GroupWeights has no remainder of its own. Give the root's as its last entry, "
+                    "as Normalized(iid, remainder=True) does, and leave remainder out here."
+                )
             _check_finite_remainder(iid)
         self.base_dist = iid
         super().__init__(*self.infer_shapes(iid.shape(), remainder), validate_args=validate_args)
@@ -60,36 +70,64 @@ class Normalized(Composable):
     def has_remainder(self) -> bool:
         return self.event_shape != self.base_dist.event_shape
 
+    @property
+    def _is_of_group(self) -> bool:
+        return isinstance(self.base_dist, GroupWeights)
+
+    def promoted(self) -> Self:
+        return type(self)(self.base_dist.promoted()) if self._is_of_group else super().promoted()
+
+    def _parameter_shape(self) -> Shape:
+        return self.base_dist._parameter_shape()
+
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
-        iid = self.base_dist
-        return mark_underflow(constraints.simplex, iid.race, iid.n, normalized=True)
+        return self.support_of(logs=False)
 
-    def shares(self, log_w: Array) -> Array:
-        """The value that these n log weights make. Those that underflow keep their proportions."""
+    def support_of(self, *, logs: bool) -> constraints.Constraint:
+        base, support = self.base_dist, LogSimplex() if logs else constraints.simplex
+        if self._is_of_group:
+            return base.marked(support, logs=logs)
+        return support if logs else mark_underflow(support, base.race, base.n, normalized=True)
+
+    def log_shares(self, log_w: Array) -> Array:
+        """Those that the base's log weights make."""
         if self.has_remainder:
             last = jnp.broadcast_to(self.base_dist.log_remainder, log_w.shape[:-1])
             log_w = jnp.concatenate([log_w, last[..., None]], -1)
-        return at_least(jax.nn.softmax(log_w), float(precision().tiny))
+        return jax.nn.log_softmax(log_w)
 
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return _sample(self, key, tuple(map(int, sample_shape)))
+    def held_inside(self, log_w: Array, *, logs: bool) -> Array:
+        return log_w if logs else at_least(jax.nn.softmax(log_w), float(precision().tiny))
+
+    def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.log_shares(self.base_dist.sample_log(key, sample_shape))
 
     @validate_array
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         check_event_shape(value, self.event_shape)
-        return (_log_prob_with_remainder if self.has_remainder else _log_prob)(
-            self.base_dist, value
-        )
+        return _log_prob(self, value)
+
+    def log_prob_log(self, log_w: Array, is_held: Array | bool = False) -> Array:
+        """The density of the log ratios. A share `is_held` if it underflowed."""
+        if self._is_of_group:
+            return self.base_dist.log_prob_of_ratios(log_w)
+        if self.has_remainder:
+            return _log_prob_with_remainder(self.base_dist, log_w, is_held)
+        return _log_prob_of_ratios(self.base_dist, log_w)
 
     @property
     def mean(self) -> Array:
+        if self._is_of_group:
+            return jnp.broadcast_to(jax.nn.softmax(self.base_dist.log_root), self.shape())
         if self.has_remainder:
             return _moment(self, 1.0)
         return jnp.full(self.shape(), 1 / self.base_dist.n)
 
     @property
     def variance(self) -> Array:
+        if self._is_of_group:
+            return self.mean * (1 - self.mean) * self.base_dist.tie_probability()
         return _moment(self, 2.0) - self.mean**2
 
 
@@ -111,27 +149,25 @@ def _check_finite_remainder(iid: IID) -> None:
 
 
 @staged
-def _sample(law: Normalized, key: Array, sample_shape: Shape) -> Array:
-    return law.shares(law.base_dist.sample_log(key, sample_shape))
-
-
-@staged
-def _log_prob_with_remainder(iid: IID, value: Array) -> Array:
-    tiny, size = float(precision().tiny), iid.arrived_size
+def _log_prob(law: Normalized, value: Array) -> Array:
+    tiny = float(precision().tiny)
     log_shares = jnp.log(at_least(value, tiny))
+    is_held = (value[..., :-1] <= tiny) | (value[..., -1:] <= tiny)
+    return law.log_prob_log(log_shares, is_held) - log_shares.sum(-1)
+
+
+def _log_prob_with_remainder(iid: IID, log_shares: Array, is_held: Array | bool) -> Array:
+    size = iid.arrived_size
     log_w = log_shares[..., :-1] - log_shares[..., -1:] + iid.log_remainder[..., None]
     inside = size.log_range.clip(log_w)
     # A share that is held at the least float, or rounded, may name a weight just out of range.
-    held = (value[..., :-1] <= tiny) | (value[..., -1:] <= tiny)
     rounding = 8 * float(precision().eps) * (1 + jnp.abs(log_w) - log_shares[..., -1:])
-    impossible = (~held & (jnp.abs(inside - log_w) > rounding)).any(-1)
-    return jnp.where(impossible, -np.inf, size.log_prob_log(inside).sum(-1) - log_shares.sum(-1))
+    impossible = (jnp.logical_not(is_held) & (jnp.abs(inside - log_w) > rounding)).any(-1)
+    return jnp.where(impossible, -np.inf, size.log_prob_log(inside).sum(-1))
 
 
-@staged
-def _log_prob(iid: IID, value: Array) -> Array:
-    size, log_shares = iid.arrived_size, jnp.log(at_least(value, float(precision().tiny)))
-    shape = jnp.broadcast_shapes(iid.batch_shape, value.shape[:-1])
+def _log_prob_of_ratios(iid: IID, log_shares: Array) -> Array:
+    size, shape = iid.arrived_size, jnp.broadcast_shapes(iid.batch_shape, log_shares.shape[:-1])
     # The integral is over the largest weight, whose density may be infinite at its upper end.
     relative = log_shares - log_shares.max(-1, keepdims=True)
     low, high = size.log_range.low, size.log_range.high
@@ -152,7 +188,7 @@ def _log_prob(iid: IID, value: Array) -> Array:
     log_mass = Interval(low, high, edge).log_integral(log_integrand, [typical], shape)
     # Quadrature that reports divergence has failed, and a sampler would stick there.
     log_mass = jnp.where(log_mass < jnp.inf, log_mass, jnp.nan)
-    constant = (size.log_normalizer() + log_shares).sum(-1)
+    constant = (size.log_normalizer() + jnp.zeros(iid.n)).sum(-1)
     return jnp.where(possible, log_mass - constant, -np.inf)
 
 

@@ -6,20 +6,25 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints
 from numpyro.infer.reparam import Reparam
 
-from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.arrays import Real, as_float, precision
 from numpyro_crm._runtime.checks import warn
+from numpyro_crm._runtime.given import first_given
 from numpyro_crm._runtime.upstream import unwrap, wrap_bodies
 from numpyro_crm.constructions.construction import Construction
+from numpyro_crm.constructions.group_weights import GroupWeights
+from numpyro_crm.constructions.mass_support import ScoreSupport
 from numpyro_crm.constructions.normalized import Normalized
+from numpyro_crm.constructions.total_mass import TotalMass
 from numpyro_crm.distributions.log_space import LogNative, LogSpace
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
-from numpyro_crm.distributions.supports import from_logs
 from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.processes.stable_beta import crowds_one
+
+_NON_CENTRED = Construction | GroupWeights | TotalMass
 
 
 class NonCenteredReparam(Reparam):
@@ -27,9 +32,9 @@ class NonCenteredReparam(Reparam):
 
     `noncentered` applies it to a whole model, and `numpyro.handlers.reparam` to chosen sites. The
     site `name` becomes deterministic, and the latent sites are `name_sizes` and, for
-    `Exchangeable` and `Sequential`, `name_times`. It applies to a construction, and to its
-    `LogSpace` or `Normalized`. For several measures use a plate or `expand`: NumPyro does not pass
-    a site's `sample_shape` to a reparameteriser.
+    `Exchangeable` and `Sequential`, `name_times`. It applies to a construction, `GroupWeights` or
+    `TotalMass`, and to their `LogSpace` or `Normalized`. For several measures use a plate or
+    `expand`: NumPyro does not pass a site's `sample_shape` to a reparameteriser.
     """
 
     def __init__(self, *site: Any) -> None:
@@ -42,10 +47,11 @@ class NonCenteredReparam(Reparam):
             raise ValueError(f"NonCenteredReparam cannot apply to the observed site {name!r}.")
         fn, batch_shape, event_dim = unwrap(self, fn)
         construction = _inside(fn)
-        if not isinstance(construction, Construction):
+        if not isinstance(construction, _NON_CENTRED):
             raise ValueError(
-                "NonCenteredReparam applies to IID, Exchangeable and Sequential, and to their "
-                f"LogSpace or Normalized, but site {name!r} has {type(construction).__name__}."
+                "NonCenteredReparam applies to IID, Exchangeable and Sequential, to GroupWeights "
+                f"and TotalMass, and to their LogSpace or Normalized, but site {name!r} has "
+                f"{type(construction).__name__}."
             )
         if crowds_one(construction.process, least_gap()):
             warn(
@@ -54,52 +60,93 @@ class NonCenteredReparam(Reparam):
                 "biased. Sample the LogSpace of the construction, without the reparameteriser."
             )
 
-        def draw(stage: str, law: LogNative, n: int) -> Array:
+        def draw(stage: str, law: LogNative, *event_shape: int) -> Array:
             if isinstance(law, PointMass):
                 return law.log_value
-            standard = Standardized(law)
+            standard = (_StandardizedMass if type(law) is TotalMass else Standardized)(law)
             # A plate outside the handler has expanded the earlier stages, but not `fn`.
-            shape = jnp.broadcast_shapes(law.batch_shape, (*batch_shape, n))
+            shape = jnp.broadcast_shapes(law.batch_shape, (*batch_shape, *event_shape))
             site = standard.expand(shape).to_event(event_dim)
             return standard.to_log_weight(jnp.asarray(numpyro.sample(f"{name}_{stage}", site)))
 
-        log_w, _ = construction.generate(draw)
-        if isinstance(fn, Normalized):
-            return None, fn.shares(log_w)
-        return None, log_w if isinstance(fn, LogSpace) else from_logs(log_w, construction.log_range)
+        if isinstance(construction, TotalMass):
+            log_w = draw("sizes", construction.in_reach())
+        else:
+            log_w, _ = construction.generate(draw)
+        law = fn.base_dist if isinstance(fn, LogSpace) else fn
+        log_w = law.log_shares(log_w) if isinstance(law, Normalized) else log_w
+        return None, log_w if law is not fn else law.held_inside(log_w, logs=False)
+
+
+class _StandardizedMass(Standardized):
+    """For σ < 0 a total may be 0, and the variable is then −∞."""
+
+    @constraints.dependent_property(is_discrete=False, event_dim=0)
+    def support(self) -> constraints.Constraint:
+        return ScoreSupport(self.law.process)
+
+    def to_log_weight(self, z: Array) -> Array:
+        return _unless_zero(super().to_log_weight, z, -jnp.inf)
+
+    def from_log_weight(self, log_w: Array) -> Array:
+        return _unless_zero(super().from_log_weight, log_w, -jnp.inf)
+
+    def log_prob(self, value: Real) -> Array:
+        return _unless_zero(super().log_prob, as_float(value), self.law.log_prob_zero)
+
+
+def _unless_zero(function: Callable[[Array], Array], logs: Array, at_zero: Real) -> Array:
+    zero = logs == -jnp.inf
+    return jnp.where(zero, at_zero, function(jnp.where(zero, 0.0, logs)))
 
 
 def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     """The same model, with `NonCenteredReparam` on every construction in it. Also a decorator.
 
     Use it where the data say little about each weight, unless a beta-family process has c + σ
-    below 0.1. It reaches `IID`, `Exchangeable` and `Sequential`, and their `LogSpace` or
-    `Normalized`, in plates and in `scan` too. `SeenWeights`, `TotalMass` and observed sites stay as
-    they are.
+    below 0.1. It reaches `IID`, `Exchangeable`, `Sequential`, `GroupWeights` and `TotalMass`, and
+    their `LogSpace` or `Normalized`, in plates and in `scan` too. `SeenWeights` and observed sites
+    stay as they are. So does a `TotalMass` to which a guide or a handler gives a value.
     """
     if not callable(model):
         raise ValueError(f"model must be a function, got {type(model).__name__}.")
-    return _NonCentered(model, _reparam_for)
+    return _NonCentered(model)
 
 
 class _NonCentered(numpyro.handlers.reparam):
+    def __init__(self, model: Callable[..., Any]) -> None:
+        super().__init__(model, _reparam_for)
+
     def process_message(self, msg: dict[str, Any]) -> None:
         wrap_bodies(msg, noncentered)
-        super().process_message(msg)
+        if not self._is_a_given_total(msg):
+            super().process_message(msg)
+
+    def _is_a_given_total(self, site: dict[str, Any]) -> bool:
+        if site["type"] != "sample" or not isinstance(_latent_law(site), TotalMass):
+            return False
+        name, law = site["name"], site["fn"]
+        given = first_given({f"{name}_sizes": law, name: law}, outside=self)
+        return given is not None and given.name == name
 
 
 def _reparam_for(site: dict[str, Any]) -> NonCenteredReparam | None:
-    reparam = NonCenteredReparam()
-    law = _inside(unwrap(reparam, site["fn"])[0]) if site["value"] is None else None
-    if not isinstance(law, Construction):
+    law = _latent_law(site)
+    if not isinstance(law, _NON_CENTRED):
         return None
     if site["kwargs"].get("sample_shape"):
+        if isinstance(law, TotalMass):
+            return None
         raise ValueError(
             f"Site {site['name']!r} has a sample_shape, which NumPyro does not pass to a "
             "reparameteriser. Use a plate or expand."
         )
-    return reparam
+    return NonCenteredReparam()
+
+
+def _latent_law(site: dict[str, Any]) -> Distribution | None:
+    return _inside(unwrap(NonCenteredReparam(), site["fn"])[0]) if site["value"] is None else None
 
 
 def _inside(law: Distribution) -> Distribution:
-    return law.base_dist if isinstance(law, LogSpace | Normalized) else law
+    return _inside(law.base_dist) if isinstance(law, LogSpace | Normalized) else law

@@ -1,7 +1,7 @@
-"""A warning for inference on weights that the positive scale cannot hold.
+"""Warnings for inference on centred weights that a sampler cannot reach.
 
-Simulation does not suffer from them. So the warning waits in the support, until a sampler or a
-guide asks for its map from the real line.
+Simulation does not suffer from them. So a warning waits in the support, until a sampler or a guide
+asks for its map from the real line.
 """
 
 import math
@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
 from numpyro_crm._runtime.arrays import Real, leading, precision
-from numpyro_crm._runtime.checks import is_concrete, warn
+from numpyro_crm._runtime.checks import is_concrete, warn, warn_if_differentiated
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.distributions.supports import WeightConstraint, weight_transform
@@ -38,7 +38,7 @@ def mark_underflow(
     # NumPyro must still see an interval, or it would not follow its moving bounds.
     if isinstance(support, WeightConstraint):
         return _UnderflowingWeights(**vars(support))
-    return _Underflowing(support)
+    return Underflowing(support)
 
 
 @staged
@@ -50,7 +50,7 @@ def _underflows(race: Race, log_n: Real) -> Array:
     return (jnp.nansum(intensity * widths, 0) > _MOST_ATOMS_LOST).any()
 
 
-class _Underflowing(constraints.Constraint):
+class Underflowing(constraints.Constraint):
     def __init__(self, support: constraints.Constraint) -> None:
         self.support = support
 
@@ -72,9 +72,9 @@ class _UnderflowingWeights(WeightConstraint):
     pass
 
 
-@biject_to.register(_Underflowing)
+@biject_to.register(Underflowing)
 @biject_to.register(_UnderflowingWeights)
-def _warn_and_map(marked: _Underflowing | _UnderflowingWeights) -> Transform:
+def _warn_and_map(marked: Underflowing | _UnderflowingWeights) -> Transform:
     warn(
         f"Some of these weights lie below {precision().tiny:.0e}, or within {precision().eps:.0e} "
         f"of an upper bound, which float{precision().bits} cannot hold, so NUTS will diverge and "
@@ -83,4 +83,25 @@ def _warn_and_map(marked: _Underflowing | _UnderflowingWeights) -> Transform:
     )
     if isinstance(marked, WeightConstraint):
         return weight_transform(marked)
+    return biject_to(marked.support)
+
+
+class OnRoot(Underflowing):
+    """The support of a group's weights. It warns if a sampler moves the root's."""
+
+    def __init__(self, support: constraints.Constraint, log_root: Real) -> None:
+        self.support, self.log_root = support, log_root
+
+    def tree_flatten(self) -> Any:
+        return (self.support, self.log_root), (("support", "log_root"), {})
+
+
+@biject_to.register(OnRoot)
+def _warn_if_root_is_learned(marked: OnRoot) -> Transform:
+    warn_if_differentiated(
+        marked.log_root,
+        "These GroupWeights are centred, and their root is learned. Wherever alpha times a weight "
+        "of the root may fall below about 0.1, NUTS will be biased, perhaps with no divergence. "
+        "Use numpyro_crm.noncentered(model), or give the site NonCenteredReparam.",
+    )
     return biject_to(marked.support)

@@ -13,6 +13,8 @@ __all__ = [
     "leukaemia",
     "naegleria",
     "penguins",
+    "portal",
+    "schools",
 ]
 
 
@@ -106,3 +108,25 @@ def batting() -> Any:
     Diez, Bray and others.
     """
     return _read_frame("batting.csv", "position")
+
+
+def portal() -> Any:
+    """The animals caught on five kinds of desert plot in Arizona from 1977 to 2002, by species.
+
+    A pandas frame of counts, with a row for each of 48 species codes. Fences kept some or all
+    rodents out of the plots of each column but `control`.
+
+    From the Portal Project, by Ernest, Brown, Valone and White, and released under CC0. The counts
+    are tallied from `complete` in R's ratdat package.
+    """
+    return _read_frame("portal.csv").set_index("species")
+
+
+def schools() -> Any:
+    """The mathematics `score` of 7,185 US pupils, and their `school`, as a pandas frame.
+
+    There are 160 schools. From the High School and Beyond survey of 1982, by the National Center
+    for Education Statistics, as analysed by Bryk and Raudenbush (1992, Hierarchical Linear Models).
+    The values are those of `MathAchieve` in R's nlme package, by Pinheiro and Bates.
+    """
+    return _read_frame("schools.csv")

@@ -33,6 +33,9 @@ SETTLED, NOT_SETTLED, TOO_FEW_DRAWS = "settled", "not settled", "too few draws"
 TOO_FEW_RUNS = "too few runs"
 _WORST_FIRST = (NOT_SETTLED, TOO_FEW_RUNS, TOO_FEW_DRAWS, SETTLED)
 _MOST_SHOWN = 8
+_MEAN, _INTERVAL = "mean", "90% interval"
+# The half-width of a 90% interval, in standard deviations.
+_HALF_WIDTH = 1.645
 
 
 def compare_truncations(
@@ -41,8 +44,9 @@ def compare_truncations(
     """Judge whether the largest `n` is large enough, from independent fits of one model.
 
     It is if no posterior mean is more than a quarter of a posterior standard deviation from that
-    of the infinite model. Without a fit of that model, the three largest sizes estimate what
-    remains. Space them by a factor of 4 or more.
+    of the infinite model, and nor is the half-width of any 90% interval, taken as 1.645 standard
+    deviations. Without a fit of that model, the three largest sizes estimate what remains. Space
+    them by a factor of 4 or more.
 
     Two runs of SVI on one model can differ by many of their own standard deviations. So give a
     list of several runs for each `n`, which stand as chains. One chain of independent draws may be
@@ -66,7 +70,7 @@ def compare_truncations(
     remaining = pd.DataFrame(
         [_judge(sizes, each) for each in summaries.values()],
         pd.Index(list(summaries), name="quantity"),
-        [*Remaining._fields, "verdict"],
+        [*Remaining._fields, "verdict", "statistic"],
     )
     return TruncationStudy(
         sizes, table, remaining, tuple(n for n, x in zip(sizes, independent, strict=True) if x)
@@ -81,9 +85,11 @@ class TruncationStudy:
         sizes: The values of `n` in increasing order, with `None` last.
         table: For each quantity and `n`: the posterior's `mean` and `sd`, the `ess` and `r_hat`,
             and the `shift` of the mean from that of the last fit, with its Monte Carlo
-            `shift_error`. Both are in the last fit's standard deviations.
+            `shift_error`. `width_shift` and `width_shift_error` are the same for the half-width of
+            a 90% interval. All four are in the last fit's standard deviations.
         remaining: For each quantity: an `estimate` of the error at the largest finite `n`, in the
             same units, the range `low` to `high` that Monte Carlo error leaves, and a `verdict`.
+            They are those of the `statistic` with the worse verdict: the mean or the interval.
         independent: The sizes whose draws look independent, as those of a variational fit do.
     """
 
@@ -111,8 +117,10 @@ class TruncationStudy:
         ax.axhline(0, color="0.6", lw=0.8)
         for i, name in enumerate(self._worst):
             rows = self.table.loc[name].iloc[: len(finite)]
-            bars = STANDARD_ERRORS * rows["shift_error"]
-            ax.errorbar(finite * 1.02**i, rows["shift"], bars, marker="o", ms=4, label=name)
+            is_width = self.remaining.loc[name, "statistic"] == _INTERVAL
+            shift, label = ("width_shift", f"{name}, width") if is_width else ("shift", name)
+            bars = STANDARD_ERRORS * rows[f"{shift}_error"]
+            ax.errorbar(finite * 1.02**i, rows[shift], bars, marker="o", ms=4, label=label)
         ax.set(xscale="log", xlabel="atoms, n", ylabel=f"shift from {last}, in posterior sd")
         ax.set_xticks(finite, map(str, finite))
         ax.set_xticks([], minor=True)
@@ -121,7 +129,9 @@ class TruncationStudy:
         return ax
 
     def __repr__(self) -> str:
-        shown = self.table.loc[self._worst].to_string(float_format="{:.3g}".format)
+        shown = self.table.loc[self._worst, list(_COLUMNS[:-1])].to_string(
+            float_format="{:.3g}".format
+        )
         left_out = len(self.remaining) - len(self._worst)
         more = f"\nThe table has {left_out} more quantities, with smaller errors." * (left_out > 0)
         return f"{shown}{more}\n\n{textwrap.fill(' '.join(self._sentences()), 88)}"
@@ -138,7 +148,10 @@ class TruncationStudy:
 
     def _sentences(self) -> Iterator[str]:
         n, name = self._finite[-1], self._worst[0]
-        estimate, low, high, _ = self.remaining.loc[name]
+        estimate, low, high, _, statistic = self.remaining.loc[name]
+        what = (
+            f"mean of {name}" if statistic == _MEAN else f"half-width of the {statistic} of {name}"
+        )
         larger = f"Next, fit n={4 * n}"
         yield f"n={n}: {self.verdict}{' to tell' * self.verdict.startswith('too few')}."
         rows = self.table.loc[name].iloc[-_fits_judged(self.sizes) :]
@@ -162,47 +175,64 @@ class TruncationStudy:
                 f"{LEAST_EFFECTIVE_DRAWS} and {WORST_RHAT}. Next, {remedy}."
             )
         elif self.settled:
-            yield f"No posterior mean is off by more than {high:.2f} standard deviations."
+            yield (
+                f"No posterior mean is off by more than {high:.2f} standard deviations, and no "
+                f"half-width of a 90% interval by more than {TOLERANCE}."
+            )
         elif self.verdict == NOT_SETTLED:
             yield (
-                f"The mean of {name} is off by about {estimate:.2f} standard deviations."
+                f"The {what} is off by about {estimate:.2f} standard deviations."
                 if high < math.inf
-                else f"The steps in the mean of {name} do not shrink, or too little to show."
+                else f"The steps in the {what} do not shrink, or too little to show."
             )
             yield f"{larger}{', or use the infinite fit' * (None in self.sizes)}."
         else:
-            yield _range_of_error(name, low, high)
+            yield _range_of_error(what, low, high)
             longer = "Next, run each fit four times as long."
             yield (longer if low < TOLERANCE / 2 else f"{larger}: n is likely too small.")
 
 
-_COLUMNS = ("mean", "sd", "ess", "r_hat", "shift", "shift_error")
+_COLUMNS = (
+    "mean",
+    "sd",
+    "ess",
+    "r_hat",
+    "shift",
+    "shift_error",
+    "width_shift",
+    "width_shift_error",
+)
 
 
 def _label(n: int | None) -> str:
     return str(n or "infinite")
 
 
-def _range_of_error(name: str, low: float, high: float) -> str:
+def _range_of_error(what: str, low: float, high: float) -> str:
     if low < 0.005 and high == math.inf:
-        return f"The draws set no bound on the error in the mean of {name}."
+        return f"The draws set no bound on the error in the {what}."
     reach = f"{low:.2f} to {high:.2f}" if high < math.inf else f"at least {low:.2f}"
     reach = reach if low >= 0.005 else f"up to {high:.2f}"
-    return f"The mean of {name} is off by {reach} standard deviations, against {TOLERANCE}."
+    return f"The {what} is off by {reach} standard deviations, against {TOLERANCE}."
 
 
 def _summarise(fits: list[np.ndarray], independent: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns of the table for one quantity, and each fit's own Monte Carlo `error`."""
+    """The columns of the table for one quantity, and each fit's own Monte Carlo errors."""
     mean, sd = np.array([[x.mean(), x.std(ddof=1) if np.ptp(x) else 0.0] for x in fits]).T
-    ess, of_mean = (np.array([_effective_draws(x, f) for x in fits]) for f in (bulk_ess, mean_ess))
     # A quantity that the last fit holds constant has moved by a great deal, or not at all.
     unit = sd[-1] or 1e-9 * np.abs(mean).max() or 1.0
-    between = np.where(independent, list(map(_error_between_runs, fits)), 0.0)
-    error = np.maximum(sd / np.sqrt(of_mean), between) / unit
-    one_run = independent & (np.array(list(map(len, fits))) == 1)
-    shift_error = np.append(np.hypot(error[:-1], error[-1]), 0.0)
-    columns = mean, sd, ess, np.concatenate([rhat(x) for x in fits]), (mean - mean[-1]) / unit
-    return dict(zip(_COLUMNS, (*columns, shift_error), strict=True), error=error, one_run=one_run)
+    ess = np.array([_effective_draws(x, bulk_ess) for x in fits])
+    found = {"mean": mean, "sd": sd, "ess": ess, "r_hat": np.concatenate([rhat(x) for x in fits])}
+    # By the delta method, a standard deviation has the error of the mean of these.
+    squares = [(x - x.mean()) ** 2 / (2 * (own or 1.0)) for x, own in zip(fits, sd, strict=True)]
+    statistics = {"": (mean, fits, 1.0), "width_": (sd, squares, _HALF_WIDTH)}
+    for prefix, (values, terms, factor) in statistics.items():
+        within = [x.std(ddof=1) / np.sqrt(_effective_draws(x, mean_ess)) for x in terms]
+        between = np.where(independent, list(map(_error_between_runs, terms)), 0.0)
+        error = found[f"{prefix}error"] = factor * np.maximum(within, between) / unit
+        found[f"{prefix}shift"] = factor * (values - values[-1]) / unit
+        found[f"{prefix}shift_error"] = np.append(np.hypot(error[:-1], error[-1]), 0.0)
+    return found | {"one_run": independent & (np.array(list(map(len, fits))) == 1)}
 
 
 def _error_between_runs(draws: np.ndarray) -> float:
@@ -226,6 +256,12 @@ def _is_poor(rows: Any) -> Any:
 
 def _judge(sizes: Sequence[int | None], summary: dict[str, np.ndarray]) -> tuple[Any, ...]:
     last = {key: column[-_fits_judged(sizes) :] for key, column in summary.items()}
+    widths = {key.removeprefix("width_"): x for key, x in last.items() if "width_" in key}
+    both = (*_verdict(sizes, last), _MEAN), (*_verdict(sizes, last | widths), _INTERVAL)
+    return min(both, key=lambda found: _WORST_FIRST.index(found[-2]))
+
+
+def _verdict(sizes: Sequence[int | None], last: dict[str, np.ndarray]) -> tuple[Any, ...]:
     if None in sizes:
         remaining = measured(last["shift"][0], last["shift_error"][0])
     elif len(sizes) < 3:

@@ -118,13 +118,16 @@ def _log_prob(law: LogNative, value: Array, log_w: Array, *, logs: bool) -> Arra
 
 
 class LogSpace(Composable):
-    r"""The law of $\log W$, for a size law, a construction or a part of a measure.
+    r"""The law of $\log W$, for a size law, a construction, a part of a measure or its shares.
 
     Draws never underflow, and the density is exact at them. Prefer it whenever σ or α/n is small,
     or σ is close to 1.
 
+    The logs of the shares $\pi$ of a `Normalized` have one degree of freedom fewer than entries.
+    Their density is that of the log ratios to any one share: $p(\pi) \prod_i \pi_i$.
+
     Args:
-        distribution: Any distribution of this package but `Normalized`.
+        distribution: Any continuous law of weights or shares in this package.
     """
 
     arg_constraints: dict[str, Any] = {}
@@ -142,8 +145,8 @@ class LogSpace(Composable):
     def __init__(self, distribution: LogNative, *, validate_args: bool | None = None) -> None:
         if not isinstance(distribution, LogNative):
             raise ValueError(
-                "LogSpace takes a size law or a construction of numpyro_crm other than "
-                f"Normalized, got {type(distribution).__name__}."
+                "LogSpace takes a size law or a construction of numpyro_crm, "
+                f"got {type(distribution).__name__}."
             )
         self.base_dist = distribution
         super().__init__(

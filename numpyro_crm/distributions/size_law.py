@@ -1,6 +1,7 @@
 """The base of every scalar law: a kernel in log w, and numerical defaults for all the rest."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -122,12 +123,13 @@ class SizeLaw(LogNative):
     def _tails(self, log_w: Array) -> tuple[Array, Array, Array]:
         """The probabilities below and above log w, and the log density there."""
         table = self._table()
-        below, above = tabulated_tails(_kernel_on_line, self, table, self.log_range.to_real(log_w))
+        log_f, y = partial(_kernel_on_line, law=self), self.log_range.to_real(log_w)
+        below, above = tabulated_tails(log_f, table, y)
         return below, above, self.log_kernel(log_w) - table.log_total
 
     def _table(self) -> Table:
         marks = self.log_range.marks(self.landmarks)
-        return tabulate(_kernel_on_line, self, marks, self.batch_shape)
+        return tabulate(partial(_kernel_on_line, law=self), marks, self.batch_shape)
 
 
 class Tilted(SizeLaw):

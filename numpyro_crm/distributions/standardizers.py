@@ -1,12 +1,21 @@
-"""Cheap maps from a logistic variable to nearly the log weight of a gamma or etgBFRY law."""
+"""Cheap maps from a variable of fixed law to nearly the log of a weight, or of a total mass."""
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 
 from numpyro_crm._runtime.arrays import Real
 from numpyro_crm.distributions.size_law import Standardizer
-from numpyro_crm.numerics.logspace import at_least, at_most, log_box_cox, log_softplus, softplus
+from numpyro_crm.numerics.logspace import (
+    at_least,
+    at_most,
+    log_box_cox,
+    log_inverse_box_cox,
+    log_softplus,
+    softplus,
+)
+from numpyro_crm.numerics.quadrature import log_add_where
 
 
 def logistic_from_normal(z: Array) -> Array:
@@ -60,3 +69,28 @@ def _etgbfry_quantile(
     below = jnp.log1p(lower_edge * jnp.exp(-inner)) + jnp.where(z < inner, inner - z, 0.0)
     above = jnp.log1p(odds * (sigma / growth)) + jnp.where(z > inner, z - inner, 0.0)
     return bulk - below / rate + jnp.log1p(above) - log_tau
+
+
+def total_mass_standardizer(log_m: Real, sigma: Real, log_scale: Real) -> Standardizer:
+    """For a GGP with σ ≥ 0, τ = exp(−log_scale) and ατ^σ = m."""
+    return Partial(_total_mass_quantile, log_m, sigma, log_scale)
+
+
+def _total_mass_quantile(log_m: Real, sigma: Real, log_scale: Real, z: Array) -> Array:
+    """Near the log quantile at probability Φ(z): that of the small atoms, plus the largest.
+
+    The first is the mean, less what the saddlepoint approximation gives for the lower tail, plus a
+    normal term for the upper. The second is where the tail of the Lévy measure is −log Φ(z). Two
+    constants are fitted: for σ up to 0.98 and any m, z is within 0.03 nats of a standard normal.
+    """
+    logit, rest = logistic_from_normal(z), 1 - sigma
+    log_below, log_above = log_softplus(-logit), log_softplus(logit)
+    log_count = log_m + jnp.log(rest)
+    log_sd = jnp.log(rest) - softplus(log_count / 2)
+    log_fall = log_sd + log_below / 2 + 0.2
+    log_fall += softplus(log_below - log_m - log_fall)
+    small = log_m + softplus(log_sd + log_above / 2)
+    small -= jnp.exp(log_inverse_box_cox(sigma / rest, log_fall))
+    log_depth = log_inverse_box_cox(sigma, log_below + gammaln(rest) - log_m)
+    largest = log_softplus(-log_box_cox(1.0, log_depth)) - 0.9
+    return log_add_where(True, small, largest) + log_scale

@@ -1,14 +1,20 @@
-"""Supports of log weights and of ordered weights, with their maps from the real line."""
+"""Supports of log weights, of ordered weights and of log shares, with their maps from the line."""
 
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import IndependentTransform, Transform, biject_to
+from numpyro.distributions.transforms import (
+    IndependentTransform,
+    ParameterFreeTransform,
+    Transform,
+    biject_to,
+)
 
-from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.arrays import Shape, precision
 from numpyro_crm._runtime.staging import is_literal
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import at_least, log_expm1, softplus
@@ -109,6 +115,42 @@ def weight_transform(constraint: WeightConstraint) -> Transform:
     outer_dims = constraint.event_dim - inner.event_dim
     transform = WeightTransform(inner)
     return IndependentTransform(transform, outer_dims) if outer_dims else transform
+
+
+class LogSimplex(constraints.ParameterFreeConstraint):
+    """The logs of positive shares that add up to 1."""
+
+    event_dim = 1
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.isfinite(x).all(-1) & (jnp.abs(jax.nn.logsumexp(x, -1)) < 1e-5)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.full(jnp.shape(prototype), -math.log(jnp.shape(prototype)[-1]))
+
+
+class LogRatioTransform(ParameterFreeTransform):
+    """From the log ratios of the shares to the last. Densities are of those, so it adds nothing."""
+
+    domain, codomain = constraints.real_vector, LogSimplex()
+
+    def __call__(self, y: Array) -> Array:
+        return jax.nn.log_softmax(jnp.concatenate([y, jnp.zeros((*y.shape[:-1], 1))], -1))
+
+    def _inverse(self, x: Array) -> Array:
+        return x[..., :-1] - x[..., -1:]
+
+    def log_abs_det_jacobian(self, y: Array, x: Array, intermediates: Any = None) -> Array:
+        return jnp.zeros(y.shape[:-1])
+
+    def forward_shape(self, shape: Shape) -> Shape:
+        return *shape[:-1], shape[-1] + 1
+
+    def inverse_shape(self, shape: Shape) -> Shape:
+        return *shape[:-1], shape[-1] - 1
+
+
+biject_to.register(LogSimplex, lambda _: LogRatioTransform())
 
 
 def from_logs(log_w: Array, log_range: Interval) -> Array:

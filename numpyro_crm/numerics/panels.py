@@ -10,13 +10,11 @@ from functools import cache
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 from numpy.polynomial import legendre
 
-from numpyro_crm._runtime.arrays import Real, Shape, by_precision, leading, precision
+from numpyro_crm._runtime.arrays import Real, Shape, by_precision, precision
 from numpyro_crm._runtime.drivers import IN_JAX, Driver
 from numpyro_crm.numerics.quadrature import LogIntegrand
 
@@ -52,16 +50,18 @@ def _nodes(low: Array, high: Array, driver: Driver = IN_JAX) -> Array:
     return low + (high - low) * driver.leading(_lobatto()[0], low.ndim)
 
 
-def log_panel_mass(log_f: LogIntegrand, low: Array, high: Array) -> Array:
+def log_panel_mass(log_f: LogIntegrand, low: Array, high: Array, driver: Driver = IN_JAX) -> Array:
     """log ∫ exp(log_f) from `low` to `high`, by one differentiable rule; −inf if they are equal."""
-    low, high = jnp.broadcast_arrays(low, high)
-    log_weights = leading(np.log(_lobatto()[1]), low.ndim)
-    log_mean = logsumexp(log_f(_nodes(low, high)) + log_weights, 0)
+    xp = driver.xp
+    low, high = xp.broadcast_arrays(low, high)
+    log_weights = driver.leading(np.log(_lobatto()[1]), low.ndim)
+    log_mean = driver.logsumexp(log_f(_nodes(low, high, driver)) + log_weights, 0)
     empty = high <= low
-    return jnp.where(empty, -jnp.inf, log_mean + jnp.log(jnp.where(empty, 1.0, high - low)))
+    return xp.where(empty, -np.inf, log_mean + xp.log(xp.where(empty, 1.0, high - low)))
 
 
-def _measure(log_f: LogIntegrand, low: Array, high: Array, driver: Driver) -> Panels:
+def _measure(log_f: LogIntegrand, low: Array, high: Array, driver: Driver) -> tuple[Panels, Array]:
+    """Also the values at the nodes."""
     xp, (_, weights, last_rows) = driver.xp, _lobatto()
     values = driver.stop_gradient(log_f(_nodes(low, high, driver)))
     # Far from its mass an integrand may overflow to NaN. Near its mass the final sum shows it.
@@ -76,7 +76,7 @@ def _measure(log_f: LogIntegrand, low: Array, high: Array, driver: Driver) -> Pa
     noise = xp.minimum(8 * float(precision().eps) * noise, 0.1) * mass
     log_size = top + xp.log(high - low)
     error = xp.maximum(roughness - noise, 0)
-    return Panels(low, high, log_size + xp.log(mass), log_size + xp.log(error))
+    return Panels(low, high, log_size + xp.log(mass), log_size + xp.log(error)), values
 
 
 def adapt_panels(
@@ -105,7 +105,7 @@ def adapt_panels(
     edges = driver.stop_gradient(marks)[:, None] + driver.leading(_OFFSETS, len(shape))
     edges = xp.sort(edges.reshape(-1, *shape), axis=0)
     unused = xp.broadcast_to(edges[-1], (max(capacity + 1 - len(edges), 0), *shape))
-    first = _measure(log_f, edges[:-1], edges[1:], driver)
+    first, values = _measure(log_f, edges[:-1], edges[1:], driver)
     blank = Panels(unused, unused, *[xp.full_like(unused, -np.inf)] * 2)
     panels = jax.tree.map(lambda *parts: xp.concatenate(parts), first, blank)
     slot = driver.leading(np.arange(len(panels.low)), len(shape))
@@ -128,7 +128,7 @@ def adapt_panels(
         worst, lightest, active = next_split(panels)
         low, high = (xp.where(worst, end, 0).sum(0) for end in panels[:2])
         middle = (low + high) / 2
-        halves = _measure(log_f, xp.stack([low, middle]), xp.stack([middle, high]), driver)
+        halves, _ = _measure(log_f, xp.stack([low, middle]), xp.stack([middle, high]), driver)
         panels = jax.tree.map(
             lambda old, new: xp.where(
                 active & (worst | lightest), xp.where(worst, new[0], new[1]), old
@@ -145,7 +145,7 @@ def adapt_panels(
     )
     log_total = driver.logsumexp(panels.log_mass, 0)
     converged = driver.logsumexp(panels.log_error, 0) < log_total + log_tolerance + 4
-    at_ends = driver.stop_gradient(log_f(xp.stack([edges[0], edges[-1]])))
+    at_ends = xp.stack([values[0, 0], values[-1, -1]])
     diverges = (at_ends + np.log(_DISTANCES[-1]) > log_total - 7).any(0) | (log_total == np.inf)
     return panels, xp.where(diverges, np.inf, xp.where(converged, 0.0, np.nan))
 

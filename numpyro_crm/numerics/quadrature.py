@@ -64,7 +64,7 @@ def local_scale(slope: Real, curvature: Real) -> Array:
     return stop_gradient(1 / (1 + jnp.abs(slope) + jnp.sqrt(jnp.abs(curvature))))
 
 
-def log_add_where(include: Array, log_total: Array, log_term: Array) -> Array:
+def log_add_where(include: Array | bool, log_total: Array, log_term: Array) -> Array:
     """Add a term, in logs, only where `include` holds."""
     # Unlike `logaddexp`, this keeps second derivatives where the terms are large.
     gap = jnp.where(include, log_term - log_total, -jnp.inf)

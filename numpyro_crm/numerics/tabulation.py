@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_crm._runtime.arrays import Real, Shape, by_precision, precision
-from numpyro_crm.numerics.logspace import at_least, at_most
+from numpyro_crm._runtime.drivers import IN_JAX, Driver
 from numpyro_crm.numerics.panels import adapt_panels, log_panel_mass, nodes_and_log_masses
+from numpyro_crm.numerics.quadrature import LogIntegrand
 from numpyro_crm.numerics.roots import solve_increasing
 
 LogDensity = Callable[[Array, Any], Array]
@@ -27,55 +29,46 @@ class Table(NamedTuple):
 
 
 def tabulate(
-    log_density: LogDensity, parameters: Any, landmarks: Sequence[Real], shape: Shape
+    log_f: LogIntegrand, landmarks: Sequence[Real], shape: Shape, driver: Driver = IN_JAX
 ) -> Table:
-    def log_f(y: Array) -> Array:
-        return log_density(y, parameters)
-
-    depth = by_precision(12, 25)
-    panels, log_factor = adapt_panels(log_f, landmarks, shape, capacity=80, depth=depth)
-    order = jnp.argsort(panels.low + panels.high, axis=0)
-    panels = jax.tree.map(lambda column: jnp.take_along_axis(column, order, 0), panels)
-    log_mass = jax.nn.logsumexp(nodes_and_log_masses(log_f, panels)[1], 0)
-    log_total = jax.nn.logsumexp(log_mass, 0) + jnp.where(log_factor == 0, 0.0, jnp.nan)
-    mass = jnp.exp(log_mass - log_total)
-    none = jnp.zeros_like(mass[:1])
-    before = jnp.concatenate([none, jnp.cumsum(mass[:-1], 0)])
-    after = jnp.concatenate([jax.lax.cumsum(mass[1:], 0, reverse=True), none])
+    xp, depth = driver.xp, by_precision(12, 25)
+    found = adapt_panels(log_f, landmarks, shape, capacity=80, depth=depth, driver=driver)
+    order = xp.argsort(found[0].low + found[0].high, axis=0)
+    panels = jax.tree.map(lambda column: xp.take_along_axis(column, order, 0), found[0])
+    log_mass = driver.logsumexp(nodes_and_log_masses(log_f, panels, driver)[1], 0)
+    log_total = driver.logsumexp(log_mass, 0) + xp.where(found[1] == 0, 0.0, np.nan)
+    mass = xp.exp(log_mass - log_total)
+    none = xp.zeros_like(mass[:1])
+    before = xp.concatenate([none, xp.cumsum(mass[:-1], 0)])
+    after = xp.concatenate([xp.cumsum(mass[:0:-1], 0)[::-1], none])
     return Table(panels.low, panels.high, before, after, log_total)
 
 
-def _find_panel(table: Table, column: Array, value: Array) -> Table:
+def _find_panel(table: Table, column: Array, value: Array, xp: Any = jnp) -> Table:
     """For each value, the last panel whose entry in the increasing `column` is no greater."""
 
     def entry(column: Array, index: Array) -> Array:
-        aligned = jnp.expand_dims(column, range(1, value.ndim + 2 - column.ndim))
-        return jnp.take_along_axis(aligned, index[None], 0, mode="clip")[0]
+        aligned = xp.expand_dims(column, tuple(range(1, value.ndim + 2 - column.ndim)))
+        return xp.take_along_axis(aligned, index[None], 0)[0]
 
-    index = jnp.zeros(value.shape, int)
+    index = xp.zeros(value.shape, int)
     for bit in reversed(range(len(column).bit_length())):
-        further = jnp.minimum(index + 2**bit, len(column) - 1)
-        index = jnp.where(entry(column, further) <= value, further, index)
+        further = xp.minimum(index + 2**bit, len(column) - 1)
+        index = xp.where(entry(column, further) <= value, further, index)
     return Table._make([*(entry(column, index) for column in table[:4]), table.log_total])
 
 
-def _mass_between(
-    log_density: LogDensity, parameters: Any, table: Table, low: Array, high: Array
-) -> Array:
-    log_mass = log_panel_mass(lambda y: log_density(y, parameters), low, high)
-    return jnp.exp(log_mass - table.log_total)
-
-
 def tabulated_tails(
-    log_density: LogDensity, parameters: Any, table: Table, y: Array
+    log_f: LogIntegrand, table: Table, y: Array, driver: Driver = IN_JAX
 ) -> tuple[Array, Array]:
     """The probabilities below and above `y`."""
-    y = jnp.broadcast_to(y, jnp.broadcast_shapes(y.shape, table.log_total.shape))
-    panel = _find_panel(table, table.low, y)
-    cut = at_most(at_least(y, panel.low), panel.high)
-    below = panel.before + _mass_between(log_density, parameters, panel, panel.low, cut)
-    above = panel.after + _mass_between(log_density, parameters, panel, cut, panel.high)
-    return below, above
+    xp = driver.xp
+    y = xp.broadcast_to(y, np.broadcast_shapes(y.shape, table.log_total.shape))
+    panel = _find_panel(table, table.low, y, xp)
+    cut = xp.where(y < panel.low, panel.low, xp.where(y > panel.high, panel.high, y))
+    ends = xp.stack([panel.low, cut, panel.high])
+    parts = xp.exp(log_panel_mass(log_f, ends[:2], ends[1:], driver) - table.log_total)
+    return panel.before + parts[0], panel.after + parts[1]
 
 
 def tabulated_quantile(
@@ -92,7 +85,8 @@ def tabulated_quantile(
         parameters, panel, lower = arguments
         low, high = jnp.where(lower, panel.low, y), jnp.where(lower, y, panel.high)
         tail = jnp.where(lower, panel.before, panel.after) + tiny
-        tail += _mass_between(log_density, parameters, panel, low, high)
+        log_mass = log_panel_mass(lambda y: log_density(y, parameters), low, high)
+        tail += jnp.exp(log_mass - panel.log_total)
         density = jnp.exp(log_density(y, parameters) - panel.log_total)
         return jnp.where(lower, 1, -1) * jnp.log(tail), density / tail
 

@@ -7,6 +7,7 @@ derivatives. Here every term is positive, so both tails keep their digits.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax.lax import stop_gradient
 
 from numpyro_crm._runtime.arrays import (
     Real,
+    as_float,
     broadcast_floats,
     by_precision,
     leading,
@@ -25,6 +27,7 @@ from numpyro_crm._runtime.arrays import (
     precision,
 )
 from numpyro_crm._runtime.loops import scan
+from numpyro_crm._runtime.staging import is_literal
 from numpyro_crm.numerics.logspace import (
     at_least,
     at_most,
@@ -46,21 +49,27 @@ def half_deviance(log_m: Real, sigma: Real, d: Array) -> Array:
     # Two capped exponentials of opposite sign must not meet.
     p, d = sigma / (1 - sigma), at_most(d, at_least(0.85 * math.log(precision().max) - log_m, 1.0))
     m, small = capped_exp(log_m), jnp.abs(p * d) < 0.5
-    near = m * p * d**2 * exp_remainder(jnp.where(small, -p * d, 0.0), 2)
+    gain = jnp.where(small, p * d, 0.0)
+    near = m * d * gain * exp_remainder(-gain, 2)
     far = (capped_exp(log_m - p * d) - m * (1 - p * d)) / jnp.where(small, 1.0, p)
     return scaled_exp_excess(log_m, d) + jnp.where(small, near, far)
 
 
-def log_density_at_mean(log_lambda: Real, sigma: Real) -> Array:
-    """The log density of log T at log E[T], when ατ^σ = λ."""
-    return map_in_chunks(_log_density_at_mean, log_lambda, sigma)
+def log_density_at_mean(log_lambda: Real, sigma: Real, *, signed: bool = True) -> Array:
+    """The log density of log T at log E[T], when ατ^σ = λ. Unless `signed`, σ is at least 0."""
+    return map_in_chunks(partial(_log_density_at_mean, signed=signed), log_lambda, sigma)
 
 
-def _log_density_at_mean(log_lambda: Real, sigma: Real) -> Array:
-    log_lambda, sigma = broadcast_floats(log_lambda, sigma)
+def _log_density_at_mean(log_lambda: Real, sigma: Real, signed: bool) -> Array:
     # From here on T is normal to the last digit, and its density grows as √λ.
-    held = at_most(log_lambda, negligible_drop() + 2 * jnp.abs(jnp.log1p(-sigma)))
-    return _sum_of_terms(held, sigma) + (log_lambda - held) / 2
+    held = at_most(as_float(log_lambda), negligible_drop() + 2 * jnp.abs(jnp.log1p(-sigma)))
+    if is_literal(sigma, 0):
+        # Below this the density is λ, to the last digit.
+        shape = at_least(held, -2 * negligible_drop())
+        density = log_gamma_density_at_mode(jnp.exp(shape)) + (held - shape)
+    else:
+        density = _sum_of_terms(signed, *broadcast_floats(held, sigma))
+    return density + (log_lambda - held) / 2
 
 
 class _Terms(NamedTuple):
@@ -71,25 +80,26 @@ class _Terms(NamedTuple):
     by_sigma: Array
 
 
-@jax.custom_jvp
-def _sum_of_terms(log_lambda: Array, sigma: Array) -> Array:
-    return _sum_and_slopes(log_lambda, sigma)[0]
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sum_of_terms(signed: bool, log_lambda: Array, sigma: Array) -> Array:
+    return _sum_and_slopes(signed, log_lambda, sigma)[0]
 
 
 @_sum_of_terms.defjvp
-def _sum_of_terms_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, by_log_lambda, by_sigma = _sum_and_slopes(*primals)
+def _sum_of_terms_jvp(signed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, by_log_lambda, by_sigma = _sum_and_slopes(signed, *primals)
     return value, by_log_lambda * tangents[0] + by_sigma * tangents[1]
 
 
 @jax.default_matmul_precision("highest")  # as inside `staged`, so that it is traced only once
-@jax.jit
-def _sum_and_slopes(log_lambda: Array, sigma: Array) -> tuple[Array, Array, Array]:
+@partial(jax.jit, static_argnums=0)
+def _sum_and_slopes(signed: bool, log_lambda: Array, sigma: Array) -> tuple[Array, Array, Array]:
     """One forward pass gives both slopes, and compiles in a third of the time of a reverse one."""
     on_path = sigma > _LEAST_PATH_INDEX
-    path = _along_the_path(log_lambda, jnp.where(on_path, sigma, 0.0))
-    series = _by_number_of_atoms(log_lambda, jnp.where(on_path, 1.0, -sigma))
-    terms = _Terms(*map(jnp.concatenate, zip(path, series, strict=True)))
+    terms = path = _along_the_path(log_lambda, jnp.where(on_path, sigma, 0.0))
+    if signed:
+        series = _by_number_of_atoms(log_lambda, jnp.where(on_path, 1.0, -sigma))
+        terms = _Terms(*map(jnp.concatenate, zip(path, series, strict=True)))
     is_path = leading(np.arange(len(terms.log)), sigma.ndim) < len(path.log)
     log_terms = jnp.where(is_path == on_path, terms.log, -np.inf)
     top = stop_gradient(log_terms.max(0))

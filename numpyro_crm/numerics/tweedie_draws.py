@@ -33,10 +33,10 @@ from numpyro_crm.numerics.tweedie import half_deviance, path_point
 from numpyro_crm.numerics.uniforms import split
 
 
-def sample_log_total(key: Array, alpha: Real, sigma: Real, tau: Real, shape: Shape) -> Array:
+def sample_log_total(key: Array, log_alpha: Real, sigma: Real, tau: Real, shape: Shape) -> Array:
     """log T, which is −inf where there is no atom. It carries no gradient."""
-    alpha, sigma, tau = without_gradient(broadcast_floats(alpha, sigma, tau))
-    log_alpha, log_tau, finite = jnp.log(alpha), log_or_minus_infinity(tau), sigma < 0
+    log_alpha, sigma, tau = without_gradient(broadcast_floats(log_alpha, sigma, tau))
+    log_tau, finite = log_or_minus_infinity(tau), sigma < 0
     stable_key, count_key, gamma_key = split(key, 3)
 
     weight_shape = jnp.where(finite, -sigma, 1.0)

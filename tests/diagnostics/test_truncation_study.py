@@ -12,11 +12,11 @@ from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data
 from tests.checks import Z, assert_close, assert_no_nan
 
 
-def fits(means, draws=20_000, sizes=(50, 200, 800), seed=0):
+def fits(means, draws=20_000, sizes=(50, 200, 800), seed=0, sds=(1, 1, 1)):
     rng = np.random.default_rng(seed)
     return {
-        n: {"x": 7 + 3 * rng.normal(mean, 1, (2, draws // 2))}
-        for n, mean in zip(sizes, means, strict=True)
+        n: {"x": 7 + 3 * rng.normal(mean, sd, (2, draws // 2))}
+        for n, mean, sd in zip(sizes, means, sds, strict=False)
     }
 
 
@@ -33,6 +33,9 @@ VERDICTS = {
     "short": (fits([0, 0, 0], 20), "too few draws", "for longer"),
     "near the infinite": (fits([0.1, 0], sizes=(50, None)), "settled", "n=50"),
     "far from it": (fits([0.4, 0], sizes=(50, None)), "not settled", "use the infinite"),
+    "too wide": (fits([0, 0], sizes=(50, None), sds=(1.3, 1)), "not settled", "90% interval of x"),
+    "too narrow": (fits([0, 0], sizes=(50, None), sds=(0.7, 1)), "not settled", "off by about 0.5"),
+    "narrowing": (fits([0, 0, 0], sds=(1.6, 1.3, 1)), "not settled", "half-width"),
     "on the edge": (fits([0.25, 0], 2000, sizes=(50, None)), "too few draws", "Next"),
 }
 
@@ -86,6 +89,8 @@ def test_shifts_have_the_error_of_correlated_draws():
     error = np.sqrt(2 * (1 + phi) / (1 - phi) / draws)
     assert abs(row["shift"] - 0.4) < Z * error
     assert_close(row["shift_error"] / error, 1, 0.2)
+    of_width = 1.645 * np.sqrt((1 + phi**2) / (1 - phi**2) / draws)
+    assert_close(row["width_shift_error"] / of_width, 1, 0.2)
 
 
 def test_chains_that_disagree_or_stick_settle_nothing():

@@ -41,6 +41,10 @@ def posterior(sigma, c, t):
     return crm.StableBetaSizeBefore(sigma, c, t).given_binomial(2, 7)
 
 
+def group(alpha, sigma, first):
+    return crm.GroupWeights(GGP(alpha, sigma), jnp.asarray(first)[..., None] ** np.arange(3))
+
+
 SCALARS = {
     "BFRY": Case(crm.BFRY, (0.4,), False),
     "ETBFRY": Case(crm.ETBFRY, (0.3, 40.0, 1.5)),
@@ -72,11 +76,15 @@ VECTORS = {
     ),
     "Normalized": Case(lambda *p: crm.Normalized(crm.IID(GGP(*p), 3)), (2.0, 0.4)),
     "Remainder": Case(lambda *p: crm.Normalized(crm.IID(GGP(*p), 2), remainder=True), (2.0, 0.4)),
+    "GroupWeights": Case(group, (2.0, 0.4, 0.5)),
+    "GroupShares": Case(lambda *p: crm.Normalized(group(*p)), (2.0, 0.4, 0.5)),
+    "LogShares": Case(lambda a, b: crm.LogSpace(crm.Normalized(group(a, 0, b))), (2.0, 0.5)),
 }
 CASES = SCALARS | VECTORS
 SPECTRA = {
     "ClusterSpectrum": Case(lambda *p: crm.ClusterSpectrum(GGP(*p), 3), (2.0, 0.4)),
     "FeatureSpectrum": Case(lambda *p: crm.FeatureSpectrum(SBP(*p), 3), (2.0, 0.4)),
+    "TotalCount": Case(lambda a, b, s: crm.TotalCount(GGP(a, b), s, max_count=99), (2.0, 0.4, 3.0)),
 }
 
 
@@ -114,13 +122,13 @@ def test_shapes_broadcast_through_numpyro_wrappers(case):
             assert wrapped.log_prob(value).shape == log_shape == wrapped.support(value).shape
         assert law.log_prob(value[0, 0, 0]).shape == (2, 3)
         if not event:
-            assert law.cdf(value).shape == (4, 2, 3)
+            assert law.is_discrete or law.cdf(value).shape == (4, 2, 3)
             assert law.mean.shape == law.variance.shape == (2, 3)
 
     jax.eval_shape(check, *batched(case))
 
 
-@each(CASES | {"Spectrum": SPECTRA["ClusterSpectrum"]}, quick=["ETBFRY"])
+@each(CASES | {name: SPECTRA[name] for name in ("ClusterSpectrum", "TotalCount")}, quick=["ETBFRY"])
 def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     parameters = batched(case)
     law = case.make(*parameters)
@@ -392,6 +400,8 @@ def test_inferred_shapes():
     assert crm.Normalized.infer_shapes((2, 5)) == ((2,), (5,))
     assert crm.Normalized.infer_shapes((2, 5), True) == ((2,), (6,))
     assert crm.TotalMass.infer_shapes((2,)) == ((2,), ())
+    assert crm.TotalCount.infer_shapes((2,), (3, 1)) == ((3, 2), ())
+    assert crm.GroupWeights.infer_shapes((2,), (3, 1, 5)) == ((3, 2), (5,))
     assert crm.SeenWeights.infer_shapes((2,), 5) == ((2,), (5,))
     assert crm.LogSpace.infer_shapes((2, 5)) == ((2, 5), ())
     assert crm.LogSpace.infer_shapes(crm.IID.infer_shapes((2,), 5)) == ((2,), (5,))

@@ -45,6 +45,16 @@ def own_model(x, batch_size=None):
         numpyro.sample("x", dist.Poisson(rate), obs=jnp.asarray(x)[rows])
 
 
+@crm.noncentered
+def hierarchy(x, batch_size=None):
+    alpha = numpyro.sample("alpha", dist.Gamma(8.0, 2.0))
+    root = numpyro.sample("root", crm.LogSpace(crm.Normalized(crm.IID(crm.GammaProcess(alpha), 2))))
+    own = numpyro.sample("own", crm.GroupWeights(crm.GammaProcess(4.0), log_root=root))
+    with numpyro.plate("observation", len(x), subsample_size=batch_size) as rows:
+        law = crm.TotalCount(crm.GeneralizedGammaProcess(own.sum(), 0.4), 0.5, max_count=8)
+        numpyro.sample("x", law, obs=jnp.asarray(x)[rows])
+
+
 def mixture_mean(draws):
     """The remainder's mean is 0."""
     return (draws["weights"] * draws["loc"]).sum(-1)
@@ -71,6 +81,9 @@ MODELS = {
     "random": Model(random_effects, X, MIXTURE_SITES | {"effect"}, lambda draws: draws["effect"]),
     "own": Model(
         own_model, COUNTS, {"alpha", "sizes", "shares", "total"}, lambda draws: draws["total"]
+    ),
+    "hierarchy": Model(
+        hierarchy, COUNTS, {"alpha", "root_sizes", "own_sizes"}, lambda draws: draws["own"].sum(-1)
     ),
 }
 

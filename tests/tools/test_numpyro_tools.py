@@ -102,6 +102,7 @@ REPARAMETERISERS = {
     ),
     "UnitJacobianReparam": lambda: reparam.UnitJacobianReparam(AffineTransform(1.0, 1.0)),
 }
+WEIGHTS = {"own": "sizes", "hierarchy": "root_sizes"}
 # The cells that raise, with a word of the error. The manual lists each tool.
 _AS_ONE_VECTOR = set(GUIDES) - {"AutoNormal", "AutoDelta"}
 REFUSED = {(guide, "enumerated"): (KeyError, "component") for guide in _AS_ONE_VECTOR} | {
@@ -250,7 +251,7 @@ def test_reparameterisers_keep_the_posterior(tool, name, outcome):
         if tool in REPARAMETERISERS:
             config = {"alpha": REPARAMETERISERS[tool]()}
         else:
-            config = {"sizes" if name == "own" else "log_weights_sizes": getattr(reparam, tool)()}
+            config = {WEIGHTS.get(name, "log_weights_sizes"): getattr(reparam, tool)()}
         assert_posterior(name, sample(NUTS(handlers.reparam(case.model, config)), case.x))
 
     outcome(check)
@@ -315,11 +316,10 @@ def test_inspection_shows_the_plain_model(tool, name):
     sampled = {site for site, law in relations["sample_dist"].items() if law != "Deterministic"}
     assert sampled == case.latent | {"x"} | ({"labels"} if case.marginal else set())
     assert relations["observed"] == ["x"]
-    assert ("total" if name == "own" else "effect" if name == "random" else "loc") in (
-        relations["sample_sample"]["x"]
-    )
+    parent = {"own": "total", "random": "effect", "hierarchy": "own_sizes"}.get(name, "loc")
+    assert parent in relations["sample_sample"]["x"]
     prior = get_dependencies(case.model, (case.x,))["prior_dependencies"]
-    assert "alpha" in prior["total" if name == "own" else "log_weights_sizes"]
+    assert "alpha" in prior[WEIGHTS.get(name, "log_weights_sizes")]
 
 
 def latent_sites(model, x):
@@ -398,6 +398,9 @@ def density_by_scipy(name, draws):
     if name == "own":
         rate = 0.1 * draws["sizes"].sum(1) + 0.2 * (draws["shares"][:, 0] + draws["total"])
         return stats.poisson.pmf(x, rate[:, None])
+    if name == "hierarchy":
+        alpha = draws["own"].sum(1, keepdims=True)
+        return np.exp(-alpha * (1.5**0.4 - 1) / 0.4) * (0.5 * alpha * 1.5**-0.6) ** x
     if name == "random":
         return stats.norm.pdf(x, draws["effect"][:, None], 2)
     by_atom = stats.norm.pdf(x[:, None, None], draws["loc"], np.sqrt(draws["variance"]))

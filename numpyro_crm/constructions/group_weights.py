@@ -1,0 +1,170 @@
+"""A group's weights in a hierarchy of measures."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
+from numpyro_crm._runtime.checks import array_module, in_range, is_concrete, require
+from numpyro_crm._runtime.pytree import append_axis
+from numpyro_crm._runtime.staging import is_literal, staged
+from numpyro_crm._runtime.upstream import eagerly, with_batch_shape
+from numpyro_crm.constructions.construction import Draw
+from numpyro_crm.constructions.total_mass import GroupWeight, in_gamma_family
+from numpyro_crm.constructions.underflow import OnRoot, Underflowing
+from numpyro_crm.distributions.log_space import LogNative
+from numpyro_crm.numerics.logspace import capped_exp
+from numpyro_crm.numerics.panels import log_integral
+from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
+from numpyro_crm.processes.process import Process
+
+# One weight in a hundred lies below this normal score.
+_LOW_SCORE = -2.33
+
+
+class GroupWeights(LogNative):
+    r"""A group's weights at the atoms of a root measure, which is the base of the group's process.
+
+    $$W_k \sim \mathrm{TotalMass}(\mathrm{GGP}(\alpha \beta_k, \sigma, \tau)),
+      \qquad \text{independently for each } k$$
+
+    `Normalized` gives the group's shares. At $\sigma = 0$ those are
+    $\mathrm{Dirichlet}(\alpha\beta)$, as in the hierarchical Dirichlet process. If the root is
+    learned, put `noncentered` around the model: most $\alpha\beta_k$ are tiny, and NUTS cannot
+    sample centred weights there.
+
+    Args:
+        process: A `GeneralizedGammaProcess` with $\sigma \ge 0$, a `GammaProcess` or a
+            `StableProcess`.
+        root: The root's weights or shares $\beta$, along the last axis. Its remainder is one more
+            entry. An entry of 0 is taken to have underflowed, and stands for the least float.
+        log_root: Their logs, in place of `root`. These never underflow.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    pytree_data_fields = ("size",)
+
+    def __init__(
+        self,
+        process: Process,
+        root: Real | None = None,
+        *,
+        log_root: Real | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        process = in_gamma_family("GroupWeights", process, "a group's weights have no known law")
+        require(lambda sigma: sigma >= 0, "GroupWeights needs sigma >= 0", sigma=process.sigma)
+        self.size = GroupWeight(append_axis(process), _logs(root, log_root))
+        shape = self.size.batch_shape
+        super().__init__(shape[:-1], shape[-1:], validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(
+        cls, process: Shape, root: Shape | None = None, log_root: Shape | None = None
+    ) -> tuple[Shape, Shape]:
+        shape: Any = root or log_root
+        return jnp.broadcast_shapes(process, shape[:-1]), tuple(shape[-1:])
+
+    @property
+    def process(self) -> GeneralizedGammaProcess:
+        return jax.tree.map(lambda x: x[..., 0] if np.ndim(x) else x, self.size.process)
+
+    @property
+    def log_root(self) -> Array:
+        return as_float(self.size.log_base)
+
+    # The leaves have a last axis for the atoms.
+    def promoted(self) -> Self:
+        law = with_batch_shape(self, self.batch_shape)
+        law.size = self.size.promoted()
+        return law.refreshed()
+
+    def _parameter_shape(self) -> Shape:
+        return self.size._parameter_shape()[:-1]
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        return self.support_of(logs=False)
+
+    def support_of(self, *, logs: bool) -> constraints.Constraint:
+        return self.marked(super().support_of(logs=logs), logs=logs)
+
+    def marked(self, support: constraints.Constraint, *, logs: bool) -> constraints.Constraint:
+        """`support`, or an equal one that warns a sampler of weights that it cannot reach."""
+        if not is_concrete(self.size.log_base):
+            return OnRoot(support, self.size.log_base)
+        with eagerly():
+            underflows = not logs and is_concrete(self) and bool(_underflows(self.size))
+        return Underflowing(support) if underflows else support
+
+    def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
+        return draw("sizes", self.size.in_reach(), *self.event_shape), []
+
+    def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.size.sample_log(key, sample_shape)
+
+    def log_prob_log(self, log_w: Array) -> Array:
+        return self.size.log_kernel(log_w).sum(-1)
+
+    def log_prob_of_ratios(self, log_shares: Array) -> Array:
+        """The density of the weights' log ratios, with their total integrated out."""
+        total = self._total
+        if is_literal(total.process.sigma, 0):
+            # The shares are independent of the total, so any value of it will do.
+            log_mean = total.landmarks[1]
+            return self.log_prob_log(log_mean + log_shares) - total.log_kernel(log_mean)[..., 0]
+        shape = jnp.broadcast_shapes(self.batch_shape, log_shares.shape[:-1])
+        bulk = jnp.broadcast_to(total.landmarks[2], total.batch_shape)[..., 0]
+        found = log_integral(lambda y: self.log_prob_log(y[..., None] + log_shares), [bulk], shape)
+        # Quadrature that reports divergence has failed, and a sampler would stick there.
+        return jnp.where(found < jnp.inf, found, jnp.nan)
+
+    @staged
+    def tie_probability(self) -> Array:
+        """That two rows of the group fall on one atom, were the root diffuse; with a last axis."""
+        process, log_base = self._total.process, self._total.log_base
+
+        def log_integrand(log_u: Array) -> Array:
+            log_pairs = math.log(2) + log_base + process.log_poisson(2.0, log_u)
+            return log_pairs - capped_exp(log_base + process.log_laplace_exponent(log_u))
+
+        marks = [-mark for mark in self._total.landmarks]
+        return jnp.exp(log_integral(log_integrand, marks, self._total.batch_shape))
+
+    @property
+    def _total(self) -> GroupWeight:
+        return GroupWeight(self.size.process, jax.nn.logsumexp(self.log_root, -1, keepdims=True))
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.size.mean, self.shape())
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.size.variance, self.shape())
+
+
+def _logs(root: Any, log_root: Any) -> Real:
+    if (root is None) == (log_root is None):
+        raise ValueError("Give exactly one of root and log_root.")
+    name, low = ("root", 0.0) if log_root is None else ("log_root", -math.inf)
+    given = in_range(name, root if log_root is None else log_root, low, include_low=True)
+    if not np.ndim(given) or not np.shape(given)[-1]:
+        raise ValueError(f"{name} needs a last axis, for the atoms, got shape {np.shape(given)}.")
+    # NumPy takes the logarithm of 1e-100 before float32 can round it to 0.
+    xp = jnp if isinstance(given, Array) else array_module(given)
+    tiny = float(precision().tiny)
+    if log_root is not None:
+        return xp.where(given == low, math.log(tiny), given)
+    return xp.log(xp.where(given == low, tiny, given))
+
+
+@staged
+def _underflows(size: GroupWeight) -> Array:
+    low = size.in_reach().standardizer()(as_float(_LOW_SCORE))
+    return (low < math.log(precision().tiny)).any()
