@@ -16,8 +16,8 @@ from recovery import run_nuts
 import numpyro_crm as crm
 
 options = parse(__doc__)
-STATES = 8
-minutes = crm.datasets.faithful()[:, 0]
+STATES = 6
+minutes = crm.datasets.faithful()[:150, 0]
 
 
 @crm.noncentered
@@ -43,7 +43,7 @@ def model(x):
     scan(step, start, x)
 
 
-mcmc = run_nuts(model, minutes, quick=options.quick)
+mcmc = run_nuts(model, minutes, quick=options.quick, max_tree_depth=7)
 print("Divergences:", mcmc.get_extra_fields()["diverging"].sum())
 draws = {name: np.asarray(x, float) for name, x in mcmc.get_samples().items()}
 

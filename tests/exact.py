@@ -1,5 +1,6 @@
 """Exact posteriors of small mixtures, by a sum over all partitions, with NumPy and SciPy alone."""
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -135,3 +136,27 @@ def poisson_marginal(x, concentration, rate):
         return total
 
     return log_marginal
+
+
+def grouped_posterior(log_marginal, groups, n, concentrations=(1.5,), prior=(1.0,), sigma=0.4):
+    """The partitions, their probabilities, and those of the concentrations, in a franchise.
+
+    Each cluster's rows in each group fill some number of tables, which the root then partitions.
+    """
+    groups, marginal = np.asarray(groups), cache(log_marginal)
+    everything, a = list(partitions(tuple(range(len(groups))))), np.asarray(concentrations)
+    root = cache(lambda tables: partition_law(tables, 1.0, sigma, n))
+
+    def ways(block):
+        """By the number of tables: the coefficients of a product of rising factorials."""
+        ranks = np.concatenate([range(size) for size in np.bincount(groups[list(block)])])
+        return [(tables, x) for tables, x in enumerate(np.poly(-ranks)[::-1]) if x]
+
+    joint = np.zeros((len(everything), len(a)))
+    for row, blocks in zip(joint, everything, strict=True):
+        for choice in itertools.product(*map(ways, blocks)):
+            tables, counts = zip(*choice, strict=True)
+            row += np.prod(counts) * a ** sum(tables) * root(sum(tables))(tables)
+        row *= np.exp(sum(map(marginal, blocks)))
+    joint *= np.asarray(prior) / special.poch(a, np.bincount(groups)[:, None]).prod(0)
+    return everything, joint.sum(1) / joint.sum(), joint.sum(0) / joint.sum()

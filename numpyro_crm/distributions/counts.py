@@ -10,16 +10,18 @@ from numpyro_crm.numerics.poisson_draws import sample_poisson
 
 
 class Counts(dist.Poisson):
-    """Draws are floats if they are `vast`, and so may not fit an integer."""
+    """Draws are floats where the counts may overflow an integer."""
 
-    pytree_aux_fields = ("vast",)
+    pytree_aux_fields = ("may_overflow",)
 
-    def __init__(self, rate: Real, *, vast: bool = False) -> None:
-        self.vast = vast
+    def __init__(self, rate: Real, *, may_overflow: bool = False) -> None:
+        self.may_overflow = may_overflow
         super().__init__(rate, validate_args=False)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return sample_poisson(key, self.rate, self.shape(sample_shape), float if self.vast else int)
+        return sample_poisson(
+            key, self.rate, self.shape(sample_shape), float if self.may_overflow else int
+        )
 
     def log_prob(self, value: Real) -> Array:
         """That at a rate of `value`, less half the deviance. Neither grows with the count."""

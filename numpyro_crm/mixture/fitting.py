@@ -109,10 +109,10 @@ def _best_choice(rng: Generator, choices: list[Prepared]) -> tuple[Prepared, Sea
 
 def _size_of_a_draw(prepared: Prepared, method: str) -> int:
     """For one atom. Gibbs sampling also keeps the statistics of those that are occupied."""
-    family = prepared.problem.family
+    family, groups = prepared.problem.family, prepared.problem.prior.groups
     if method != "gibbs" or not isinstance(family, ConjugateFamily):
-        return family.atom_size
-    return max(family.atom_size, math.prod(family.formulas().shapes[0]) // 4)
+        return groups + family.atom_size
+    return groups + max(family.atom_size, math.prod(family.formulas().shapes[0]) // 4)
 
 
 def _growing(

@@ -17,7 +17,9 @@ from numpyro_crm.mixture.data.units import check_precision
 from numpyro_crm.mixture.families.base_measure import SCALE
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.chain import Chain, Position, check_problem, join, no_features
+from numpyro_crm.mixture.gibbs.clusters import EMPTY
 from numpyro_crm.mixture.gibbs.eppf import POINT_SIZE
+from numpyro_crm.mixture.gibbs.groups import LOG_TOTAL
 from numpyro_crm.mixture.gibbs.hyperparameters import (
     Hyperparameters,
     initial_hyperparameters,
@@ -38,6 +40,7 @@ from numpyro_crm.mixture.gibbs.warmup import adaptation_rate
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem, mixing_order
+from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.prior import (
     RESIDUAL,
     STANDARD_WEIGHTS,
@@ -83,14 +86,19 @@ class MixtureGibbs(MCMCKernel):
         check_instance("model", model, NGGPMixture, "an NGGPMixture")
         self.slots = model.prior.kind.room(whole_number("max_clusters", max_clusters, 2))
         self.model, self.keep_labels = model, keep_labels
-        self._priors = tabulate_hyperpriors(model.prior)
+        self._tabulated = {False: tabulate_hyperpriors(model.prior)}
+
+    def _priors(self, problem: Problem) -> Hyperpriors:
+        if (is_grouped := problem.prior.groups > 0) not in self._tabulated:
+            self._tabulated[is_grouped] = tabulate_hyperpriors(problem.prior)
+        return self._tabulated[is_grouped]
 
     def _prepare(
-        self, x: Any = None, covariates: Any = None, exposure: Any = None
+        self, x: Any = None, covariates: Any = None, exposure: Any = None, groups: Any = None
     ) -> tuple[Problem, Any]:
         if x is None:
             raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
-        prepared = prepare(self.model, x, covariates, exposure)
+        prepared = prepare(self.model, x, covariates, exposure, groups)
         check_problem(problem := prepared.problem)
         check_precision(prepared.data.schema.units)
         # The state has one shape, whether or not these rows can be read and have missing values.
@@ -118,7 +126,11 @@ class MixtureGibbs(MCMCKernel):
         blank = no_features(problem)
         is_latent = family.latent_rows(blank) is not None
         filled = shaped(*labels.shape, blank.shape[1]) if is_latent else None
-        return Position(labels, hyperparameters, base, filled), draw
+        of_groups = None
+        if groups := problem.prior.groups:
+            draw[GROUP_WEIGHTS] = shaped(groups, slots + has_remainder)
+            of_groups = shaped(slots - EMPTY, dtype=np.int32), shaped(LOG_TOTAL + 1)
+        return Position(labels, hyperparameters, base, filled, of_groups), draw
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -131,7 +143,12 @@ class MixtureGibbs(MCMCKernel):
         def one_chain(key: Array, given: Any) -> GibbsState:
             key, words = _next(key)
             position = on_host(
-                self._start, shapes, words, problem, self._priors, given and given["labels"]
+                self._start,
+                shapes,
+                words,
+                problem,
+                self._priors(problem),
+                given and given["labels"],
             )
             zeros = jax.tree.map(jnp.zeros_like, draw)
             return GibbsState(zeros, key, position, jnp.full(2, num_warmup, jnp.int32))
@@ -165,13 +182,13 @@ class MixtureGibbs(MCMCKernel):
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
         problem, maps = self._prepare(*model_args, **model_kwargs)
-        idle: list[Chain] | None = [] if is_concrete(problem, self._priors) else None
+        idle: list[Chain] | None = [] if is_concrete(problem, self._priors(problem)) else None
         sweep = partial(self._sweep, mixing_order(problem.data.size), idle)
         prior, (position_shapes, shapes) = problem.prior, self._shapes(problem)
 
         def one_chain(state: GibbsState) -> GibbsState:
             key, words = _next(state.rng_key)
-            arguments = words, problem, self._priors, state.position, state.warmup
+            arguments = words, problem, self._priors(problem), state.position, state.warmup
             if prior.needs_jax:
                 others = {name: x for name, x in shapes.items() if name not in WEIGHT_SITES}
                 like = position_shapes, others | {"point": shaped(POINT_SIZE)}
@@ -206,7 +223,7 @@ class MixtureGibbs(MCMCKernel):
             features = as_conjugate(problem.family).native_rows(problem.data)[order]
             chain = Chain(problem, priors, features, self.slots)
         state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
-        chain.start(rng, state, labels[order], answers)
+        chain.start(rng, state, labels[order], answers, position.of_groups)
         # What is fixed or observed has not been rounded by the trip through JAX.
         if position.filled is not None:
             is_drawn = position.filled.astype(np.float32) != chain.features.astype(np.float32)

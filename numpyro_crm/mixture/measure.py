@@ -24,12 +24,20 @@ class Measure(NamedTuple):
     atoms: Atoms
     log_remainder: Array | None = None
     """The weight of all the atoms that are not instantiated, which mix to the prior predictive."""
+    log_group_weights: Array | None = None
+    """(group, component), with the remainder's last."""
 
     @property
     def all_log_weights(self) -> Array:
         """With the remainder's last."""
         rest = self.log_remainder
         return self.log_weights if rest is None else jnp.append(self.log_weights, rest)
+
+    def log_weights_of(self, rows: Rows) -> Array:
+        """(row, component), or for rows with no groups (component,)."""
+        if rows.groups is None or self.log_group_weights is None:
+            return self.all_log_weights
+        return self.log_group_weights[rows.groups]
 
     def log_likelihoods(self, rows: Rows) -> Array:
         """For each (atom, row), and last for any remainder."""
@@ -39,6 +47,8 @@ class Measure(NamedTuple):
         return jnp.vstack([table, self.family.log_prior_predictive(rows)])
 
     def log_density(self, rows: Rows) -> Array:
+        if rows.groups is not None:
+            return jax.nn.logsumexp(self.log_weights_of(rows).T + self.log_likelihoods(rows), 0)
         held = self.family.log_mixture(self.log_weights, self.atoms, rows)
         return self.with_remainder(held, rows)
 
@@ -46,9 +56,12 @@ class Measure(NamedTuple):
         """The log density, from the atoms' part of it."""
         if self.log_remainder is None:
             return held
-        return jnp.logaddexp(held, self.log_remainder + self.family.log_prior_predictive(rows))
+        log_remainder = self.log_weights_of(rows)[..., -1]
+        return jnp.logaddexp(held, log_remainder + self.family.log_prior_predictive(rows))
 
-    def draw_labels(self, key: Array, shape: Shape) -> Array:
+    def draw_labels(self, key: Array, shape: Shape, rows: Rows | None = None) -> Array:
+        if rows is not None and rows.groups is not None:
+            return jax.random.categorical(key, self.log_weights_of(rows), shape=shape)
         weights = jnp.exp(self.all_log_weights)
         return jax.random.choice(key, len(weights), shape, p=weights)
 
@@ -95,7 +108,8 @@ class Emission(Distribution):
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         (label_key, value_key), shape = split(key), (*sample_shape, *self.batch_shape)
-        labels = self.measure.draw_labels(label_key, shape) if self.labels is None else self.labels
+        labels = self.labels
+        labels = self.measure.draw_labels(label_key, shape, self.rows) if labels is None else labels
         x = self.measure.simulate(value_key, jnp.broadcast_to(labels, shape), self.rows)
         return self.units.from_standard(x)
 

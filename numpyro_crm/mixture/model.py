@@ -38,7 +38,7 @@ from numpyro_crm.mixture.svi.guide import guide
 from numpyro_crm.mixture.svi.start import starts_for_guide
 from numpyro_crm.mixture.weights.kinds import kind_of
 from numpyro_crm.mixture.weights.pitman_yor import SCORE, PitmanYorPrior
-from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior
+from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior, checked_concentration
 
 
 class NGGPMixture:
@@ -72,9 +72,13 @@ class NGGPMixture:
         transform: `"log"` fits the logs of all the measurements, and a dict such as
             `{"income": "log"}` those of some columns. Densities, summaries and pictures are still
             in the data's units. The components' arguments and sites are on the log scale.
+        group_concentration: For rows with `groups`. Each group's weights are a Dirichlet process
+            with this concentration, whose base is the NGGP. The larger it is, the more alike the
+            groups are. A number, or a NumPyro prior; by default LogNormal(1.5, 1.5).
     """
 
     transform: Any = None
+    group_concentration: Any = None
 
     def __init__(
         self,
@@ -91,6 +95,7 @@ class NGGPMixture:
         missing: str = "error",
         atoms: int | None = None,
         transform: Any = None,
+        group_concentration: float | dist.Distribution | None = None,
     ) -> None:
         wanted = "a family, such as NormalComponents(), or None"
         check_instance("components", components, BaseComponents | None, wanted)
@@ -98,6 +103,8 @@ class NGGPMixture:
         self.labels = one_of("labels", labels, "marginal", "enumerate")
         self.missing = one_of("missing", missing, "error", "marginalize")
         self.transform = check_transform(transform)
+        if group_concentration is not None:
+            self.group_concentration = checked_concentration(group_concentration)
         with eagerly():
             alpha = dist.Gamma(2.0, 2.0) if alpha is None else alpha
             sigma = dist.Beta(1.5, 4.5) if sigma is None else sigma
@@ -151,6 +158,7 @@ class NGGPMixture:
         covariates: Any = None,
         *,
         exposure: Any = None,
+        groups: Any = None,
         m: int | None = None,
         batch_size: int | None = None,
     ) -> None:
@@ -162,10 +170,12 @@ class NGGPMixture:
             covariates: A row for each observation, for `RegressionComponents`.
             exposure: For counts: a value for each row, or for each count in each row. A rate is
                 then for a unit of it.
+            groups: A label for each row. The site `group_weights` has the groups in sorted order,
+                or in the order that a category declares.
             m: Without `x`, the number of observations to simulate.
             batch_size: The size of a random minibatch, for SVI.
         """
-        prepared = self._prepare(x, covariates, exposure, m)
+        prepared = self._prepare(x, covariates, exposure, groups, m)
         rows, observed = prepared.problem.data, None if x is None else prepared.data.rows.x
         measure = prepared.problem.sample_measure(prepared.site_maps)
         if not rows.size:
@@ -176,16 +186,22 @@ class NGGPMixture:
                 observed = None if observed is None else jnp.asarray(observed)[chosen]
             labels = None
             if self.labels == "enumerate":
-                law = dist.Categorical(logits=measure.all_log_weights)
+                law = dist.Categorical(logits=measure.log_weights_of(rows))
                 labels = numpyro.sample("labels", law, infer={"enumerate": "parallel"})
             law = Emission(measure, labels, rows, prepared.data.schema.units, observed)
             numpyro.sample("x", law, obs=observed)
 
     def guide(
-        self, x: Any, covariates: Any = None, *, exposure: Any = None, batch_size: int | None = None
+        self,
+        x: Any,
+        covariates: Any = None,
+        *,
+        exposure: Any = None,
+        groups: Any = None,
+        batch_size: int | None = None,
     ) -> None:
         """A guide for SVI, with the model's arguments. It starts from a clustering of the data."""
-        prepared = self._prepare(x, covariates, exposure, None)
+        prepared = self._prepare(x, covariates, exposure, groups, None)
         prepared.components.check_gradients()
         guide(prepared.problem, partial(starts_for_guide, prepared.problem), prepared.site_maps)
 
@@ -222,13 +238,17 @@ class NGGPMixture:
             )
         return law
 
-    def _prepare(self, x: Any, covariates: Any, exposure: Any, m: int | None) -> Prepared:
+    def _prepare(
+        self, x: Any, covariates: Any, exposure: Any, groups: Any, m: int | None
+    ) -> Prepared:
         if x is not None and m is not None:
             raise ValueError("Give the data x, or the number m to simulate, but not both.")
         if x is None:
-            prepared = prepare_to_simulate(self, m, covariates, exposure)
+            prepared = prepare_to_simulate(self, m, covariates, exposure, groups=groups)
         else:
-            prepared = _as_given(prepare_choices(self, x, covariates, exposure, any_rows=True))
+            prepared = _as_given(
+                prepare_choices(self, x, covariates, exposure, groups, any_rows=True)
+            )
         return _holding(prepared, prepared.problem.data.size)
 
     def fit(
@@ -238,6 +258,7 @@ class NGGPMixture:
         covariates: Any = None,
         *,
         exposure: Any = None,
+        groups: Any = None,
         method: str = "auto",
         num_warmup: int | None = None,
         num_samples: int | None = None,
@@ -255,6 +276,8 @@ class NGGPMixture:
             covariates: A row for each observation, for `RegressionComponents`.
             exposure: For counts: a value for each row, or for each count in each row. A rate is
                 then for a unit of it.
+            groups: A label of any type for each row. The groups then share the components, and
+                each has weights of its own.
             method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components, `"auto"` takes
                 Gibbs, or SVI past 16,000 to 30,000 rows, by their width. Otherwise it takes NUTS,
                 or SVI for over 5,000 rows or sharded ones.
@@ -274,7 +297,7 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        choices = prepare_choices(self, x, covariates, exposure, as_intervals=True)
+        choices = prepare_choices(self, x, covariates, exposure, groups, as_intervals=True)
         length = num_warmup, num_samples
         record = run_method(
             key, choices, method, length, num_chains, thinning, batch_size, progress_bar
@@ -284,6 +307,9 @@ class NGGPMixture:
     def __repr__(self) -> str:
         priors = {name: type(law).__name__ for name, law in self.prior.learned.items()}
         given = self.prior.fixed | priors
+        if (own := self.group_concentration) is not None:
+            is_learned = isinstance(own, dist.Distribution)
+            given["group_concentration"] = type(own).__name__ if is_learned else own
         hyperparameters = ", ".join(f"{k}={given[k]}" for k in sorted(given) if k != SCORE)
         maker = "NGGPMixture" + ".pitman_yor" * isinstance(self.prior, PitmanYorPrior)
         transform = f", transform={self.transform!r}" * (self.transform is not None)

@@ -18,8 +18,10 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import precompiled, staged
-from numpyro_crm._runtime.upstream import ParamInfo
+from numpyro_crm._runtime.upstream import ParamInfo, unwrap
+from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.distributions.censoring import log_normal_beyond
+from numpyro_crm.distributions.standardized import Standardized
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.decentering import DECENTERED, Decentered
 from numpyro_crm.mixture.families.quadrature import latent_sites
@@ -29,7 +31,8 @@ from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
 from numpyro_crm.mixture.gibbs.sweep import Plan
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.runs import Result, Settings, side_by_side
+from numpyro_crm.mixture.runs import Result, Settings, run_in_threads
+from numpyro_crm.mixture.weights.groups import GROUP_SITES, GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.kinds import Finite
 from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, WEIGHT_SITES, Values
 from numpyro_crm.numerics.uniforms import as_key, open_uniform, seed_from
@@ -37,7 +40,7 @@ from numpyro_crm.numerics.uniforms import as_key, open_uniform, seed_from
 # With few data the clusters move between atoms, so no mass matrix suits all the states.
 _FEW_VALUES, _CAUTIOUS_ACCEPTANCE, _USUAL_ACCEPTANCE = 200, 0.95, 0.9
 _UNKNOWN_ENERGY = 1e30
-_ATTEMPTS = 20
+_ATTEMPTS, _SWEEPS_FOR_GROUPS = 20, 200
 # Chunks of one length let a compiled program serve any number of steps.
 _CHUNK = 50
 
@@ -47,7 +50,7 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
         raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
     rngs = np.random.default_rng([seed_from(key), 7]).spawn(settings.num_chains)
     draws = _first_draws(rngs[0], problem, search, len(rngs))
-    problem, double = _grouped(problem.on_device()), precision().bits == 64
+    problem, double = _by_censoring(problem.on_device()), precision().bits == 64
     # The workers only run these programs. They have none of the caller's settings to trace with.
     words = np.zeros(2, np.uint32)
     start = precompiled(_start, words, problem, settings.num_warmup, draws[0])
@@ -78,28 +81,29 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
             yield min(_CHUNK, settings.steps - first), kept
 
     with settings.bar("nuts", settings.steps * len(rngs)) as bar:
-        chunks = side_by_side(bar, run, list(zip(rngs, draws, strict=True)))
+        chunks = run_in_threads(bar, run, list(zip(rngs, draws, strict=True)))
     chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in chunks]
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
 
 
-class _Grouped(Problem):
+class _ByCensoring(Problem):
     """Exact rows, those beyond one bound, and the others: none pays for another's density."""
 
-    groups: list[Rows]
+    kinds: list[Rows]
     beyond: Rows | None
 
     def model(self, batch: Rows | None = None) -> None:
         measure = self.sample_measure({})
-        total = sum(measure.log_density(rows).sum() for rows in self.groups)
+        total = sum(measure.log_density(rows).sum() for rows in self.kinds)
         if (rows := self.beyond) and rows.bounds:
             law = measure.family.likelihood(jax.tree.map(lambda x: x[:, None], measure.atoms), rows)
-            held = measure.log_weights[:, None] + log_normal_beyond(law, *rows.bounds)
+            log_weights = jnp.atleast_2d(measure.log_weights_of(rows)).T[: len(measure.log_weights)]
+            held = log_weights + log_normal_beyond(law, *rows.bounds)
             total += measure.with_remainder(jax.nn.logsumexp(held, 0), rows).sum()
         numpyro.factor("x", total)
 
 
-def _grouped(problem: Problem) -> Problem:
+def _by_censoring(problem: Problem) -> Problem:
     rows = problem.data
     if rows.bounds is None:
         return problem
@@ -107,20 +111,24 @@ def _grouped(problem: Problem) -> Problem:
     is_beyond = np.isinf(rows.ends).any((0, 2)) & problem.is_conjugate & (rows.x.ndim == 1)
     kinds = ~is_censored, is_censored & ~is_beyond, is_beyond
     exact, between, beyond = (rows.take(np.flatnonzero(kind)) for kind in kinds)
-    grouped = _Grouped(problem.prior, problem.family, rows)
-    grouped.groups = [each for each in (exact._replace(bounds=None), between) if each.size]
-    grouped.beyond = beyond if beyond.size else None
-    return grouped
+    apart = _ByCensoring(problem.prior, problem.family, rows)
+    apart.kinds = [each for each in (exact._replace(bounds=None), between) if each.size]
+    apart.beyond = beyond if beyond.size else None
+    return apart
 
 
 def _first_draws(
     rng: Generator, problem: Problem, search: Search | None, count: int
 ) -> list[Values]:
     """For each chain, the latent sites given one of the search's clusterings."""
-    if search is None or not problem.is_conjugate:
+    lacks_gibbs = problem.prior.groups and problem.prior.with_kind(Finite(1)).needs_jax
+    if search is None or not problem.is_conjugate or lacks_gibbs:
         return [{}] * count
     finite, draws = problem.with_kind(Finite(problem.prior.kind.held)), []
     for chain in start_chains(rng, finite, search, count):
+        if chain.groups:
+            # The search knew no groups.
+            chain.run(chain.plan, _SWEEPS_FOR_GROUPS)
         trace = chain.run(Plan(hyperparameters=1), 1, keep=True)
         draw = draw_measures(rng, finite, trace, finite.prior.kind.held)
         draw[STANDARD_WEIGHTS] = standard_weights(finite.prior, draw)
@@ -145,6 +153,8 @@ def _start(words: Any, problem: Problem, num_warmup: int, draw: Values) -> Any:
     def value_of(site: dict[str, Any]) -> Any:
         if site["type"] == "sample" and isinstance(site["fn"], Decentered):
             return site["fn"].noise_of(draw[site["name"].removesuffix(DECENTERED)])
+        if problem.prior.groups and site["name"] in GROUP_SITES:
+            return _standard_group_weights(site, draw)
         # The model asks for an atom under its own name first, and would then centre it.
         return None if site["name"] in (*atoms, *WEIGHT_SITES[:3]) else draw.get(site["name"])
 
@@ -171,6 +181,18 @@ def _start(words: Any, problem: Problem, num_warmup: int, draw: Values) -> Any:
     )
 
 
+def _standard_group_weights(site: dict[str, Any], draw: Values) -> Array | None:
+    """A draw has no share for a remainder, and no total. Any value will do for those."""
+    law = unwrap(NonCenteredReparam(), site["fn"])[0] if site["type"] == "sample" else None
+    if not isinstance(law, Standardized):
+        return None
+    logs = jnp.log(draw[GROUP_WEIGHTS] * law.law.process.alpha)
+    logs = jnp.pad(
+        logs, ((0, 0), (0, law.batch_shape[-1] - logs.shape[1])), constant_values=-np.inf
+    )
+    return jnp.where(logs > -np.inf, law.from_log_weight(jnp.nan_to_num(logs, neginf=0.0)), 0.0)
+
+
 @staged
 def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
     kernel = _kernel(problem)
@@ -192,6 +214,9 @@ def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
             "n_steps": state.num_steps,
         }
         draw = constrain_fn(problem.model, (), {}, state.z, return_deterministic=True)
-        return state, ({k: x for k, x in draw.items() if not k.endswith(DECENTERED)}, stats)
+        # The groups' shares say all that their other two sites do.
+        unkept = GROUP_SITES[1:] if problem.prior.groups else ()
+        kept = {k: x for k, x in draw.items() if not k.endswith(DECENTERED) and k not in unkept}
+        return state, (kept, stats)
 
     return jax.lax.scan(step, state, length=_CHUNK)

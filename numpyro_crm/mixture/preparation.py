@@ -11,9 +11,16 @@ from numpyro_crm.mixture.components.normal import NormalComponents
 from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.table import choices_of, default_categories, default_components
 from numpyro_crm.mixture.data.exposure import exposure_shape
+from numpyro_crm.mixture.data.groups import count_labels
 from numpyro_crm.mixture.data.piles import warn_of_row_numbers
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
-from numpyro_crm.mixture.data.reading import Dataset, read_covariates, read_dataset, with_exposure
+from numpyro_crm.mixture.data.reading import (
+    Dataset,
+    read_covariates,
+    read_dataset,
+    with_exposure,
+    with_groups,
+)
 from numpyro_crm.mixture.data.rounding import stated_steps
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
@@ -33,7 +40,7 @@ from numpyro_crm.mixture.data.units import (
 )
 from numpyro_crm.mixture.families.family import Family
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.weights.prior import WeightPrior
+from numpyro_crm.mixture.weights.prior import WeightPrior, checked_concentration
 
 USUAL_ROWS = 100
 """The number of rows to allow for where it is not known."""
@@ -47,6 +54,7 @@ class Specification(Protocol):
     rounding: Any
     missing: str
     transform: Any
+    group_concentration: Any
 
 
 class Prepared(NamedTuple):
@@ -63,8 +71,10 @@ class Prepared(NamedTuple):
         return self.components.site_maps(self.data.schema)
 
 
-def prepare(model: Specification, x: Any, covariates: Any = None, exposure: Any = None) -> Prepared:
-    return prepare_choices(model, x, covariates, exposure)[0]
+def prepare(
+    model: Specification, x: Any, covariates: Any = None, exposure: Any = None, groups: Any = None
+) -> Prepared:
+    return prepare_choices(model, x, covariates, exposure, groups)[0]
 
 
 def prepare_choices(
@@ -72,6 +82,7 @@ def prepare_choices(
     x: Any,
     covariates: Any = None,
     exposure: Any = None,
+    groups: Any = None,
     *,
     any_rows: bool = False,
     as_intervals: bool = False,
@@ -105,7 +116,11 @@ def prepare_choices(
             warn_of_row_numbers(data, choices[0].count_columns(data.schema.x))
         return data, choices
 
+    if groups is not None and placement != TOGETHER:
+        raise ValueError("Sharded rows cannot have groups. Fit a NumPy array.")
     data, choices = placement.read((x, covariates, exposure), read)
+    data = with_groups(data, groups)
+    prior = prior_for(model, data.schema)
     steps = stated_steps(model.rounding, data.schema.x)
     is_log = logged_by(model, choices[0], data.schema.x)
     schema = _measured(on_fitted_scale(data, is_log), choices[0], placement, any_rows)
@@ -123,11 +138,18 @@ def prepare_choices(
         elif allow_missing:
             family = family.with_missing(np.ones(len(data.schema.x), bool))
         if found:
-            problem = Problem(model.prior, family, found[0].problem.data, placement)
+            problem = Problem(prior, family, found[0].problem.data, placement)
         else:
-            problem = pose(model.prior, family, rows, placement)
+            problem = pose(prior, family, rows, placement)
         found.append(Prepared(problem, components, own))
     return found
+
+
+def prior_for(model: Specification, schema: Schema) -> WeightPrior:
+    if schema.groups is None:
+        return model.prior
+    concentration = checked_concentration(model.group_concentration)
+    return model.prior.with_groups(len(schema.groups), concentration)
 
 
 def logged_by(model: Specification, components: BaseComponents, header: Header) -> Any:
@@ -189,11 +211,13 @@ def prepare_to_simulate(
     covariates: Any,
     exposure: Any = None,
     width: int | None = None,
+    groups: Any = None,
 ) -> Prepared:
     """Without data: rows of zeros, in the units that the components assume. Their `width` is by
     default that of the exposure or of the components' arguments.
     """
     size = (exposure_shape(exposure) or (0,))[0] if m is None else whole_number("m", m)
+    size = size or (groups is not None and count_labels(groups)) or 0
     design = of_covariates = None
     if covariates is not None:
         design, of_covariates, _ = read_covariates(covariates, to_fit=False)
@@ -217,9 +241,11 @@ def prepare_to_simulate(
     units = units._replace(is_log=logged_by(model, components, header))
     schema = Schema(header, of_covariates, size, summary, units)
     data = Dataset(schema, Rows(np.zeros((size, *schema.x.shape)), design))
-    schema = with_exposure(data, exposure, components.count_columns, None).schema
+    data = with_exposure(data, exposure, components.count_columns, None)
+    data = with_groups(data, groups, keep_unused=True)
+    schema = data.schema
     components = components.matched_by_name(schema)
     family = components.family(schema)
     if model.prior.kind.has_remainder:
         family = family.for_remainder(None, TOGETHER.agree)
-    return Prepared(Problem(model.prior, family, data.rows), components, data)
+    return Prepared(Problem(prior_for(model, schema), family, data.rows), components, data)

@@ -16,6 +16,7 @@ from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.decentering import decentering
 from numpyro_crm.mixture.families.family import Family, sample_atoms
 from numpyro_crm.mixture.measure import Measure
+from numpyro_crm.mixture.weights.groups import GROUP_CONCENTRATION, sample_group_weights
 from numpyro_crm.mixture.weights.kinds import WeightKind
 from numpyro_crm.mixture.weights.prior import WeightPrior
 from numpyro_crm.numerics.uniforms import random_words
@@ -53,14 +54,25 @@ class Problem(Pytree):
     def with_kind(self, kind: WeightKind) -> "Problem":
         return Problem(self.prior.with_kind(kind), self.family, self.data, self.placement)
 
+    def pooled(self) -> "Problem":
+        """As if the rows had no groups."""
+        rows = self.data._replace(groups=None)
+        return Problem(self.prior.with_groups(0), self.family, rows, self.placement)
+
     def sample_measure(self, maps: dict[str, Affine]) -> Measure:
         """The model's prior. The sites in `maps` are in the data's units."""
-        log_weights, log_remainder = self.prior.sample_log_weights()
+        values = self.prior.sample_hyperparameters()
+        log_weights, log_remainder = self.prior.sample_log_weights(values)
         site, n = sites_in_units(maps), len(log_weights)
         family = self.family.sample_base(site)
         if isinstance(family, ConjugateFamily):
             site = decentering(site, maps, family, log_weights + math.log(self.data.size or 1))
-        return Measure(family, log_weights, sample_atoms(family, n, site), log_remainder)
+        measure = Measure(family, log_weights, sample_atoms(family, n, site), log_remainder)
+        if not self.prior.groups:
+            return measure
+        concentration = (values | self.prior.fixed)[GROUP_CONCENTRATION]
+        logs = sample_group_weights(concentration, measure.all_log_weights, self.prior.groups)
+        return measure._replace(log_group_weights=logs)
 
     def model(self, batch: Rows | None = None) -> None:
         """The joint density, with the likelihood of a minibatch scaled up to all the data."""

@@ -86,7 +86,7 @@ class RandomDistribution(Distribution):
 
     def _average(self, function: Callable[[Distribution], Array]) -> Array:
         """Over the components. The function is given a batch of them, and puts that axis first."""
-        family, log_weights, atoms, log_remainder = self.measure
+        family, log_weights, atoms, log_remainder, _ = self.measure
         parts = [(jnp.exp(log_weights), family.likelihood(atoms))]
         if log_remainder is not None:
             weights, law = family.prior_predictive()

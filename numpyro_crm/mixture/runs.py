@@ -69,7 +69,7 @@ class Growth(NamedTuple):
     is_enough: Callable[[Result], bool]
 
 
-def side_by_side(
+def run_in_threads(
     bar: tqdm,
     run: Callable[[S], Iterator[tuple[int, T]]],
     chains: Sequence[S],

@@ -52,12 +52,14 @@ def choose_strategy(problem: Problem, method: str) -> Strategy:
     is_exact = problem.can_be_infinite and not isinstance(problem.prior.kind, WithRemainder)
     # Coordinate ascent would draw censored values, and creep where there are many.
     is_large = problem.data.size > PILOT_ROWS and problem.data.bounds is None
+    is_exact = is_exact and not problem.prior.groups
     return Strategy(method, COORDINATE_ASCENT if is_exact and is_large else GRADIENTS, reason)
 
 
 def _best_method(problem: Problem) -> tuple[str, str]:
-    if not problem.is_conjugate:
+    if not problem.is_conjugate or (problem.prior.groups and problem.prior.needs_jax):
         cause = "the components are not conjugate"
+        cause = "Gibbs sampling of groups needs gamma arrivals" if problem.is_conjugate else cause
         if problem.sharded or problem.data.size > _MOST_ROWS_FOR_NUTS:
             return "svi", f"{cause}, and the rows are too many for NUTS"
         return "nuts", cause
@@ -67,6 +69,11 @@ def _best_method(problem: Problem) -> tuple[str, str]:
         return "svi", "Gibbs sampling of sharded rows needs exact values"
     # The other methods cannot take every table with censored values.
     has_choice = problem.data.bounds is None or problem.data.x.ndim == 1
-    if has_choice and not problem.sharded and is_too_large_for_gibbs(problem):
+    if (
+        has_choice
+        and not problem.prior.groups
+        and not problem.sharded
+        and is_too_large_for_gibbs(problem)
+    ):
         return "svi", "the rows are too many for Gibbs sampling"
     return "gibbs", "the components are conjugate"

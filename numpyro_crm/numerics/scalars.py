@@ -109,6 +109,33 @@ def _continued_fraction(a: float, b: float, x: float) -> float:
 
 
 @native
+@inlined
+def log_rising(x: float, n: int, log_gamma: float) -> float:
+    """log(x (x + 1) … (x + n − 1)), given log Γ(x)."""
+    if n > 12 or x > 1e20:
+        return math.lgamma(x + n) - log_gamma if x < 1e9 else n * math.log(x + (n - 1) / 2)
+    product = 1.0
+    for i in range(n):
+        product *= x + i
+    return math.log(product) if n else 0.0
+
+
+@native
+def log_gammainc(a: float, log_x: float) -> float:
+    """The log of the regularised lower incomplete gamma function, by its series."""
+    x = math.exp(log_x)
+    if x > a + 40 + 10 * math.sqrt(a):
+        return 0.0
+    total = term = 1.0
+    for k in range(1, _MAX_TERMS):
+        term *= x / (a + k)
+        total += term
+        if term < 1e-17 * total:
+            return a * log_x - x - math.lgamma(a + 1) + math.log(total)
+    return math.nan
+
+
+@native
 def log_beta(a: float, b: float) -> float:
     if a == 2:
         return -math.log(b * (b + 1))

@@ -74,7 +74,7 @@ class Process(Extensible):
             )
 
     def log_density_of_log(self, log_w: Array) -> Array:
-        """log(w ρ(w)). Where σ is near 0 and log w is vast, this sum rounds all the rest away."""
+        """log(w ρ(w)). Where σ is near 0 and log w is huge, this sum rounds all the rest away."""
         return self.log_density(log_w) + log_w
 
     def _run_member(self, name: str) -> Any:

@@ -120,8 +120,8 @@ class Components(BaseComponents):
         outside = ~np.asarray(law.support(jnp.asarray(filled)))
         data.refuse(outside & exact, f"a value outside the support of {name}")
         if law.is_discrete:
-            vast = np.abs(x) > np.iinfo(jnp.result_type(int)).max
-            data.refuse(vast, "a count too large for int32 (enable x64)")
+            overflows = np.abs(x) > np.iinfo(jnp.result_type(int)).max
+            data.refuse(overflows, "a count too large for int32 (enable x64)")
             return
         support = getattr(law.support, "base_constraint", law.support)
         ends = [getattr(support, end, np.nan) for end in ("lower_bound", "upper_bound")]

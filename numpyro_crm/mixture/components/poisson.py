@@ -100,5 +100,5 @@ class PoissonComponents(BaseComponents):
             # A learned prior has a long tail.
             reach = (shape[1] + 30) / entry[1] * (1000 if family.base_shapes else 1)
             most = np.max(np.fmax(reach, mean + 30 * scale)) * (schema.most_exposure or 1)
-            family.vast = bool(most > np.iinfo(jnp.result_type(int)).max)
+            family.may_overflow = bool(most > np.iinfo(jnp.result_type(int)).max)
         return family

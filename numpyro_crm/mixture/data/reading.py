@@ -14,6 +14,7 @@ from numpyro_crm.mixture.data.bounds import encode_bounds, read_ends
 from numpyro_crm.mixture.data.containers import Cells, Table, is_a, is_one_value, read_table
 from numpyro_crm.mixture.data.encoding import encode, find_header
 from numpyro_crm.mixture.data.exposure import read_exposure
+from numpyro_crm.mixture.data.groups import read_groups
 from numpyro_crm.mixture.data.rows import Censored, Rows, inner_points
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.source import Source
@@ -136,6 +137,18 @@ def with_exposure(
     most = float(cells[:, counts(header)].max()) if is_concrete(cells) else 1.0
     data.schema = data.schema._replace(most_exposure=most)
     return data
+
+
+def with_groups(
+    data: Dataset, groups: Any, known: Any = None, keep_unused: bool = False
+) -> Dataset:
+    """`known` has the groups of a fit, if these are new points."""
+    if groups is None:
+        return data
+    index = None if data.source.is_one_row else data.source.row_labels
+    codes, labels = read_groups(groups, data.rows.size, index, known, keep_unused=keep_unused)
+    rows, schema = data.rows._replace(groups=codes), data.schema._replace(groups=labels)
+    return dataclasses.replace(data, rows=rows, schema=schema)
 
 
 def some_columns(points: Any, header: Header, places: list[int]) -> Any:

@@ -38,6 +38,8 @@ class Rows(NamedTuple):
     """For each value of `x`; 1 for those that are not counts."""
     log_prior_predictive: Any = None
     """In standard units, where it is costly and the same for every draw."""
+    groups: Any = None
+    """The index of each row's group. Rows with none are of the population."""
 
     @property
     def size(self) -> int:

@@ -117,6 +117,8 @@ class Schema(NamedTuple):
     """Whether the values, and so the types of the columns, could not be read."""
     most_censored: int = 0
     """The most censored values that one row has."""
+    groups: Any = None
+    """The labels of any groups, as a pandas index."""
 
     def select(self, columns: Sequence[int]) -> "Schema":
         def of_columns(units: Units) -> Units:

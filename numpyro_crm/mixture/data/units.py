@@ -69,7 +69,7 @@ class Units(NamedTuple):
         if (design := rows.covariates) is not None:
             design = (design - self.covariate_shift) / self.covariate_scale
             design = design if self.whitening is None else matmul(design, self.whitening)
-        return Rows(x, design, bounds, rows.exposure)
+        return Rows(x, design, bounds, rows.exposure, groups=rows.groups)
 
     def log_jacobian(self, rows: Rows) -> Any:
         """What each row's log density gains in the data's units, from its exact values."""

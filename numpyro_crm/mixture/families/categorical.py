@@ -17,7 +17,7 @@ from numpyro_crm.mixture.families.base_measure import SHAPE, BaseMeasure
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.family import Atoms, Site
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
-from numpyro_crm.mixture.families.side_by_side import SideBySide
+from numpyro_crm.mixture.families.independent_columns import IndependentColumns
 from numpyro_crm.numerics.scalars import draw_log_gamma, log_add
 
 COUNTS = 1
@@ -54,7 +54,9 @@ class CategoricalFamily(ConjugateFamily):
 
     def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
         laws = [dist.Categorical(atoms[name], validate_args=False) for name in self.atom_shapes]
-        return SideBySide(laws, tuple((j,) for j in range(len(laws)))) if laws[1:] else laws[0]
+        return (
+            IndependentColumns(laws, tuple((j,) for j in range(len(laws)))) if laws[1:] else laws[0]
+        )
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
         logs = [jnp.log(jnp.maximum(atoms[name], _LEAST_PROBABILITY)) for name in self.sites]

@@ -70,18 +70,18 @@ class NormalFormulas(NamedTuple):
         for j in range(len(self.mean)):
             precision = self.base[PRECISION] + stats[k, COUNT, j]
             shape, at = self.base[SHAPE] + stats[k, COUNT, j] / 2, j if self.has_missing else 0
-            joining, leaving = precision / (precision + 1), precision / (precision - 1)
+            with_row, without_row = precision / (precision + 1), precision / (precision - 1)
             if j == at:
                 # Γ(a)/Γ(a − ½) follows from Γ(a + ½)/Γ(a).
                 gammas = math.lgamma(shape + 0.5) - math.lgamma(shape)
-                gained = math.log(joining) / 2 + gammas
-                lost = math.log((shape - 0.5) ** 2 / leaving) / 2 - gammas
+                gained = math.log(with_row) / 2 + gammas
+                lost = math.log((shape - 0.5) ** 2 / without_row) / 2 - gammas
                 cache[k, POWER, j], cache[k, POWER + 1, j] = -shape - 0.5, shape - 0.5
                 cache[k, CONSTANT, j] = cache[k, CONSTANT + 1, j] = 0.0
             cache[k, CENTRE, j], rate = self.column_posterior(stats, k, j)
             rounding, both = self.rounding_variance[j] / (2 * rate), math.log(rate) + LOG_2_PI
-            cache[k, SHARPNESS, j] = joining / (2 * rate * (1 + rounding))
-            cache[k, SHARPNESS + 1, j] = -leaving / (2 * rate * (1 - rounding))
+            cache[k, SHARPNESS, j] = with_row / (2 * rate * (1 + rounding))
+            cache[k, SHARPNESS + 1, j] = -without_row / (2 * rate * (1 - rounding))
             cache[k, CONSTANT, at] += gained - both / 2 - (shape + 0.5) * math.log1p(rounding)
             cache[k, CONSTANT + 1, at] += lost - both / 2 + (shape - 0.5) * math.log1p(-rounding)
 

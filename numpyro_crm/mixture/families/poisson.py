@@ -30,7 +30,7 @@ SUM, EXPOSURE, LOG_NORMALIZER = 1, 2, 0
 
 class PoissonFamily(ConjugateFamily):
     is_discrete = True
-    vast = False
+    may_overflow = False
     """Whether simulated counts may pass the largest integer."""
 
     @property
@@ -50,7 +50,9 @@ class PoissonFamily(ConjugateFamily):
 
     def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
         exposure = 1.0 if rows is None or rows.exposure is None else rows.exposure
-        return Counts(atoms["rate"] * exposure, vast=self.vast).to_event(self.base.scale.ndim)
+        return Counts(atoms["rate"] * exposure, may_overflow=self.may_overflow).to_event(
+            self.base.scale.ndim
+        )
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
         # The counts stay floats, since they may not fit an integer.

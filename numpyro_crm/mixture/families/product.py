@@ -13,7 +13,7 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.family import Atoms, Site
 from numpyro_crm.mixture.families.formulas import BLOCK, Floats, Formulas
-from numpyro_crm.mixture.families.side_by_side import Places, SideBySide, row_order
+from numpyro_crm.mixture.families.independent_columns import IndependentColumns, Places, row_order
 
 
 class Product(ConjugateFamily):
@@ -55,7 +55,7 @@ class Product(ConjugateFamily):
     def likelihood(self, atoms: Atoms, rows: Rows | None = None) -> dist.Distribution:
         each = zip(self.parts, self.places, strict=True)
         laws = [part.likelihood(atoms, rows and rows.select(place)) for part, place in each]
-        return SideBySide(laws, self.places)
+        return IndependentColumns(laws, self.places)
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Any:
         return sum(part.log_likelihood(atoms, own) for part, own in self.split(rows))

@@ -19,6 +19,7 @@ from numpyro_crm.mixture.gibbs.clusters import (
     recount,
 )
 from numpyro_crm.mixture.gibbs.eppf import EPPF, SIGMA, log_tilted_moment
+from numpyro_crm.mixture.gibbs.groups import Groups, draw_group_weights, recount_groups
 from numpyro_crm.numerics.scalars import draw_index, draw_log_gamma
 
 
@@ -30,12 +31,14 @@ def blocked_update(
     clusters: Clusters,
     rows: Allocations,
     block: Block,
+    groups: Groups | None,
 ) -> bool:
     """The rows are taken from a random one on, and the first of each cluster is held fixed. Given
     those anchors the other labels are independent, each among the clusters whose anchor comes
     before it, so the move is exact and needs no empty atoms.
 
     The weights are the infinite model's. For a finite n a Metropolis test corrects for that.
+    Groups have their own weights, given the root's, and need no test.
     """
     m, count, table = len(rows.labels), clusters.used[OCCUPIED], block.table
     start, anchors, width = draw_index(rng, m), clusters.work[ANCHOR], table.shape[1]
@@ -43,6 +46,8 @@ def blocked_update(
         k = clusters.slots[place]
         formulas.draw_atom(rng, clusters.stats, k, clusters.atoms, k)
         clusters.work[LOG_WEIGHT, k] = draw_log_gamma(rng, clusters.sizes[k] - eppf.point[SIGMA])
+    if groups is not None:
+        draw_group_weights(rng, clusters, groups)
     for position in range(m - 1, -1, -1):
         anchors[rows.labels[_wrap(start + position, m)]] = position
 
@@ -52,6 +57,10 @@ def blocked_update(
             k, logits = clusters.slots[place], table[place]
             formulas.log_densities(clusters.atoms, k, block.columns, logits)
             log_weight, anchor = clusters.work[LOG_WEIGHT, k], int(anchors[k]) - first
+            if groups is not None:
+                log_weight = 0.0
+                for r in range(min(width, m - first)):
+                    logits[r] += groups.work[k, groups.of_row[_wrap(start + first + r, m)]]
             for r in range(width):
                 logits[r] = logits[r] + log_weight if r > anchor else -1e300
         accumulate(table, count)
@@ -66,6 +75,9 @@ def blocked_update(
 
     before = _log_correction(eppf, clusters)
     recount(formulas, clusters, rows)
+    if groups is not None:
+        recount_groups(clusters, rows, groups)
+        return True
     accepted = math.log(rng.random()) < _log_correction(eppf, clusters) - before
     if not accepted:
         for row in range(m):

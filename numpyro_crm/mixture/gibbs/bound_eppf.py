@@ -38,7 +38,8 @@ class BoundEPPF:
             address = ctypes.cast(self.callback, ctypes.c_void_p).value or 0
         point, memo = np.full(native.WANTED + 1, -1.0), np.full((native.MEMO_SIZE, 3), -1.0)
         kind = prior.time == "asymptotic", isinstance(prior, PitmanYorPrior)
-        self.eppf = EPPF(prior.kind.room(0), m, prior.kappa, *kind, address, point, memo)
+        point[native.SAMPLE_SIZE] = m
+        self.eppf = EPPF(prior.kind.room(0), prior.kappa, *kind, address, point, memo)
 
     def check(self) -> None:
         if self.error is not None:

@@ -11,8 +11,10 @@ from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF, Oracle
 from numpyro_crm.mixture.gibbs.clusters import MOST, no_clusters, no_labels, occupy
+from numpyro_crm.mixture.gibbs.eppf import SAMPLE_SIZE
+from numpyro_crm.mixture.gibbs.groups import Groups, groups_of
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
-from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
+from numpyro_crm.mixture.gibbs.hyperpriors import CENTRE, GROUP_ROW, WIDTH, Hyperpriors
 from numpyro_crm.mixture.gibbs.sweep import (
     BASE,
     BIRTH_DEATH,
@@ -28,7 +30,7 @@ from numpyro_crm.mixture.gibbs.sweep import (
     plan_for,
     sweep,
 )
-from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.problem import Problem, mixing_order
 
 _TYPICAL_CLUSTERS = 32
 # Rounds of so many sweeps, whose steps adapt fast enough to cross many orders of magnitude.
@@ -44,12 +46,19 @@ class Position(NamedTuple):
     base: Any
     filled: Any
     """The rows as the chain holds them, if it draws their missing values."""
+    of_groups: Any = None
+    """With groups: each slot's tables, and `Groups.state`."""
 
 
 def check_problem(problem: Problem) -> None:
     if not problem.is_conjugate:
         raise ValueError(
             'Gibbs sampling needs conjugate components, got Components. Use method="nuts" or "svi".'
+        )
+    if problem.prior.groups and problem.prior.needs_jax:
+        raise ValueError(
+            "Gibbs sampling of groups needs gamma or exponential arrivals, or n=None. Use "
+            'method="nuts" or "svi".'
         )
     if problem.sharded and problem.data.bounds:
         raise ValueError('Sharded data that are censored are fitted by method="svi".')
@@ -65,7 +74,10 @@ def no_features(problem: Problem) -> np.ndarray:
 
 
 class Chain:
-    """`capacity` is n, or for the infinite model the most clusters that there is room for."""
+    """`capacity` is n, or for the infinite model the most clusters that there is room for.
+
+    The `features` of grouped rows must be in their `mixing_order`.
+    """
 
     def __init__(
         self, problem: Problem, priors: Hyperpriors, features: np.ndarray, capacity: int
@@ -73,7 +85,11 @@ class Chain:
         self.problem, self.priors, self.features = problem, priors, features
         self.family = as_conjugate(problem.family)
         self.formulas, self.rules = self.family.formulas(), self.family.rules
-        self.plan, self.clusters = plan_for(len(features)), no_clusters(self.formulas, capacity)
+        self.plan, self.groups = plan_for(len(features)), None
+        if count := problem.prior.groups:
+            of_row = np.asarray(problem.data.groups)[mixing_order(len(features))]
+            self.groups = groups_of(of_row, count, capacity)
+        self.clusters = no_clusters(self.formulas, capacity, count > 0)
         self.latent = self.family.latent_rows(features)
         self.rows = no_labels(features if self.latent is None else features.copy())
         self.block = empty_block(features, capacity) if self.plan.blocked else None
@@ -84,6 +100,7 @@ class Chain:
         state: Hyperparameters,
         labels: np.ndarray,
         oracle: Oracle | None = None,
+        of_groups: Any = None,
     ) -> None:
         """Set all that changes from sweep to sweep, but for the base measure."""
         self.rng, self.state, self.rows.labels[:] = rng, state, labels
@@ -91,6 +108,25 @@ class Chain:
         occupy(self.clusters, np.bincount(labels))
         if self.latent is not None:
             self.rows.features[self.latent] = self.features[self.latent]
+        if self.groups is not None:
+            self.clusters.tables[:], self.groups.state[:] = of_groups or self._seated(self.groups)
+            self.bound.eppf.point[SAMPLE_SIZE] = self.clusters.tables @ (self.clusters.sizes > 0)
+
+    def _seated(self, groups: Groups) -> tuple[np.ndarray, list[float]]:
+        """A table for each cluster in each of its groups, and a concentration near its mode."""
+        cells = np.unique(self.rows.labels * len(groups.sizes) + groups.of_row)
+        centre, width = self.priors.frames[GROUP_ROW, [CENTRE, WIDTH]]
+        tables = np.bincount(cells // len(groups.sizes), minlength=len(self.clusters.tables))
+        return tables, [centre + width * self.rng.uniform(-0.5, 0.5), width, 0.0, 0.0]
+
+    def pooled(self) -> "Chain":
+        """A chain at the same labels that knows no groups, by which those can be scored."""
+        if self.groups is None:
+            return self
+        other = Chain(self.problem.pooled(), self.priors, self.features, len(self.clusters.slots))
+        other.resume(self.rng, self.position())
+        other.fit_hyperparameters()
+        return other
 
     def adopt(self, stats: np.ndarray) -> None:
         """For a chain with no rows of its own: take clusters with these statistics."""
@@ -109,17 +145,19 @@ class Chain:
     def moves(self) -> list[int]:
         """Those that have a Metropolis test."""
         steps_base = any(x.learns_precision or x.learns_shape for x in self.rules)
-        made = {BLOCKED: self.plan.blocked, BIRTH_DEATH: len(self.features), BASE: steps_base}
+        is_tested = self.plan.blocked and self.groups is None
+        made = {BLOCKED: is_tested, BIRTH_DEATH: len(self.features), BASE: steps_base}
         return [move for move in range(len(MOVES)) if made.get(move, True)]
 
     def position(self) -> Position:
         filled = None if self.latent is None else self.rows.features
-        return jax.tree.map(
-            np.copy, Position(self.rows.labels, self.state, self.formulas.base, filled)
-        )
+        of_groups = self.groups and (self.clusters.tables, self.groups.state)
+        position = Position(self.rows.labels, self.state, self.formulas.base, filled, of_groups)
+        return jax.tree.map(np.copy, position)
 
     def resume(self, rng: Generator, position: Position) -> None:
-        self.start(rng, jax.tree.map(np.copy, position.hyperparameters), position.labels)
+        state = jax.tree.map(np.copy, position.hyperparameters)
+        self.start(rng, state, position.labels, of_groups=position.of_groups)
         self.formulas.base[:] = position.base
         if position.filled is not None:
             self.rows.features[:] = position.filled
@@ -152,9 +190,10 @@ class Chain:
         while not traces or done < len(schedule.keep):
             _, keep = rest = Schedule(*(x[done:] for x in schedule))
             room = len(self.clusters.slots) + _TYPICAL_CLUSTERS * keep.sum()
-            trace = empty_trace(self.formulas, keep.sum(), room)
+            trace = empty_trace(self.formulas, keep.sum(), room, self.problem.prior.groups)
             try:
-                steps = sweep(self.rng, target, state, self.block, self.latent, plan, rest, trace)
+                parts = self.block, self.latent, self.groups
+                steps = sweep(self.rng, target, state, *parts, plan, rest, trace)
             finally:
                 self.bound.check()
             counts = trace.counts[: keep[:steps].sum()]

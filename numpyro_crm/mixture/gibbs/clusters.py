@@ -9,11 +9,12 @@ from numpyro_crm._runtime.native import native
 from numpyro_crm.mixture.families.formulas import Formulas
 from numpyro_crm.mixture.gibbs.eppf import EPPF, log_tilted_moment
 
-EMPTY, FIRST, SECOND, MERGED = range(-4, 0)
-"""Slots after the clusters': one for the prior, and three for a proposed split."""
+EMPTY, LAUNCH_I, LAUNCH_J, MERGED = range(-4, 0)
+"""Slots after the clusters': one for the prior, and three for a proposed split: the two of Jain
+and Neal's (2004) launch state, and their union."""
 OCCUPIED, MOST = range(2)
 """The entries of `Clusters.used`: how many slots are occupied, and the most that ever were."""
-JOINING, STAYING = range(2)
+PREDICTIVE, LEAVE_ONE_OUT = range(2)
 LOG_WEIGHT, ANCHOR, CUMULATIVE = range(3)
 """The rows of `Clusters.work`. The blocked update has the first two, the collapsed the last."""
 
@@ -25,6 +26,8 @@ class Clusters(NamedTuple):
     """All of them, with the occupied ones first."""
     used: np.ndarray
     sizes: np.ndarray
+    tables: np.ndarray
+    """The sizes that the EPPF sees. Without groups this is the array `sizes` itself."""
     row_sums: np.ndarray
     """The sum of the rows' indices, which names the row of a cluster of one."""
     stats: np.ndarray
@@ -45,13 +48,14 @@ class Allocations(NamedTuple):
     """The rows of a split or a merge, as `~row` once they are allocated to its second cluster."""
 
 
-def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
+def no_clusters(formulas: Formulas, capacity: int, is_grouped: bool = False) -> Clusters:
     """Memory that is never touched costs nothing, so the capacity may be generous."""
     size = capacity - EMPTY
     stats, cache, atoms = (np.zeros((size, *shape)) for shape in formulas.shapes)
     slots, (sizes, sums) = np.arange(capacity, dtype=np.int64), np.zeros((2, size), np.int64)
     gains, work = np.zeros((size, 2)), np.zeros((CUMULATIVE + 1, size))
-    return Clusters(slots, np.zeros(2, np.int64), sizes, sums, stats, cache, gains, atoms, work)
+    used, tables = np.zeros(2, np.int64), sizes.copy() if is_grouped else sizes
+    return Clusters(slots, used, sizes, tables, sums, stats, cache, gains, atoms, work)
 
 
 def no_labels(features: np.ndarray) -> Allocations:
@@ -79,7 +83,7 @@ def open_slot(clusters: Clusters) -> int:
     k = clusters.slots[clusters.used[OCCUPIED]]
     clusters.used[OCCUPIED] += 1
     clusters.used[MOST] = max(clusters.used[OCCUPIED], clusters.used[MOST])
-    clusters.sizes[k] = clusters.row_sums[k] = 0
+    clusters.sizes[k] = clusters.tables[k] = clusters.row_sums[k] = 0
     blend(clusters.stats, k, EMPTY, EMPTY)
     return k
 
@@ -97,10 +101,10 @@ def close_slot(clusters: Clusters, k: int) -> None:
 @native
 def refresh(formulas: Formulas, eppf: EPPF, clusters: Clusters, k: int) -> None:
     formulas.refresh(clusters.stats, clusters.cache, k)
-    size = clusters.sizes[k]
+    size = clusters.tables[k]
     own = log_tilted_moment(eppf, size)
-    clusters.log_gains[k, JOINING] = log_tilted_moment(eppf, size + 1) - own
-    clusters.log_gains[k, STAYING] = (
+    clusters.log_gains[k, PREDICTIVE] = log_tilted_moment(eppf, size + 1) - own
+    clusters.log_gains[k, LEAVE_ONE_OUT] = (
         own - log_tilted_moment(eppf, size - 1) if size > 1 else -math.inf
     )
 

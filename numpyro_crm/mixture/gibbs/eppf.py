@@ -20,11 +20,14 @@ from numpyro_crm.numerics.scalars import (
     softplus,
 )
 
-FIRST, SIGMA, THIRD, LOG_U = range(4)
-"""The entries of `EPPF.point` that are given: the prior's three hyperparameters, and log u."""
+MASS, SIGMA, TILT, LOG_U = range(4)
+"""The entries of `EPPF.point` that are given: α, σ, τ and log u. Under the Pitman–Yor prior the
+first is θ, and the third is the score of α."""
 POINT_SIZE = 4
-ALPHA, TAU, LOG_RATE, LOG_SCALE, LOG_TIME, LOG_COUNT, STAMP, WANTED = range(4, 12)
+ALPHA, TAU, LOG_RATE, LOG_SCALE, LOG_TIME, LOG_COUNT, STAMP = range(4, 11)
 """Those that follow from them. The time is κt, and the count is Ψ(t)/η."""
+SAMPLE_SIZE, WANTED = range(11, 13)
+"""The first is m: the rows, or with groups the tables."""
 
 MEMO_SIZE = 1024
 AT_STAMP, OF_SIZE, LOG_MOMENT = range(3)
@@ -33,7 +36,6 @@ AT_STAMP, OF_SIZE, LOG_MOMENT = range(3)
 class EPPF(NamedTuple):
     n: int
     """0 for the infinite model."""
-    m: int
     kappa: float
     asymptotic: bool
     is_pitman_yor: bool
@@ -46,15 +48,13 @@ class EPPF(NamedTuple):
 
 
 @native
-def alpha_and_tau(
-    eppf: EPPF, first: float, sigma: float, third: float
-) -> tuple[float, float, float]:
+def alpha_and_tau(eppf: EPPF, mass: float, sigma: float, tilt: float) -> tuple[float, float, float]:
     """α, τ, and the log density of a Pitman–Yor score, as in `mixture/weights/pitman_yor.py`."""
     if not eppf.is_pitman_yor:
-        return first, third, 0.0
-    dispersion = max(sigma / max(first, NEGLIGIBLE * sigma), NEGLIGIBLE)
+        return mass, tilt, 0.0
+    dispersion = max(sigma / max(mass, NEGLIGIBLE * sigma), NEGLIGIBLE)
     scale, shape = math.sqrt(dispersion * (1 + dispersion)), 1 / dispersion
-    y = third * scale
+    y = tilt * scale
     above = math.log1p(max(y, 0.0))
     log_ratio = min(y, above)
     if shape < 1000:
@@ -62,14 +62,14 @@ def alpha_and_tau(
     else:
         at_mode = 0.5 * math.log(shape / (2 * math.pi)) - dispersion / 12
     log_density = at_mode - shape * (math.expm1(log_ratio) - log_ratio) + math.log(scale) - above
-    return max(first * math.exp(log_ratio), NEGLIGIBLE * sigma), 1.0, log_density
+    return max(mass * math.exp(log_ratio), NEGLIGIBLE * sigma), 1.0, log_density
 
 
 @native
-def move_to(eppf: EPPF, first: float, sigma: float, third: float, log_u: float) -> None:
+def move_to(eppf: EPPF, mass: float, sigma: float, tilt: float, log_u: float) -> None:
     point = eppf.point
-    alpha, tau, _ = alpha_and_tau(eppf, first, sigma, third)
-    point[FIRST], point[THIRD] = first, third
+    alpha, tau, _ = alpha_and_tau(eppf, mass, sigma, tilt)
+    point[MASS], point[TILT] = mass, tilt
     if alpha != point[ALPHA] or sigma != point[SIGMA] or tau != point[TAU]:
         point[ALPHA], point[SIGMA], point[TAU] = alpha, sigma, tau
         if eppf.n and not eppf.callback:
@@ -85,7 +85,7 @@ def move_to(eppf: EPPF, first: float, sigma: float, third: float, log_u: float) 
 
 @native
 def move_to_point(eppf: EPPF, point: np.ndarray) -> None:
-    move_to(eppf, point[FIRST], point[SIGMA], point[THIRD], point[LOG_U])
+    move_to(eppf, point[MASS], point[SIGMA], point[TILT], point[LOG_U])
 
 
 @native
@@ -158,13 +158,19 @@ def log_opening(eppf: EPPF, clusters: int) -> float:
 def log_joint(eppf: EPPF, sizes: np.ndarray, slots: np.ndarray, clusters: int) -> float:
     """The density above, for the clusters in the first `slots`."""
     point = eppf.point
-    log_tau, sigma = math.log(point[TAU]), point[SIGMA]
-    total = -eppf.m * softplus(log_tau - point[LOG_U])
+    total = -point[SAMPLE_SIZE] * softplus(math.log(point[TAU]) - point[LOG_U])
     for place in range(clusters):
         total += log_tilted_moment(eppf, sizes[slots[place]])
     if eppf.n:
         ways = math.lgamma(eppf.n + 1.0) - math.lgamma(eppf.n - clusters + 1.0)
         return total + ways + (eppf.n - clusters) * log_tilted_moment(eppf, 0)
-    span = softplus(point[LOG_U] - log_tau)
-    share = 1 / sigma if log_tau == -math.inf else span * math.exp(log_exprel(-sigma * span))
-    return total - point[ALPHA] * math.exp(sigma * point[LOG_RATE]) * share
+    return total - math.exp(log_laplace_exponent(eppf))
+
+
+@native
+def log_laplace_exponent(eppf: EPPF) -> float:
+    """At u."""
+    point, sigma = eppf.point, eppf.point[SIGMA]
+    span = softplus(point[LOG_U] - math.log(point[TAU]))
+    share = -math.log(sigma) if point[TAU] == 0 else math.log(span) + log_exprel(-sigma * span)
+    return math.log(point[ALPHA]) + sigma * point[LOG_RATE] + share

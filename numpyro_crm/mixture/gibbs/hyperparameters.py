@@ -11,12 +11,12 @@ from numpyro_crm.mixture.families.base_measure import SCALE
 from numpyro_crm.mixture.gibbs.clusters import OCCUPIED, Clusters
 from numpyro_crm.mixture.gibbs.eppf import (
     EPPF,
-    FIRST,
     LOG_RATE,
     LOG_U,
+    MASS,
     POINT_SIZE,
     SIGMA,
-    THIRD,
+    TILT,
     alpha_and_tau,
     log_joint,
     log_u_at,
@@ -53,8 +53,8 @@ class Hyperparameters(NamedTuple):
 def initial_hyperparameters(
     rng: Generator, priors: Hyperpriors, clusters: int, bases: int
 ) -> Hyperparameters:
-    centre = np.append(priors.frames[:, CENTRE], math.log(clusters))
-    step = np.append(priors.frames[:, WIDTH], 1.0)
+    centre = np.append(priors.frames[:LOG_U, CENTRE], math.log(clusters))
+    step = np.append(priors.frames[:LOG_U, WIDTH], 1.0)
     return Hyperparameters(
         centre + step * rng.uniform(-0.5, 0.5, POINT_SIZE), step, first_base_steps(bases)
     )
@@ -80,16 +80,16 @@ def log_posterior(
             total += log_hyperprior(priors, row, position[row])
     if not total > -math.inf:
         return -math.inf
-    first, sigma = (
-        value_at(priors, FIRST, position[FIRST]),
+    mass, sigma = (
+        value_at(priors, MASS, position[MASS]),
         value_at(priors, SIGMA, position[SIGMA]),
     )
-    third = value_at(priors, THIRD, position[THIRD])
-    alpha, tau, log_score = alpha_and_tau(eppf, first, sigma, third)
+    tilt = value_at(priors, TILT, position[TILT])
+    alpha, tau, log_score = alpha_and_tau(eppf, mass, sigma, tilt)
     log_u = log_u_at(alpha, sigma, tau, position[LOG_U])
-    move_to(eppf, first, sigma, third, log_u)
+    move_to(eppf, mass, sigma, tilt, log_u)
     total += log_score - math.log(alpha) - log_u - (sigma - 1) * eppf.point[LOG_RATE]
-    total += log_joint(eppf, clusters.sizes, clusters.slots, clusters.used[OCCUPIED])
+    total += log_joint(eppf, clusters.tables, clusters.slots, clusters.used[OCCUPIED])
     return total if abs(total) < math.inf else -math.inf
 
 

@@ -18,6 +18,8 @@ from numpyro_crm.mixture.weights.prior import WeightPrior, log_priors
 _NODES = 16_384
 _REACH = 700.0
 LOWER, UPPER, CENTRE, WIDTH = range(4)
+GROUP_ROW = 3
+"""That of the groups' concentration, after the three of the root."""
 
 
 class Hyperpriors(NamedTuple):
@@ -33,11 +35,15 @@ class Hyperpriors(NamedTuple):
 def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
     if not is_concrete(prior):
         return _tabulate_traced(prior)
-    frames, tables = np.tile([-np.inf, np.inf, 0.0, 1.0], (3, 1)), np.zeros((3, _NODES))
+    names = prior.all_names
+    frames, tables = (
+        np.tile([-np.inf, np.inf, 0, 1], (len(names), 1)),
+        np.zeros((len(names), _NODES)),
+    )
     laws = _proper_priors(prior)
-    rows = {name: prior.names.index(name) for name in laws}
+    rows = {name: names.index(name) for name in laws}
     for name, value in prior.fixed.items():
-        frames[prior.names.index(name), :2] = value
+        frames[names.index(name), :2] = value
     for name, row in rows.items():
         support = laws[name].support
         frames[row, :2] = support.lower_bound, getattr(support, "upper_bound", np.inf)
@@ -62,7 +68,7 @@ def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
 def _tabulate_traced(prior: WeightPrior) -> Hyperpriors:
     """The same under a transformation, where the nodes cannot follow the mode."""
     frames, tables = [], []
-    for name in prior.names:
+    for name in prior.all_names:
         law, table = _proper_priors(prior).get(name), jnp.zeros(_NODES)
         ends: list[Any] = [prior.fixed.get(name, end) for end in (-np.inf, np.inf)]
         if law is not None:

@@ -1,6 +1,5 @@
 """Draws of the random measure, given the clusters' statistics and the auxiliary variable U."""
 
-import math
 from typing import Any
 
 import jax
@@ -9,31 +8,23 @@ from jax import Array
 from numpy.random import Generator
 from scipy.special import softmax
 
-from numpyro_crm._runtime.native import entry, native
+from numpyro_crm._runtime.native import entry
 from numpyro_crm._runtime.staging import double_precision, staged, widen
 from numpyro_crm.mixture.families.batches import draw_atoms, no_statistics
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
 from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
 from numpyro_crm.mixture.gibbs.eppf import (
-    ALPHA,
     EPPF,
-    LOG_RATE,
-    LOG_TIME,
     LOG_U,
-    SIGMA,
-    log_time_at,
+    POINT_SIZE,
     move_to_point,
 )
 from numpyro_crm.mixture.gibbs.sweep import Trace
+from numpyro_crm.mixture.gibbs.weights import draw_log_weights
 from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS, draw_dirichlet
 from numpyro_crm.mixture.weights.prior import RESIDUAL, Values, WeightPrior
-from numpyro_crm.numerics.scalars import (
-    draw_log_gamma,
-    invert_log_betainc,
-    log_betainc,
-    softplus,
-)
 from numpyro_crm.numerics.uniforms import as_key, split
 
 
@@ -43,14 +34,22 @@ def cluster_sizes(trace: Trace, slots: int) -> np.ndarray:
 
 
 def _by_slot(trace: Trace, slots: int, values: np.ndarray, empty: int) -> np.ndarray:
-    table = np.full((len(trace.counts), slots), empty)
+    table = np.full((len(trace.counts), slots, *values.shape[1:]), empty)
     table[np.repeat(np.arange(len(table)), trace.counts), trace.slots] = values
     return table
 
 
 def draw_measures(rng: Generator, problem: Problem, trace: Trace, slots: int) -> Values:
     """Every site, in standard units, for each state of the trace, with `slots` atoms."""
-    weights = _weights(rng, problem, trace.points, cluster_sizes(trace, slots))
+    if not problem.prior.groups:
+        weights = _weights(rng, problem, trace.points, cluster_sizes(trace, slots))
+        return weights | draw_all_but_weights(rng, problem, trace, slots)
+    by_group = _by_slot(trace, slots + problem.prior.kind.has_remainder, trace.by_group, 0)
+    tables = np.ascontiguousarray(by_group[:, :slots, -1], np.int32)
+    weights = _weights(rng, problem, trace.points, tables)
+    root = np.column_stack([weights[name] for name in ("weights", RESIDUAL) if name in weights])
+    masses = trace.points[:, POINT_SIZE, None] * root
+    weights[GROUP_WEIGHTS] = draw_dirichlet(rng, masses[:, None] + by_group[..., :-1].mT)
     return weights | draw_all_but_weights(rng, problem, trace, slots)
 
 
@@ -94,40 +93,4 @@ def _draw_weights(
 ) -> None:
     for draw in range(len(points)):
         move_to_point(eppf, points[draw])
-        if eppf.n:
-            _finite_weights(rng, eppf, sizes[draw], out[draw])
-        else:
-            _infinite_weights(rng, eppf, sizes[draw], out[draw])
-
-
-@native
-def _finite_weights(rng: Generator, eppf: EPPF, sizes: np.ndarray, out: np.ndarray) -> None:
-    """Each is etgBFRY: gamma, at the rate r + S, where S/(r + S) has a truncated beta law."""
-    kappa, log_rate = eppf.kappa, eppf.point[LOG_RATE]
-    end = eppf.point[LOG_TIME] - log_rate
-    for k in range(len(sizes)):
-        shape = sizes[k] - eppf.point[SIGMA]
-        target = log_betainc(kappa, shape, end) + math.log1p(-rng.random())
-        guess = math.log(kappa / shape) if shape > 0 else log_time_at(-shape, target)
-        logit = invert_log_betainc(kappa, shape, target, min(guess, end))
-        out[k] = draw_log_gamma(rng, kappa + shape) - log_rate - softplus(logit)
-
-
-@native
-def _infinite_weights(rng: Generator, eppf: EPPF, sizes: np.ndarray, out: np.ndarray) -> None:
-    """The occupied atoms, the next to arrive after u in the empty slots, and last all the rest.
-
-    The rest is a gamma variable with the right mean and variance, which is exact at σ = 0. It only
-    enters reported densities, never the chain.
-    """
-    sigma, log_rate = eppf.point[SIGMA], eppf.point[LOG_RATE]
-    mass, wait, later = eppf.point[ALPHA] * math.exp(sigma * log_rate), 0.0, 0.0
-    for k in range(len(sizes)):
-        if sizes[k]:
-            out[k] = draw_log_gamma(rng, sizes[k] - sigma) - log_rate
-        else:
-            wait -= math.log1p(-rng.random()) / mass
-            later = math.log1p(sigma * wait) / sigma if sigma > 0 else wait
-            out[k] = draw_log_gamma(rng, 1 - sigma) - log_rate - later
-    shape = mass * (1 + sigma * wait) / (1 - sigma)
-    out[-1] = draw_log_gamma(rng, shape) + math.log(1 - sigma) - log_rate - later
+        draw_log_weights(rng, eppf, sizes[draw], out[draw])

@@ -9,9 +9,9 @@ from numpyro_crm.mixture.families.formulas import Formulas
 from numpyro_crm.mixture.gibbs.clusters import (
     CUMULATIVE,
     EMPTY,
-    JOINING,
     MERGED,
     OCCUPIED,
+    PREDICTIVE,
     Allocations,
     Clusters,
     blend,
@@ -35,10 +35,10 @@ def leave_one_out(
     refresh_all(formulas, eppf, clusters)
     urn = math.exp(log_opening(eppf, count) + log_tilted_moment(eppf, 1))
     for place in range(count):
-        urn += math.exp(clusters.log_gains[clusters.slots[place], JOINING])
+        urn += math.exp(clusters.log_gains[clusters.slots[place], PREDICTIVE])
     predictive, conditional = -m * math.log(max(urn - 1, urn / 2)), 0.0
     for row in range(m):
-        occupied = weigh(formulas, eppf, clusters, rows, row)
+        occupied = weigh(formulas, eppf, clusters, rows, None, False, row)
         predictive += cumulative[count + 1] + math.log(occupied + cumulative[count])
         size, place = clusters.sizes[rows.labels[row]], 0
         if size > 1 and occupied > 0:

@@ -27,9 +27,10 @@ def sweep_cost(problem: Problem) -> float:
     """About the microseconds of one sweep, with a dozen clusters."""
     m, size = problem.data.size, problem.family.atom_size
     censored = 0 if problem.sharded else int(problem.data.is_censored.sum())
+    of_groups = min(3 * problem.prior.groups, m)
     if m <= MOST_ROWS_ALL_COLLAPSED:
-        return 60 + 3 * size + m * (0.5 + 0.02 * size) + 5 * censored
-    return 800 + 3 * size + m * (0.13 + 0.01 * size) + censored
+        return 60 + of_groups + 3 * size + m * (0.5 + 0.02 * size) + 5 * censored
+    return 800 + of_groups + 3 * size + m * (0.13 + 0.01 * size) + censored
 
 
 def default_length(problem: Problem) -> Length:

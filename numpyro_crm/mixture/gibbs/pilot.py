@@ -42,6 +42,6 @@ def usual_state(rng: Generator, problem: Problem, trace: Trace) -> tuple[Floats,
     stats = trace.stats[trace.counts[:last].sum() :][: trace.counts[last]]
     stats = stats[np.argsort(-stats[:, SIZE, 0])][: problem.prior.kind.room(len(stats))]
     formulas = as_conjugate(problem.family).formulas_on(trace.bases[last].copy())
-    if problem.data.size > SEARCH_ROWS:
+    if problem.data.size > SEARCH_ROWS and not problem.prior.groups:
         stats = merge_pieces(rng, problem, formulas, stats)
     return stats[stats[:, SIZE, 0] > 0.5], formulas.base

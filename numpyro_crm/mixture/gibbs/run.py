@@ -18,10 +18,12 @@ from numpyro_crm.mixture.gibbs.soft_labels import draw_labels, merge_pieces
 from numpyro_crm.mixture.gibbs.sweep import MOVES, Schedule, Trace
 from numpyro_crm.mixture.gibbs.warmup import warm_up
 from numpyro_crm.mixture.problem import Problem, mixing_order
-from numpyro_crm.mixture.runs import Result, Settings, side_by_side
+from numpyro_crm.mixture.runs import Result, Settings, run_in_threads
 from numpyro_crm.numerics.uniforms import seed_from
 
 MAX_CLUSTERS = 4096
+# Groups times clusters. Only those in use take memory, but the system must promise them all.
+_MOST_CELLS, _LEAST_ROOM = 2**25, 256
 USUAL_CLUSTERS, _SPARE_ATOMS = 12, 8
 _DRAWS_TO_JUDGE = 250
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
@@ -38,7 +40,9 @@ def run_gibbs(key: Array, problem: Problem, settings: Settings, search: Search) 
 def _result(rng: Generator, chain: Chain, traces: list[Trace], settings: Settings) -> Result:
     draws = draws_from(rng, chain.problem, traces, settings)
     sizes = [cluster_sizes(trace, draws["weights"].shape[-1]) for trace in traces]
-    stats = {"lp": np.stack([log_joints(chain.family, trace) for trace in traces])}
+    stats = {}
+    if chain.groups is None:
+        stats["lp"] = np.stack([log_joints(chain.family, trace) for trace in traces])
     for move in chain.moves:
         stats[f"acceptance_{MOVES[move]}"] = np.stack([x.diagnostics[:, move] for x in traces])
     return Result(draws, stats, np.stack(sizes))
@@ -48,7 +52,7 @@ def draws_from(
     rng: Generator, problem: Problem, traces: list[Trace], settings: Settings
 ) -> dict[str, np.ndarray]:
     slots = instantiated_atoms(problem, traces)
-    settings.check_memory(slots, problem.family.atom_size)
+    settings.check_memory(slots, problem.family.atom_size + problem.prior.groups)
     draws: dict[str, np.ndarray] = {}
     for chain, trace in enumerate(traces):
         for name, x in draw_measures(rng, problem, trace, slots).items():
@@ -128,19 +132,20 @@ def _advance(chains: list[Chain], schedule: Schedule, bar: tqdm) -> list[list[Tr
             traces = chain.advance(part)
             if chain.is_full:
                 raise RuntimeError(
-                    f"The chain needs room for over {MAX_CLUSTERS} clusters. Use a finite n, or a "
-                    "prior that expects fewer."
+                    f"The chain needs room for over {len(chain.clusters.slots)} clusters. Use a "
+                    "finite n, or a prior that expects fewer."
                 )
             yield len(part.keep), join(traces)
 
     # Processes that share rows must exchange their sums in one order.
-    return side_by_side(bar, run, chains, in_turn=problem.sharded)
+    return run_in_threads(bar, run, chains, in_turn=problem.sharded)
 
 
 def start_chains(rng: Generator, problem: Problem, search: Search, count: int) -> list[Chain]:
     """From the search's good candidates, to whose clusters the other rows are added."""
     family, m = as_conjugate(problem.family), problem.data.size
-    capacity, chains = problem.prior.kind.room(min(m, MAX_CLUSTERS)), list[Chain]()
+    most = max(min(MAX_CLUSTERS, _MOST_CELLS // (problem.prior.groups or 1)), _LEAST_ROOM)
+    capacity, chains = problem.prior.kind.room(min(m, most)), list[Chain]()
     data = problem.local_data()
     features = family.native_rows(data.take(mixing_order(data.size)))
     for (_, position, stats), own in zip(

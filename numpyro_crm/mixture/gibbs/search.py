@@ -42,14 +42,14 @@ class Candidate(NamedTuple):
 class Search:
     """Candidates for a subsample of the rows, under the infinite form of the model, best first.
 
-    It does not call JAX, unless the rows are sharded.
+    It takes no account of groups. It does not call JAX, unless the rows are sharded.
     """
 
     def __init__(
         self, rng: Generator, problem: Problem, priors: Hyperpriors, *labellings: np.ndarray
     ) -> None:
         """Any labellings of the subsample are tried too."""
-        self.problem = problem.subsample(SEARCH_ROWS).with_kind(Infinite())
+        self.problem = problem.pooled().subsample(SEARCH_ROWS).with_kind(Infinite())
         self.rng, self.priors, self.rows = rng, priors, self.problem.data
         family, m = as_conjugate(problem.family), self.rows.size
         self._chain = Chain(self.problem, priors, family.native_rows(self.rows), m)

@@ -21,21 +21,28 @@ from numpyro_crm.mixture.data.placement import Sharded
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.batches import draw_atoms
 from numpyro_crm.mixture.families.family import Atoms
-from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.families.formulas import SIZE, Formulas
 from numpyro_crm.mixture.families.moments import Moments, moments_by_label
 from numpyro_crm.mixture.gibbs.chain import Chain, Position, join, no_features
-from numpyro_crm.mixture.gibbs.clusters import FIRST, MERGED, OCCUPIED, SECOND
+from numpyro_crm.mixture.gibbs.clusters import LAUNCH_I, LAUNCH_J, MERGED, OCCUPIED, Clusters
 from numpyro_crm.mixture.gibbs.device_rows import draw_categories, map_rows
+from numpyro_crm.mixture.gibbs.eppf import EPPF
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import draw_measures
-from numpyro_crm.mixture.gibbs.split_merge import log_split_odds
+from numpyro_crm.mixture.gibbs.split_merge import NO_WEIGHTS, log_split_odds
 from numpyro_crm.mixture.gibbs.sweep import SPLIT_MERGE, Schedule, Trace
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.uniforms import as_key, open_uniform
 
 # Each round of an allocation takes this many times as many rows as the one before.
 _GROWTH = 3.0
-_log_split_odds = entry(log_split_odds)
+
+
+@entry
+def _log_split_odds(
+    formulas: Formulas, eppf: EPPF, clusters: Clusters, first: int, second: int, merged_count: int
+) -> float:
+    return log_split_odds(formulas, eppf, clusters, first, second, merged_count, None, NO_WEIGHTS)
 
 
 class _Found(NamedTuple):
@@ -124,26 +131,26 @@ class ShardedChain(Chain):
         if np.array_equal(*picks):
             return False
         turns, sides = _order(self.problem, self._key(), self.labels, picks, np.array(rounds))
-        stats[FIRST:MERGED], log_proposal = 0.0, 0.0
+        stats[LAUNCH_I:MERGED], log_proposal = 0.0, 0.0
         for turn in np.arange(rounds + 1):
             atoms = self.family.unpack(
-                draw_atoms(rng, self.formulas, stats, np.array([FIRST, SECOND]))
+                draw_atoms(rng, self.formulas, stats, np.array([LAUNCH_I, LAUNCH_J]))
             )
-            log_weights = np.log(np.maximum(stats[FIRST:MERGED, SIZE, 0], 1))
+            log_weights = np.log(np.maximum(stats[LAUNCH_I:MERGED, SIZE, 0], 1))
             arguments = self._key(), log_weights, atoms, turn, np.array(splitting)
             sides, found = _allocate(self.problem, turns, sides, *arguments)
             allocated, _, log_prob = self._collect(found)
-            stats[FIRST:MERGED] += allocated
+            stats[LAUNCH_I:MERGED] += allocated
             log_proposal += log_prob
             if not log_proposal > least:
                 return False
-        if splitting and not log_uniform < log_odds(FIRST, SECOND, count) - log_proposal:
+        if splitting and not log_uniform < log_odds(LAUNCH_I, LAUNCH_J, count) - log_proposal:
             return False
         # The next label step draws every label afresh, so only the statistics need to change.
         if splitting:
-            stats[[first, clusters.slots[count]]] = stats[FIRST:MERGED]
+            stats[[first, clusters.slots[count]]] = stats[LAUNCH_I:MERGED]
         else:
-            stats[first], stats[second] = stats[FIRST] + stats[SECOND], 0.0
+            stats[first], stats[second] = stats[LAUNCH_I] + stats[LAUNCH_J], 0.0
         self.adopt(stats[:n])
         return True
 

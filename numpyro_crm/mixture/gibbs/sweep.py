@@ -15,6 +15,14 @@ from numpyro_crm.mixture.gibbs.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.clusters import OCCUPIED, Allocations, Clusters, recount
 from numpyro_crm.mixture.gibbs.collapsed import collapsed_update
 from numpyro_crm.mixture.gibbs.eppf import EPPF, POINT_SIZE
+from numpyro_crm.mixture.gibbs.groups import (
+    CONCENTRATION,
+    Groups,
+    draw_root,
+    draw_tables,
+    recount_groups,
+    update_concentration,
+)
 from numpyro_crm.mixture.gibbs.hyperparameters import (
     Hyperparameters,
     log_posterior,
@@ -91,23 +99,32 @@ class Trace(NamedTuple):
     """A row for each kept sweep, and one for each of their clusters in turn."""
 
     points: np.ndarray
-    """The three hyperparameters, and log u."""
+    """The three hyperparameters and log u, and then any concentration of the groups."""
     bases: np.ndarray
     counts: np.ndarray
     diagnostics: np.ndarray
     slots: np.ndarray
     stats: np.ndarray
+    by_group: np.ndarray
+    """With groups, a cluster's rows in each, and then its tables."""
 
     def select(self, draws: np.ndarray | slice, clusters: np.ndarray | slice) -> "Trace":
-        return Trace(*(x[draws] for x in self[:-2]), *(x[clusters].copy() for x in self[-2:]))
+        return Trace(*(x[draws] for x in self[:-3]), *(x[clusters].copy() for x in self[-3:]))
 
 
-def empty_trace(formulas: Formulas, draws: int, clusters: int) -> Trace:
+def empty_trace(formulas: Formulas, draws: int, clusters: int, groups: int = 0) -> Trace:
     stats = np.empty((clusters, *formulas.shapes[0]))
-    points, bases = np.empty((draws, POINT_SIZE)), np.empty((draws, len(formulas.base)))
+    points, bases = (
+        np.empty((draws, POINT_SIZE + (groups > 0))),
+        np.empty((draws, len(formulas.base))),
+    )
     # The last row gathers a sweep's diagnostics, whether or not it is kept.
     counts, diagnostics = np.empty(draws, np.int64), np.zeros((draws + 1, CONDITIONAL + 1))
-    return Trace(points, bases, counts, diagnostics, np.empty(clusters, np.int64), stats)
+    slots, by_group = (
+        np.empty(clusters, np.int64),
+        np.empty((clusters, groups + (groups > 0)), np.int32),
+    )
+    return Trace(points, bases, counts, diagnostics, slots, stats, by_group)
 
 
 @entry
@@ -117,6 +134,7 @@ def sweep(
     current: State,
     block: Block | None,
     latent: np.ndarray | None,
+    groups: Groups | None,
     plan: Plan,
     schedule: Schedule,
     trace: Trace,
@@ -136,22 +154,55 @@ def sweep(
         found = trace.diagnostics[draws]
         for i in range(len(found)):
             found[i] = 0.0
+        alone, updates = 0, plan.collapsed
         if len(rows.labels):
             if step == 0 or (plan.collapsed and not plan.blocked):
                 recount(formulas, clusters, rows)
+            if groups is not None:
+                if step == 0:
+                    recount_groups(clusters, rows, groups)
+                draw_root(rng, eppf, priors, clusters, groups)
             # Without a block the blocked move is not even compiled.
             if block is not None:
                 for _ in range(plan.blocked):
-                    found[BLOCKED] += blocked_update(rng, formulas, eppf, clusters, rows, block)
+                    found[BLOCKED] += blocked_update(
+                        rng, formulas, eppf, clusters, rows, block, groups
+                    )
             if latent is not None:
                 refill(rng, formulas, clusters, rows, latent, plan.blocked > 0)  # type: ignore[arg-type]
             for _ in range(plan.split_merges):
-                is_accepted = split_merge(rng, formulas, eppf, clusters, rows)
+                is_accepted = split_merge(rng, formulas, eppf, clusters, rows, groups)
                 found[SPLIT_MERGE] += is_accepted / plan.split_merges
+            if groups is not None:
+                if plan.collapsed:
+                    collapsed_update(
+                        rng,
+                        formulas,
+                        eppf,
+                        clusters,
+                        rows,
+                        latent,
+                        groups,
+                        np.int64(0),
+                        updates,
+                        np.int64(0),
+                    )
+                update_concentration(rng, priors, clusters, groups, adaptation[step])
+                alone = draw_tables(rng, eppf, state, clusters, rows, groups)
+                updates = min(updates, alone)
         for _ in range(plan.rounds):
-            if len(rows.labels) and plan.collapsed + plan.birth_deaths:
+            if len(rows.labels) and updates + plan.birth_deaths and (alone or groups is None):
                 accepted = collapsed_update(
-                    rng, formulas, eppf, clusters, rows, latent, plan.collapsed, plan.birth_deaths
+                    rng,
+                    formulas,
+                    eppf,
+                    clusters,
+                    rows,
+                    latent,
+                    groups,
+                    alone,
+                    updates,
+                    plan.birth_deaths,
                 )
                 found[BIRTH_DEATH] += accepted / max(plan.birth_deaths * plan.rounds, 1)
             for _ in range(plan.hyperparameters):
@@ -171,13 +222,15 @@ def sweep(
                 sums = leave_one_out(formulas, eppf, clusters, rows, latent)
                 found[PREDICTIVE], found[CONDITIONAL] = sums
             copy_vector(formulas.base, trace.bases[draws])
-            _record(eppf, clusters, trace, draws, stored)
+            _record(eppf, clusters, groups, trace, draws, stored)
             draws, stored = draws + 1, stored + clusters.used[OCCUPIED]
     return len(keep)
 
 
 @native
-def _record(eppf: EPPF, clusters: Clusters, trace: Trace, draw: int, stored: int) -> None:
+def _record(
+    eppf: EPPF, clusters: Clusters, groups: Groups | None, trace: Trace, draw: int, stored: int
+) -> None:
     for i in range(POINT_SIZE):
         trace.points[draw, i] = eppf.point[i]
     trace.counts[draw] = clusters.used[OCCUPIED]
@@ -186,3 +239,8 @@ def _record(eppf: EPPF, clusters: Clusters, trace: Trace, draw: int, stored: int
         for i in range(trace.stats.shape[1]):
             for j in range(trace.stats.shape[2]):
                 trace.stats[stored + place, i, j] = clusters.stats[k, i, j]
+        if groups is not None:
+            trace.points[draw, POINT_SIZE] = groups.state[CONCENTRATION]
+            trace.by_group[stored + place, -1] = clusters.tables[k]
+            for j in range(len(groups.sizes)):
+                trace.by_group[stored + place, j] = groups.counts[k, j]

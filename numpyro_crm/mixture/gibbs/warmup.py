@@ -28,7 +28,7 @@ def restart_laggards(chains: Sequence[Chain], rates: np.ndarray, advance: Advanc
     """
     if len(chains) < 2 or len(rates) < 2 or not len(chains[0].features):
         return
-    scores = [score(chain) for chain in chains]
+    scores = [score(chain.pooled()) for chain in chains]
     best = max(scores)
     leaders = [chain for chain, own in zip(chains, scores, strict=True) if not best.beats(own)]
     for index, chain in enumerate(x for x in chains if x not in leaders):

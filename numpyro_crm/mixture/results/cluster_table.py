@@ -25,12 +25,10 @@ class ClusterDraws:
         clustering, self.features = record.clustering(), _features(record)
         chosen, stands_for = clustering.sample()
         rows, labels = record.rows.take(chosen), clustering.labels[chosen]
-        posterior = record.posterior.subset(
-            int(np.clip(_LABELS // rows.size, _LEAST_DRAWS, _MOST_DRAWS))
-        )
-        each = []
+        posterior, each = _enough_draws(record, rows), []
         for part in posterior.parts(rows.size + posterior.components * len(stands_for)):
-            share, certainty, weights = _allot(part, rows, labels, stands_for)
+            certainty, parts, on_remainder = _allot(part, rows, labels, stands_for)
+            share, weights = _shares(part, parts, on_remainder)
             each.append((share, certainty, *_averages(record, part, weights, self.features)))
         self.share, self.certainty, *self.values = map(np.concatenate, zip(*each, strict=True))
         self.sizes, self.first = (
@@ -91,6 +89,24 @@ def profile_table(
     return index, _summarised("probability", values.reshape(len(values), -1), interval)
 
 
+def group_table(record: Record, interval: float | None) -> dict[Any, np.ndarray]:
+    """The columns of `MixtureFit.group_shares`."""
+    (chosen, stands_for), each = (clustering := record.clustering()).sample(), []
+    rows, labels = record.rows.take(chosen), clustering.labels[chosen]
+    posterior = _enough_draws(record, rows)
+    for part in posterior.parts(rows.size + posterior.components * len(stands_for)):
+        _, parts, on_remainder = _allot(part, rows, labels, stands_for)
+        shares = (
+            np.asarray(part.group_weights)[..., : part.instantiated] @ parts + on_remainder[:, None]
+        )
+        each.append(shares / shares.sum(2, keepdims=True))
+    return _summarised("share", np.concatenate(each).reshape(posterior.size, -1), interval)
+
+
+def _enough_draws(record: Record, rows: Rows) -> Posterior:
+    return record.posterior.subset(int(np.clip(_LABELS // rows.size, _LEAST_DRAWS, _MOST_DRAWS)))
+
+
 def _features(record: Record) -> list[Feature]:
     found = record.components.features(record.schema)
     for site, x in () if found else record.posterior.atoms.items():
@@ -101,13 +117,20 @@ def _features(record: Record) -> list[Feature]:
 
 def shares_by_draw(posterior: Posterior, rows: Rows, partition: np.ndarray) -> np.ndarray:
     parts = posterior.parts(rows.size + posterior.components * (partition.max() + 1))
-    return np.concatenate([_allot(part, rows, partition, 1.0)[0] for part in parts])
+    return np.concatenate([_shares(x, *_allot(x, rows, partition, 1.0)[1:])[0] for x in parts])
+
+
+def _shares(part: Posterior, parts: np.ndarray, on_remainder: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each cluster's share, and the weight that it has of each atom."""
+    weights = parts * part.weights[:, : part.instantiated, None].astype(float)
+    share = weights.sum(1) + on_remainder
+    return share / share.sum(1, keepdims=True), weights
 
 
 def _allot(
     part: Posterior, rows: Rows, partition: np.ndarray, stands_for: Any
 ) -> tuple[np.ndarray, ...]:
-    """Each cluster's share and certainty, and the weight that it has of each atom."""
+    """Each cluster's certainty, its part of each atom, and its rows on the remainder as a share."""
     sizes = np.bincount(partition) * stands_for
     counts = contingency_tables(part, part.stack(DRAWN_LABEL, rows), partition) * stands_for
     held = counts.sum(2, keepdims=True)
@@ -116,11 +139,9 @@ def _allot(
     is_owner = (counts.argmax(2)[..., None] == np.arange(len(sizes))) & (held > 0)
     parts = counts / np.maximum(held, 1) * ~is_owner.any(1, keepdims=True)
     parts += is_owner * (1 - parts.sum(2, keepdims=True))
-    weights = parts * part.weights[:, : part.instantiated, None].astype(float)
     on_remainder = np.maximum(sizes - counts.sum(1), 0)
-    share = weights.sum(1) + on_remainder / sizes.sum()
     certainty = ((parts * counts).sum(1) + on_remainder * (sizes == 1)) / sizes
-    return share / share.sum(1, keepdims=True), certainty, weights
+    return certainty, parts, on_remainder / sizes.sum()
 
 
 def _averages(

@@ -73,7 +73,7 @@ class ColumnLaw:
         return np.asarray(family.rule.log_weights, float), Components(atoms)
 
     def _mixture(self, draws: Posterior, conditions: Rows) -> Mixture:
-        log_weights, held = np.log(draws.weights.astype(float))[:, None], draws.instantiated
+        log_weights, held = np.log(draws.weights_of(conditions).astype(float)), draws.instantiated
         atoms = Components({name: np.asarray(x, float) for name, x in draws.atoms.items()})
         kinds = [(log_weights[..., :held], atoms)]
         if draws.components > held:

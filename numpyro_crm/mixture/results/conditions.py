@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_crm.mixture.data.containers import Cells, Table, is_a, read_table
 from numpyro_crm.mixture.data.exposure import exposure_shape
+from numpyro_crm.mixture.data.groups import is_one_label
 from numpyro_crm.mixture.data.reading import read_covariates
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.results.points import read_points
@@ -28,7 +29,7 @@ def find_column(record: Record, column: Any) -> int:
 
 
 def read_conditions(
-    record: Record, column: int, given: Any, covariates: Any, exposure: Any
+    record: Record, column: int, given: Any, covariates: Any, exposure: Any, groups: Any
 ) -> Conditions:
     header = record.schema.x
     cells, index, is_single = _read_given(record, given)
@@ -46,12 +47,14 @@ def read_conditions(
     sizes = [len(each.values) for each in cells.values()][: not is_single]
     if covariates is not None and not np.isscalar(covariates):
         sizes.append(len(read_covariates(covariates, record.data)[0]))
+    if groups is not None and not is_one_label(groups):
+        sizes.append(len(groups))
     size = (*sizes, *exposure_shape(exposure)[:1], 1)[0]
     blank = Cells(np.full(1, np.nan), np.ones(1, bool))
     columns = [cells.get(j, blank) for j in range(len(header))]
     repeated = [Cells(np.resize(x.values, size), np.resize(x.missing, size)) for x in columns]
     table = Table(repeated, header.names or [None] * len(header), index)
-    rows = read_points(record, "marginalize", table, covariates, exposure).rows
+    rows = read_points(record, "marginalize", table, covariates, exposure, groups).rows
     return Conditions(rows, (size,) if sizes or exposure_shape(exposure) else ())
 
 

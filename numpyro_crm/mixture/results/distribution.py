@@ -39,9 +39,9 @@ class ColumnDistribution:
         Each draw counts by its density at the conditions. The quantiles of this law are not the
         means of the draws' quantiles.
         """
-        return ColumnDistribution(
-            self._record, self._conditions, replace(self._law, is_pooled=True)
-        )
+        # The mean of a new group's law is the population's.
+        law = replace(self._law, posterior=self._record.posterior, is_pooled=True)
+        return ColumnDistribution(self._record, self._conditions, law)
 
     def density(self, x: Any) -> np.ndarray:
         """Of counts, it is the probability."""

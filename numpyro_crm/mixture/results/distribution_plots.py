@@ -76,6 +76,11 @@ def _variables(record: Record, conditions: Conditions) -> list[Variable]:
         first = record.components.count_columns(header)[0]
         given, own = (rows.exposure.reshape(rows.size, -1)[:, first] for rows in both)
         found += [(Column("exposure"), given, own)] * bool(np.ptp(own))
+    if both[0].groups is not None:
+        labels = record.schema.groups
+        found.append(
+            (Column(str(labels.name), tuple(map(str, labels))), both[0].groups, both[1].groups)
+        )
     return found
 
 

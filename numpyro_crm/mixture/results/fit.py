@@ -1,5 +1,6 @@
 """The result of fitting a mixture, and its summaries."""
 
+from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -7,16 +8,22 @@ from jax import Array
 
 from numpyro_crm._runtime.checks import check_memory, in_range, one_of, whole_number
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
+from numpyro_crm.mixture.data.reading import with_groups
 from numpyro_crm.mixture.data.schema import Columns, Level
 from numpyro_crm.mixture.preparation import Specification
 from numpyro_crm.mixture.results import storage
-from numpyro_crm.mixture.results.cluster_table import cluster_table, profile_table
+from numpyro_crm.mixture.results.cluster_table import cluster_table, group_table, profile_table
 from numpyro_crm.mixture.results.column_law import ColumnLaw
 from numpyro_crm.mixture.results.conditions import find_column, read_conditions
 from numpyro_crm.mixture.results.distribution import ColumnDistribution
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
-from numpyro_crm.mixture.results.points import read_marginal, read_points
+from numpyro_crm.mixture.results.points import (
+    read_marginal,
+    read_points,
+    record_for,
+    rows_to_simulate,
+)
 from numpyro_crm.mixture.results.printing import describe
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.scan import LOG_DENSITY
@@ -92,6 +99,11 @@ class MixtureFit(Generic[Model]):
         return {label: levels for label, levels, _ in self._record.schema.x if levels}
 
     @property
+    def groups(self) -> Any:
+        """The groups' labels as a pandas index, in the order of `group_weights`; or `None`."""
+        return self._record.schema.groups
+
+    @property
     def rounding(self) -> np.ndarray:
         """The step to which each column was taken to be rounded; 0 for none."""
         return np.array(self._record.schema.rounding)
@@ -102,6 +114,8 @@ class MixtureFit(Generic[Model]):
         covariates: Any = None,
         *,
         exposure: Any = None,
+        groups: Any = None,
+        new_group: bool = False,
         columns: Columns | None = None,
     ) -> np.ndarray:
         """(chain, draw, point): the density under each draw of the random measure.
@@ -110,14 +124,18 @@ class MixtureFit(Generic[Model]):
             points: Laid out as the data were; with `columns`, a value for each of those.
             covariates: The points' own, for `RegressionComponents`.
             exposure: The points' own, if the fit had one.
+            groups: The points' own, or one label for all, if the fit had groups. Without them the
+                answer is for the population, which is the mean over new groups.
+            new_group: Whether the points are all of one group not yet seen. Each draw then has
+                weights of its own for that group.
             columns: The names or places of some columns, for their marginal density.
         """
-        rows = read_marginal(
-            self._record, self.model.missing, points, covariates, exposure, columns
-        )
-        size = self._record.posterior.size * rows.size
+        record = record_for(self._record, groups, new_group)
+        given = points, covariates, exposure, groups, columns
+        rows = read_marginal(record, self.model.missing, *given)
+        size = record.posterior.size * rows.size
         check_memory("The densities", size, "Use log_predictive, or fewer points.")
-        return np.exp(self._record.log_densities(rows))
+        return np.exp(record.log_densities(rows))
 
     def log_predictive(
         self,
@@ -125,26 +143,40 @@ class MixtureFit(Generic[Model]):
         covariates: Any = None,
         *,
         exposure: Any = None,
+        groups: Any = None,
+        new_group: bool = False,
         columns: Columns | None = None,
     ) -> np.ndarray:
         """(point,): the log of the posterior mean of `density`, whose arguments it takes."""
-        return self._record.log_predictive(
-            read_marginal(self._record, self.model.missing, points, covariates, exposure, columns)
-        )
+        record_for(self._record, groups, new_group)
+        given = points, covariates, exposure, groups, columns
+        return self._record.log_predictive(read_marginal(self._record, self.model.missing, *given))
 
-    def simulate(self, count: int | None = None, *, key: Array | None = None) -> np.ndarray:
+    def simulate(
+        self,
+        count: int | None = None,
+        *,
+        key: Array | None = None,
+        groups: Any = None,
+        new_group: bool = False,
+    ) -> np.ndarray:
         """(replicate, observation, ...): a new data set from each draw, or from at most `count`.
 
         Args:
             count: The most replicates to make.
-            key: A JAX random key. Without one, every call gives the replicates of `to_arviz`.
+            key: A JAX random key. Without one, every call gives the replicates of `to_arviz`,
+                which for a fit with groups are those of the data's own `groups`.
+            groups: A label for each row to simulate, or one for all. Without them the rows are
+                from the population.
+            new_group: Whether each replicate is one group not yet seen.
         """
-        posterior = self._record.posterior
+        seed = None if key is None else seed_from(key)
+        record = record_for(self._record, groups, new_group, seed)
+        posterior, rows = record.posterior, rows_to_simulate(record, groups)
         if count is not None:
             posterior = posterior.subset(whole_number("count", count))
-        size = posterior.size * self._record.rows.x.size
-        check_memory("The replicates", size, "Give a smaller count.")
-        return self._record.replicates(posterior, None if key is None else seed_from(key))
+        check_memory("The replicates", posterior.size * rows.x.size, "Give a smaller count.")
+        return record.replicates(posterior, seed, rows)
 
     def impute(
         self,
@@ -152,6 +184,8 @@ class MixtureFit(Generic[Model]):
         covariates: Any = None,
         *,
         exposure: Any = None,
+        groups: Any = None,
+        new_group: bool = False,
         draws: int | None = None,
         key: Array | None = None,
     ) -> Any:
@@ -163,20 +197,24 @@ class MixtureFit(Generic[Model]):
             points: New rows to fill, in place of the data.
             covariates: Theirs, for `RegressionComponents`.
             exposure: Theirs, if the fit had one.
+            groups: Theirs, as in `density`. The data themselves are filled in their own groups.
+            new_group: As in `density`.
             draws: For multiple imputation: return a list of this many copies, each with the
                 missing and censored values drawn from the posterior.
             key: A JAX random key. Without one, every call gives the same values.
         """
-        record = self._record
-        data = (
-            record.data
-            if points is None
-            else read_points(self._record, self.model.missing, points, covariates, exposure)
-        )
+        seed = self._record.seed if key is None else seed_from(key)
+        record, data = record_for(self._record, groups, new_group, seed), self._record.data
+        if points is not None:
+            data = read_points(record, self.model.missing, points, covariates, exposure, groups)
+        elif groups is not None:
+            data = with_groups(data, groups, record.schema.groups)
+        elif new_group:
+            data = replace(data, rows=data.rows._replace(groups=None))
         if draws is not None:
             size = whole_number("draws", draws) * data.rows.x.size
             check_memory("The imputations", size, "Ask for fewer draws.")
-        filled = record.impute(data, draws, record.seed if key is None else seed_from(key))
+        filled = record.impute(data, draws, seed)
         lacking = ~data.rows.is_exact.reshape(data.rows.size, -1)
         copies = [data.source.filled(data.schema.x, lacking, values) for values in filled]
         return copies[0] if draws is None else copies
@@ -191,13 +229,22 @@ class MixtureFit(Generic[Model]):
         return self._record.partition(one_of("loss", loss, *LOSSES)).copy()
 
     def predict_proba(
-        self, points: Any, covariates: Any = None, *, exposure: Any = None, loss: str = "vi"
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        exposure: Any = None,
+        groups: Any = None,
+        new_group: bool = False,
+        loss: str = "vi",
     ) -> np.ndarray:
         """(point, cluster): the probability of joining each cluster of `partition(loss)`.
 
-        What a row lacks of 1 is the probability that its point starts a new cluster.
+        What a row lacks of 1 is the probability that its point starts a new cluster. The other
+        arguments are those of `density`.
         """
-        data = read_points(self._record, self.model.missing, points, covariates, exposure)
+        record_for(self._record, groups, new_group)
+        data = read_points(self._record, self.model.missing, points, covariates, exposure, groups)
         rows, posterior = data.standard, self._record.posterior
         size = rows.size * posterior.components
         check_memory("The probabilities", size, "Pass the points in parts.")
@@ -208,10 +255,18 @@ class MixtureFit(Generic[Model]):
         return membership(posterior, self._record.rows.take(deciding), labels[deciding], rows)
 
     def predict(
-        self, points: Any, covariates: Any = None, *, exposure: Any = None, loss: str = "vi"
+        self,
+        points: Any,
+        covariates: Any = None,
+        *,
+        exposure: Any = None,
+        groups: Any = None,
+        new_group: bool = False,
+        loss: str = "vi",
     ) -> np.ndarray:
         """(point,): the cluster of `partition(loss)` that each point is likeliest to join."""
-        return self.predict_proba(points, covariates, exposure=exposure, loss=loss).argmax(1)
+        given = {"exposure": exposure, "groups": groups, "new_group": new_group, "loss": loss}
+        return self.predict_proba(points, covariates, **given).argmax(1)
 
     def clusters(self, interval: float | None = None) -> Any:
         """A pandas frame with a row for each cluster of `partition()`, largest first.
@@ -259,6 +314,24 @@ class MixtureFit(Generic[Model]):
             columns, pd.MultiIndex.from_tuples(index, names=["cluster", "column", "level"])
         )
 
+    def group_shares(self, interval: float | None = None) -> Any:
+        """A pandas frame of each group's `share` of each cluster of `clusters()`.
+
+        Its index is (group, cluster), so `group_shares()["share"].unstack()` has a row for each
+        group. A share is that of the group's population, and not of its rows in the data.
+
+        Args:
+            interval: As in `clusters`; it adds `share_lower` and `share_upper`.
+        """
+        import pandas as pd
+
+        if (labels := self.groups) is None:
+            raise ValueError("group_shares() is for a fit with groups. Give fit groups=.")
+        columns = group_table(self._record, _checked(interval))
+        clusters = range(len(columns["share"]) // len(labels))
+        index = pd.MultiIndex.from_product([labels, clusters], names=["group", "cluster"])
+        return pd.DataFrame(columns, index)
+
     def merged(self, count: int | None = None) -> Self:
         """The same fit, with the clusters that overlap joined. The density does not change.
 
@@ -281,6 +354,8 @@ class MixtureFit(Generic[Model]):
         given: Any = None,
         covariates: Any = None,
         exposure: Any = None,
+        groups: Any = None,
+        new_group: bool = False,
     ) -> ColumnDistribution:
         """The law of one column: its density, cdf, survival, hazard, quantiles and moments.
 
@@ -291,10 +366,14 @@ class MixtureFit(Generic[Model]):
                 may hold `column` itself, which is ignored.
             covariates: Those of each row, for `RegressionComponents`.
             exposure: That of each row, if the fit had one and a count is asked for or given.
+            groups: That of each row, or one label. The draws of two groups line up, so a contrast
+                is a subtraction. Without them the law is the population's.
+            new_group: Whether the law is that of a group not yet seen, drawn afresh in each draw.
         """
         record, place = self._record, find_column(self._record, column)
-        conditions = read_conditions(record, place, given, covariates, exposure)
-        law = ColumnLaw(record.posterior, place, record.units.standardize(conditions.rows))
+        posterior = record_for(record, groups, new_group).posterior
+        conditions = read_conditions(record, place, given, covariates, exposure, groups)
+        law = ColumnLaw(posterior, place, record.units.standardize(conditions.rows))
         return ColumnDistribution(record, conditions, law)
 
     def coclustering(self, rows: Any = None) -> np.ndarray:
@@ -314,6 +393,12 @@ class MixtureFit(Generic[Model]):
         about as long as a fit with `n=None`.
         """
         record = self._record
+        if not record.can_be_reweighted:
+            raise ValueError(
+                'truncation_report cannot reweight groups. Fit n=None by method="gibbs", which is '
+                "exact, or fit several sizes, and give the fits to "
+                "numpyro_crm.diagnostics.compare_truncations."
+            )
         can_sample = record.problem.can_be_infinite
         return report_from_weights(
             record.log_weights_to_infinite,
@@ -329,7 +414,8 @@ class MixtureFit(Generic[Model]):
     def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] = _FIRST_TWO) -> Any:
         """Draw the data with the fit, and the posterior of the number of clusters.
 
-        For several columns, a new figure also has the marginal law of each below, up to 12.
+        For several columns, a new figure also has the marginal law of each below, up to 12. With
+        groups, it has up to 12 of those there instead, from the lowest mean to the highest.
 
         Args:
             axes: Two Matplotlib axes; by default a new figure's.

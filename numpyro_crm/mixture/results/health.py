@@ -65,6 +65,6 @@ def _crowding(record: Record) -> str | None:
     effect = ", so rows that would share a small atom are counted apart" * kind.has_remainder
     return (
         f"{kind.argument} is too small: the data occupy {occupied:.1f} of the atoms on average"
-        f"{effect}. {kind.remedy(math.ceil(np.quantile(clusters, 0.95)))}, and see "
-        "truncation_report()."
+        f"{effect}. {kind.remedy(math.ceil(np.quantile(clusters, 0.95)))}"
+        f"{', and see truncation_report()' * record.can_be_reweighted}."
     )

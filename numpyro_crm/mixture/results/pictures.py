@@ -9,6 +9,7 @@ from numpyro_crm.diagnostics import drawing
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
+from numpyro_crm.mixture.results.cluster_table import group_table
 from numpyro_crm.mixture.results.column_law import ColumnLaw, log_density
 from numpyro_crm.mixture.results.distribution_plots import DRAWS, grid_for, name_of
 from numpyro_crm.mixture.results.record import Record
@@ -20,10 +21,14 @@ _MIDPOINTS = (np.arange(16) + 0.5) / 16
 def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | None) -> Any:
     header, covariates = record.schema[:2]
     shown = min(len(header), _MOST_MARGINALS) if axes is None and _has_marginals(record) else 0
-    axes, below = drawing.panels(axes, shown)
+    groups = _groups_shown(record) if axes is None else []
+    axes, below = drawing.panels(axes, len(groups) or shown)
     main, side = axes
     for column, ax in enumerate(below):
-        _marginal(ax, record, column)
+        if len(groups):
+            _group(ax, record, groups[column], below[0])
+        else:
+            _marginal(ax, record, column)
         ax.set_ylabel(ax.get_ylabel() * (column % 4 == 0))
     if covariates is not None:
         _regression(main, record, covariates, covariates.find("columns", (columns or [0])[0]))
@@ -37,6 +42,39 @@ def plot_fit(record: Record, axes: Any, columns: tuple[int | str, int | str] | N
         drawing.add_legend(main)
     drawing.draw_cluster_counts(side, record.num_clusters)
     return axes
+
+
+def _groups_shown(record: Record) -> Any:
+    """Evenly spaced among them all, by their means in the first column of measurements."""
+    if not (count := record.prior.groups):
+        return []
+    x, groups = record.data.rows.matrix[:, record.first_measurement], record.rows.groups
+    totals, sizes = (np.bincount(groups, y, count) for y in (np.nan_to_num(x), ~np.isnan(x)))
+    order = np.argsort(totals / np.maximum(sizes, 1), kind="stable")
+    return order[np.linspace(0, count - 1, min(count, _MOST_MARGINALS)).round().astype(int)]
+
+
+def _group(ax: Any, record: Record, group: int, first: Any) -> None:
+    """Its law in the first column of measurements; or where that has none, its clusters' shares."""
+    if record.schema.covariates is None and (len(record.schema.x) == 1 or _has_marginals(record)):
+        _marginal(ax, record, record.first_measurement, group)
+    else:
+        shares = record.derived(_group_shares)[group]
+        ax.bar(range(len(shares)), shares, color=[f"C{k % 10}" for k in range(len(shares))])
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        ax.set(xlabel="cluster", ylabel="share", ylim=(0, 1))
+    rows = (record.rows.groups == group).sum()
+    title = f"{record.schema.groups[group]} ({rows:,} rows)"
+    ax.set_title(title, fontsize="small", parse_math=False)
+    if ax is not first:
+        top = max(ax.get_ylim()[1], first.get_ylim()[1])
+        ax.sharex(first)
+        ax.sharey(first)
+        ax.set_ylim(0, top)
+
+
+def _group_shares(record: Record) -> np.ndarray:
+    return group_table(record, None)["share"].reshape(record.prior.groups, -1)
 
 
 def _regression(ax: Any, record: Record, header: Header, column: int) -> None:
@@ -99,8 +137,9 @@ def _has_marginals(record: Record) -> bool:
     return isinstance(record.family.likelihood(record.family.feasible_atom()), Independent)
 
 
-def _marginal(ax: Any, record: Record, column: int) -> None:
+def _marginal(ax: Any, record: Record, column: int, group: int | None = None) -> None:
     header, rows = record.schema.x, record.data.rows
+    rows = rows if group is None else rows.take(np.flatnonzero(rows.groups == group))
     x, levels = rows.matrix[:, column], header[column].levels
     is_exact = rows.is_exact.reshape(rows.size, -1)[~np.isnan(x), column]
     x, is_count = x[~np.isnan(x)], column in record.components.count_columns(header)
@@ -112,18 +151,20 @@ def _marginal(ax: Any, record: Record, column: int) -> None:
     exposures = np.ones(1)
     if is_count and rows.exposure is not None:
         own = rows.exposure.reshape(rows.size, -1)[:, column]
-        exposures = np.quantile(own[own > 0], _MIDPOINTS)
+        exposures = np.quantile(own[own > 0] if own.any() else 1.0, _MIDPOINTS)
     conditions = Rows(np.full(len(exposures), np.nan), exposure=exposures).among(
         [column], len(header)
     )
-    is_alone = len(header) == len(exposures) == 1
+    if group is not None:
+        conditions = conditions._replace(groups=np.full(len(exposures), group))
+    is_alone = len(header) == len(exposures) == 1 and group is None
     posterior = record.posterior if is_alone else record.posterior.subset(DRAWS)
     law, units = ColumnLaw(posterior, column, conditions), record.units.of_column(column)
     points, draws = units.to_standard(grid), np.zeros(())
     for row in range(len(exposures)):
         logs = law.evaluate(log_density, np.full(len(grid), row), points) + units.log_slope(points)
         draws = draws + np.exp(logs) / len(exposures)
-    if is_exact.all():
+    if is_exact.all() and len(x):
         drawing.draw_histogram(ax, x, discrete)
     else:
         # A histogram would mistake the bounds for values.

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm.mixture.data.reading import Dataset, read_dataset, some_columns
+from numpyro_crm._runtime.checks import check_instance
+from numpyro_crm.mixture.data.groups import count_labels, read_groups
+from numpyro_crm.mixture.data.reading import Dataset, read_dataset, some_columns, with_groups
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Columns, listed
 from numpyro_crm.mixture.data.transform import refuse_nonpositive
@@ -12,11 +14,33 @@ from numpyro_crm.mixture.results.record import Record
 
 
 def read_points(
-    record: Record, missing: str, points: Any, covariates: Any, exposure: Any
+    record: Record, missing: str, points: Any, covariates: Any, exposure: Any, groups: Any = None
 ) -> Dataset:
     data = _read_any_points(record, missing, points, covariates, exposure)
     refuse_nonpositive(data, record.units.is_log, "points")
-    return data
+    return with_groups(data, groups, record.schema.groups)
+
+
+def record_for(record: Record, groups: Any, new_group: Any, seed: int | None = None) -> Record:
+    """The one that answers for these arguments."""
+    check_instance("new_group", new_group, bool | np.bool_, "True or False")
+    if (groups is not None or new_group) and not record.prior.groups:
+        name = "new_group" if new_group else "groups"
+        raise ValueError(f"The fit had no groups, so it takes no {name}. Give fit groups=.")
+    if groups is not None and new_group:
+        raise ValueError("Give groups, for those of the data, or new_group=True, but not both.")
+    return record.of_new_group(seed) if new_group else record
+
+
+def rows_to_simulate(record: Record, groups: Any) -> Rows:
+    """Like the data's, in these groups. Only covariates and exposures fix their number."""
+    rows, index = record.rows._replace(groups=None), record.data.source.row_labels
+    if groups is None:
+        return rows
+    size = count_labels(groups) or rows.size
+    if size != rows.size and rows.covariates is None and rows.exposure is None:
+        rows, index = rows.take(np.zeros(size, int)), None
+    return rows._replace(groups=read_groups(groups, rows.size, index, record.schema.groups)[0])
 
 
 def _read_any_points(
@@ -40,6 +64,7 @@ def read_marginal(
     points: Any,
     covariates: Any,
     exposure: Any,
+    groups: Any,
     columns: Columns | None,
 ) -> Rows:
     """In standard units. The columns that are not asked for are missing."""
@@ -48,7 +73,8 @@ def read_marginal(
     if columns is not None and not 0 < len(set(places)) == len(places):
         raise ValueError(f"columns must name some columns, each once, got {columns!r}.")
     if columns is None or len(header) == 1:
-        return _read_any_points(record, missing, points, covariates, exposure).standard
+        data = _read_any_points(record, missing, points, covariates, exposure)
+        return with_groups(data, groups, record.schema.groups).standard
     counts = record.components.count_columns(header)
     some = read_dataset(
         some_columns(points, header, places),
@@ -58,6 +84,7 @@ def read_marginal(
         allow_missing=missing == "marginalize",
         counts=lambda _: [i for i, j in enumerate(places) if j in counts],
     )
+    some = with_groups(some, groups, record.schema.groups)
     data = Dataset(record.schema, some.rows.among(places, len(header)))
     if any(map(record.is_discrete, np.flatnonzero(data.rows.is_censored.any(0)).tolist())):
         raise ValueError("Counts cannot be censored. Use the cdf of distribution(column).")

@@ -44,6 +44,8 @@ class Posterior:
     seed: int
     numbers: np.ndarray
     """Each draw has its own random numbers, so every summary sees the same labels."""
+    group_weights: np.ndarray | None = None
+    """(draw, group, component)."""
 
     @property
     def size(self) -> int:
@@ -58,8 +60,15 @@ class Posterior:
         return next(iter(self.atoms.values())).shape[1]
 
     def take(self, draws: Any) -> "Posterior":
-        fields = {name: getattr(self, name) for name in ("weights", "atoms", "base", "numbers")}
+        names = "weights", "atoms", "base", "numbers", "group_weights"
+        fields = {name: getattr(self, name) for name in names}
         return replace(self, **jax.tree.map(lambda x: x[draws], fields))
+
+    def weights_of(self, rows: Rows) -> np.ndarray:
+        """(draw, row, component). For rows with no groups the second axis has one entry."""
+        if rows.groups is None or self.group_weights is None:
+            return self.weights[:, None]
+        return self.group_weights[:, rows.groups]
 
     def subset(self, count: int) -> "Posterior":
         """At most `count` evenly spaced draws."""
@@ -68,7 +77,7 @@ class Posterior:
         return self.take(np.unique(np.linspace(0, self.size - 1, count).astype(int)))
 
     def parts(self, values_per_draw: int) -> Iterator["Posterior"]:
-        of_atoms = sum(x[0].size for x in self.atoms.values())
+        of_atoms = sum(x[0].size for x in jax.tree.leaves((self.atoms, self.group_weights)))
         length = max(_VALUES_PER_CHUNK // (values_per_draw + of_atoms), 1)
         return (self.take(slice(i, i + length)) for i in range(0, self.size, length))
 
@@ -102,7 +111,7 @@ class Posterior:
             if features is None:
                 part._scan_by_jax(summary, data, out)
             else:
-                part._scan_natively(summary, features, out)
+                part._scan_natively(summary, features, data.groups, out)
                 if summary == LOG_DENSITY:
                     out += np.reshape(as_conjugate(family).log_carrier(data), (-1, 1))
             out = out[:, back]
@@ -123,18 +132,21 @@ class Posterior:
             position = (number + 1) * values.size
 
     def _scan(
-        self, formulas: Any, atoms: Any, rest: Any, features: Any, summary: int, out: np.ndarray
+        self, formulas: Any, atoms: Any, rest: Any, rows: tuple[Any, Any], summary: int, out: Any
     ) -> None:
+        features, groups = rows
+        weights = self.weights[:, None] if groups is None else self.group_weights
         with np.errstate(divide="ignore"):
-            log_weights = np.log(np.ascontiguousarray(self.weights, float))
+            log_weights = np.log(np.ascontiguousarray(np.swapaxes(weights, 1, 2), float))  # type: ignore[arg-type]
+        groups = groups if groups is None else np.array(groups, np.int64)
         block = empty_block(features, self.components)
-        scan(formulas, atoms, log_weights, rest, features, summary, block, out)
+        scan(formulas, atoms, log_weights, rest, features, groups, summary, block, out)
 
-    def _scan_natively(self, summary: int, features: np.ndarray, out: np.ndarray) -> None:
+    def _scan_natively(self, summary: int, features: Any, groups: Any, out: np.ndarray) -> None:
         formulas, rest = as_conjugate(self.family).formulas(), np.empty((0, 0))
         if self.components > self.instantiated:
             rest = log_predictives(formulas, no_statistics(formulas, 1), features, self.bases())
-        self._scan(formulas, self.packed_atoms(), rest, features, summary, out)
+        self._scan(formulas, self.packed_atoms(), rest, (features, groups), summary, out)
 
     def _scan_by_jax(self, summary: int, data: Rows, out: np.ndarray) -> None:
         for draws in _blocks(self.size, _JAX_DRAWS):
@@ -144,7 +156,8 @@ class Posterior:
                 table = np.array(_log_likelihoods(self.family, drawn, data.take(rows)), float)
                 index, cells = np.arange(float(_JAX_ROWS))[:, None], np.ix_(draws, rows)
                 found, table = np.ascontiguousarray(out[cells]), table.reshape(-1, 1, _JAX_ROWS)
-                part._scan(Tabulated(_JAX_ROWS), table, np.empty((0, 0)), index, summary, found)
+                own = index, None if data.groups is None else data.groups[rows]
+                part._scan(Tabulated(_JAX_ROWS), table, np.empty((0, 0)), own, summary, found)
                 out[cells] = found
 
 

@@ -28,7 +28,9 @@ def describe(record: Record) -> str:
         rows["clusters"] = record.num_clusters
     lines = [
         f"MixtureFit: {record.components.name}, n={record.kind.n}, "
-        f"{record.problem.data.size:,} observations",
+        f"{record.problem.data.size:,} observations"
+        + f" in {record.prior.groups:,} group(s)"
+        * bool(record.prior.groups),
         f"  {record.method}, {chains} chain(s) of {draws:,} draws",
     ]
     if record.strategy.reason:

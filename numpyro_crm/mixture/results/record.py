@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -29,8 +30,9 @@ from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.strategy import Strategy
+from numpyro_crm.mixture.weights.groups import GROUP_CONCENTRATION, GROUP_WEIGHTS, draw_dirichlet
 from numpyro_crm.mixture.weights.kinds import Finite, Infinite
-from numpyro_crm.mixture.weights.prior import RESIDUAL, STANDARD_WEIGHTS, WEIGHT_SITES
+from numpyro_crm.mixture.weights.prior import RESIDUAL, STANDARD_WEIGHTS
 
 T = TypeVar("T")
 # In multiples of the largest value of a logged column.
@@ -111,9 +113,24 @@ class Record:
         if RESIDUAL in flat:
             weights = np.column_stack([weights, flat[RESIDUAL]])
         base = {name: flat[name] for name in self.family.base_shapes}
-        others = (*WEIGHT_SITES, *self.prior.learned, *base)
+        others = (*self.prior.weight_sites, *self.prior.learned, *base)
         atoms = {name: x for name, x in flat.items() if name not in others}
-        return Posterior(self.family, weights, atoms, base, self.seed, np.arange(len(weights)))
+        numbers, of_groups = (
+            np.arange(len(weights)),
+            flat[GROUP_WEIGHTS] if self.prior.groups else None,
+        )
+        return Posterior(self.family, weights, atoms, base, self.seed, numbers, of_groups)
+
+    def of_new_group(self, seed: int | None = None) -> "Record":
+        """Each draw's weights give way to those of a group that is drawn from it."""
+        concentration = np.reshape(
+            (self.result.draws | self.prior.fixed)[GROUP_CONCENTRATION], (-1, 1)
+        )
+        rng = np.random.default_rng([self.seed if seed is None else seed, 9])
+        weights = draw_dirichlet(rng, concentration * self.posterior.weights.astype(float))
+        other = copy.copy(self)
+        other.posterior = replace(self.posterior, weights=weights)
+        return other
 
     @property
     def has_cluster_sizes(self) -> bool:
@@ -172,8 +189,10 @@ class Record:
             or self.family.is_discrete
         )
 
-    def replicates(self, posterior: Posterior, seed: int | None = None) -> np.ndarray:
-        parts = replicates(self.seed if seed is None else seed, posterior, self.rows)
+    def replicates(
+        self, posterior: Posterior, seed: int | None = None, rows: Rows | None = None
+    ) -> np.ndarray:
+        parts = replicates(self.seed if seed is None else seed, posterior, rows or self.rows)
         return stacked(map(self.units.from_standard, parts), posterior.size)
 
     def impute(self, data: Dataset, count: int | None, seed: int) -> np.ndarray:
@@ -216,6 +235,11 @@ class Record:
         other.unmerged, other.merged_count = self.unmerged or self, count
         other._clusterings, other._derived = {}, {}
         return other
+
+    @property
+    def can_be_reweighted(self) -> bool:
+        """With groups the weights would need the tables, which no draw keeps."""
+        return not self.prior.groups or self.kind == Infinite()
 
     @cached_property
     def log_weights_to_infinite(self) -> np.ndarray:
@@ -268,7 +292,7 @@ class Record:
 
     def invariants(self) -> dict[str, np.ndarray]:
         """The draws that label switching cannot touch. The density is taken at `probe_rows`."""
-        density = np.exp(self.log_densities(self.points(self.probe_rows)))
+        density = np.exp(self.log_densities(self.points(self.probe_rows)._replace(groups=None)))
         counted = {"num_clusters": self.num_clusters, "density": density}
         return self.hyperparameters | self.base | counted
 

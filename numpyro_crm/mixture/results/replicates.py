@@ -26,7 +26,7 @@ def replicates(seed: int, posterior: Posterior, data: Rows) -> Iterator[np.ndarr
     whole = posterior.family.with_missing(np.zeros(data.matrix.shape[1], bool))
     whole, data = whole.with_bounds(False), data._replace(bounds=None)
     for part in replace(posterior, family=whole).parts(data.x.size):
-        yield draw_given_labels(rng, part, _labels(rng, part, data.size), data, False)
+        yield draw_given_labels(rng, part, _labels(rng, part, data), data, False)
 
 
 def draw_given_labels(
@@ -38,12 +38,16 @@ def draw_given_labels(
     return _by_jax(rng, posterior, labels, data)
 
 
-def _labels(rng: Generator, posterior: Posterior, m: int) -> np.ndarray:
-    """(draw, row). The draws' cumulative weights are laid end to end, so one search serves all."""
-    totals, draw = np.cumsum(posterior.weights, 1, dtype=float), np.arange(posterior.size)[:, None]
-    edges = (totals / totals[:, -1:] + draw).ravel()
-    found = np.searchsorted(edges, rng.random((posterior.size, m)) + draw, "right")
-    return np.minimum(found - draw * posterior.components, posterior.components - 1)
+def _labels(rng: Generator, posterior: Posterior, data: Rows) -> np.ndarray:
+    """(draw, row). All the cumulative weights are laid end to end, so one search serves all."""
+    weights, law = posterior.weights, np.arange(posterior.size)[:, None]
+    if data.groups is not None and posterior.group_weights is not None:
+        weights = posterior.group_weights.reshape(-1, posterior.components)
+        law = law * posterior.group_weights.shape[1] + data.groups
+    totals = np.cumsum(weights, 1, dtype=float)
+    edges = (totals / totals[:, -1:] + np.arange(len(totals))[:, None]).ravel()
+    found = np.searchsorted(edges, rng.random((posterior.size, data.size)) + law, "right")
+    return np.minimum(found - law * posterior.components, posterior.components - 1)
 
 
 def _natively(

@@ -41,6 +41,7 @@ def scan(
     log_weights: Floats,
     rest: Floats,
     features: Floats,
+    groups: np.ndarray | None,
     summary: int,
     block: Block,
     out: Floats,
@@ -48,21 +49,26 @@ def scan(
     """Fill `out`, whose axes are (draw, row, value). For drawn labels it holds uniform draws.
 
     `atoms` has those of each draw in turn. If there is one more weight than atoms, `rest` is the
-    log density that goes with it, for each (draw, row).
+    log density that goes with it, for each (draw, row). The weights have the axes (draw, component,
+    group), and without `groups` the last has one entry.
     """
-    (draws, count), (columns, table) = log_weights.shape, block
+    (draws, count, _), (columns, table) = log_weights.shape, block
     instantiated, width = len(atoms) // draws, table.shape[1]
     for first in range(0, len(features), width):
         load_block(features, first, columns)
         size = min(width, len(features) - first)
         for draw in range(draws):
             for k in range(count):
-                logits, log_weight = table[k], log_weights[draw, k]
+                logits, log_weight = table[k], log_weights[draw, k, 0]
                 if k < instantiated:
                     formulas.log_densities(atoms, draw * instantiated + k, columns, logits)
                 else:
                     for r in range(width):
                         logits[r] = rest[draw, first + min(r, size - 1)]
+                if groups is not None:
+                    for r in range(size):
+                        logits[r] += log_weights[draw, k, groups[first + r]]
+                    continue
                 for r in range(width):
                     logits[r] += log_weight
             _summarise(table, count, instantiated, summary, out[draw, first : first + size])

@@ -26,7 +26,7 @@ from numpyro_crm.mixture.data.source import Source, rebuild
 from numpyro_crm.mixture.data.transform import with_coarse_intervals
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.conjugate import as_conjugate
-from numpyro_crm.mixture.preparation import Prepared, Specification, logged_by, pose
+from numpyro_crm.mixture.preparation import Prepared, Specification, logged_by, pose, prior_for
 from numpyro_crm.mixture.results import contents, fingerprint
 from numpyro_crm.mixture.results.contents import LOG_WEIGHT
 from numpyro_crm.mixture.results.log_prior import log_prior
@@ -34,12 +34,13 @@ from numpyro_crm.mixture.results.observations import observation_groups
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
 from numpyro_crm.mixture.strategy import Strategy
+from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.kinds import kind_of
 
 FORMAT_VERSION = 4
 _WHOLE = "whole_x"
 _LABELS = ("row_labels", "labels", "covariate_labels")
-_CONSTANT_DIMS = {"row_label": ["observation"]}
+_CONSTANT_DIMS = {"row_label": ["observation"], "group_index": ["observation"]}
 _CONSTANT_DIMS |= {"covariates": ["observation", "covariate"], "loss": ["step"]}
 _DEFAULTS = {
     kind.__name__: kind
@@ -54,7 +55,8 @@ def export(record: Record, pointwise: bool, column: str | int | None) -> Any:
     # These come first, since they may be refused for their size.
     observations = observation_groups(record, row_dims["x"], pointwise, column)
     is_whole = observations["observed_data"].arrays["x"].shape == x.shape
-    stats = record.result.stats | {LOG_WEIGHT: record.log_weights_to_infinite}
+    stats = dict(record.result.stats)
+    stats |= {LOG_WEIGHT: record.log_weights_to_infinite} if record.can_be_reweighted else {}
     axes = record.components.site_axes(schema)
     site_dims = {site: list(each) for site, each in axes.items()}
     groups = {
@@ -77,6 +79,8 @@ def export(record: Record, pointwise: bool, column: str | int | None) -> Any:
             for dim in ("feature", "factor", "count")
             if dim in coords
         }
+    if schema.groups is not None:
+        coords["group_label"] = _plain(schema.groups)
     coords["covariate"] = coords.get("coefficient", [])[1:]
     attrs = {"numpyro_crm_format": FORMAT_VERSION, "numpyro_crm_fit": json.dumps(header)}
     return build_arviz_data(groups, coords, attrs)
@@ -92,7 +96,13 @@ def _atoms(record: Record, site_dims: dict[str, list[str]]) -> Group:
     arrays["cluster_sizes"] = record.cluster_sizes
     is_by_atom = not record.kind.has_remainder or record.method == "gibbs"
     of_sizes = {} if is_by_atom else {"cluster_sizes": ["cluster"]}
-    return Group(arrays, {name: dims(name, x) for name, x in arrays.items()} | of_sizes)
+    of_groups = {GROUP_WEIGHTS: ["group_label", "group_component"]} if record.prior.groups else {}
+    return Group(arrays, {name: dims(name, x) for name, x in arrays.items()} | of_sizes | of_groups)
+
+
+def _plain(labels: Any) -> np.ndarray:
+    """As netCDF can hold them."""
+    return np.array(labels if np.asarray(labels).dtype.kind in "iuf" else list(map(str, labels)))
 
 
 def _constants(record: Record, row_dims: list[str], is_whole: bool) -> Group:
@@ -101,8 +111,8 @@ def _constants(record: Record, row_dims: list[str], is_whole: bool) -> Group:
     arrays |= {"covariates": covariates, "loss": record.result.losses}
     arrays |= {"exposure": record.data.rows.exposure, _WHOLE: None if is_whole else x}
     if labels is not None and not record.data.rows.is_exact.all():
-        is_plain = np.asarray(labels).dtype.kind in "iuf"
-        arrays["row_label"] = np.array(labels if is_plain else list(map(str, labels)))
+        arrays["row_label"] = _plain(labels)
+    arrays["group_index"] = record.data.rows.groups
     present = {name: x for name, x in arrays.items() if x is not None}
     like_x = dict.fromkeys(("exposure", _WHOLE, *Censored._fields), row_dims)
     return Group(present, _CONSTANT_DIMS | like_x, sampled=False)
@@ -121,6 +131,7 @@ def _header(record: Record) -> dict[str, Any]:
         "merged": record.unmerged and {"count": record.merged_count},
         "table": schema.x,
         "covariate_table": schema.covariates,
+        "groups": None if schema.groups is None else describe_labels(schema.groups),
         "container": source.kind,
         "ordered": list(source.ordered),
         "labels": {k: describe_labels(x) for k, x in labels.items() if is_a(x, "pandas", "Index")},
@@ -145,20 +156,25 @@ def restore(model: Specification, saved: Any) -> Record:
     bounds = Censored(*ends) if ends[1:] else None
     x = constants.get(_WHOLE, groups["observed_data"]["x"]).astype(float)
     rows = Rows(x, constants.get("covariates"), bounds, constants.get("exposure"))
+    rows = rows._replace(groups=constants.get("group_index"))
     prepared = _prepared(model, _dataset(rows, header, constants.get("row_label")), header)
     if attrs["numpyro_crm_format"] < 4:
         contents.check_unlisted(found, prepared, attrs["numpyro_crm_format"])
 
     shared = {name: x for name, x in groups["posterior"].items() if name.startswith("base_")}
     fingerprint.check_learned(prepared.problem.family, shared)
-    shared |= {name: groups["posterior"][name] for name in model.prior.learned}
+    shared |= {name: groups["posterior"][name] for name in prepared.problem.prior.learned}
     maps, draws = prepared.site_maps, groups["atoms"] | shared
     draws = {name: maps[name].backward(x) if name in maps else x for name, x in draws.items()}
     stats, sizes = groups["sample_stats"], draws.pop("cluster_sizes")
-    log_weights, result = stats.pop(LOG_WEIGHT), Result(draws, stats, sizes, constants.get("loss"))
+    log_weights, result = (
+        stats.pop(LOG_WEIGHT, None),
+        Result(draws, stats, sizes, constants.get("loss")),
+    )
     unknown = {"method": header["method"], "algorithm": header["method"], "reason": ""}
     record = Record(prepared, Strategy(**header.get("strategy", unknown)), result, header["seed"])
-    record.log_weights_to_infinite = log_weights
+    if log_weights is not None:
+        record.log_weights_to_infinite = log_weights
     fingerprint.check_densities(record, header["densities"])
     return record.merged(**header["merged"]) if header.get("merged") else record
 
@@ -221,6 +237,8 @@ def _dataset(rows: Rows, header: dict[str, Any], row_labels: Any) -> Dataset:
     steps, variance = np.asarray(header["rounding"]), np.asarray(header["rounding_variance"])
     most = None if rows.exposure is None else float(rows.exposure.max())
     schema = schema._replace(rounding=steps, rounding_variance=variance, most_exposure=most)
+    if header.get("groups"):
+        schema = schema._replace(groups=restore_labels(header["groups"]))
     labels = {name: restore_labels(found) for name, found in header["labels"].items()}
     source = Source(None, row_labels, x.labels, header["ordered"])._replace(**labels)
     given = source.row_labels, source.labels, source.ordered
@@ -233,7 +251,8 @@ def _prepared(model: Specification, data: Dataset, header: dict[str, Any]) -> Pr
     stated = _as_fitted(model.components, data.schema, header)
     fingerprint.check_reading(stated, model, data)
     components = stated.for_data(data.schema)
-    fingerprint.check_structure(model.prior, components, header["model"])
+    prior = prior_for(model, data.schema)
+    fingerprint.check_structure(prior, components, header["model"])
     components.check(data)
     is_log = logged_by(model, components, data.schema.x)
     fingerprint.check_transform(is_log, header.get("is_log"))
@@ -242,7 +261,7 @@ def _prepared(model: Specification, data: Dataset, header: dict[str, Any]) -> Pr
     family = components.family(data.schema).for_rows(rows)
     if family.base_shapes and not header["learns"]:
         family = as_conjugate(family).map_parts(lambda part: part.replace(base=part.base.fixed()))
-    prior = model.prior.with_kind(kind_of(model.prior.kind.n, header.get("atoms")))
+    prior = prior.with_kind(kind_of(prior.kind.n, header.get("atoms")))
     return Prepared(pose(prior, family, rows), components, data)
 
 

@@ -26,7 +26,8 @@ class Factors(Pytree):
 
     def __init__(self, start: Start, of_weights: Collection[str], of_base: Collection[str]) -> None:
         """The last two name the sites that no one atom owns."""
-        guesses, self.occupied, self.log_largest, self.is_settled, self.frames = start
+        guesses, self.occupied, self.log_largest, self.is_settled, self.frames = start[:5]
+        self.group_counts = start.group_counts
         shared, self.hyperparameters = (*of_weights, *of_base, LOG_EXPONENT), len(of_weights)
         names = sorted(
             guesses, key=lambda k: (k not in of_weights, k not in shared, guesses[k].ndim > 1, k)

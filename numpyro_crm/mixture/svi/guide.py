@@ -27,7 +27,9 @@ from numpyro_crm.mixture.families.family import sample_atoms
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.svi.factors import Factors, Points
 from numpyro_crm.mixture.svi.frames import through_frame
+from numpyro_crm.mixture.svi.groups import log_group_weights
 from numpyro_crm.mixture.svi.start import LOG_EXPONENT, OTHERS, Start
+from numpyro_crm.mixture.weights.groups import GROUP_CONCENTRATION, LOG_GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.prior import STANDARD_WEIGHTS, Values, WeightPrior
 from numpyro_crm.numerics.logspace import softplus
 from numpyro_crm.numerics.roots import with_slope
@@ -70,6 +72,16 @@ def draw_sites(
         sample_atoms(family.sample_base(numpyro.sample), len(factors.occupied))
     values["log_weights"], log_jacobian = _log_weights(problem.prior, values, factors, points)
     log_densities["log_weights"] = terms[LOG_EXPONENT] + terms[OTHERS].sum() - log_jacobian
+    if problem.prior.groups:
+        prior, name, logs = problem.prior, LOG_GROUP_WEIGHTS, values["log_weights"]
+        logs = (
+            jnp.append(logs, prior.iid(values).log_remainder) if prior.kind.has_remainder else logs
+        )
+        concentration = (values | prior.fixed)[GROUP_CONCENTRATION]
+        values[name], log_jacobian = log_group_weights(
+            concentration, jax.nn.log_softmax(logs), factors.group_counts, points[name]
+        )
+        log_densities[name] = terms[name].sum() - log_jacobian
     return values, log_densities
 
 
@@ -138,6 +150,10 @@ def guide(problem: Problem, find_starts: Callable[[Array], Start], maps: dict[st
 
     for name in filter(shared.__contains__, values):
         declare(name, ())
+    if problem.prior.groups:
+        shared.add(LOG_GROUP_WEIGHTS)
+        with numpyro.plate("group", problem.prior.groups):
+            declare(LOG_GROUP_WEIGHTS, (problem.prior.groups,))
     with numpyro.plate("component", atoms):
         for name in sorted(values.keys() - shared):
             declare(name, (atoms,))

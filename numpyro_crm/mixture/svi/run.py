@@ -24,6 +24,7 @@ from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.svi.factors import Factors
 from numpyro_crm.mixture.svi.guide import draw_sites, factors_of
 from numpyro_crm.mixture.svi.start import Start, count_starts, find_starts
+from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS, LOG_GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.prior import RESIDUAL, Values
 from numpyro_crm.numerics.uniforms import (
     as_key,
@@ -215,6 +216,8 @@ def _draw(
         sites["weights"] = jnp.exp(measure.log_weights)
         if measure.log_remainder is not None:
             sites[RESIDUAL] = jnp.exp(measure.log_remainder)
+        if measure.log_group_weights is not None:
+            sites[GROUP_WEIGHTS] = jax.nn.softmax(sites.pop(LOG_GROUP_WEIGHTS))
         return sites, None if probes is None else measure.log_density(probes)
 
     return problem.placement.replicate(jax.lax.map(draw, noise))

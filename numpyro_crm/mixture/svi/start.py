@@ -29,7 +29,9 @@ from numpyro_crm.mixture.gibbs.pilot import PILOT_ROWS, pilot_run, usual_state
 from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.svi.frames import find_frames, through_frame
+from numpyro_crm.mixture.svi.groups import expected_counts
 from numpyro_crm.mixture.svi.pool import choose
+from numpyro_crm.mixture.weights.groups import GROUP_CONCENTRATION, LOG_GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.prior import Values
 from numpyro_crm.numerics.triangular import invert_factor
 from numpyro_crm.numerics.uniforms import split
@@ -57,6 +59,8 @@ class Start(NamedTuple):
     clusters, and so low values of those, which a long enough Gibbs run has right."""
     frames: dict[str, Array]
     """The guesses of these sites are in the axes of `frames.py`."""
+    group_counts: Array | None = None
+    """(group, component): the rows."""
 
 
 class _Clustering(NamedTuple):
@@ -165,24 +169,43 @@ def _start_from(
     atoms, score, frames = None, jnp.zeros(()), {}
     if clustering is not None:
         sizes, atoms = clustering.sizes, clustering.atoms
-        draws = clustering.shared | atoms
+        draws, typical = clustering.shared | atoms, {k: x.mean(0) for k, x in atoms.items()}
         frames = find_frames(draws, sizes > 0.5)
         draws |= {k: through_frame(k, invert_factor(x), draws[k])[0] for k, x in frames.items()}
         free = _on_real_line(problem, draws)
         guesses |= {name: _centre_and_scale(x) for name, x in free.items()}
     if not problem.is_conjugate:
-        sizes, of_atoms, score = _from_pool(key, problem, atoms)
+        sizes, of_atoms, typical, score = _from_pool(key, problem, atoms)
         guesses |= of_atoms
     is_occupied = (sizes > 0.5) | (np.arange(len(sizes)) == 0)
     for name in problem.family.atom_shapes if clustering is not None else ():
         mask = is_occupied.reshape(-1, *[1] * (guesses[name][0].ndim - 1))
         guesses[name] = jnp.where(mask, guesses[name][0], 0.0), jnp.where(mask, guesses[name][1], 1)
+    counts = None
+    if problem.prior.groups:
+        counts, sizes = _of_groups(problem, guesses, typical, sizes * is_occupied)
+        guesses[LOG_GROUP_WEIGHTS] = jnp.zeros_like(counts), jnp.ones_like(counts)
     guesses |= _of_weights(sizes, is_occupied)
     stacked = {
         name: jnp.stack(jnp.broadcast_arrays(*x), dtype=float) for name, x in guesses.items()
     }
     is_settled = jnp.zeros(()) if clustering is None else clustering.is_settled
-    return Start(stacked, is_occupied.astype(float), jnp.log(sizes[0]), is_settled, frames), score
+    occupied = is_occupied.astype(float)
+    return Start(stacked, occupied, jnp.log(sizes[0]), is_settled, frames, counts), score
+
+
+def _of_groups(
+    problem: Problem, guesses: Values, atoms: Atoms, sizes: Array
+) -> tuple[Array, Array]:
+    """Each group's rows on each component, and the tables, which are the root's sizes."""
+    prior, rows = problem.prior, problem.data
+    values = prior.constrain({name: guesses[name][0] for name in prior.learned}) | prior.fixed
+    table = problem.family.log_likelihood(atoms, rows)
+    counts, tables = expected_counts(
+        table, rows.groups, prior.groups, sizes, values[GROUP_CONCENTRATION]
+    )
+    counts = jnp.pad(counts, ((0, 0), (0, int(prior.kind.has_remainder))))
+    return counts, jnp.maximum(tables, sizes > 0.5)
 
 
 def _of_weights(sizes: Array, is_occupied: Array) -> Values:
@@ -215,7 +238,9 @@ def _on_real_line(problem: Problem, draws: Values) -> Values:
     return {name: bijection(supports[name]).inv(x) for name, x in draws.items()}
 
 
-def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array, Values, Array]:
+def _from_pool(
+    key: Array, problem: Problem, draws: Atoms | None
+) -> tuple[Array, Values, Atoms, Array]:
     """From many draws of the prior, keep those that the data use most."""
     (batch_key, pool_key), n = split(key), problem.prior.kind.held
     pool, free = prior_draws(problem.family, pool_key, max(1000, 4 * n))
@@ -237,4 +262,4 @@ def _from_pool(key: Array, problem: Problem, draws: Atoms | None) -> tuple[Array
             # On a log scale, a factor as far out or as wide as a vague prior would underflow.
             centre, scale = jnp.clip(centre, -_FARTHEST, _FARTHEST), jnp.minimum(scale, _WIDEST)
         guesses[name] = centre, scale * (sizes + 1) ** -0.5
-    return counts, guesses, score
+    return counts, guesses, {name: x[kept] for name, x in pool.items()}, score

@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution, Uniform, biject_to, constraints
+from numpyro.distributions import Distribution, LogNormal, Uniform, biject_to, constraints
 
 from numpyro_crm._runtime.arrays import Real, as_float, precision
 from numpyro_crm._runtime.checks import (
@@ -36,6 +36,7 @@ from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.reparam import NonCenteredReparam
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.standardized import Standardized
+from numpyro_crm.mixture.weights.groups import GROUP_CONCENTRATION, GROUP_SITES
 from numpyro_crm.mixture.weights.kinds import Finite, WeightKind
 from numpyro_crm.numerics.logspace import at_least, log_or_minus_infinity
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
@@ -56,7 +57,9 @@ Values = dict[str, Any]
 class WeightPrior(Pytree):
     """Each hyperparameter is either `learned`, and holds its prior, or `fixed` at a number."""
 
-    static_fields = ("kind",)
+    static_fields = ("kind", "groups")
+    groups = 0
+    """How many groups share these weights as their root."""
 
     def __init__(self, kind: WeightKind, arrival: Arrival | None, time: str, **given: Any) -> None:
         self.kind = kind
@@ -71,6 +74,27 @@ class WeightPrior(Pytree):
     def names(self) -> tuple[str, str, str]:
         """The hyperparameters, in the order of a point's coordinates. The second is always σ."""
         return HYPERPARAMETERS
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        return *self.names, *[GROUP_CONCENTRATION][: self.groups]
+
+    @property
+    def weight_sites(self) -> tuple[str, ...]:
+        return WEIGHT_SITES + (GROUP_SITES if self.groups else ())
+
+    def with_groups(self, count: int, concentration: Any = None) -> "WeightPrior":
+        """`concentration` is from `checked_concentration`. A count of 0 takes the groups away."""
+        other = copy.copy(self)
+        other.learned, other.fixed = (
+            {name: x for name, x in own.items() if name in self.names}
+            for own in (self.learned, self.fixed)
+        )
+        vars(other).pop("groups", None)
+        if count:
+            own = other.learned if isinstance(concentration, Distribution) else other.fixed
+            other.groups, own[GROUP_CONCENTRATION] = count, concentration
+        return other
 
     def _split(self, given: Values) -> None:
         for name, value in given.items():
@@ -95,8 +119,7 @@ class WeightPrior(Pytree):
                     self.iid(probe)
 
     def process(self, values: Values) -> GeneralizedGammaProcess:
-        learned = {name: values[name] for name in self.learned}
-        return GeneralizedGammaProcess(**self.fixed, **learned)
+        return GeneralizedGammaProcess(*((values | self.fixed)[name] for name in self.names))
 
     @property
     def kappa(self) -> float:
@@ -111,8 +134,9 @@ class WeightPrior(Pytree):
         return isinstance(self.kind, Finite) and not is_gamma
 
     def learned_at(self, points: Any) -> Values:
-        """From the hyperparameters along a last axis."""
-        return {name: points[..., self.names.index(name)] for name in self.learned}
+        """From the hyperparameters, log u and the groups' concentration, along a last axis."""
+        places = (*self.names, None, GROUP_CONCENTRATION)
+        return {name: points[..., places.index(name)] for name in self.learned}
 
     def with_kind(self, kind: WeightKind) -> "WeightPrior":
         other = copy.copy(self)
@@ -153,18 +177,17 @@ class WeightPrior(Pytree):
 
     def sample_hyperparameters(self, site: Callable[..., Any] = numpyro.sample) -> Values:
         values: Values = {}
-        for name in self.names:
+        for name in self.all_names:
             if name in self.learned:
                 values[name] = site(name, self.law_of(name, values))
         return values
 
-    def sample_log_weights(self) -> tuple[Array, Array | None]:
+    def sample_log_weights(self, values: Values) -> tuple[Array, Array | None]:
         """Declare the sites of the weights. Returns their normalised logs, and the remainder's.
 
         The site that the caller gives a value for is the random one, and the others follow from it.
         With n=None that value also says how many atoms are held.
         """
-        values = self.sample_hyperparameters()
         iid, has_remainder = self.iid(values), self.kind.has_remainder
         given = first_given(self._laws_of_weights(iid))
         shape = np.shape(given.value) if given else (iid.n,)
@@ -300,6 +323,15 @@ class _HeldShares(Distribution):
     def log_prob(self, value: Array) -> Array:
         rest = jnp.maximum(1 - jnp.sum(value, -1, keepdims=True), 0)
         return self.whole.log_prob(jnp.concatenate([value, rest], -1))
+
+
+def checked_concentration(value: Any) -> Any:
+    """That of the groups: a number or a prior."""
+    with eagerly():
+        value = LogNormal(1.5, 1.5) if value is None else value
+        if isinstance(value, Distribution):
+            return _checked_prior(GROUP_CONCENTRATION, value, np.inf)
+        return _checked_number(GROUP_CONCENTRATION, value, np.inf, False)
 
 
 def _checked_number(name: str, value: Any, high: float, may_be_zero: bool) -> Real:

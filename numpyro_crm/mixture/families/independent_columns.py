@@ -17,7 +17,7 @@ Places = tuple[tuple[int, ...], ...]
 """For each part, the columns of the row that it has."""
 
 
-class SideBySide(Distribution):
+class IndependentColumns(Distribution):
     arg_constraints: dict[str, Any] = {}
     support = constraints.real_vector
     pytree_data_fields = ("laws",)
