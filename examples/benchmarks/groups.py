@@ -40,9 +40,8 @@ print(
     end=" ",
 )
 print(f"pooled {pooled.log_predictive(test.score).mean():.3f}", warned)
-print(
-    f"A new school's mean has a standard deviation of {found.distribution(new_group=True).mean().std():.2f}"
-)
+sd = found.distribution(new_group=True).mean().std()
+print(f"A new school's mean has a standard deviation of {sd:.2f}")
 
 
 def sweeps(rows: object, groups: object) -> object:

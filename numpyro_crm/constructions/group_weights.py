@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
 from numpyro_crm._runtime.checks import array_module, in_range, is_concrete, require
 from numpyro_crm._runtime.pytree import append_axis
-from numpyro_crm._runtime.staging import is_literal, staged
+from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly, with_batch_shape
 from numpyro_crm.constructions.construction import Draw
 from numpyro_crm.constructions.total_mass import GroupWeight, in_gamma_family
@@ -114,7 +114,7 @@ class GroupWeights(LogNative):
     def log_prob_of_ratios(self, log_shares: Array) -> Array:
         """The density of the weights' log ratios, with their total integrated out."""
         total = self._total
-        if is_literal(total.process.sigma, 0):
+        if total.is_gamma:
             # The shares are independent of the total, so any value of it will do.
             log_mean = total.landmarks[1]
             return self.log_prob_log(log_mean + log_shares) - total.log_kernel(log_mean)[..., 0]

@@ -15,7 +15,7 @@ from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm._runtime.upstream import eagerly, with_batch_shape
 from numpyro_crm.constructions.mass_support import LogMassSupport, MassSupport
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
-from numpyro_crm.distributions.standardizers import total_mass_standardizer
+from numpyro_crm.distributions.standardizers import gamma_mass_standardizer, total_mass_standardizer
 from numpyro_crm.distributions.starts import mean_or_start
 from numpyro_crm.numerics.extremes import held_with_log
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
@@ -24,6 +24,7 @@ from numpyro_crm.numerics.logspace import (
     capped_exp,
     log1mexp_of_log,
     log_add,
+    log_gamma_density,
     log_or_minus_infinity,
 )
 from numpyro_crm.numerics.panels import POINTS_PER_SPLIT
@@ -126,7 +127,6 @@ class TotalMass(SizeLaw):
         inside = super().held_inside(log_w, logs=logs)
         return inside if logs else jnp.where(log_w == -np.inf, 0.0, inside)
 
-    @staged
     def in_reach(self) -> "TotalMass":
         """The same law, with α raised where even the log of a draw would overflow or be noise.
 
@@ -134,7 +134,7 @@ class TotalMass(SizeLaw):
         """
         limits, log_m = precision(), self.process.log_unit_mass
         is_stable = self.process.sigma > np.sqrt(limits.tiny)
-        least = jnp.where(is_stable, -(limits.eps**-0.5), 0.85 * np.log(limits.tiny))
+        least = jnp.where(is_stable, -(limits.eps**-0.5), _least_log_shape())
         return self._with(self.process, at_least(self.log_base, least - log_m))
 
     def _with(self, process: GeneralizedGammaProcess, log_base: Real) -> "TotalMass":
@@ -232,11 +232,33 @@ class GroupWeight(TotalMass):
         self.process, self.log_base = process, log_root
         SizeLaw.__init__(self, jnp.broadcast_shapes(process.batch_shape, jnp.shape(log_root)))
 
+    @property
+    def is_gamma(self) -> bool:
+        return is_literal(self.process.sigma, 0)
+
+    def log_kernel(self, log_w: Array) -> Array:
+        if not self.is_gamma:
+            return super().log_kernel(log_w)
+        # Where the shape would underflow, the density is in proportion to it.
+        log_m = at_least(self._log_m, _least_log_shape())
+        return log_gamma_density(jnp.exp(log_m), log_w + self.process.log_tau) + (
+            self._log_m - log_m
+        )
+
+    def standardizer(self) -> Standardizer:
+        if not self.is_gamma:
+            return super().standardizer()
+        return gamma_mass_standardizer(self._log_m, -self.process.log_tau)
+
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
-        if not is_literal(self.process.sigma, 0):
+        if not self.is_gamma:
             return super().sample_log(key, sample_shape)
         concentration = jnp.exp(self.in_reach()._log_m)
         return sample_log_gamma(key, concentration, self.shape(sample_shape)) - self.process.log_tau
+
+
+def _least_log_shape() -> float:
+    return 0.85 * float(np.log(precision().tiny))
 
 
 def in_gamma_family(law: str, process: Process, remedy: str) -> GeneralizedGammaProcess:

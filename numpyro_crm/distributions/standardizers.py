@@ -94,3 +94,17 @@ def _total_mass_quantile(log_m: Real, sigma: Real, log_scale: Real, z: Array) ->
     log_depth = log_inverse_box_cox(sigma, log_below + gammaln(rest) - log_m)
     largest = log_softplus(-log_box_cox(1.0, log_depth)) - 0.9
     return log_add_where(True, small, largest) + log_scale
+
+
+def gamma_mass_standardizer(log_shape: Real, log_scale: Real) -> Standardizer:
+    """The case σ = 0 of `total_mass_standardizer`, at a fraction of its cost."""
+    shape = jnp.exp(log_shape)
+    root = jnp.sqrt(1 + shape)
+    centre = jnp.log(shape + 0.5) - 1 / (root * (1 + root)) + log_scale
+    slope, depth = jnp.sqrt(shape + 0.5) / (shape + 1.5), jnp.exp(-log_shape) / root
+    return Partial(_gamma_mass_quantile, centre, slope, depth)
+
+
+def _gamma_mass_quantile(centre: Real, slope: Real, depth: Real, z: Array) -> Array:
+    """A log gamma variable is a nearly normal one, less an exponential one over the shape."""
+    return centre + slope * z - depth * softplus(-logistic_from_normal(z))

@@ -27,7 +27,6 @@ from numpyro_crm._runtime.arrays import (
     precision,
 )
 from numpyro_crm._runtime.loops import scan
-from numpyro_crm._runtime.staging import is_literal
 from numpyro_crm.numerics.logspace import (
     at_least,
     at_most,
@@ -63,13 +62,7 @@ def log_density_at_mean(log_lambda: Real, sigma: Real, *, signed: bool = True) -
 def _log_density_at_mean(log_lambda: Real, sigma: Real, signed: bool) -> Array:
     # From here on T is normal to the last digit, and its density grows as √λ.
     held = at_most(as_float(log_lambda), negligible_drop() + 2 * jnp.abs(jnp.log1p(-sigma)))
-    if is_literal(sigma, 0):
-        # Below this the density is λ, to the last digit.
-        shape = at_least(held, -2 * negligible_drop())
-        density = log_gamma_density_at_mode(jnp.exp(shape)) + (held - shape)
-    else:
-        density = _sum_of_terms(signed, *broadcast_floats(held, sigma))
-    return density + (log_lambda - held) / 2
+    return _sum_of_terms(signed, *broadcast_floats(held, sigma)) + (log_lambda - held) / 2
 
 
 class _Terms(NamedTuple):

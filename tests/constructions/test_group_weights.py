@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -70,17 +71,18 @@ def test_the_non_centred_variable_is_nearly_normal_with_finite_gradients(bits):
     z, step = np.linspace(-7, 7, 141, retstep=True)
     log_root = np.array([-1e12, -2000, -70, -20, -3, 0, 3, 9])
 
-    @jax.jit
-    def density(sigma, tau):
+    @partial(jax.jit, static_argnums=2)
+    def density(sigma, tau, is_gamma):
         def log_prob(sigma, log_root):
-            size = crm.GroupWeights(GGP(1.0, sigma, tau), log_root=log_root).size
+            size = crm.GroupWeights(GGP(1.0, 0 if is_gamma else sigma, tau), log_root=log_root).size
             return Standardized(size.in_reach()).log_prob(z[:, None])
 
         logs, pull_back = jax.vjp(log_prob, sigma, log_root)
         return jnp.exp(logs), pull_back(jnp.exp(logs))
 
-    for sigma, tau in [(0.0, 1.0), (1e-6, 1.0), (0.1, 9.0), (0.5, 0.0), (0.9, 1.0)]:
-        p, gradients = density(sigma, tau)
+    # The first stands for a gamma process, which has a map of its own.
+    for sigma, tau in [(-1.0, 3.0), (0.0, 1.0), (1e-6, 1.0), (0.1, 9.0), (0.5, 0.0), (0.9, 1.0)]:
+        p, gradients = density(sigma, tau, sigma < 0)
         assert_close(p.sum(0) * step, 1, 1e-2 if bits == 32 else 1e-6)
         assert_close([z @ p * step, z**2 @ p * step], [[0], [1]], 0.3)
         assert all(np.isfinite(x).all() for x in gradients)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from numpyro_crm.diagnostics.convergence import WORST_RHAT, bulk_ess, rhat, split_chains
+from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.cluster_table import shares_by_draw
 from numpyro_crm.mixture.results.clustering import find_clustering
@@ -99,10 +100,23 @@ def _summarised(name: str, draws: np.ndarray) -> tuple[str, np.ndarray]:
 
 
 def _shares(record: Record) -> np.ndarray:
-    """As in `MixtureFit.clusters`, for the clusters of some of the rows."""
-    rows = record.rows.take(mixing_order(record.rows.size)[:_ROWS])
+    """As in `MixtureFit.clusters`. A partition of a few rows is quicker to find, but splits more
+    readily than the fit's own. So that one is asked before the chains are blamed.
+    """
+    chosen = mixing_order(record.rows.size)[:_ROWS]
+    rows = record.rows.take(chosen)
     labels, deciding = find_clustering(record.posterior.subset(_DRAWS), rows, "vi")
-    rows, partition = rows.take(deciding), by_size(labels[deciding])
+    shares = _large_shares(record, rows.take(deciding), labels[deciding])
+    is_good = rhat(shares)[_matters(_SHARES, shares)].max(initial=1) <= _GOOD_RHAT
+    if is_good or record.rows.size <= _ROWS:
+        return shares
+    labels, deciding = record.clustering()
+    chosen = deciding[mixing_order(len(deciding))[:_ROWS]]
+    return _large_shares(record, record.rows.take(chosen), labels[chosen])
+
+
+def _large_shares(record: Record, rows: Rows, labels: np.ndarray) -> np.ndarray:
+    partition = by_size(labels)
     large = max((np.bincount(partition) >= _LARGE_SHARE * rows.size).sum(), 1)
     step = max(record.shape[1] // _DRAWS_OF_SHARES, 1)
     draws = record.by_chain(np.arange(record.posterior.size))[:, ::step]

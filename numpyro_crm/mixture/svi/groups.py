@@ -11,7 +11,7 @@ from jax.scipy.special import digamma
 
 from numpyro_crm._runtime.arrays import Real
 from numpyro_crm._runtime.loops import scan
-from numpyro_crm.distributions.standardizers import total_mass_standardizer
+from numpyro_crm.distributions.standardizers import gamma_mass_standardizer
 from numpyro_crm.mixture.weights.groups import group_law
 from numpyro_crm.numerics.roots import with_slope
 
@@ -43,7 +43,7 @@ def log_group_weights(
     """From normal scores with the axes (group, component), and the log Jacobian."""
     log_masses = jnp.log(concentration) + group_law(concentration, log_root).log_root
     shapes = jnp.where(counts > 1e-3, jnp.log(jnp.exp(log_masses) + counts + 1e-30), log_masses)
-    logs, slopes = with_slope(total_mass_standardizer(shapes, 0.0, 0.0), z)
+    logs, slopes = with_slope(gamma_mass_standardizer(shapes, 0.0), z)
     # The data say nothing of a group's total, so that is given the spread of its prior.
     total = jax.nn.logsumexp(logs, 1, keepdims=True)
     (mean, sd), (own_mean, own_sd) = map(
