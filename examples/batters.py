@@ -13,6 +13,7 @@ options = parse(__doc__)
 # see how well the fit recovers them.
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 

@@ -16,6 +16,7 @@ options = parse(__doc__, svi="fit by SVI too")
 
 import arviz as az
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 
 import numpyro_crm as crm
@@ -41,7 +42,7 @@ print("Galaxies in each group:", np.bincount(fit.partition()))
 # merge all the smaller ones into one *remainder*. `truncation_report` says whether that changed the
 # answer.
 
-length = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 2000}
+length = options.sizes or {"num_chains": 2, "num_warmup": 300, "num_samples": 1500}
 others = {"NUTS": model.fit(key, velocities, method="nuts", **length)}
 if options.svi:
     others["SVI"] = model.fit(key, velocities, method="svi")

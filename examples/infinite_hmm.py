@@ -1,7 +1,7 @@
 """An infinite hidden Markov model for the eruptions of Old Faithful, with its states enumerated.
 
 Each state is a group: its row of the transition matrix is a Dirichlet process on one shared root
-(Teh and others, 2006). The root holds some atoms, and the check is that the data leave some unused.
+(Teh and others, 2006). The root holds some atoms, and the check is that one is hardly used.
 """
 
 import jax.numpy as jnp
@@ -73,6 +73,6 @@ print(
     f"  A short eruption follows a short one {short_after_short(minutes):.0%} of the time,", end=" "
 )
 print(f"and {low:.0%} to {high:.0%} in simulations. Without memory: {(minutes < 3).mean():.0%}.")
-used = np.array([len(set(path)) for path in np.transpose(states)])
-print(f"  A series visits {used.mean():.1f} of the {STATES} states,", end=" ")
-print(f"and all of them in {(used == STATES).mean():.1%} of the draws.")
+visits = np.sort([np.bincount(path, minlength=STATES) for path in np.transpose(states)]).mean(0)
+print(f"  The states' visits in a series, from the most to the fewest: {visits[::-1].round(1)}")
+print(f"  The last has {visits[0] / visits.sum():.1%} of them, so more states would change little.")

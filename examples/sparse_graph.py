@@ -1,8 +1,15 @@
 """Is this network sparse?"""
 
+import sys
+
+from edge_list import read_edges
 from options import parse
 
 options = parse(__doc__, path="another network: a text file with the two nodes of an edge a line")
+try:
+    options.edges = options.path and read_edges(options.path)
+except (OSError, ValueError) as error:
+    sys.exit(str(error))
 
 # %%
 # As a network grows, does the share of pairs that are linked stay the same, or fall toward 0? In
@@ -10,27 +17,17 @@ options = parse(__doc__, path="another network: a text file with the two nodes o
 # Fox (2017) can be either, and one parameter decides.
 #
 # We ask it of the US airline routes of 2008. To ask it of your own network, give the script the
-# path of a list of its edges. The modules `caron_fox`, `edge_list` and `recovery` lie beside it, in
-# `examples/`.
-
-import inspect
-import sys
+# path of a list of its edges.
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
-from caron_fox import LEAST_SIGMA, fit, model, simulate_degrees
-from edge_list import read_edges
-from recovery import check, summarise
 
 import numpyro_crm as crm
 
 numpyro.enable_x64()  # In a dense graph α can pass the range of float32.
-try:
-    edges = read_edges(options.path) if options.path else crm.datasets.airports()
-except (OSError, ValueError) as error:
-    sys.exit(str(error))
+edges = options.edges if options.path else crm.datasets.airports()
 degrees = np.bincount(edges.ravel())
 print(f"The graph has {len(degrees):,} nodes and {len(edges):,} edges.")
 
@@ -43,10 +40,10 @@ print(f"The graph has {len(degrees):,} nodes and {len(edges):,} edges.")
 # have their weights from `SeenWeights`. All the nodes with no edge matter only through the sum of
 # their weights, whose law is `TotalMass`.
 
-print(inspect.getsource(model))
-
 # %%
 # `fit` runs NUTS on it, from weights in proportion to the degrees.
+from caron_fox import LEAST_SIGMA, fit, model
+from recovery import summarise
 
 length = {"num_warmup": 60, "num_samples": 60} if options.quick else {}
 mcmc = fit(jax.random.key(0), edges, **length)
@@ -68,6 +65,9 @@ if np.quantile(draws["sigma"], 0.05) < 0.8 * LEAST_SIGMA:
 # Then the model. It learns σ from the degrees, so graphs simulated from it should have degrees like
 # ours.
 
+from caron_fox import simulate_degrees
+from recovery import check
+
 check(mcmc, "sigma", "tau")
 
 bins = np.unique(np.geomspace(max(degrees.min() // 2, 1), 2 * degrees.max() + 1, 22).astype(int))
@@ -78,7 +78,8 @@ def shares(degrees):
     return np.histogram(degrees, bins)[0] / np.diff(bins) / max((degrees > 0).sum(), 1)
 
 
-chosen = np.linspace(0, len(draws["sigma"]) - 1, 20 if options.quick else 200).astype(int)
+graphs = 20 if options.quick else 200
+chosen = np.linspace(0, len(draws["sigma"]) - 1, graphs).astype(int)
 parameters = np.column_stack([draws[name][chosen] for name in ("alpha", "sigma", "tau")])
 replicated = [shares(simulate_degrees(rng, *each, len(edges))) for each in parameters]
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -12,17 +13,15 @@ from tests.checks import assert_no_nan
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
-    path.name: blocks
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    str(path.relative_to(ROOT)): blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("**/*.md"))]
     if (blocks := re.findall(r"^```python\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE))
 }
 TUTORIALS = sorted(path.stem for path in (ROOT / "docs/tutorials").glob("*.md"))
 # What each other example must print or draw.
 EXAMPLES = {
-    "censored": "censored.png",
     "density_regression": "density_regression.png",
     "faithful": "faithful.png",
-    "grouped": "grouped.png",
     "infinite_hmm": "infinite_hmm.png",
     "shared_species": "The whole survey found",
     "indian_buffet": "sigma: ",
@@ -45,9 +44,11 @@ def run(*arguments, folder):
 
 @pytest.mark.release
 @pytest.mark.parametrize("page", PAGES)
-def test_the_code_of_each_page_runs(page, tmp_path):
+def test_the_code_of_each_page_runs_as_it_is_pasted(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(PAGES[page]))
-    output = run("page.py", folder=tmp_path)
+    output = run(
+        "-Werror::UserWarning" if "tutorials" in page else "-B", "page.py", folder=tmp_path
+    )
     # ArviZ 1.x's comparison has no chance of being worse for the model of rank 0.
     assert_no_nan(re.sub(r"(?m)^(\w+ +0 +0\.0+ +0\.0+ +)NaN", r"\1", output))
 
@@ -61,16 +62,22 @@ def test_each_example_runs(name, tmp_path):
 
 
 def without_output(page):
-    return re.sub(r"(?s)```text\n.*?```\n+|!\[.*?\)\n+", "", page.read_text(encoding="utf-8"))
+    return re.sub(r"(?s)```text\n.*?```\n+|!\[.*?\)\n+", "", page)
+
+
+@pytest.mark.parametrize("name", TUTORIALS)
+def test_each_tutorial_has_the_code_and_the_text_of_its_example(name):
+    builder = runpy.run_path(str(ROOT / ".ci/build_tutorials"))
+    built = builder["page"](ROOT / "examples" / f"{name}.py", None)
+    kept = (ROOT / "docs/tutorials" / f"{name}.md").read_text(encoding="utf-8")
+    assert "options" not in built
+    assert built.strip() == without_output(kept).strip(), "Run .ci/build_tutorials."
 
 
 @pytest.mark.release
 @pytest.mark.parametrize("name", TUTORIALS)
-def test_each_tutorial_runs_with_no_warning_and_is_its_page(name, tmp_path):
-    run(ROOT / ".ci/build_tutorials", name, "--output", tmp_path, folder=tmp_path)
-    built, kept = tmp_path / f"{name}.md", ROOT / "docs/tutorials" / f"{name}.md"
-    assert_no_nan("".join(re.findall(r"(?s)```text\n(.*?)```", built.read_text(encoding="utf-8"))))
-    assert without_output(built) == without_output(kept), "Run .ci/build_tutorials."
+def test_each_tutorial_runs_as_a_script(name, tmp_path):
+    assert "Saved" in run(ROOT / "examples" / f"{name}.py", "--quick", folder=tmp_path)
 
 
 def test_no_example_is_left_out():

@@ -6,11 +6,13 @@ Native code allocates nothing, so it runs without Numba's reference counts: call
 array that it needs. It keeps to loops, since array expressions take seconds each to compile.
 """
 
+import contextlib
 import functools
+import gc
 import hashlib
 import inspect
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -54,11 +56,23 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         kinds = _kind(args)
         with interruptible() as check:
             if kinds not in versions:
-                with _lock:
+                with _lock, _without_collection():
                     versions[kinds] = versions.get(kinds) or _compile(function, args, check)
             return versions[kinds](*args)
 
     return wrapper
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes millions of objects, and each full collection would visit all of JAX's too."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def call_back(address: int) -> None:

@@ -18,6 +18,7 @@ from numpyro_crm._runtime.native import entry
 from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
 from numpyro_crm.mixture.gibbs.eppf import log_joint, move_to
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
+from numpyro_crm.mixture.weights.log_densities import log_hyperpriors
 from tests.checks import assert_close
 
 ROOT = Path(__file__).parents[2]
@@ -128,3 +129,10 @@ def test_the_disk_cache_is_used_and_never_stale_nor_needed(tmp_path):
     assert run(2, 3, 0.5) == [("6", False), ("1.0", False)]
     assert run(2, 3, 0.5) == [("6", True), ("1.0", True)]
     assert run(5, 3) == [("15", False)]
+
+
+def test_the_usual_hyperpriors_have_numpyros_densities(float64):
+    laws = {"a": dist.Gamma(2.5, 0.3), "b": dist.Beta(1.5, 4.5), "c": dist.LogNormal(1.5, 0.7)}
+    laws["d"], x = dist.HalfNormal(2.0), np.array([1e-9, 0.3, 0.99])
+    for name, found in log_hyperpriors(laws, dict.fromkeys(laws, x)).items():
+        assert_close(found, laws[name].log_prob(x), 1e-7)

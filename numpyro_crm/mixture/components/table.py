@@ -19,6 +19,7 @@ from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.family import Family
 
 # With so few columns full covariances cost little. With more than the second they are too slow.
+_ROWS_PER_ENTRY = 200
 _ALWAYS_FULL, _NEVER_FULL = 4, 80
 # What the plain model takes, which has no search to go by: full covariances for up to so many
 # columns, if there are so many rows for each.
@@ -135,6 +136,9 @@ def _normal_choices(
         return [diagonal]
     if not _ALWAYS_FULL < width <= _NEVER_FULL:
         return [NormalComponents() if width == 1 else diagonal if width > _NEVER_FULL else full]
+    # The search's few rows would miss correlations that so many rows show.
+    if schema.size >= _ROWS_PER_ENTRY * width**2:
+        return [full]
     is_full = width <= min(schema.size // _ROWS_PER_COLUMN, _USUALLY_FULL)
     return [full, diagonal] if is_full else [diagonal, full]
 

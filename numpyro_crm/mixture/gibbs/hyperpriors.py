@@ -10,7 +10,7 @@ from scipy.special import expit, log_expit
 
 from numpyro_crm._runtime.checks import is_concrete
 from numpyro_crm._runtime.native import native
-from numpyro_crm._runtime.staging import double_precision, widen
+from numpyro_crm.mixture.weights.log_densities import log_hyperpriors
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
 from numpyro_crm.mixture.weights.prior import WeightPrior, log_priors
 
@@ -50,11 +50,10 @@ def tabulate_hyperpriors(prior: WeightPrior) -> Hyperpriors:
     # The first pass finds the mode and its width, and the second resolves them.
     for last in (False, True) if rows else ():
         nodes = {name: _nodes(frames[row]) for name, row in rows.items()}
-        with double_precision():
-            found = log_priors(widen(laws), {name: x[1] for name, x in nodes.items()})
+        found = log_hyperpriors(laws, {name: x[1] for name, x in nodes.items()})
         for name, row in rows.items():
             y, values, log_jacobian = nodes[name]
-            table = np.asarray(found[name]) + log_jacobian
+            table = found[name] + log_jacobian
             inside = (values > frames[row, LOWER]) & (values < frames[row, UPPER])
             tables[row] = np.where(inside & np.isfinite(table), table, -np.inf)
             if not np.isfinite(tables[row]).any():

@@ -15,8 +15,8 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.family import Atoms, Family, sample_atoms
 from numpyro_crm.mixture.preparation import Specification
-from numpyro_crm.mixture.results.log_prior import log_hyperpriors
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.weights.log_densities import log_hyperpriors
 from numpyro_crm.mixture.weights.prior import Values, WeightPrior
 from numpyro_crm.processes.generalized_gamma import GammaProcess
 from numpyro_crm.races.choice import race

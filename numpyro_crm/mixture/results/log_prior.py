@@ -1,15 +1,11 @@
 """The log density of each hyperprior at each draw, for ArviZ's sensitivity checks."""
 
 import numpy as np
-from numpyro.distributions import Distribution
 
-from numpyro_crm._runtime.staging import double_precision, widen
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.weights.log_densities import log_hyperpriors
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
-from numpyro_crm.mixture.weights.prior import Values, log_priors
-
-_BLOCK = 1024
 
 
 def log_prior(record: Record) -> dict[str, np.ndarray]:
@@ -27,17 +23,4 @@ def log_prior(record: Record) -> dict[str, np.ndarray]:
             scale, _, log_det, _ = record.site_maps.get(name, (1.0, 0.0, None, None))
             gain = np.log(scale).sum() if log_det is None else log_det
             found[name] = record.by_chain(density - gain)
-    return found
-
-
-def log_hyperpriors(laws: dict[str, Distribution], values: Values) -> dict[str, np.ndarray]:
-    """For arrays of one shape. JAX sees blocks of one length, so that it compiles once."""
-    found = {name: np.empty(np.shape(values[name])) for name in laws}
-    size = max((x.size for x in found.values()), default=0)
-    with double_precision():
-        for first in range(0, size, _BLOCK):
-            places = np.minimum(first + np.arange(_BLOCK), size - 1)
-            block = {name: np.take(values[name], places).astype(float) for name in laws}
-            for name, density in log_priors(widen(laws), block).items():
-                found[name].put(places, np.asarray(density))
     return found
