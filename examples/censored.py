@@ -84,16 +84,17 @@ print("The ratio of the medians:", summary(by_arm[..., 0] / by_arm[..., 1]))
 #
 # ## Can it be trusted?
 #
-# No fit above warned, so its chains agree on the density. ArviZ shows the details. Its `compare`
-# asks which model best predicts a patient who is left out, and it counts a censored time through
-# the probability of its interval.
+# No fit above warned, so its chains agree on the density. ArviZ shows the details. Look for an
+# R-hat under 1.05, and effective sample sizes in the hundreds.
 
-data = {"with the treatment": fit.to_arviz(), "without": pooled.to_arviz()}
-diagnostics = az.summary(data["with the treatment"], kind="diagnostics").astype(float)
+diagnostics = az.summary(fit.to_arviz(), kind="diagnostics").astype(float)
 print(f"The largest R-hat is {diagnostics.r_hat.max():.2f}.")
 print(f"The least effective sample size is {diagnostics.ess_bulk.min():.0f}.")
-print(az.compare(data)[["elpd_diff", "dse"]].round(1))
 
 # %%
-# `elpd_diff` is the difference in the log probability of the left-out patients, and `dse` is its
-# standard error. The treatment improves the predictions by about two standard errors.
+# Then the model. Under a right one, each arm has about as many relapses as the sum of its patients'
+# cumulative hazards, taken at the times when they relapsed or left the trial.
+
+survival = fit.distribution(covariates=trial[["treat"]]).predictive.survival(trial.time)
+check = trial.assign(seen=trial.cens, expected=-np.log(survival))
+print(check.groupby("treat", observed=True)[["seen", "expected"]].sum().round(1))

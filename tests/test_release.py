@@ -10,7 +10,7 @@ import pytest
 
 import numpyro_crm as crm
 from tests.checks import assert_close
-from tests.reference.make_release import EXPOSURES, FITS, elsewhere, parameters
+from tests.reference.make_release import FITS, elsewhere, keywords, parameters
 
 RELEASES = sorted((Path(__file__).parent / "reference").glob("release_*"))
 
@@ -77,11 +77,15 @@ def test_each_kind_of_breach_is_seen(changed, expected):
 )
 def test_released_fits_open_with_the_same_densities(path):
     name = path.stem.rpartition("_")[0]
-    (model, x, covariates), given = FITS[name], {"exposure": EXPOSURES.get(name)}
+    (model, x, covariates), given = FITS[name], keywords(name)
     fit, stored = crm.MixtureFit.from_arviz(model, path), az.from_netcdf(str(path))
     assert_close(np.log(fit.density(x, covariates, **given)), stored["log_likelihood"]["x"], 1e-4)
     expected = json.loads(path.with_suffix(".json").read_text())
     assert_close(np.log(fit.density(elsewhere(x), covariates, **given)).mean(1), expected, 1e-4)
+    assert fit.clusters()["size"].sum() == len(stored["observed_data"]["x"])
+    if np.ndim(x) == 1 and not isinstance(x, crm.Censored):
+        law = fit.distribution(covariates=covariates, **given)
+        assert_close(np.log(law.density(x)), stored["log_likelihood"]["x"], 1e-4)
 
 
 @pytest.mark.parametrize(

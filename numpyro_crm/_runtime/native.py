@@ -65,7 +65,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Compiling makes millions of objects, and each full collection would visit all of JAX's too."""
+    """Compiling makes millions of objects, and each full collection would visit JAX's too."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -54,8 +54,13 @@ FITS["counts"] = (
     None,
 )
 FITS["remainder"] = (crm.NGGPMixture(n=None, atoms=16), ROWS, None)
-# What goes to `fit` by keyword. An exposure goes to `density` too.
+FITS["grouped"] = (crm.NGGPMixture(n=None, transform="log"), ROWS[:, 1], None)
+# What goes to `fit` by keyword. An exposure and groups go to `density` too.
 METHODS, EXPOSURES = {"remainder": "nuts"}, {"counts": BATTING["at_bats"]}
+
+
+def keywords(name):
+    return {"groups": list("abc") * 4} if name == "grouped" else {"exposure": EXPOSURES.get(name)}
 
 
 def elsewhere(x):
@@ -94,7 +99,7 @@ if __name__ == "__main__":
     (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     for name in sys.argv[1:]:
         model, x, covariates = FITS[name]
-        given, length = {"exposure": EXPOSURES.get(name)}, {"num_warmup": 50, "num_samples": 8}
+        given, length = keywords(name), {"num_warmup": 50, "num_samples": 8}
         method = METHODS.get(name, "auto")
         fit = model.fit(
             jax.random.key(0), x, covariates, method=method, num_chains=2, **given | length

@@ -92,7 +92,7 @@ class Chain:
         self.clusters = no_clusters(self.formulas, capacity, count > 0)
         self.latent = self.family.latent_rows(features)
         self.rows = no_labels(features if self.latent is None else features.copy())
-        # A chain that holds none of many rows has a block too, and so needs no other compiled sweep.
+        # A chain that holds none of many rows has one too, to share their compiled sweep.
         has_block = plan_for(problem.data.size).blocked
         self.block = empty_block(features, capacity) if has_block else None
 
