@@ -1,7 +1,8 @@
 """Puts each of the paper's misprints into a copy of the code, and checks that a test then fails.
 
 Run it from the project's root with `python -m tests.misprints`. It also has a wrong formula for
-each Gibbs move. The gamma-mixture form of etgBFRY is missing, since the code has no use for it.
+each Gibbs move, and some that a `quick` test must catch. The gamma-mixture form of etgBFRY is
+missing, since the code has no use for it.
 """
 
 import shutil
@@ -121,6 +122,36 @@ MISPRINTS = {
         "total = position[LOG_U]",
         "total = 0.0",
         "tests/mixture/test_gibbs_moves.py -k hyperparameters",
+    ),
+    "quick: Stirling numbers of the wrong index": (
+        "numpyro_crm/numerics/stirling.py",
+        "n - k + k * rest",
+        "n - k + k * rest**2",
+        "tests/constructions/test_total_count.py -k mpmath[float32-300]",
+    ),
+    "quick: a group's shares without the density of their total": (
+        "numpyro_crm/constructions/group_weights.py",
+        " - total.log_kernel(log_mean)[..., 0]",
+        "",
+        "tests/constructions/test_group_weights.py -k dirichlet[float32]",
+    ),
+    "quick: a tilted stable draw without Kanter's factor": (
+        "numpyro_crm/numerics/tilted_stable.py",
+        "return math.log(mass) + log_zeta + x",
+        "return math.log(mass) + x",
+        "tests/numerics/test_tilted_stable.py",
+    ),
+    "quick: an interval of one standard deviation": (
+        "numpyro_crm/diagnostics/truncation_study.py",
+        "_HALF_WIDTH = 1.645",
+        "_HALF_WIDTH = 1.0",
+        "tests/diagnostics/test_truncation_study.py -k verdicts_and_advice",
+    ),
+    "quick: a row that counts itself in its group's urn": (
+        "numpyro_crm/mixture/gibbs/groups.py",
+        "] - own + groups.masses[k]",
+        "] + groups.masses[k]",
+        "tests/mixture/test_groups.py -k seven_values",
     ),
 }
 

@@ -154,6 +154,7 @@ def test_the_bound_lies_above_the_exact_total_variation(alpha, full_compile):
             assert_close([variation, bound], [0.00468, 0.00905], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_chosen_truncation_is_the_least(full_compile):
     n = crm.choose_truncation(GGP(2, 0.4), tolerance=0.01)
     assert (

@@ -102,6 +102,8 @@ def test_extreme_indices_stay_finite(construction, n, bits, quick_compile):
     found = jax.jit(jax.value_and_grad(density, (0, 1)))(sigma, log_w)
     assert all(np.isfinite(x).all() for x in (log_w, *jax.tree.leaves(found)))
     w = law.sample(KEY)
+    # The same key gives the same draws, held at the least normal float.
+    assert_close(np.log(w), np.maximum(log_w, np.log(np.finfo(w.dtype).tiny)), 1e-5)
     assert w.min() >= np.finfo(w.dtype).tiny and np.isfinite(law.log_prob(w)).all()
 
 

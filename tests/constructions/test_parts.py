@@ -109,7 +109,12 @@ def test_every_initialisation_strategy_starts_seen_weights(name):
         start = initialize_model(
             KEY, species, model_args=(logs,), init_strategy=strategy, validate_grad=False
         )
-        assert np.isfinite(start.param_info.potential_energy)
+        log_alpha, log_w = (np.asarray(start.param_info.z[k], float) for k in ("alpha", "w"))
+        alpha, w = np.exp(log_alpha) * np.array([[1], [2]]), np.exp(log_w)
+        seen = np.log(alpha / special.gamma(0.7)) - 0.3 * log_w - w
+        terms = seen + stats.poisson.logpmf(COUNTS, 50 * w)
+        expected = terms.sum() - alpha.sum() * (51**0.3 - 1) / 0.3 + 2 * log_alpha - alpha[0, 0]
+        assert_close(-start.param_info.potential_energy, expected, 1e-4)
 
 
 @pytest.mark.release

@@ -34,9 +34,9 @@ def measured(law, logs):
     numpyro.sample("y", dist.Normal(value if logs else jnp.log(value), 0.5), obs=-3.0)
 
 
-def log_joint(w):
+def log_joint(w, count=COUNT):
     k = np.arange(1, 20)
-    terms = stats.poisson.logpmf(k, COUNT) + stats.gamma.logpdf(w, 2 * k, scale=1 / TAU)
+    terms = stats.poisson.logpmf(k, count) + stats.gamma.logpdf(w, 2 * k, scale=1 / TAU)
     return special.logsumexp(terms) + stats.norm.logpdf(-3.0, np.log(w), 0.5)
 
 
@@ -105,7 +105,13 @@ def test_each_chain_starts_when_many_totals_have_a_learned_process(strategy, log
             measured(mostly_zero(alpha), logs)
 
     info = initialize_model(jax.random.split(KEY), model, init_strategy=strategy).param_info
-    assert np.isfinite(info.potential_energy).all()
+    # The energy is of log α and of log w, whichever scale the site has.
+    for log_alpha, log_w, energy in zip(
+        info.z["alpha"], info.z["w"], info.potential_energy, strict=True
+    ):
+        alpha = np.exp(log_alpha)
+        totals = sum(log_joint(np.exp(x), alpha / TAU**2 / 2) + x for x in np.asarray(log_w))
+        assert_close(-energy, totals + stats.gamma.logpdf(alpha, ALPHA) + log_alpha, 1e-8)
 
 
 @pytest.mark.release

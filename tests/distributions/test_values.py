@@ -99,7 +99,9 @@ def test_gig_draws_follow_the_cdf_across_the_range(bits, quick_compile):
 @pytest.mark.slow
 def test_ten_million_draws_are_finite():
     law = crm.LogSpace(crm.ETGBFRY(2.0, 0.4, 1e4, 1.0))
-    assert jnp.isfinite(law.sample(KEY, (10_000_000,))).all()
+    draws = np.asarray(law.sample(KEY, (10_000_000,)))
+    assert np.isfinite(draws).all()
+    assert_mean(np.exp(draws), float(law.base_dist.mean))
 
 
 LIKELIHOODS = {

@@ -90,6 +90,7 @@ def test_regressions_tables_and_any_components_have_their_parameters(quick_compi
     assert_close(fit.clusters()["loc"][:2] - [0, 20], 0, 0.7)
 
 
+@pytest.mark.slow
 def test_the_marginal_density_integrates_the_other_columns_out(twins):
     across = np.linspace(-30, 40, 701)
     joint = twins.density(np.column_stack([across, np.full(701, 49.0)]))

@@ -39,7 +39,7 @@ def groups(centres, size, scale, seed=0):
 
 
 @pytest.mark.parametrize(
-    "method", ["gibbs", "svi", pytest.param("nuts", marks=pytest.mark.release)]
+    "method", ["gibbs", *(pytest.param(x, marks=pytest.mark.release) for x in ("svi", "nuts"))]
 )
 def test_four_groups_are_found_from_every_seed(method):
     for seed in range(5):

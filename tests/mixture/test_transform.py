@@ -65,6 +65,7 @@ def test_a_saved_fit_needs_the_same_transform(fits):
         crm.MixtureFit.from_arviz(crm.NGGPMixture(n=None), saved)
 
 
+@pytest.mark.slow
 def test_the_plain_model_has_the_jacobian():
     with_log, plain = crm.NGGPMixture(n=3, transform="log"), crm.NGGPMixture(n=3)
     sites = handlers.trace(handlers.seed(plain, 0)).get_trace(np.log(X))
