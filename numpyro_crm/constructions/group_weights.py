@@ -41,8 +41,9 @@ class GroupWeights(LogNative):
     Args:
         process: A `GeneralizedGammaProcess` with $\sigma \ge 0$, a `GammaProcess` or a
             `StableProcess`.
-        root: The root's weights or shares $\beta$, along the last axis. Its remainder is one more
-            entry. An entry of 0 is taken to have underflowed, and stands for the least float.
+        root: The root's weights or shares $\beta$, along the last axis. If the root has a
+            remainder, pass it as one more entry. An entry of 0 is taken to have underflowed, and is
+            replaced by the smallest positive normal float.
         log_root: Their logs, in place of `root`. These never underflow.
     """
 
@@ -116,7 +117,7 @@ class GroupWeights(LogNative):
         total = self._total
         if total.is_gamma:
             # The shares are independent of the total, so any value of it will do.
-            log_mean = total.landmarks[1]
+            log_mean = as_float(total.landmarks[1])
             return self.log_prob_log(log_mean + log_shares) - total.log_kernel(log_mean)[..., 0]
         shape = jnp.broadcast_shapes(self.batch_shape, log_shares.shape[:-1])
         bulk = jnp.broadcast_to(total.landmarks[2], total.batch_shape)[..., 0]
@@ -127,7 +128,7 @@ class GroupWeights(LogNative):
     @staged
     def tie_probability(self) -> Array:
         """That two rows of the group fall on one atom, were the root diffuse; with a last axis."""
-        process, log_base = self._total.process, self._total.log_base
+        process, log_base = self._total.process, as_float(self._total.log_base)
 
         def log_integrand(log_u: Array) -> Array:
             log_pairs = math.log(2) + log_base + process.log_poisson(2.0, log_u)

@@ -24,7 +24,7 @@ from numpyro_crm.races.choice import GAMMA_FAMILY
 
 
 class Normalized(LogNative):
-    r"""The law of $W / \sum_i W_i$ on the simplex. It stands wherever a Dirichlet stands.
+    r"""The law of $W / \sum_i W_i$ on the simplex. Use it in place of a Dirichlet.
 
     $$p(\pi) = \int_0^\infty s^{n-1} \prod_i \varphi(s \pi_i)\,ds$$
 

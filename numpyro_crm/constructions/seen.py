@@ -18,8 +18,9 @@ class SeenWeights(LogNative):
 
     $$p(w) = \prod_{i=1}^k \rho(w_i)$$
 
-    The other atoms are again the whole process, and the model must say that the data missed them:
-    by `laplace_exponent`, `expected_features` or `TotalMass`. Nothing is truncated.
+    The unseen atoms have the law of the whole process, and your model must include the probability
+    that the data missed them all. Write it with `laplace_exponent`, `expected_features` or
+    `TotalMass`. Nothing is truncated.
 
     The law is improper, so it has no draws. The likelihood makes each weight's posterior proper.
 

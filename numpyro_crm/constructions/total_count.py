@@ -56,8 +56,9 @@ class TotalCount(Composable):
     Args:
         process: A `GeneralizedGammaProcess`, `GammaProcess` or `StableProcess`.
         exposure: $s \ge 0$.
-        max_count: The largest count, where the counts are traced, as a minibatch is or an argument
-            of `jit`. Past it `log_prob` is NaN. Counts that can be read need no such bound.
+        max_count: An upper bound on counts that JAX traces, such as a minibatch or an argument of a
+            jitted function. `log_prob` is NaN for a count above it. Concrete counts need no such
+            bound.
     """
 
     arg_constraints = {"exposure": constraints.nonnegative}
@@ -92,7 +93,7 @@ class TotalCount(Composable):
     def variance(self) -> Array:
         return self.mean + self._exposed(self.exposure**2 * TotalMass(self.process).variance)
 
-    def _exposed(self, moment: Array) -> Array:
+    def _exposed(self, moment: Real) -> Array:
         return jnp.broadcast_to(jnp.where(self.exposure > 0, moment, 0.0), self.batch_shape)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
@@ -146,7 +147,7 @@ def _sample(process: GeneralizedGammaProcess, exposure: Real, key: Array, shape:
 
 @staged
 def _log_prob(
-    process: GeneralizedGammaProcess, exposure: Real, value: Array, table: tuple[int, Array] | None
+    process: GeneralizedGammaProcess, exposure: Real, value: Array, table: tuple[int, Any] | None
 ) -> Array:
     is_exposed, is_count = exposure > 0, (value >= 0) & (value % 1 == 0)
     log_s, n = jnp.log(jnp.where(is_exposed, exposure, 1.0)), jnp.where(value >= 1, value, 1.0)

@@ -11,7 +11,8 @@ from numpyro_crm.diagnostics.drawing import BAND, name_axes, new_axes
 def plot_num_clusters(fit: Any, *, ax: Any = None) -> Any:
     """Plot the prior and the posterior of the number of clusters, finite beside infinite.
 
-    The infinite posterior of a finite fit is that of its report, and is marked if it is unreliable.
+    For a fit with a finite `n`, the posterior under the infinite model comes from
+    `fit.truncation_report()`, and is marked if it is unreliable.
 
     Args:
         fit: A `MixtureFit` of at most 5,000 observations.
@@ -89,7 +90,7 @@ def plot_coclustering(fit: Any, *, most_rows: int = 500, ax: Any = None) -> Any:
 
     Args:
         fit: A `MixtureFit`.
-        most_rows: Of more rows than this, a random sample is shown.
+        most_rows: If the data have more rows than this, a random sample of them is shown.
         ax: The Matplotlib axes to draw on; by default a new figure's. They are returned.
     """
     _check_fit(fit)

@@ -39,14 +39,15 @@ class TruncationReport:
         suggested_n: The n to fit next; `n` itself if that was enough.
         weights: (chain, draw): smoothed weights that sum to 1, to correct any other posterior mean.
         exact: Whether the draws are from MCMC. The report does not measure the error of SVI.
-        independent_draws: `effective_draws`, less what autocorrelation and repeated draws take.
+        independent_draws: `effective_draws`, reduced to allow for autocorrelation and repeated
+            draws.
         gap_error: The Monte Carlo standard error of `corrected_num_clusters - num_clusters`.
         infinite_draws: (chain, draw): K under the infinite model, if it was `sampled`.
         atoms: How many atoms NUTS or SVI held beside the remainder, with `n=None`.
         suggested_atoms: The `atoms` to fit next; `atoms` itself if that was enough.
         peak_saturation: The 99% quantile of the share of the `n` atoms that are occupied. Above 0.5
-            the draws miss the upper tail of K, and the weights cannot be trusted. It is 0 beside a
-            remainder, which sets no limit on K.
+            the draws miss the upper tail of K, and the weights cannot be trusted. It is 0 for a fit
+            with `n=None`, where K has no upper limit.
     """
 
     n: int | None
@@ -74,9 +75,10 @@ class TruncationReport:
 
     @property
     def verdict(self) -> str:
-        """`"large enough"` or `"too small"` if the mean of K is within 2% of the infinite model's
-        or not, by 2.5 standard errors. Otherwise `"undecided"`. Beside a remainder, atoms of
-        which over 55% are occupied are always too few.
+        """`"large enough"` if the mean of K differs from the infinite model's by under 2%, and
+        `"too small"` if by over 2%, each with a margin of 2.5 standard errors. Otherwise
+        `"undecided"`. Under NUTS or SVI with `n=None`, it is always `"too small"` if over 55% of
+        the atoms are occupied.
         """
         gap = abs(self.corrected_num_clusters - self.num_clusters)
         excess, margin = gap - _NEGLIGIBLE_GAP * self.num_clusters, STANDARD_ERRORS * self.gap_error

@@ -43,14 +43,16 @@ def compare_truncations(
 ) -> "TruncationStudy":
     """Judge whether the largest `n` is large enough, from independent fits of one model.
 
-    It is if no posterior mean is more than a quarter of a posterior standard deviation from that
-    of the infinite model, and nor is the half-width of any 90% interval, taken as 1.645 standard
-    deviations. Without a fit of that model, the three largest sizes estimate what remains. Space
-    them by a factor of 4 or more.
+    It is large enough if every posterior mean, and the half-width of every 90% interval, is within
+    a quarter of a posterior standard deviation of its value under the infinite model. The
+    half-width is taken as 1.645 standard deviations. Without a fit of the infinite model, the
+    remaining error is extrapolated from the three largest sizes. Space them by a factor of 4 or
+    more.
 
     Two runs of SVI on one model can differ by many of their own standard deviations. So give a
-    list of several runs for each `n`, which stand as chains. One chain of independent draws may be
-    such a run, and a shift from it is not blamed on `n`.
+    list of several runs for each `n`, which are treated as chains. A single chain of independent
+    draws could be one run of SVI. If a fit is such a chain and the fits differ, the verdict is
+    `"too few runs"`, since the difference need not be due to `n`.
 
     Args:
         fits: A dict from `n`, or `None` for the infinite model, to its fit: an `MCMC`, a

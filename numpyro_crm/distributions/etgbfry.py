@@ -50,7 +50,7 @@ class ETGBFRY(TiltedPowerLaw):
 
     Args:
         kappa: $\kappa > \max(\sigma, 0)$, the shape of the arrival times.
-        sigma: $\sigma$, the index. Posteriors have negative values.
+        sigma: $\sigma$, the index. It may be negative, as it often is in the conjugate posteriors.
         t: $t > 0$, the time by which the atom has arrived.
         tau: $\tau \ge 0$, the tilt. $\tau = 0$ needs $\sigma > 0$.
         log_t: $\log t$, in place of `t`.

@@ -68,13 +68,13 @@ class MixtureGibbs(MCMCKernel):
     `residual_weight`, the share of all the other atoms. To start from given labels, pass
     `init_params={"labels": ...}` to `MCMC.run`.
 
-    Each step calls back to the sampler of `NGGPMixture.fit`, which on small data is several times
-    faster when it runs alone.
+    Each step calls out of JAX to the sampler that `NGGPMixture.fit` uses. On small data, calling
+    `fit` directly is several times faster.
 
     Args:
         model: The mixture.
-        max_clusters: With `n=None`, the clusters that there is room for. Sampling stops with an
-            error if they fill up. `NGGPMixture.fit` makes more room by itself.
+        max_clusters: With `n=None`, the most clusters that a draw can hold. Sampling stops with an
+            error if the chain needs more. `NGGPMixture.fit` makes more room by itself.
         keep_labels: Whether draws include `labels`, which takes memory for every observation.
     """
 

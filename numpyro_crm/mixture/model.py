@@ -51,8 +51,8 @@ class NGGPMixture:
 
     Args:
         components: $H$ and $f$. By default they are normal, chosen by the data's shape; linear
-            regressions if there are covariates; or `TableComponents` for a frame with a category
-            of text.
+            regressions if there are covariates; or `TableComponents` for a frame with a categorical
+            column whose levels are strings.
         n: The number of atoms, or `None` for the infinite model.
         alpha: A number, or a NumPyro prior for a site of this name. By default Gamma(2, 2).
         sigma: Likewise; by default Beta(1.5, 4.5). The number 0 gives the Dirichlet process.
@@ -64,8 +64,9 @@ class NGGPMixture:
         rounding: The step to which the data were rounded: one, one for each column, or a dict by
             column name. `None` or 0 means none. `"auto"` finds it in columns with ties, unless
             every argument of the components is given. It is for normal and regression components.
-        missing: What NaN, masked values and nulls in `x` and in new points are: an `"error"`, or
-            with `"marginalize"` missing at random, so that a row counts through what it has.
+        missing: How to treat NaN, masked values and nulls in `x` and in new points. `"error"`
+            refuses them. `"marginalize"` takes them as missing at random, so that a row's
+            likelihood is the marginal density of its observed values.
         atoms: With `n=None`, how many atoms NUTS and SVI hold. All the smaller ones are a single
             remainder, whose density is the prior predictive. By default it follows from the data.
             Gibbs sampling is exact, and ignores it.
@@ -165,8 +166,8 @@ class NGGPMixture:
         """The model, whose observed site is `x`.
 
         Args:
-            x: The observations. Without them, whatever the components leave out is scaled to data
-                of mean 0 and variance 1, or to counts of mean 1.
+            x: The observations. Without them, any argument omitted from the components gets a
+                default that suits data of mean 0 and variance 1, or counts of mean 1.
             covariates: A row for each observation, for `RegressionComponents`.
             exposure: For counts: a value for each row, or for each count in each row. A rate is
                 then for a unit of it.
@@ -208,12 +209,12 @@ class NGGPMixture:
     def random_distribution(self, event_shape: Shape = ()) -> RandomDistribution:
         """Inside your own model: sample the mixture's sites, and return the law of one value.
 
-        Use it as the prior of a latent site, such as random effects, in any plate. What the
-        components leave out is learned, from priors that suit values of about mean 0 and variance
-        1. For a second mixture in one model, call it under `numpyro.handlers.scope`.
+        Use it as the prior of a latent site, such as random effects, in any plate. Arguments
+        omitted from the components are learned, from priors that suit values of about mean 0 and
+        variance 1. For a second mixture in one model, call it under `numpyro.handlers.scope`.
 
         Args:
-            event_shape: That of one value: `()`, or `(d,)` for vectors.
+            event_shape: The shape of one value: `()`, or `(d,)` for vectors.
         """
         shape = as_event_shape(event_shape)
         if self.components is not None and self.components.has_covariates:
@@ -279,13 +280,14 @@ class NGGPMixture:
             groups: A label of any type for each row. The groups then share the components, and
                 each has weights of its own.
             method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components, `"auto"` takes
-                Gibbs, or SVI past 16,000 to 30,000 rows, by their width. Otherwise it takes NUTS,
-                or SVI for over 5,000 rows or sharded ones.
+                Gibbs, or SVI past about 30,000 rows of one column or 16,000 of several. Otherwise
+                it takes NUTS, or SVI for over 5,000 rows or sharded ones.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
-                Without this and `num_samples`, Gibbs sampling runs until the density and the large
-                clusters are well known, or to the end of the progress bar.
+                Without this and `num_samples`, Gibbs sampling runs until the chains agree on the
+                density and the large clusters, or until it reaches the maximum length, which the
+                progress bar shows.
             num_samples: Draws kept from each chain. By default there are at most 2,000, and fewer
-                if the atoms are large.
+                if the components have many parameters.
             num_chains: The number of chains. Under SVI they are draws from one approximation.
             thinning: Steps of MCMC for each draw kept.
             batch_size: The size of SVI's minibatches, where it takes gradient steps.

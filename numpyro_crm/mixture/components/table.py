@@ -35,11 +35,12 @@ class TableComponents(BaseComponents):
 
     Args:
         categorical: The names or the places of the categories; by default the columns whose type
-            is a category or a boolean. A column whose type is a category of text is always one.
+            is a category or a boolean. A column of categorical type whose levels are strings is
+            always a category.
         counts: The names or the places of the counts. An `exposure` applies to these.
         normal: The components of the measurements, to fix their prior. By default they are
             chosen as for those columns alone.
-        concentration: That of `CategoricalComponents`.
+        concentration: The Dirichlet parameter of the categories, as in `CategoricalComponents`.
         poisson: The components of the counts, to fix their prior. Where they or an exposure have a
             value for each count, those are in the order of `counts`.
     """

@@ -36,15 +36,15 @@ class ColumnDistribution:
     def predictive(self) -> "ColumnDistribution":
         """The posterior predictive law. It has the same methods, with no chain or draw axes.
 
-        Each draw counts by its density at the conditions. The quantiles of this law are not the
-        means of the draws' quantiles.
+        With `given`, each posterior draw is weighted by its density at the given values. The
+        quantiles of this law are not the means of the draws' quantiles.
         """
         # The mean of a new group's law is the population's.
         law = replace(self._law, posterior=self._record.posterior, is_pooled=True)
         return ColumnDistribution(self._record, self._conditions, law)
 
     def density(self, x: Any) -> np.ndarray:
-        """Of counts, it is the probability."""
+        """The density at `x`. For a column of counts, it is the probability of `x`."""
         return np.exp(self._log_density(x))
 
     def cdf(self, x: Any) -> np.ndarray:
@@ -52,7 +52,7 @@ class ColumnDistribution:
         return np.exp(self._at(partial(log_tail, False), self._standard(x)))
 
     def survival(self, x: Any) -> np.ndarray:
-        """$P(X > x)$. It is computed from the upper tail, and so keeps its digits far out."""
+        """$P(X > x)$. It is not computed as 1 - `cdf`, so very small values stay accurate."""
         return np.exp(self._at(partial(log_tail, True), self._standard(x)))
 
     def hazard(self, x: Any) -> np.ndarray:
@@ -71,20 +71,20 @@ class ColumnDistribution:
             return self._units.from_standard(self._at(partial(Mixture.quantile, **typical), p))
 
     def mean(self) -> np.ndarray:
-        """With `n=None`, a draw's remainder is left out if it has no mean.
+        """The mean. With `n=None`, a draw's remainder is left out if it has no mean.
 
-        Under `transform="log"` the posterior expects an infinite mean, because of tails that no
-        row has seen. So this and `std` are restricted: a value over ten times the column's largest
-        counts as that much.
+        Under `transform="log"` the mean has an infinite posterior expectation, because the data
+        cannot rule out very heavy tails. So this and `std` cap the variable at ten times the
+        column's largest value.
         """
         return self._moment(0)
 
     def std(self) -> np.ndarray:
-        """With `n=None`, a draw's remainder is left out if it has no variance."""
+        """The standard deviation. With `n=None`, a remainder with no variance is left out."""
         return np.sqrt(self._moment(1))
 
     def probabilities(self) -> np.ndarray:
-        """Of a category: (chain, draw, ..., level), in the order of `MixtureFit.levels`."""
+        """(chain, draw, ..., level): each level's probability, ordered as `MixtureFit.levels`."""
         if self._column.levels is None:
             raise ValueError(f"Column {self._column.label!r} is not a category. Use density.")
         shape = self._conditions.shape

@@ -66,7 +66,8 @@ class MixtureFit(Generic[Model]):
     def cluster_sizes(self) -> np.ndarray:
         """(chain, draw, component): the observations on each atom, under drawn labels.
 
-        With `atoms`, each observation on the remainder adds a cluster of one after them.
+        Under NUTS or SVI with `n=None`, each observation that falls on the remainder is a cluster
+        of size 1. These follow the atoms along the last axis.
         """
         return self._record.cluster_sizes
 
@@ -95,7 +96,7 @@ class MixtureFit(Generic[Model]):
 
     @property
     def levels(self) -> dict[str | int, tuple[Level, ...]]:
-        """Each category's levels, by its name or else its place, in the order of its `probs_`."""
+        """The levels of each categorical column, by name or position, ordered as in `probs_`."""
         return {label: levels for label, levels, _ in self._record.schema.x if levels}
 
     @property
@@ -122,10 +123,10 @@ class MixtureFit(Generic[Model]):
 
         Args:
             points: Laid out as the data were; with `columns`, a value for each of those.
-            covariates: The points' own, for `RegressionComponents`.
-            exposure: The points' own, if the fit had one.
-            groups: The points' own, or one label for all, if the fit had groups. Without them the
-                answer is for the population, which is the mean over new groups.
+            covariates: The covariates of the points, for `RegressionComponents`.
+            exposure: The exposure of the points, if the fit had one.
+            groups: The group of each point, or one label for all, if the fit had groups. Without
+                them the answer is for the population, which is the mean over new groups.
             new_group: Whether the points are all of one group not yet seen. Each draw then has
                 weights of its own for that group.
             columns: The names or places of some columns, for their marginal density.
@@ -195,9 +196,10 @@ class MixtureFit(Generic[Model]):
 
         Args:
             points: New rows to fill, in place of the data.
-            covariates: Theirs, for `RegressionComponents`.
-            exposure: Theirs, if the fit had one.
-            groups: Theirs, as in `density`. The data themselves are filled in their own groups.
+            covariates: The covariates of `points`, for `RegressionComponents`.
+            exposure: The exposure of `points`, if the fit had one.
+            groups: The groups of `points`, as in `density`. The data themselves are filled in their
+                own groups.
             new_group: As in `density`.
             draws: For multiple imputation: return a list of this many copies, each with the
                 missing and censored values drawn from the posterior.
@@ -240,8 +242,8 @@ class MixtureFit(Generic[Model]):
     ) -> np.ndarray:
         """(point, cluster): the probability of joining each cluster of `partition(loss)`.
 
-        What a row lacks of 1 is the probability that its point starts a new cluster. The other
-        arguments are those of `density`.
+        A row may sum to less than 1: the rest is the probability that the point starts a new
+        cluster. The other arguments are those of `density`.
         """
         record_for(self._record, groups, new_group)
         data = read_points(self._record, self.model.missing, points, covariates, exposure, groups)
@@ -271,10 +273,11 @@ class MixtureFit(Generic[Model]):
     def clusters(self, interval: float | None = None) -> Any:
         """A pandas frame with a row for each cluster of `partition()`, largest first.
 
-        In each posterior draw, a component is counted to the cluster that has most of its rows. A
-        cluster that gets no component in that way takes its rows' part of those that they lie on.
-        So a cluster is a mixture of components in each draw, whose rows may differ from one draw to
-        the next. The table has posterior means of these:
+        In each posterior draw, each component is assigned to the cluster that contains most of that
+        component's rows. If a cluster gets no component in that way, it gets a fraction of each
+        component that its rows belong to, in proportion to its number of rows there. So a cluster
+        is a mixture of components in each draw, whose rows may differ from one draw to the next.
+        The table has posterior means of these:
 
         | Column | Meaning |
         |---|---|
@@ -283,9 +286,9 @@ class MixtureFit(Generic[Model]):
         | `certainty` | The part of its rows that lie on its components |
         | Each column of the data | Its components' mean, rate or most probable level |
 
-        A regression has its coefficients in place of the last, and `Components` the atom's
-        parameters, averaged by weight. A row that always lies on the remainder shows its own
-        values, with no interval.
+        In place of the data's columns, a regression has its coefficients, and `Components` have the
+        atom's parameters, averaged by weight. With `n=None`, a cluster of one row may fall on the
+        remainder in every draw, and so have no atom. It shows that row's values, with no interval.
 
         Args:
             interval: A probability, such as 0.9. Adds `_lower` and `_upper` columns with the
@@ -301,8 +304,9 @@ class MixtureFit(Generic[Model]):
         """A pandas frame of each cluster's `probability` of each level of each category.
 
         Its index is (cluster, column, level), so `profiles()["probability"].unstack("cluster")` is
-        the usual table of a latent class analysis. The clusters are those of `clusters()`. One
-        whose row always lies on the remainder has no probabilities, and shows NaN.
+        the usual table of a latent class analysis. The clusters are those of `clusters()`. A
+        cluster of one row that falls on the remainder in every draw has no probabilities, and shows
+        NaN.
 
         Args:
             interval: As in `clusters`; it adds `probability_lower` and `probability_upper`.
@@ -364,10 +368,12 @@ class MixtureFit(Generic[Model]):
             given: Values of other columns, as a frame or a dict by column. Each row has a law of
                 its own. A column that is left out, or a missing value, is integrated out. A frame
                 may hold `column` itself, which is ignored.
-            covariates: Those of each row, for `RegressionComponents`.
-            exposure: That of each row, if the fit had one and a count is asked for or given.
-            groups: That of each row, or one label. The draws of two groups line up, so a contrast
-                is a subtraction. Without them the law is the population's.
+            covariates: The covariates of each row, for `RegressionComponents`.
+            exposure: The exposure of each row, if the fit had one and a count is asked for or
+                given.
+            groups: The group of each row, or one label. All groups use the same posterior draws, so
+                subtracting two groups' results gives draws of their contrast. Without `groups` the
+                law is the population's.
             new_group: Whether the law is that of a group not yet seen, drawn afresh in each draw.
         """
         record, place = self._record, find_column(self._record, column)
@@ -414,8 +420,9 @@ class MixtureFit(Generic[Model]):
     def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] = _FIRST_TWO) -> Any:
         """Draw the data with the fit, and the posterior of the number of clusters.
 
-        For several columns, a new figure also has the marginal law of each below, up to 12. With
-        groups, it has up to 12 of those there instead, from the lowest mean to the highest.
+        If `axes` is not given and the data have several columns, further panels below show the
+        marginal laws of up to 12 columns. For a fit with groups, those panels show up to 12 groups
+        instead, from the lowest mean to the highest.
 
         Args:
             axes: Two Matplotlib axes; by default a new figure's.
