@@ -89,7 +89,8 @@ def posterior(n):
 sizes = [8000] if options.quick else [8000, 32_000, 128_000]
 study = crm.diagnostics.compare_truncations({n: posterior(n) for n in [*sizes, None]})
 print(study)
-options.save(study.plot().figure, "approximations_study")
+ax = study.plot()
+options.save(ax.figure, "approximations_study")
 
 # %%
 # Each point is the shift of a posterior mean from the exact one, in posterior standard deviations.

@@ -40,13 +40,16 @@ print(f"The graph has {len(degrees):,} nodes and {len(edges):,} edges.")
 # have their weights from `SeenWeights`. All the nodes with no edge matter only through the sum of
 # their weights, whose law is `TotalMass`.
 
+from caron_fox import LEAST_SIGMA, model
+
 # %%
 # `fit` runs NUTS on it, from weights in proportion to the degrees.
-from caron_fox import LEAST_SIGMA, fit, model
+
+from caron_fox import fit
 from recovery import summarise
 
-length = {"num_warmup": 60, "num_samples": 60} if options.quick else {}
-mcmc = fit(jax.random.key(0), edges, **length)
+steps = (60, 60) if options.quick else (400, 1500)
+mcmc = fit(jax.random.key(0), edges, *steps)
 draws = jax.device_get(mcmc.get_samples())
 summarise(mcmc, "sigma", "alpha", "tau")
 sparse = (draws["sigma"] >= 0).mean()

@@ -230,7 +230,9 @@ class GroupWeight(TotalMass):
 
     def __init__(self, process: GeneralizedGammaProcess, log_root: Real) -> None:
         self.process, self.log_base = process, log_root
-        SizeLaw.__init__(self, jnp.broadcast_shapes(process.batch_shape, jnp.shape(log_root)))
+        super(TotalMass, self).__init__(
+            jnp.broadcast_shapes(process.batch_shape, jnp.shape(log_root))
+        )
 
     @property
     def is_gamma(self) -> bool:

@@ -59,7 +59,7 @@ def _find_panel(table: Table, column: Array, value: Array, xp: Any = jnp) -> Tab
 
 
 def tabulated_tails(
-    log_f: LogIntegrand, table: Table, y: Array, driver: Driver = IN_JAX
+    log_f: LogIntegrand, table: Table, y: Any, driver: Driver = IN_JAX
 ) -> tuple[Array, Array]:
     """The probabilities below and above `y`."""
     xp = driver.xp

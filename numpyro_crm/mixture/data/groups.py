@@ -17,7 +17,7 @@ def count_labels(groups: Any) -> int | None:
 
 def is_one_label(groups: Any) -> bool:
     """A tuple is one label, as it is to pandas."""
-    has_length = hasattr(groups, "__len__") and getattr(groups, "ndim", 1)
+    has_length = hasattr(groups, "__len__") and getattr(groups, "ndim", 1) > 0
     return isinstance(groups, str | bytes | tuple) or not has_length
 
 

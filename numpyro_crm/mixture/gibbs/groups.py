@@ -67,10 +67,14 @@ class Groups(NamedTuple):
 
 def groups_of(of_row: np.ndarray, count: int, capacity: int) -> Groups:
     of_row, shape = np.array(of_row, np.int64), (capacity - EMPTY, count)
-    by_cell, by_slot = (np.zeros(shape, np.int32), np.zeros(shape)), np.zeros((2, shape[0]))
-    by_row = np.arange(len(of_row)), np.zeros_like(of_row)
-    sizes = np.bincount(of_row, minlength=count)
-    return Groups(of_row, sizes, *by_cell, *by_slot, np.zeros(LOG_TOTAL + 1), *by_row)
+    counts, work, (log_weights, masses) = (
+        np.zeros(shape, np.int32),
+        np.zeros(shape),
+        np.zeros((2, shape[0])),
+    )
+    sizes, state = np.bincount(of_row, minlength=count), np.zeros(LOG_TOTAL + 1)
+    order, alone = np.arange(len(of_row)), np.zeros_like(of_row)
+    return Groups(of_row, sizes, counts, work, log_weights, masses, state, order, alone)
 
 
 @native

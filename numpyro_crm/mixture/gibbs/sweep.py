@@ -174,7 +174,7 @@ def sweep(
                 is_accepted = split_merge(rng, formulas, eppf, clusters, rows, groups)
                 found[SPLIT_MERGE] += is_accepted / plan.split_merges
             if groups is not None:
-                if plan.collapsed:
+                if updates:
                     collapsed_update(
                         rng,
                         formulas,
@@ -183,9 +183,9 @@ def sweep(
                         rows,
                         latent,
                         groups,
-                        np.int64(0),
+                        0,
                         updates,
-                        np.int64(0),
+                        0,
                     )
                 update_concentration(rng, priors, clusters, groups, adaptation[step])
                 alone = draw_tables(rng, eppf, state, clusters, rows, groups)

@@ -135,9 +135,9 @@ class Posterior:
         self, formulas: Any, atoms: Any, rest: Any, rows: tuple[Any, Any], summary: int, out: Any
     ) -> None:
         features, groups = rows
-        weights = self.weights[:, None] if groups is None else self.group_weights
+        weights: Any = self.weights[:, None] if groups is None else self.group_weights
         with np.errstate(divide="ignore"):
-            log_weights = np.log(np.ascontiguousarray(np.swapaxes(weights, 1, 2), float))  # type: ignore[arg-type]
+            log_weights = np.log(np.ascontiguousarray(np.swapaxes(weights, 1, 2), float))
         groups = groups if groups is None else np.array(groups, np.int64)
         block = empty_block(features, self.components)
         scan(formulas, atoms, log_weights, rest, features, groups, summary, block, out)

@@ -4,6 +4,8 @@ Given the labels they are Dirichlet, at the root's masses plus each group's coun
 that law at the counts of the start, so it follows the root and the concentration as the prior does.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -38,7 +40,7 @@ def expected_counts(
 
 
 def log_group_weights(
-    concentration: Real, log_root: Array, counts: Array, z: Array
+    concentration: Real, log_root: Array, counts: Any, z: Array
 ) -> tuple[Array, Array]:
     """From normal scores with the axes (group, component), and the log Jacobian."""
     log_masses = jnp.log(concentration) + group_law(concentration, log_root).log_root
