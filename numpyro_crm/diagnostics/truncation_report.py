@@ -78,7 +78,9 @@ class TruncationReport:
         """`"large enough"` if the mean of K differs from the infinite model's by under 2%, and
         `"too small"` if by over 2%, each with a margin of 2.5 standard errors. Otherwise
         `"undecided"`. Under NUTS or SVI with `n=None`, it is always `"too small"` if over 55% of
-        the atoms are occupied.
+        the atoms are occupied. Where the weights are unreliable and the infinite model was not
+        sampled, it is never `"large enough"`: it is `"too small"` if even those weights show a gap,
+        or if they are very uneven, or if the atoms are crowded.
         """
         gap = abs(self.corrected_num_clusters - self.num_clusters)
         excess, margin = gap - _NEGLIGIBLE_GAP * self.num_clusters, STANDARD_ERRORS * self.gap_error

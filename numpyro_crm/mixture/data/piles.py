@@ -18,8 +18,8 @@ def warn_of_row_numbers(data: Dataset, counts: list[int]) -> None:
         if column[-1] - column[0] < 2 * size and (column % 1 == 0).all() and np.diff(column).all():
             warn(
                 f"Column {data.schema.x[j].label!r} of x seems to number the rows: it has {size:,} "
-                f"different whole numbers from {column[0]:.0f} to {column[-1]:.0f}. The clusters "
-                "will be cut along it. Drop it, unless it is a measurement such as a time."
+                f"different whole numbers from {column[0]:.0f} to {column[-1]:.0f}. The fit will "
+                "split the rows by it. Drop it, unless it is a measurement such as a time."
             )
 
 
@@ -60,8 +60,8 @@ def _clipped(values: np.ndarray, counts: np.ndarray) -> str | None:
             )
             return (
                 f"has a pile of {counts[end]:,} values at {at}, and none {side} it. If they were "
-                f"clipped there, fit Censored({bounds}). If they are exact, fit the other rows "
-                "alone."
+                f"clipped there, fit Censored({bounds}). If they are exact, leave those rows "
+                "out and fit the rest."
             )
     return None
 

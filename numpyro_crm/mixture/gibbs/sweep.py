@@ -176,16 +176,7 @@ def sweep(
             if groups is not None:
                 if updates:
                     collapsed_update(
-                        rng,
-                        formulas,
-                        eppf,
-                        clusters,
-                        rows,
-                        latent,
-                        groups,
-                        0,
-                        updates,
-                        0,
+                        rng, formulas, eppf, clusters, rows, latent, groups, 0, updates, 0
                     )
                 update_concentration(rng, priors, clusters, groups, adaptation[step])
                 alone = draw_tables(rng, eppf, state, clusters, rows, groups)

@@ -53,8 +53,10 @@ def _crowding(record: Record) -> str | None:
     if m >= 20 and (sizes == 1).sum(-1).mean() > m / 2:
         return (
             f"Most of the {m} rows are alone in their clusters, and a larger n would not help. "
-            "Unless alpha and sigma ask for that, the components are too narrow for rows to share: "
-            "widen their prior" + ", or leave its arguments out to learn it" * can_learn + "."
+            "Unless you chose alpha and sigma to give so many clusters, the components are too "
+            "narrow to hold several rows: widen their prior"
+            + ", or leave its arguments out to learn it" * can_learn
+            + "."
         )
     clusters = (sizes > 0).sum(-1)
     if isinstance(kind, Infinite):
@@ -62,7 +64,7 @@ def _crowding(record: Record) -> str | None:
     occupied = (sizes[..., : kind.held] > 0).sum(-1).mean()
     if occupied < (MOST_OCCUPIED if kind.has_remainder else _PLAINLY_SATURATED) * kind.held:
         return None
-    effect = ", so rows that would share a small atom are counted apart" * kind.has_remainder
+    effect = ", so some rows that belong together count as separate clusters" * kind.has_remainder
     return (
         f"{kind.argument} is too small: the data occupy {occupied:.1f} of the atoms on average"
         f"{effect}. {kind.remedy(math.ceil(np.quantile(clusters, 0.95)))}"

@@ -56,7 +56,7 @@ class Mixing:
             return None
         return (
             f"The chains disagree on {self._listed}, by R-hat, but agree on the density and the "
-            "large clusters. To quote more than those two, raise num_samples and num_warmup."
+            "large clusters. Before you report those listed, raise num_samples and num_warmup."
         )
 
     def poor(self) -> str | None:
@@ -68,9 +68,9 @@ class Mixing:
         alone = np.median([rhat(chain[None]).max() for chain in worst])
         if max(self.high.values()) > _STUCK_RHAT and alone < _STEADY_RHAT:
             return (
-                f"{found} Each is steady, so they have settled on different clusterings, and their "
-                "mean weighs those by chance. A longer run seldom helps: compare the chains one by "
-                "one, or fit fewer columns."
+                f"{found} Each chain is stable by itself, so they have settled on different "
+                "clusterings, and the pooled draws need not give those their right probabilities. "
+                "A longer run seldom helps: compare the chains one by one, or fit fewer columns."
             )
         return f"{found} They move slowly: raise thinning or num_samples, and num_warmup with it."
 

@@ -41,7 +41,7 @@ def missed_covariate(record: Record) -> str | None:
         f"The regression misses its data: the residuals still depend on covariate {label!r}. A "
         "mixture of regressions has the same weights at every value of a covariate. Fit the "
         "response and the covariates together as the columns of x, and use "
-        "fit.distribution(column, given=...), whose weights follow the conditions."
+        "fit.distribution(column, given=...), in which the weights depend on the given values."
     )
 
 

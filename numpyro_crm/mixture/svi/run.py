@@ -111,9 +111,9 @@ def _warn_if_starts_disagree(log_densities: np.ndarray) -> None:
     gaps = np.sqrt(((means[1:] - means[0]) ** 2 / (variances[1:] + variances[0] + 1e-6)).mean(1))
     if 2 * (others := int((gaps > _MOST_GAP).sum())) >= len(means):
         warn(
-            f"SVI's starts disagree: {others} of {len(means)} found densities far from the best "
-            "one's, for the width of its intervals. So the clustering is in more doubt than the "
-            'fit shows. Compare with method="gibbs" or "nuts".'
+            f"SVI's starts disagree: {others} of {len(means)} found densities that differ from the "
+            "best one's by much more than its intervals allow. So the clustering is in more doubt "
+            'than the fit shows. Compare with method="gibbs" or "nuts".'
         )
 
 
