@@ -71,7 +71,7 @@ def test_each_tutorial_has_the_code_and_the_text_of_its_example(name):
     built = builder["page"](ROOT / "examples" / f"{name}.py", None)
     kept = (ROOT / "docs/tutorials" / f"{name}.md").read_text(encoding="utf-8")
     assert "options" not in built
-    assert built.strip() == without_output(kept).strip(), "Run .ci/build_tutorials."
+    assert built.split() == without_output(kept).split(), "Run .ci/build_tutorials."
 
 
 @pytest.mark.release

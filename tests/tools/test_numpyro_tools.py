@@ -316,7 +316,7 @@ def test_inspection_shows_the_plain_model(tool, name):
     sampled = {site for site, law in relations["sample_dist"].items() if law != "Deterministic"}
     assert sampled == case.latent | {"x"} | ({"labels"} if case.marginal else set())
     assert relations["observed"] == ["x"]
-    parent = {"own": "total", "random": "effect", "hierarchy": "own_sizes"}.get(name, "loc")
+    parent = {"own": "total", "random": "effect", "hierarchy": "own"}.get(name, "loc")
     assert parent in relations["sample_sample"]["x"]
     prior = get_dependencies(case.model, (case.x,))["prior_dependencies"]
     assert "alpha" in prior[WEIGHTS.get(name, "log_weights_sizes")]

@@ -49,8 +49,9 @@ def _message(record: Record, search: Search, behind: list[Candidate]) -> str:
     if len(behind) < record.shape[0]:
         whose = f"the draws of {len(behind)} of the {record.shape[0]} chains"
     rows = f" on {search.rows.size:,} of the rows" * (search.rows.size < record.problem.data.size)
+    model = "this model" + " with the groups pooled" * bool(record.prior.groups)
     found = (
-        f"A clustering with {best.clusters} cluster(s) is far more probable under this model than "
+        f"A clustering with {best.clusters} cluster(s) is far more probable under {model} than "
         f"{whose}, which have about {nearest.clusters}: its log probability{rows} is "
         f"{best.score.evidence - nearest.score.evidence:,.0f} higher."
     )
@@ -59,4 +60,5 @@ def _message(record: Record, search: Search, behind: list[Candidate]) -> str:
         return f"{kind.argument} is too small. {found} {kind.remedy(best.clusters)}."
     remedy = "with another key and a larger num_warmup"
     remedy = remedy if record.method == "gibbs" else 'with method="gibbs"'
+    remedy += ", or with a larger group_concentration" * bool(record.prior.groups)
     return f"The fit has missed the best clustering. {found} Do not trust it: fit again {remedy}."
