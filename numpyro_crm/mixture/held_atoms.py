@@ -11,7 +11,8 @@ from numpy.random import Generator
 
 from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
 from numpyro_crm.mixture.gibbs.eppf import SIGMA
-from numpyro_crm.mixture.gibbs.pilot import PILOT_ROWS, pilot_run
+from numpyro_crm.mixture.gibbs.length import PILOT_ROWS
+from numpyro_crm.mixture.gibbs.pilot import pilot_run
 from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.kinds import Infinite

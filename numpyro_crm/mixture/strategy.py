@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from numpyro_crm.mixture.gibbs.chain import check_problem
-from numpyro_crm.mixture.gibbs.length import is_too_large_for_gibbs
-from numpyro_crm.mixture.gibbs.pilot import PILOT_ROWS
+from numpyro_crm.mixture.gibbs.length import PILOT_ROWS, is_too_large_for_gibbs
 from numpyro_crm.mixture.gibbs.sweep import plan_for
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.kinds import Finite, WithRemainder

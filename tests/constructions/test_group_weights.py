@@ -170,14 +170,14 @@ def test_a_non_centred_total_keeps_its_law_and_its_zeros():
 def test_a_centred_group_warns_only_where_a_sampler_would_fail():
     def model(root):
         root = numpyro.sample("root", dist.Dirichlet(np.ones(3))) if root is None else root
-        process = crm.GammaProcess(numpyro.sample("a", dist.Gamma(2.0, 1.0)))
+        process = crm.GammaProcess(numpyro.sample("a", dist.Uniform(20.0, 30.0)))
         numpyro.sample("w", crm.GroupWeights(process, jnp.asarray(root) * 1))
 
     with pytest.warns(UserWarning, match="centred, and their root is learned"):
         initialize_model(KEY, model, model_args=(None,))
     with pytest.warns(UserWarning, match="cannot hold"):
-        initialize_model(KEY, model, model_args=(ROOT * 1e-4,))
-    initialize_model(KEY, model, model_args=(ROOT * 100,))
+        initialize_model(KEY, model, model_args=(ROOT * 1e-5,))
+    initialize_model(KEY, model, model_args=(ROOT,))
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,9 @@ def test_a_run_grows_to_the_budget_of_its_bar_and_a_given_length_is_obeyed(monke
     assert "64/64" in last_bar(capsys)
 
 
+# This posterior has a long arm with a large sigma and nearly all n atoms in use. On about one key
+# in five a chain stays there for long, and the fit rightly warns. The density must hold even so.
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 @pytest.mark.parametrize(
     "m",
     [pytest.param(2000, marks=pytest.mark.slow), pytest.param(10**5, marks=pytest.mark.release)],

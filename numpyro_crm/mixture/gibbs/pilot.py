@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE, Floats
+from numpyro_crm.mixture.gibbs.length import PILOT_ROWS
 from numpyro_crm.mixture.gibbs.run import sample_chains, start_chains
 from numpyro_crm.mixture.gibbs.search import SEARCH_ROWS, Search
 from numpyro_crm.mixture.gibbs.soft_labels import merge_pieces
@@ -13,8 +14,6 @@ from numpyro_crm.mixture.problem import Problem, mixing_order
 from numpyro_crm.mixture.runs import Settings
 from numpyro_crm.mixture.weights.kinds import Infinite
 
-PILOT_ROWS = 16_384
-"""Enough to hold some rows of a group whose share is one in a few thousand."""
 # Numbers in the data times sweeps: about a second's work.
 _WORK = 2_000_000
 _LEAST_SWEEPS, _MOST_SWEEPS = 60, 600

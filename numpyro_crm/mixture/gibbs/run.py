@@ -12,6 +12,7 @@ from numpyro_crm.mixture.families.batches import no_statistics
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.gibbs.chain import Chain, join, log_joints, spaced
 from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes, draw_measures
+from numpyro_crm.mixture.gibbs.length import affordable
 from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.gibbs.sharded import ShardedChain
 from numpyro_crm.mixture.gibbs.soft_labels import draw_labels, merge_pieces
@@ -24,7 +25,7 @@ from numpyro_crm.numerics.uniforms import seed_from
 MAX_CLUSTERS = 4096
 # Groups times clusters. Only those in use take memory, but the system must promise them all.
 _MOST_CELLS, _LEAST_ROOM = 2**25, 256
-USUAL_CLUSTERS, _SPARE_ATOMS = 12, 8
+_SPARE_ATOMS = 8
 _DRAWS_TO_JUDGE = 250
 # Numbers in the data times sweeps, between two returns to Python for the bar and for Ctrl-C.
 _WORK_PER_CHUNK = 100_000
@@ -70,24 +71,23 @@ def instantiated_atoms(problem: Problem, traces: list[Trace]) -> int:
 def run_chains(rng: Generator, chains: list[Chain], settings: Settings) -> list[Trace]:
     if settings.growth is None:
         return sample_chains(chains, settings)
-    budget, _, is_enough = settings.growth
-    with settings.bar("gibbs, at most", budget * len(chains)) as bar:
+    most, _, is_enough = settings.growth
+    with settings.bar("gibbs, at most", most * len(chains)) as bar:
         traces, done = sample_chains(chains, settings, bar), settings.steps
-        while done < (budget := _affordable(settings.growth.budget, traces)):
+        while done < (budget := affordable(chains[0].problem, most, _mean_clusters(traces))):
             some = [spaced(trace, _DRAWS_TO_JUDGE) for trace in traces]
             if is_enough(_result(rng, chains[0], some, settings)):
                 break
             # A last step must be long enough to keep some draws.
-            more = min(done, max(budget - done, done // 4), settings.growth.budget - done)
+            more = min(done, max(budget - done, done // 4), most - done)
             traces = _extended(chains, settings, traces, done, more, bar)
             done += more
         bar.total = bar.n
     return traces
 
 
-def _affordable(budget: int, traces: list[Trace]) -> int:
-    """A budget is for a dozen clusters, and a sweep's work grows with their number."""
-    return int(budget / max(np.mean([x.counts.mean() for x in traces]) / USUAL_CLUSTERS, 1))
+def _mean_clusters(traces: list[Trace]) -> float:
+    return float(np.mean([x.counts.mean() for x in traces]))
 
 
 def _extended(

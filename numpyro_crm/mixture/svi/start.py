@@ -25,7 +25,8 @@ from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
 from numpyro_crm.mixture.families.quadrature import cover_of, prior_draws
 from numpyro_crm.mixture.gibbs.base_update import draw_bases
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.pilot import PILOT_ROWS, pilot_run, usual_state
+from numpyro_crm.mixture.gibbs.length import PILOT_ROWS
+from numpyro_crm.mixture.gibbs.pilot import pilot_run, usual_state
 from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.svi.frames import find_frames, through_frame
