@@ -34,7 +34,7 @@ def sweep_cost(problem: Problem, clusters: float = _USUAL_CLUSTERS) -> float:
     if m <= MOST_ROWS_ALL_COLLAPSED:
         return (60 + own + m * (0.5 + 0.02 * size) + 5 * censored) * growth
     # The number of splits, merges, births and deaths does not grow with the clusters.
-    return 800 + (own + m * (0.13 + 0.01 * size) + censored) * growth
+    return 800 + (own + m * (0.13 + 0.01 * size) + 3 * censored) * growth
 
 
 def default_length(problem: Problem) -> Length:
