@@ -63,7 +63,7 @@ class TotalCount(Composable):
 
     arg_constraints = {"exposure": constraints.nonnegative}
     support = constraints.nonnegative_integer
-    pytree_data_fields = ("process",)
+    pytree_data_fields = ("process", "exposure")
     pytree_aux_fields = ("max_count",)
 
     def __init__(

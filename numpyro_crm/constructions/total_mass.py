@@ -227,9 +227,12 @@ class GroupWeight(TotalMass):
     """A group's weight at an atom whose weight in the root is exp(log_root), for σ ≥ 0."""
 
     _is_signed = False
+    pytree_aux_fields = ("_has_gamma_standardizer",)
 
     def __init__(self, process: GeneralizedGammaProcess, log_root: Real) -> None:
         self.process, self.log_base = process, log_root
+        # `scan` makes an array of σ, and must then score a variable by the map that it was used in.
+        self._has_gamma_standardizer = self.is_gamma
         super(TotalMass, self).__init__(
             jnp.broadcast_shapes(process.batch_shape, jnp.shape(log_root))
         )
@@ -248,7 +251,7 @@ class GroupWeight(TotalMass):
         )
 
     def standardizer(self) -> Standardizer:
-        if not self.is_gamma:
+        if not self._has_gamma_standardizer:
             return super().standardizer()
         return gamma_mass_standardizer(self._log_m, -self.process.log_tau)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from numpyro.distributions import ExpandedDistribution, Independent, constraints
 from numpyro_crm._runtime.arrays import Real, Shape, as_float
 from numpyro_crm._runtime.checks import check_event_shape
 from numpyro_crm._runtime.staging import staged
-from numpyro_crm._runtime.upstream import validate_sample
+from numpyro_crm._runtime.upstream import validate_sample, with_batch_shape
 from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.distributions.starts import mean_or_start
 from numpyro_crm.distributions.supports import from_logs, weight_support
@@ -160,6 +160,15 @@ class LogSpace(Composable):
         if len(shapes) == 2 and isinstance(shapes[0], tuple):
             return shapes[0], shapes[1]
         return tuple(shapes), ()
+
+    # A leaf of the law inside may have an event axis, as a group's root does.
+    def promoted(self) -> Self:
+        law = with_batch_shape(self, self.batch_shape)
+        law.base_dist = self.base_dist.promoted()
+        return law.refreshed()
+
+    def _parameter_shape(self) -> Shape:
+        return self.base_dist._parameter_shape()
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:

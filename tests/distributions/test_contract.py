@@ -128,7 +128,10 @@ def test_shapes_broadcast_through_numpyro_wrappers(case):
     jax.eval_shape(check, *batched(case))
 
 
-@each(CASES | {name: SPECTRA[name] for name in ("ClusterSpectrum", "TotalCount")}, quick=["ETBFRY"])
+@each(
+    CASES | {name: SPECTRA[name] for name in ("ClusterSpectrum", "TotalCount")},
+    quick=["ETBFRY", "TotalCount"],
+)
 def test_a_batch_is_its_elements_under_vmap_and_through_a_pytree(case):
     parameters = batched(case)
     law = case.make(*parameters)
@@ -224,8 +227,7 @@ def test_a_reparameterised_law_has_the_same_sites_in_either_order_of_handlers(ca
         assert first == second and first["w"].shape == (2, *shape, 3)
 
 
-@pytest.mark.release
-@each(VECTORS)
+@each(VECTORS, quick=["LogShares"])
 def test_a_reparameterised_law_in_scan_has_the_density_of_a_loop(case):
     def site(factor):
         with numpyro.plate("plate", 2), handlers.reparam(config={"w": crm.NonCenteredReparam()}):
