@@ -252,7 +252,7 @@ def test_turnbulls_estimate_is_the_isotonic_regression_of_current_status():
 
 
 @pytest.mark.release
-@pytest.mark.filterwarnings("ignore:.*mixed")
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_heavy_censoring_at_one_time_leaves_the_early_curve_right():
     days = np.ceil(stats.weibull_min(1.5, scale=100).rvs(2000, np.random.default_rng(0)))
     x = crm.Censored(np.minimum(days, 22.5), np.where(days > 22, INF, days))
