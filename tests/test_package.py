@@ -14,8 +14,8 @@ LAYERS = """
     _runtime numerics distributions processes arrivals races constructions analysis spectra
     diagnostics mixture.data mixture.weights mixture.families mixture.laws mixture.components
     mixture.measure mixture.problem mixture.preparation mixture.runs mixture.gibbs
-    mixture.held_atoms mixture.nuts mixture.svi mixture.strategy mixture.results mixture.fitting
-    mixture.random_distribution mixture.model mixture.kernel datasets
+    mixture.held_atoms mixture.condensed mixture.nuts mixture.svi mixture.strategy mixture.results
+    mixture.fitting mixture.random_distribution mixture.model mixture.kernel datasets
 """.split()  # noqa: SIM905
 
 

@@ -17,6 +17,7 @@ from numpyro_crm._runtime.arrays import by_precision, precision
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.incomplete_gamma import log_gamma_tails
 from numpyro_crm.numerics.logspace import at_least, at_most, log1mexp, log_beta, softplus
+from numpyro_crm.numerics.student_tail import log_student_tails
 
 Tails = tuple[Array, Array]
 
@@ -49,13 +50,36 @@ def _normal(z: Array) -> Tails:
     return _symmetric(z, _log_normal_tail(jnp.where(z < 0, -z, z)) + math.log(2))
 
 
-def log_normal_beyond(law: dist.Normal, lower: Array, upper: Array) -> Array:
-    """`log_interval_probability` where one end is infinite, in a fraction of the time."""
+def _beyond(law: Any, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """For a symmetric law, and intervals with an infinite end: whether the other is infinite too,
+    and else the standard value whose upper tail has the interval's probability.
+    """
     is_right = jnp.isinf(upper)
     end = jnp.where(is_right, lower, upper)
-    is_open = jnp.isinf(end)
-    z = (jnp.where(is_open, 0.0, end) - law.loc) * (jnp.where(is_right, 1, -1) / law.scale)
-    return jnp.where(is_open, 0.0, _log_normal_tail(z))
+    is_open, sign = jnp.isinf(end), jnp.where(is_right, 1, -1)
+    return is_open, (jnp.where(is_open, 0.0, end) - law.loc) * (sign / law.scale)
+
+
+def log_student_beyond(law: dist.StudentT, lower: Array, upper: Array) -> Array:
+    """`log_interval_probability` where one end is infinite, in a fraction of the time."""
+    is_open, z = _beyond(law, lower, upper)
+    return jnp.where(is_open, 0.0, _student(law.df, z)[1])
+
+
+def log_normal_mixture_beyond(
+    log_weights: Array, law: dist.Normal, lower: Array, upper: Array
+) -> Array:
+    """The same for a mixture of normal laws, whose components lie along the first axis."""
+    is_open, z = _beyond(law, lower, upper)
+    tails = jnp.where(is_open, 1.0, erfc(z / math.sqrt(2)) / 2)
+    total = (jnp.exp(log_weights) * tails).sum(0)
+
+    @jax.checkpoint
+    def in_logs() -> Array:
+        return jax.nn.logsumexp(log_weights + jnp.where(is_open, 0.0, _log_normal_tail(z)), 0)
+
+    # Logs take three times as long, and are needed only where a row is far from every component.
+    return jax.lax.cond(total.min() > 1e-15, lambda: jnp.log(at_least(total, 1e-15)), in_logs)
 
 
 def _laplace(law: Any, x: Array) -> Tails:
@@ -80,11 +104,8 @@ def _logistic(law: Any, x: Array) -> Tails:
     return -softplus(-z), -softplus(z)
 
 
-def _student(law: Any, x: Array) -> Tails:
-    z, half = (x - law.loc) / law.scale, law.df / 2
-    size = at_least(jnp.where(z < 0, -z, z), 1e-12)
-    outer = log_betainc(half, 0.5, jnp.log(law.df) - 2 * jnp.log(size)) - log_beta(half, 0.5)
-    return _symmetric(z, outer)
+def _student(df: Array, z: Array) -> Tails:
+    return _symmetric(z, log_student_tails(df, at_least(jnp.where(z < 0, -z, z), 1e-12)))
 
 
 _LOG_TAILS: dict[type, Callable[[Any, Array], Tails]] = {
@@ -96,7 +117,7 @@ _LOG_TAILS: dict[type, Callable[[Any, Array], Tails]] = {
     dist.Laplace: _laplace,
     dist.Logistic: _logistic,
     dist.Beta: _beta,
-    dist.StudentT: _student,
+    dist.StudentT: lambda law, x: _student(law.df, (x - law.loc) / law.scale),
 }
 
 

@@ -50,14 +50,9 @@ class Measure(NamedTuple):
         if rows.groups is not None:
             return jax.nn.logsumexp(self.log_weights_of(rows).T + self.log_likelihoods(rows), 0)
         held = self.family.log_mixture(self.log_weights, self.atoms, rows)
-        return self.with_remainder(held, rows)
-
-    def with_remainder(self, held: Array, rows: Rows) -> Array:
-        """The log density, from the atoms' part of it."""
         if self.log_remainder is None:
             return held
-        log_remainder = self.log_weights_of(rows)[..., -1]
-        return jnp.logaddexp(held, log_remainder + self.family.log_prior_predictive(rows))
+        return jnp.logaddexp(held, self.log_remainder + self.family.log_prior_predictive(rows))
 
     def draw_labels(self, key: Array, shape: Shape, rows: Rows | None = None) -> Array:
         if rows is not None and rows.groups is not None:

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpy.random import Generator
@@ -20,9 +19,8 @@ from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import precompiled, staged
 from numpyro_crm._runtime.upstream import ParamInfo, unwrap
 from numpyro_crm.constructions.reparam import NonCenteredReparam
-from numpyro_crm.distributions.censoring import log_normal_beyond
 from numpyro_crm.distributions.standardized import Standardized
-from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.condensed import Condensed
 from numpyro_crm.mixture.families.decentering import DECENTERED, Decentered
 from numpyro_crm.mixture.families.quadrature import latent_sites
 from numpyro_crm.mixture.gibbs.instantiate import draw_measures
@@ -50,7 +48,7 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
         raise ValueError('Sharded data are fitted by method="svi" or "gibbs".')
     rngs = np.random.default_rng([seed_from(key), 7]).spawn(settings.num_chains)
     draws = _first_draws(rngs[0], problem, search, len(rngs))
-    problem, double = _by_censoring(problem.on_device()), precision().bits == 64
+    problem, double = Condensed(problem), precision().bits == 64
     # The workers only run these programs. They have none of the caller's settings to trace with.
     words = np.zeros(2, np.uint32)
     start = precompiled(_start, words, problem, settings.num_warmup, draws[0])
@@ -84,37 +82,6 @@ def run_nuts(key: Array, problem: Problem, settings: Settings, search: Search | 
         chunks = run_in_threads(bar, run, list(zip(rngs, draws, strict=True)))
     chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *each) for each in chunks]
     return Result(*jax.tree.map(lambda *parts: np.stack(parts), *chains))
-
-
-class _ByCensoring(Problem):
-    """Exact rows, those beyond one bound, and the others: none pays for another's density."""
-
-    kinds: list[Rows]
-    beyond: Rows | None
-
-    def model(self, batch: Rows | None = None) -> None:
-        measure = self.sample_measure({})
-        total = sum(measure.log_density(rows).sum() for rows in self.kinds)
-        if (rows := self.beyond) and rows.bounds:
-            law = measure.family.likelihood(jax.tree.map(lambda x: x[:, None], measure.atoms), rows)
-            log_weights = jnp.atleast_2d(measure.log_weights_of(rows)).T[: len(measure.log_weights)]
-            held = log_weights + log_normal_beyond(law, *rows.bounds)
-            total += measure.with_remainder(jax.nn.logsumexp(held, 0), rows).sum()
-        numpyro.factor("x", total)
-
-
-def _by_censoring(problem: Problem) -> Problem:
-    rows = problem.data
-    if rows.bounds is None:
-        return problem
-    is_censored = np.asarray(rows.is_censored).reshape(rows.size, -1).any(1)
-    is_beyond = np.isinf(rows.ends).any((0, 2)) & problem.is_conjugate & (rows.x.ndim == 1)
-    kinds = ~is_censored, is_censored & ~is_beyond, is_beyond
-    exact, between, beyond = (rows.take(np.flatnonzero(kind)) for kind in kinds)
-    apart = _ByCensoring(problem.prior, problem.family, rows)
-    apart.kinds = [each for each in (exact._replace(bounds=None), between) if each.size]
-    apart.beyond = beyond if beyond.size else None
-    return apart
 
 
 def _first_draws(

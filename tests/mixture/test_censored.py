@@ -7,7 +7,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import handlers
 from numpyro.infer import MCMC
 from scipy import stats
 
@@ -19,7 +18,6 @@ from numpyro_crm.mixture.gibbs.chain import Chain, join
 from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.sweep import Plan, Schedule
-from numpyro_crm.mixture.nuts import _by_censoring
 from numpyro_crm.mixture.preparation import prepare
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean
@@ -176,25 +174,6 @@ def test_a_table_with_detection_limits_is_fitted_imputed_and_saved():
     pd.testing.assert_frame_equal(again.impute(), filled)
     pd.testing.assert_frame_equal(again.clusters(), fit.clusters())
     assert fit.plot()[0].get_xscale() == "log"
-
-
-@SLOW
-@pytest.mark.usefixtures("float64", "quick_compile")
-def test_nuts_sorts_the_rows_and_keeps_their_density_and_its_gradient():
-    lower, upper = np.append(LOWER, [60.0, -INF]), np.append(UPPER, [INF, -45.0])
-    model = crm.NGGPMixture(NORMAL.components, n=None, atoms=3, alpha=1, sigma=0.4)
-    problem = prepare(model, crm.Censored(lower, upper)).problem
-
-    def likelihood(loc, problem):
-        given = handlers.substitute(handlers.seed(problem.model, 0), {"loc": loc})
-        return handlers.trace(given).get_trace()["x"]["fn"].log_factor
-
-    loc = np.array([-1.0, 0.0, 2.0])
-    found, expected = (
-        np.append(*jax.jit(jax.value_and_grad(likelihood))(loc, x))
-        for x in (_by_censoring(problem), problem)
-    )
-    assert_close(found, expected, 1e-9)
 
 
 @pytest.mark.release

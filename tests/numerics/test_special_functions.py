@@ -3,12 +3,14 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 
 from numpyro_crm.numerics.bessel import log_bessel_k
 from numpyro_crm.numerics.incomplete_beta import log_betainc
 from numpyro_crm.numerics.incomplete_gamma import log_gammainc, log_gammaincc, log_upper_gamma
+from numpyro_crm.numerics.student_tail import log_student_tails
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -80,3 +82,18 @@ def test_large_arrays_are_chunked_without_changing_values(float64):
     assert_close(
         log_betainc(1.5, -0.4, logit_x)[::500], log_betainc(1.5, -0.4, logit_x[::500]), 1e-14
     )
+
+
+def test_students_tails_and_their_gradient_match_mpmath(bits):
+    def exact(log_df, log_size):
+        df, square = mp.exp(log_df), mp.exp(2 * log_size)
+        return mp.log(mp.betainc(df / 2, 0.5, 0, df / (df + square), regularized=True))
+
+    grid = np.meshgrid([0.01, 1, 2.5, 40, 1e4], [1e-8, 0.1, 1.5, 10, 1e4, 1e25])
+    points = np.log(grid).reshape(2, -1).T
+    with mp.workdps(60):
+        orders = (0, 0), (1, 0), (0, 1)
+        expected = [[float(mp.diff(exact, x, n, h=1e-12)) for n in orders] for x in points]
+    in_logs = jax.value_and_grad(lambda point: log_student_tails(*jnp.exp(point)))
+    found = np.column_stack(jax.jit(jax.vmap(in_logs))(points))
+    assert_close(found, expected, 1e-12 if bits == 64 else 2e-5)

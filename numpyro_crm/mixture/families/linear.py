@@ -141,10 +141,10 @@ class RegressionFamily(LinearFamily, InverseGammaFamily):
         fitted = (atoms["coefficients"] * _with_intercept(rows.covariates)).sum(-1)
         return dist.Normal(fitted, jnp.sqrt(atoms["variance"]))
 
-    def log_prior_predictive(self, rows: Rows) -> Array:
+    def mean_and_leverage(self, rows: Rows) -> tuple[Array, Any]:
         design = _with_intercept(rows.covariates)
         leverage = (matmul(design, jnp.linalg.inv(self.precision)) * design).sum(-1)
-        return self.log_student(rows, matmul(design, self.mean), leverage / self.base.precision)
+        return matmul(design, self.mean), leverage / self.base.precision
 
     def linear_prior(self) -> tuple[float, Floats, Floats]:
         return 2.0, self.mean[:, None], self.precision

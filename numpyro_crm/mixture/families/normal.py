@@ -1,5 +1,6 @@
 """Independent normal columns, with a normal–inverse-gamma base measure."""
 
+from abc import abstractmethod
 from typing import Any
 
 import jax.numpy as jnp
@@ -32,15 +33,21 @@ class InverseGammaFamily(ConjugateFamily):
             loss = loss.sum(1, keepdims=True)
         return super().log_likelihood(atoms, rows) - loss
 
-    def log_student(self, rows: Rows, loc: Array, leverage: Any) -> Array:
-        """The prior predictive. Rounding adds half its variance to the rate, as a squared residual
-        would.
-        """
-        shape, rate, ndim = self.base.shape, self.base.scale, rows.x.ndim - 1
-        gain = rows.is_exact * self.rounding_variance / (2 * rate)
-        scale = jnp.sqrt(rate * (1 + gain) * (1 + leverage) / shape)
-        law = dist.StudentT(2 * shape, loc, scale, validate_args=False).to_event(ndim)
-        loss = shape * jnp.log1p(gain).reshape(rows.size, -1).sum(1)
+    @abstractmethod
+    def mean_and_leverage(self, rows: Rows) -> tuple[Array, Any]:
+        """The prior mean of each row's location, and its variance over the atom's."""
+
+    def student(self, rows: Rows, gain: Any = 0.0) -> dist.StudentT:
+        """The prior predictive of each value, with the rate raised by the share `gain`."""
+        (loc, leverage), shape = self.mean_and_leverage(rows), self.base.shape
+        scale = jnp.sqrt(self.base.scale * (1 + gain) * (1 + leverage) / shape)
+        return dist.StudentT(2 * shape, loc, scale, validate_args=False)
+
+    def log_prior_predictive(self, rows: Rows) -> Array:
+        # Rounding adds half its variance to the rate, as a squared residual would.
+        gain = rows.is_exact * self.rounding_variance / (2 * self.base.scale)
+        law = self.student(rows, gain).to_event(rows.x.ndim - 1)
+        loss = self.base.shape * jnp.log1p(gain).reshape(rows.size, -1).sum(1)
         return log_probability(law, rows, self.has_missing) - loss
 
 
@@ -66,8 +73,8 @@ class NormalFamily(InverseGammaFamily):
         log_weights = log_weights - self.rounding_variance / atoms["variance"] / 2
         return log_normal_mixture(log_weights, atoms["loc"], atoms["variance"], rows.x)
 
-    def log_prior_predictive(self, rows: Rows) -> Array:
-        return self.log_student(rows, self.mean, 1 / self.base.precision)
+    def mean_and_leverage(self, rows: Rows) -> tuple[Array, Any]:
+        return self.mean, 1 / self.base.precision
 
     def prior_predictive(self) -> tuple[Any, dist.Distribution]:
         base = self.base
