@@ -19,6 +19,7 @@ from numpyro_crm.mixture.measure import Measure
 from numpyro_crm.mixture.weights.groups import GROUP_CONCENTRATION, sample_group_weights
 from numpyro_crm.mixture.weights.kinds import WeightKind
 from numpyro_crm.mixture.weights.prior import WeightPrior
+from numpyro_crm.mixture.weights.sites import sample_log_weights
 from numpyro_crm.numerics.uniforms import random_words
 
 
@@ -62,7 +63,7 @@ class Problem(Pytree):
     def sample_measure(self, maps: dict[str, Affine]) -> Measure:
         """The model's prior. The sites in `maps` are in the data's units."""
         values = self.prior.sample_hyperparameters()
-        log_weights, log_remainder = self.prior.sample_log_weights(values)
+        log_weights, log_remainder = sample_log_weights(self.prior, values)
         site, n = sites_in_units(maps), len(log_weights)
         family = self.family.sample_base(site)
         if isinstance(family, ConjugateFamily):
