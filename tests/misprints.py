@@ -64,7 +64,7 @@ MISPRINTS = {
         "tests/diagnostics -k error_plots",
     ),
     "weights normalised by the wrong power of their sum": (
-        "numpyro_crm/mixture/weights/prior.py",
+        "numpyro_crm/mixture/weights/sites.py",
         "logs = logs if weights is own",
         "logs = logs + 0.1 if weights is own",
         "tests/mixture -k stated_densities",

@@ -14,12 +14,7 @@ from jax import Array
 from numpyro.distributions import Distribution, LogNormal, biject_to
 
 from numpyro_crm._runtime.arrays import Real
-from numpyro_crm._runtime.checks import (
-    in_range,
-    is_concrete,
-    one_of,
-    require,
-)
+from numpyro_crm._runtime.checks import in_range, is_concrete, one_of, require
 from numpyro_crm._runtime.pytree import Pytree, check_single
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly

@@ -13,11 +13,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, Uniform, constraints
 
 from numpyro_crm._runtime.arrays import as_float, precision
-from numpyro_crm._runtime.checks import (
-    array_module,
-    is_concrete,
-    require,
-)
+from numpyro_crm._runtime.checks import array_module, is_concrete, require
 from numpyro_crm._runtime.given import Given, first_given, starting_at
 from numpyro_crm.constructions.iid import IID
 from numpyro_crm.constructions.normalized import Normalized
