@@ -352,7 +352,7 @@ def test_density_gradients_match_finite_differences(case):
 
 @pytest.mark.release
 @each(CASES)
-def test_pathwise_gradients_match_score_function_gradients(case):
+def test_pathwise_gradients_match_score_function_gradients(case, full_compile):
     """Both estimate the derivative of E[tanh(W)] along a direction that moves every parameter."""
 
     def law(step):
