@@ -31,7 +31,7 @@ from numpyro_crm.mixture.gibbs.instantiate import (
     draw_log_weights_by_jax,
     draw_measures,
 )
-from numpyro_crm.mixture.gibbs.replay import Answers, no_answers, replayed
+from numpyro_crm.mixture.gibbs.replay import Answers, replayed
 from numpyro_crm.mixture.gibbs.search import Search
 from numpyro_crm.mixture.gibbs.soft_labels import draw_labels
 from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
@@ -41,6 +41,7 @@ from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem, mixing_order
 from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS
+from numpyro_crm.mixture.weights.kinds import Infinite
 from numpyro_crm.mixture.weights.prior import (
     RESIDUAL,
     STANDARD_WEIGHTS,
@@ -174,9 +175,12 @@ class MixtureGibbs(MCMCKernel):
         # Under a transformation, only now can they be read.
         self._check_labels({"labels": labels}, problem.data.size)
         labels = np.asarray(labels, int)
+        if problem.prior.needs_jax:
+            # A callback cannot call JAX, so the infinite model's hyperparameters are the start.
+            problem = problem.with_kind(Infinite())
         chain = Chain(problem, priors, family.native_rows(problem.data)[order], self.slots)
         state = initial_hyperparameters(rng, priors, len(np.unique(labels)), len(family.rules))
-        chain.start(rng, state, labels[order], no_answers())
+        chain.start(rng, state, labels[order])
         chain.fit_hyperparameters()
         return chain.position()._replace(labels=labels)
 

@@ -178,7 +178,7 @@ def test_the_kernel_warms_up_with_raw_keys_under_vmap_and_reaches_arviz():
     assert_close(found[1, 7], expected, 1e-5)
 
 
-@pytest.mark.release
+@pytest.mark.slow
 def test_the_kernel_takes_traced_data_and_any_arrival(quick_compile):
     arrival = crm.InverseGammaArrival(1.0)
     model = crm.NGGPMixture(FLAT, n=4, alpha=1, sigma=0.4, arrival=arrival)

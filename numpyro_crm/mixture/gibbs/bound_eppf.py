@@ -55,12 +55,10 @@ class BoundEPPF:
         sizes = np.array(list(self.recent))
         try:
             self.check()
-            values = self.oracle(point[: native.LOG_U + 1], sizes)
+            values = self.oracle(point[: native.LOG_U + 1], sizes) + gammaln(sizes + 1)
+            values += sizes * (point[native.LOG_RATE] - point[native.LOG_U])
         except BaseException as error:
             self.error, values = error, np.full(len(sizes), math.nan)
-        values = (
-            values + gammaln(sizes + 1) + sizes * (point[native.LOG_RATE] - point[native.LOG_U])
-        )
         stamps = np.full(len(sizes), point[native.STAMP])
         memo[sizes % native.MEMO_SIZE] = np.column_stack([stamps, sizes, values])
 

@@ -33,10 +33,6 @@ class Answers:
         return self.tables[index].take(sizes, mode="clip")
 
 
-def no_answers() -> Answers:
-    return Answers(np.empty((0, 0)), 0)
-
-
 def replayed(
     sweep: Callable[..., Any], like: Any, prior: WeightPrior, m: int, *arguments: Any
 ) -> Any:
