@@ -367,6 +367,9 @@ def test_pathwise_gradients_match_score_function_gradients(case, full_compile):
         return (1 - value**2) * first_change - (value - value.mean()) * score
 
     size = 20_000 if case in SCALARS.values() and not case.span else 3_000
+    if case is CASES["GroupShares"]:
+        # Its density is a double quadrature, and its draws are those of GroupWeights.
+        size = 300
     if case is CASES["Tail"]:
         # Its support moves with t, which a score function cannot see.
         case = Case(lambda sigma: CASES["Tail"].make(sigma, 3.0), (0.4,))
