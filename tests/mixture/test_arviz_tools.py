@@ -209,6 +209,25 @@ def test_a_tool_is_right_or_refuses(tool, kind):
 
 
 @pytest.mark.slow
+def test_the_pits_of_a_censored_column_are_uniform():
+    times, ends = np.random.default_rng(1).lognormal(size=(2, 300))
+    x = crm.Censored(np.minimum(times, ends), np.where(times > ends, np.inf, times))
+    model = crm.NGGPMixture(n=None, transform="log")
+    fit = model.fit(jax.random.key(0), x, num_warmup=200, num_samples=500, progress_bar=False)
+
+    def p_value(data):
+        pits = az.loo_pit(data, y="x") if IS_OLD else az.loo_pit(data)["x"]
+        return stats.kstest(np.asarray(pits), "uniform").pvalue
+
+    data = fit.to_arviz(column=0)
+    assert p_value(data) > 1e-3 > p_value(fit.to_arviz())
+    shown = data["observed_data"]["x"].values
+    assert np.array_equal(shown > x.lower, times > ends) and (shown <= x.upper).all()
+    restored = crm.MixtureFit.from_arviz(model, data).to_arviz(pointwise=False)
+    assert np.array_equal(restored["observed_data"]["x"], x.lower)
+
+
+@pytest.mark.slow
 def test_the_log_prior_is_that_of_scipy():
     fit, data, _ = exported("table")
     draw = {name: x[1, 7] for name, x in fit.samples.items()}

@@ -441,9 +441,10 @@ class MixtureFit(Generic[Model]):
         Args:
             pointwise: Whether to include `log_likelihood` and `posterior_predictive`, which have a
                 value for each draw and observation. `from_arviz` needs neither.
-            column: The name or place of one column of a table, for ArviZ's checks of one variable,
-                such as `loo_pit`. The observations are then that column's values, in the rows that
-                have one. The log-likelihood is still that of the whole row.
+            column: The name or place of one column, for ArviZ's checks of one variable, such as
+                `loo_pit`. The observations are then that column's values, in the rows that have
+                one, and a censored value is a posterior draw within its bounds. The log-likelihood
+                is still that of the whole row.
         """
         return storage.export(self._record, pointwise, column)
 

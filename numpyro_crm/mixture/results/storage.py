@@ -54,7 +54,7 @@ def export(record: Record, pointwise: bool, column: str | int | None) -> Any:
     row_dims = {"x": ["observation", "column" if is_table else "feature"][: x.ndim]}
     # These come first, since they may be refused for their size.
     observations = observation_groups(record, row_dims["x"], pointwise, column)
-    is_whole = observations["observed_data"].arrays["x"].shape == x.shape
+    is_whole = np.array_equal(observations["observed_data"].arrays["x"], x, equal_nan=True)
     stats = dict(record.result.stats)
     stats |= {LOG_WEIGHT: record.log_weights_to_infinite} if record.can_be_reweighted else {}
     axes = record.components.site_axes(schema)
