@@ -23,7 +23,7 @@ def _terms(height: Array, loc: Array, sharpness: Array, x: Array) -> tuple[Array
         logits = height[:, None] - sharpness[:, None] * (x - loc[:, None]) ** 2
         top = jax.lax.stop_gradient(find_top(logits))
         terms = jnp.exp(logits - top)
-        return terms, matmul(jnp.ones_like(height), terms), top
+        return terms, terms.sum(0), top
 
     # One bound for all the points saves a pass, unless some point is far from every component.
     quick = relative_to(lambda _: jnp.full(x.shape, height.max()))
@@ -40,11 +40,14 @@ def _log_sum(height: Array, loc: Array, sharpness: Array, x: Array) -> Array:
 
 @_log_sum.defjvp
 def _log_sum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Matrix products around one `exp` pass, where autodiff would make several passes."""
+    """Sums and a matrix product around one `exp` pass, where autodiff would make several passes."""
     (_, loc, sharpness, x), (d_height, d_loc, d_sharpness, d_x) = primals, tangents
     terms, total, top = _terms(*primals)
     weighted = terms * (x - loc[:, None])
     factors = jnp.stack([2 * sharpness * d_loc + loc * d_sharpness, d_sharpness])
     constant, slope = matmul(factors, weighted)
-    change = matmul(d_height, terms) + constant - x * slope - 2 * d_x * matmul(sharpness, weighted)
+    # Sums, since JAX 0.12.2 compiles a vector times a matrix to a slow loop.
+    by_height = (d_height[:, None] * terms).sum(0)
+    by_x = 2 * d_x * (sharpness[:, None] * weighted).sum(0)
+    change = by_height + constant - x * slope - by_x
     return jnp.log(total) + top, change / total
