@@ -60,8 +60,7 @@ print("The mean of a new school:", summary(fit.distribution(new_group=True).mean
 # ## The same hierarchy by hand
 #
 # To change the model, write it yourself. The *root* is the population's weights. `GroupWeights` is
-# a school's process on that root, and `Normalized` turns its weights into shares. Most of the
-# root's weights are tiny, and NUTS can sample a school's weights there only under `noncentered`.
+# a school's process on that root, and `Normalized` turns its weights into shares.
 # To keep the code short, these components share one standard deviation.
 
 import numpyro
@@ -71,7 +70,6 @@ from numpyro.infer import MCMC, NUTS
 atoms, school = 12, fit.groups.get_indexer(pupils.school)
 
 
-@crm.noncentered
 def by_hand(scores):
     process = crm.GeneralizedGammaProcess(numpyro.sample("alpha", dist.Gamma(2.0, 2.0)), 0.2)
     log_root = numpyro.sample("log_root", crm.LogSpace(crm.Normalized(crm.IID(process, atoms))))

@@ -20,7 +20,6 @@ STATES = 6
 minutes = crm.datasets.faithful()[:150, 0]
 
 
-@crm.noncentered
 def model(x):
     root = crm.IID(crm.GammaProcess(numpyro.sample("alpha", dist.Gamma(2.0, 2.0))), STATES)
     log_root = numpyro.sample("log_root", crm.LogSpace(crm.Normalized(root)))

@@ -9,8 +9,6 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 
-import numpyro_crm as crm
-
 
 def run_nuts(
     model: Callable[..., None], *args: Any, quick: bool, draws: int = 600, **options: Any
@@ -20,7 +18,7 @@ def run_nuts(
         # So short a run is nearly all compilation.
         jax.config.update("jax_disable_most_optimizations", True)
         steps = {"num_warmup": 60, "num_samples": 60}
-    mcmc = MCMC(NUTS(crm.noncentered(model), **options), **steps, progress_bar=False)
+    mcmc = MCMC(NUTS(model, **options), **steps, progress_bar=False)
     mcmc.run(jax.random.key(0), *args)
     return mcmc
 

@@ -6,9 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro.distributions import biject_to
 from numpyro.infer import MCMC, Predictive
-from numpyro.infer.util import initialize_model
 
 import numpyro_crm as crm
 from tests.checks import assert_close
@@ -82,34 +80,3 @@ def test_a_mistake_is_named(message):
 def test_a_series_is_a_value():
     w = [0.9, 0.02, 0.3, 0.11, 0.005]
     assert_close(prior().log_prob(pd.Series(w)), 0.6945979, 1e-5)
-
-
-UNDERFLOWING = {
-    "positive": lambda: crm.IID(crm.GammaProcess(0.5), 50),
-    "in a plate": lambda: crm.IID(crm.GammaProcess(0.5), 50).expand((2,)).to_event(1),
-    "simplex": lambda: crm.Normalized(crm.IID(crm.GammaProcess(0.5), 50)),
-    "ordered": lambda: crm.Sequential(crm.BetaProcess(0.5), 50, crm.DeterministicArrival()),
-    "power": lambda: crm.IID(crm.BetaProcess(2.0), 50, crm.PowerArrival()),
-    "long lower tail": lambda: crm.IID(GGP(1.0, 0.99), 50, crm.ExponentialArrival()),
-}
-
-
-@pytest.mark.parametrize("name", UNDERFLOWING)
-def test_inference_on_weights_that_underflow_warns(name):
-    law = UNDERFLOWING[name]()
-    assert (law.sample(KEY, (50,)) < 2 * np.finfo(np.float32).tiny).any()
-    with pytest.warns(UserWarning, match="NonCenteredReparam"):
-        transform = biject_to(law.support)
-    assert law.support(transform(np.zeros(transform.inverse_shape(law.shape()), np.float32))).all()
-
-
-def test_the_underflow_warning_reaches_only_the_models_that_need_it():
-    def start(law, config):
-        model = numpyro.handlers.reparam(lambda: numpyro.sample("w", law), config)
-        return list(initialize_model(KEY, model).param_info.z)
-
-    law = UNDERFLOWING["positive"]()
-    with pytest.warns(UserWarning, match="NUTS will diverge"):
-        start(law, {})
-    assert start(law, {"w": crm.NonCenteredReparam()}) == ["w_sizes"]
-    assert start(crm.LogSpace(law), {}) == start(crm.IID(crm.GammaProcess(1.0), 50), {}) == ["w"]

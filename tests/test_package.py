@@ -11,11 +11,12 @@ from tests.misprints import MISPRINTS
 ROOT = Path(__file__).parents[1]
 # Each may import only from itself and from those before it.
 LAYERS = """
-    _runtime numerics distributions processes arrivals races constructions analysis spectra
-    diagnostics mixture.data mixture.weights mixture.families mixture.laws mixture.components
-    mixture.measure mixture.problem mixture.preparation mixture.runs mixture.gibbs
-    mixture.held_atoms mixture.condensed mixture.nuts mixture.svi mixture.strategy mixture.results
-    mixture.fitting mixture.random_distribution mixture.model mixture.kernel datasets
+    _runtime numerics distributions processes arrivals races constructions guides analysis
+    spectra diagnostics mixture.data mixture.weights mixture.families mixture.laws
+    mixture.components mixture.measure mixture.problem mixture.preparation mixture.runs
+    mixture.gibbs mixture.held_atoms mixture.condensed mixture.nuts mixture.svi mixture.strategy
+    mixture.results mixture.fitting mixture.random_distribution mixture.model mixture.kernel
+    datasets
 """.split()  # noqa: SIM905
 
 

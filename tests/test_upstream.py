@@ -12,10 +12,11 @@ import numpyro.distributions as dist
 import pytest
 from jax.sharding import PartitionSpec
 from numpyro.contrib.control_flow import cond, scan
-from numpyro.infer.util import initialize_model
+from numpyro.infer.autoguide import AutoNormal
+from numpyro.infer.util import initialize_model, potential_energy
 
 import numpyro_crm as crm
-from numpyro_crm._runtime import upstream
+from numpyro_crm._runtime import callers, upstream
 from numpyro_crm.diagnostics.arviz_data import smooth_weights
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -174,3 +175,64 @@ def test_the_handlers_of_a_potential_and_of_a_gibbs_block_can_be_recognised():
     assert upstream.values_of(stacks[0][0]) == {"x": 1.0}
     assert list(map(upstream.is_gibbs_block, stacks)) == [False, True]
     assert upstream.is_plumbing(numpyro.infer.util._substitute_default_key())
+
+
+def test_jax_can_say_which_inputs_an_output_reads():
+    def function(x):
+        total, _ = jax.lax.scan(
+            lambda carry, _: ((carry[0] + x["a"], x["b"]), None), (0.0, 0.0), length=2
+        )
+        return {"first": total[0], "neither": jnp.ones(2), "both": [x["a"], x["b"]]}
+
+    found = upstream.inputs_read(function, {"a": 1.0, "b": 2.0})
+    assert found == {"first": ["a"], "neither": [], "both": ["a", "b"]}
+
+
+def test_numpyros_wrappers_show_their_masks_and_scan_its_step():
+    law = dist.Normal().expand((2,)).mask(np.array([True, False])).to_event(1)
+    assert type(upstream.wrappers_of(law)[-1]) is dist.Normal
+    assert np.array_equal(upstream.masks_of(law), [[True, False]])
+
+    def model():
+        return scan(lambda x, _: (x, numpyro.sample("x", dist.Normal())), None, None, length=3)[1]
+
+    counted = numpyro.handlers.substitute(
+        model, substitute_fn=lambda x: upstream.scan_index(x) * 1.0
+    )
+    assert counted().tolist() == [0, 1, 2]
+
+
+def test_the_potential_energy_shows_the_site_that_it_is_mapping():
+    """So the site's own `log_prob` is not needed. Past 200 atoms this one would raise."""
+    law = crm.Sequential(crm.BetaProcess(2.0), 201, crm.PowerArrival())
+
+    def energy(z):
+        return potential_energy(lambda: numpyro.sample("w", law), (), {}, {"w": z})
+
+    assert jax.eval_shape(energy, jnp.zeros(402)).shape == ()
+
+
+def test_numpyros_tools_show_their_first_look_at_a_site(monkeypatch):
+    looks, real = [], numpyro.infer.util.biject_to
+    monkeypatch.setattr(
+        numpyro.infer.util, "biject_to", lambda x: looks.append(callers.survey()) or real(x)
+    )
+
+    def model(rows=4):
+        x = numpyro.sample("x", dist.Normal())
+        with numpyro.plate("row", 4, subsample_size=rows):
+            numpyro.sample("y", dist.Normal(x), obs=jnp.zeros(rows))
+
+    def first_look(start):
+        looks.clear()
+        jax.eval_shape(lambda: start(jax.random.key(0)) and None)
+        look = next(filter(None, looks))
+        return look.site["name"], look.keeper, look.block
+
+    guide, nuts = AutoNormal(model), numpyro.infer.NUTS(model)
+    gibbs = numpyro.infer.Gibbs([(nuts, None)])
+    proxied = numpyro.infer.HMCECS(nuts, proxy=numpyro.infer.HMCECS.taylor_proxy({"x": 0.0}))
+    assert first_look(lambda key: initialize_model(key, model)) == ("x", None, None)
+    assert first_look(lambda key: numpyro.handlers.seed(guide, key)()) == ("x", "AutoNormal", None)
+    assert first_look(lambda key: gibbs.init(key, 1, None, (), {})) == ("x", None, ("x",))
+    assert "HMCECS" in first_look(lambda key: proxied.init(key, 1, None, (2,), {}))[1]

@@ -59,7 +59,7 @@ print(f"{size(mcmc, 'sigma') / warm:.0f} effective draws of sigma a second,", en
 print(f"or {size(mcmc, 'sigma') / seconds:.0f} with warm-up and compilation")
 
 for sigma in (0.0, 0.1, 0.5, None):
-    mcmc, seconds = run(crm.noncentered(no_data), sigma, 1000)
+    mcmc, seconds = run(no_data, sigma, 1000)
     means = ", ".join(f"{mcmc.get_samples()[name].mean():.2f}" for name in ("alpha", "a"))
     print(f"No data, sigma={sigma}: means {means};", end=" ")
     print(f"{min(size(mcmc, 'alpha'), size(mcmc, 'a')):.0f} effective draws in 1,000;", end=" ")

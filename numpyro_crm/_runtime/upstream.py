@@ -1,7 +1,7 @@
 """The parts of JAX and NumPyro that this package needs and that they do not document.
 
 `tests/test_upstream.py` has a test for each, so that a change upstream fails one by name. Those of
-ArviZ are in `diagnostics/arviz_data.py`.
+ArviZ are in `diagnostics/arviz_data.py`, and what is read from the call stack in `callers.py`.
 """
 
 import copy
@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpyro.distributions
+from jax.interpreters.partial_eval import dce_jaxpr
 
 
 def _reattach_numpyro_modules() -> None:
@@ -63,6 +64,37 @@ def defining_parameters(equation: Any) -> dict[str, Any]:
     return equation.params
 
 
+def inputs_read(
+    function: Callable[[dict[str, Any]], dict[str, Any]], inputs: dict[str, Any]
+) -> dict[str, list[str]]:
+    """For each entry of the function's result, the entries of its input that it reads."""
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(inputs)
+    given, made = (
+        [path[0].key for path, _ in jax.tree.leaves_with_path(tree)] for tree in (inputs, outputs)
+    )
+
+    def read_by(output: str) -> list[str]:
+        _, used = dce_jaxpr(closed.jaxpr, [name == output for name in made])
+        return list(dict.fromkeys(itertools.compress(given, used[len(used) - len(given) :])))
+
+    return {output: read_by(output) for output in outputs}
+
+
+def wrappers_of(law: Any) -> list[Any]:
+    """What `expand`, `to_event` and `mask` have made, from the outside in, and last the law."""
+    module = numpyro.distributions
+    if isinstance(
+        law, module.ExpandedDistribution | module.Independent | module.MaskedDistribution
+    ):
+        return [law, *wrappers_of(law.base_dist)]
+    return [law]
+
+
+def masks_of(law: Any) -> list[Any]:
+    kind = numpyro.distributions.MaskedDistribution
+    return [wrapper._mask for wrapper in wrappers_of(law) if isinstance(wrapper, kind)]
+
+
 def unwrap(reparam: Reparam, law: Any) -> tuple[Any, tuple[int, ...], int]:
     """The law inside `expand` and `to_event`, the batch shape they give it, and their event_dim."""
     return reparam._unwrap(law)
@@ -75,6 +107,11 @@ def wrap_bodies(message: dict[str, Any], wrap: Callable[[Any], Any]) -> None:
         message["args"] = tuple(
             wrap(x) if i in bodies else x for i, x in enumerate(message["args"])
         )
+
+
+def scan_index(site: dict[str, Any]) -> Any:
+    """The step of the `scan` whose body is declaring this site, if any."""
+    return site["infer"].get("_scan_current_index")
 
 
 def with_batch_shape(law: Any, batch_shape: tuple[int, ...]) -> Any:

@@ -5,10 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm.constructions.arrived import ArrivedSize
-from numpyro_crm.constructions.construction import Construction, Draw
+from numpyro_crm.constructions.construction import Construction
+from numpyro_crm.constructions.mapped import Draw
 from numpyro_crm.distributions.gamma import GammaSize
+from numpyro_crm.numerics.logspace import at_least, softplus
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.roots import without_gradient
 from numpyro_crm.races.deterministic import DeterministicRace
@@ -26,13 +29,23 @@ class Exchangeable(Construction):
         process: The Lévy measure.
         n: The number of atoms.
         arrival: The arrival kernel; see `race` for the default.
+        centered: Whether a sampler moves the log weights themselves. That is faster where the data
+            pin them down.
     """
+
+    @property
+    def stages(self) -> dict[str, Shape]:
+        return {"times": (1,), "sizes": self.event_shape}
 
     def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
         race = append_axis(self.race)
-        log_count = draw("times", GammaSize(self.n + 1.0), 1)
+        log_count = draw("times", GammaSize(self.n + 1.0))
         log_time = race.invert_log_count(log_count)
-        return draw("sizes", ArrivedSize(race, log_time, log_count), self.n), [log_time[..., 0]]
+        return draw("sizes", ArrivedSize(race, log_time, log_count)), [log_time[..., 0]]
+
+    def stage_values(self, log_w: Array) -> dict[str, Array]:
+        log_count = at_least(self._log_rank(log_w.min(-1, keepdims=True)), math.log(self.n))
+        return {"times": softplus(log_count), "sizes": log_w}
 
     def log_prob_log(self, log_w: Array) -> Array:
         return self._log_intensity(log_w) + self._log_all_first(log_w) - math.lgamma(self.n + 1)

@@ -7,36 +7,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
 
 from numpyro_crm._runtime.arrays import Real, Shape, as_float, precision
-from numpyro_crm._runtime.checks import array_module, in_range, is_concrete, require
+from numpyro_crm._runtime.checks import array_module, in_range, require
 from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm._runtime.staging import staged
-from numpyro_crm._runtime.upstream import eagerly, with_batch_shape
-from numpyro_crm.constructions.construction import Draw
+from numpyro_crm._runtime.upstream import with_batch_shape
+from numpyro_crm.constructions.mapped import Draw, Mapped
 from numpyro_crm.constructions.total_mass import GroupWeight, in_gamma_family
-from numpyro_crm.constructions.underflow import OnRoot, Underflowing
-from numpyro_crm.distributions.log_space import LogNative
 from numpyro_crm.numerics.logspace import capped_exp
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 from numpyro_crm.processes.process import Process
 
-# One weight in a hundred lies below this normal score.
-_LOW_SCORE = -2.33
 
-
-class GroupWeights(LogNative):
+class GroupWeights(Mapped):
     r"""A group's weights at the atoms of a root measure, which is the base of the group's process.
 
     $$W_k \sim \mathrm{TotalMass}(\mathrm{GGP}(\alpha \beta_k, \sigma, \tau)),
       \qquad \text{independently for each } k$$
 
     `Normalized` gives the group's shares. At $\sigma = 0$ those are
-    $\mathrm{Dirichlet}(\alpha\beta)$, as in the hierarchical Dirichlet process. If the root is
-    learned, put `noncentered` around the model: most $\alpha\beta_k$ are tiny, and NUTS cannot
-    sample centred weights there.
+    $\mathrm{Dirichlet}(\alpha\beta)$, as in the hierarchical Dirichlet process.
 
     Args:
         process: A `GeneralizedGammaProcess` with $\sigma \ge 0$, a `GammaProcess` or a
@@ -45,9 +37,10 @@ class GroupWeights(LogNative):
             remainder, pass it as one more entry. An entry of 0 is taken to have underflowed, and is
             replaced by the smallest positive normal float.
         log_root: Their logs, in place of `root`. These never underflow.
+        centered: Whether a sampler moves the log weights themselves. That suits only a root that is
+            fixed, or whose every atom the group's data hold.
     """
 
-    arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("size",)
 
     def __init__(
@@ -56,8 +49,10 @@ class GroupWeights(LogNative):
         root: Real | None = None,
         *,
         log_root: Real | None = None,
+        centered: bool = False,
         validate_args: bool | None = None,
     ) -> None:
+        self._set_centered(centered)
         process = in_gamma_family("GroupWeights", process, "a group's weights have no known law")
         require(lambda sigma: sigma >= 0, "GroupWeights needs sigma >= 0", sigma=process.sigma)
         self.size = GroupWeight(append_axis(process), _logs(root, log_root))
@@ -88,23 +83,12 @@ class GroupWeights(LogNative):
     def _parameter_shape(self) -> Shape:
         return self.size._parameter_shape()[:-1]
 
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> constraints.Constraint:
-        return self.support_of(logs=False)
-
-    def support_of(self, *, logs: bool) -> constraints.Constraint:
-        return self.marked(super().support_of(logs=logs), logs=logs)
-
-    def marked(self, support: constraints.Constraint, *, logs: bool) -> constraints.Constraint:
-        """`support`, or an equal one that warns a sampler of weights that it cannot reach."""
-        if not is_concrete(self.size.log_base):
-            return OnRoot(support, self.size.log_base)
-        with eagerly():
-            underflows = not logs and is_concrete(self) and bool(_underflows(self.size))
-        return Underflowing(support) if underflows else support
-
     def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
-        return draw("sizes", self.size.in_reach(), *self.event_shape), []
+        return draw("sizes", self.size.in_reach()), []
+
+    def typical_log_largest(self, log_ratios: Array) -> Array:
+        """A log weight for the largest atom, given the log ratios to it; with a last axis."""
+        return jnp.broadcast_to(self._total.landmarks[2], self._total.batch_shape)
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
         return self.size.sample_log(key, sample_shape)
@@ -120,7 +104,7 @@ class GroupWeights(LogNative):
             log_mean = as_float(total.landmarks[1])
             return self.log_prob_log(log_mean + log_shares) - total.log_kernel(log_mean)[..., 0]
         shape = jnp.broadcast_shapes(self.batch_shape, log_shares.shape[:-1])
-        bulk = jnp.broadcast_to(total.landmarks[2], total.batch_shape)[..., 0]
+        bulk = self.typical_log_largest(log_shares)[..., 0]
         found = log_integral(lambda y: self.log_prob_log(y[..., None] + log_shares), [bulk], shape)
         # Quadrature that reports divergence has failed, and a sampler would stick there.
         return jnp.where(found < jnp.inf, found, jnp.nan)
@@ -163,9 +147,3 @@ def _logs(root: Any, log_root: Any) -> Real:
     if log_root is not None:
         return xp.where(given == low, math.log(tiny), given)
     return xp.log(xp.where(given == low, tiny, given))
-
-
-@staged
-def _underflows(size: GroupWeight) -> Array:
-    low = size.in_reach().standardizer()(as_float(_LOW_SCORE))
-    return (low < math.log(precision().tiny)).any()

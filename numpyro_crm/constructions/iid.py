@@ -12,7 +12,8 @@ from numpyro_crm._runtime.pytree import append_axis
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.constructions.arrived import ArrivedSize
-from numpyro_crm.constructions.construction import Construction, Draw
+from numpyro_crm.constructions.construction import Construction
+from numpyro_crm.constructions.mapped import Draw
 from numpyro_crm.distributions.size_law import SizeLaw
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.processes.process import Process
@@ -31,6 +32,8 @@ class IID(Construction):
         arrival: The arrival kernel; see `race` for the default.
         time: `"exact"` solves $\Psi(t) = n$. `"asymptotic"` takes the paper's $f(n)$, which needs
             $\sigma > 0$, and warns if $\Psi(f(n))$ is more than 10% from $n$.
+        centered: Whether a sampler moves the log weights themselves. That is faster where the data
+            pin them down.
 
     Attributes:
         log_time: $\log t$.
@@ -45,9 +48,10 @@ class IID(Construction):
         arrival: Arrival | None = None,
         *,
         time: str = "exact",
+        centered: bool = False,
         validate_args: bool | None = None,
     ) -> None:
-        super().__init__(process, n, arrival, validate_args=validate_args)
+        super().__init__(process, n, arrival, centered=centered, validate_args=validate_args)
         if one_of("time", time, "exact", "asymptotic") == "exact":
             self._log_count = np.log(self.n)
             self.log_time = self.race.invert_log_count(self._log_count)
@@ -101,8 +105,17 @@ class IID(Construction):
         return self.size.log_range
 
     def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
-        log_w = draw("sizes", self.arrived_size, self.n)
+        log_w = draw("sizes", self.arrived_size)
         return log_w, [jnp.broadcast_to(self.log_time, log_w.shape[:-1])]
+
+    def typical_log_largest(self, log_ratios: Array) -> Array:
+        """A log weight for the largest atom, given the log ratios to it; with a last axis."""
+        least = self.log_range.low
+        typical = self.log_range.clip(append_axis(self.process).landmark - 0.1)
+        if least is None:
+            return typical
+        needed = least - log_ratios.min(-1, keepdims=True)
+        return self.log_range.from_real(self.log_range.to_real(jnp.maximum(typical, needed)) + 0.1)
 
     def log_prob_log(self, log_w: Array) -> Array:
         return self.arrived_size.log_prob_log(log_w).sum(-1)

@@ -1,7 +1,7 @@
-"""The support of a total mass, which has 0, and its map from the real line, which does not.
+"""The support of the log of a total mass, which has −∞, and its map from the line, which has not.
 
 NumPyro starts inference from the prior's draws, or their median, after it maps them to the line. A
-latent total is conditioned to be positive, so there the inverse map takes 0 to a typical total.
+latent total is conditioned to be positive, so there the inverse map takes −∞ to a typical total.
 """
 
 import math
@@ -14,37 +14,11 @@ from numpyro.distributions.transforms import Transform, biject_to
 
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.staging import staged
-from numpyro_crm.distributions.supports import from_logs
-from numpyro_crm.numerics.extremes import held_with_log
-from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 
 
-class _Support(constraints.Constraint):
-    process: GeneralizedGammaProcess
-
-    def log_typical(self, shape: Shape) -> Array:
-        """log E[T | T > 0], or without a tilt its value at τ = 1."""
-        return _log_typical(self.process, shape)
-
-    def tree_flatten(self) -> Any:
-        return (self.process,), (("process",), {})
-
-
-class MassSupport(_Support, constraints.greater_than_eq):
-    """Equal to NumPyro's `nonnegative`."""
-
-    lower_bound = 0.0
-
-    def __init__(self, process: GeneralizedGammaProcess) -> None:
-        self.process = process
-
-    def feasible_like(self, prototype: Array) -> Array:
-        return from_logs(self.log_typical(jnp.shape(prototype)), Interval())
-
-
-class LogMassSupport(_Support):
+class LogMassSupport(constraints.Constraint):
     """The real line, and −∞ for the log of 0."""
 
     def __init__(self, process: GeneralizedGammaProcess) -> None:
@@ -57,50 +31,51 @@ class LogMassSupport(_Support):
         return isinstance(other, LogMassSupport)
 
     def feasible_like(self, prototype: Array) -> Array:
-        return self.log_typical(jnp.shape(prototype))
+        """log E[T | T > 0], or without a tilt its value at τ = 1."""
+        return _log_typical(self.process, jnp.shape(prototype))
+
+    def unless_zero(self, x: Array) -> Array:
+        return jnp.where(x == -math.inf, self.feasible_like(x), x)
+
+    def tree_flatten(self) -> Any:
+        return (self.process,), (("process",), {})
 
 
 class ScoreSupport(LogMassSupport):
     """That of the variable behind a non-centred total, which is −∞ where the total is 0."""
 
-    def log_typical(self, shape: Shape) -> Array:
-        return jnp.zeros(shape)
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros(jnp.shape(prototype))
 
 
 class MassTransform(Transform):
-    """The exponential, or the identity for a mass in logs."""
+    """The identity, but for the inverse of −∞."""
 
     sign = 1
 
-    def __init__(self, support: _Support) -> None:
+    def __init__(self, support: LogMassSupport) -> None:
         self.support = support
 
     @property
     def codomain(self) -> constraints.Constraint:
         return self.support
 
-    @property
-    def _logs(self) -> bool:
-        return isinstance(self.support, LogMassSupport)
-
     def __call__(self, y: Array) -> Array:
-        return y if self._logs else jnp.exp(y)
+        return y
 
     def _inverse(self, x: Array) -> Array:
-        y = x if self._logs else held_with_log(x)[1]
-        return jnp.where(y == -math.inf, self.support.log_typical(jnp.shape(y)), y)
+        return self.support.unless_zero(x)
 
     def log_abs_det_jacobian(self, y: Array, x: Array, intermediates: Any = None) -> Array:
-        return jnp.zeros_like(y) if self._logs else y
+        return jnp.zeros_like(y)
 
     def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, MassTransform) and self._logs == other._logs
+        return isinstance(other, MassTransform)
 
     def tree_flatten(self) -> Any:
         return (self.support,), (("support",), {})
 
 
-biject_to.register(MassSupport, MassTransform)
 biject_to.register(LogMassSupport, MassTransform)
 biject_to.register(ScoreSupport, MassTransform)
 

@@ -14,8 +14,8 @@ from numpyro_crm._runtime.staging import staged
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.constructions.group_weights import GroupWeights
 from numpyro_crm.constructions.iid import IID
-from numpyro_crm.constructions.underflow import mark_underflow
-from numpyro_crm.distributions.log_space import LogNative, validate_array
+from numpyro_crm.constructions.mapped import Mapped
+from numpyro_crm.distributions.log_space import validate_array
 from numpyro_crm.distributions.supports import LogSimplex
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import at_least, capped_exp
@@ -23,7 +23,7 @@ from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.races.choice import GAMMA_FAMILY
 
 
-class Normalized(LogNative):
+class Normalized(Mapped):
     r"""The law of $W / \sum_i W_i$ on the simplex. Use it in place of a Dirichlet.
 
     $$p(\pi) = \int_0^\infty s^{n-1} \prod_i \varphi(s \pi_i)\,ds$$
@@ -40,7 +40,6 @@ class Normalized(LogNative):
         remainder: Whether to keep the share of the atoms that an `IID` leaves out.
     """
 
-    arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("base_dist",)
     base_dist: Any
 
@@ -60,6 +59,7 @@ class Normalized(LogNative):
                 )
             _check_finite_remainder(iid)
         self.base_dist = iid
+        self.centered = iid.centered
         super().__init__(*self.infer_shapes(iid.shape(), remainder), validate_args=validate_args)
 
     @classmethod
@@ -80,28 +80,34 @@ class Normalized(LogNative):
     def _parameter_shape(self) -> Shape:
         return self.base_dist._parameter_shape()
 
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> constraints.Constraint:
-        return self.support_of(logs=False)
-
     def support_of(self, *, logs: bool) -> constraints.Constraint:
-        base, support = self.base_dist, LogSimplex() if logs else constraints.simplex
-        if self._is_of_group:
-            return base.marked(support, logs=logs)
-        return support if logs else mark_underflow(support, base.race, base.n, normalized=True)
+        return LogSimplex() if logs else constraints.simplex
 
-    def log_shares(self, log_w: Array) -> Array:
-        """Those that the base's log weights make."""
+    @property
+    def weights(self) -> Mapped:
+        return self.base_dist
+
+    @property
+    def has_moving_map(self) -> bool:
+        return self.has_remainder or self.base_dist.has_moving_map
+
+    def from_weights(self, log_w: Array) -> Array:
         if self.has_remainder:
             last = jnp.broadcast_to(self.base_dist.log_remainder, log_w.shape[:-1])
             log_w = jnp.concatenate([log_w, last[..., None]], -1)
         return jax.nn.log_softmax(log_w)
 
+    def to_weights(self, log_value: Array) -> Array:
+        if self.has_remainder:
+            return _log_weights_beside_remainder(self.base_dist, log_value)
+        log_ratios = log_value - log_value.max(-1, keepdims=True)
+        return log_ratios + self.base_dist.typical_log_largest(log_ratios)
+
     def held_inside(self, log_w: Array, *, logs: bool) -> Array:
         return log_w if logs else at_least(jax.nn.softmax(log_w), float(precision().tiny))
 
     def sample_log(self, key: Array, sample_shape: Shape = ()) -> Array:
-        return self.log_shares(self.base_dist.sample_log(key, sample_shape))
+        return self.from_weights(self.base_dist.sample_log(key, sample_shape))
 
     @validate_array
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
@@ -156,9 +162,13 @@ def _log_prob(law: Normalized, value: Array) -> Array:
     return law.log_prob_log(log_shares, is_held) - log_shares.sum(-1)
 
 
+def _log_weights_beside_remainder(iid: IID, log_shares: Array) -> Array:
+    return log_shares[..., :-1] - log_shares[..., -1:] + iid.log_remainder[..., None]
+
+
 def _log_prob_with_remainder(iid: IID, log_shares: Array, is_held: Array | bool) -> Array:
     size = iid.arrived_size
-    log_w = log_shares[..., :-1] - log_shares[..., -1:] + iid.log_remainder[..., None]
+    log_w = _log_weights_beside_remainder(iid, log_shares)
     inside = size.log_range.clip(log_w)
     # A share that is held at the least float, or rounded, may name a weight just out of range.
     rounding = 8 * float(precision().eps) * (1 + jnp.abs(log_w) - log_shares[..., -1:])

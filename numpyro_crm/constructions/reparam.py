@@ -1,4 +1,4 @@
-"""The non-centred form of the constructions."""
+"""The non-centred coordinates of a law, as sites of their own."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer.reparam import Reparam
 
-from numpyro_crm._runtime.arrays import Real, as_float, precision
-from numpyro_crm._runtime.checks import warn
+from numpyro_crm._runtime.arrays import Real, as_float
 from numpyro_crm._runtime.given import first_given
 from numpyro_crm._runtime.upstream import unwrap, wrap_bodies
 from numpyro_crm.constructions.construction import Construction
@@ -18,17 +17,15 @@ from numpyro_crm.constructions.group_weights import GroupWeights
 from numpyro_crm.constructions.mass_support import ScoreSupport
 from numpyro_crm.constructions.normalized import Normalized
 from numpyro_crm.constructions.total_mass import TotalMass
-from numpyro_crm.distributions.log_space import LogNative, LogSpace
+from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.point_mass import PointMass
 from numpyro_crm.distributions.standardized import Standardized
-from numpyro_crm.numerics.intervals import least_gap
-from numpyro_crm.processes.stable_beta import crowds_one
 
 _NON_CENTRED = Construction | GroupWeights | TotalMass
 
 
 class NonCenteredReparam(Reparam):
-    """Samples a construction through variables whose law barely depends on the hyperparameters.
+    """Makes sites of a law's non-centred coordinates, whose law barely depends on the process.
 
     `noncentered` applies it to a whole model, and `numpyro.handlers.reparam` to chosen sites. The
     site `name` becomes deterministic, and the latent sites are `name_sizes` and, for
@@ -53,29 +50,18 @@ class NonCenteredReparam(Reparam):
                 f"and TotalMass, and to their LogSpace or Normalized, but site {name!r} has "
                 f"{type(construction).__name__}."
             )
-        if crowds_one(construction.process, least_gap()):
-            warn(
-                f"With so small a c + sigma, some weights of site {name!r} lie nearer to 1 than "
-                f"NonCenteredReparam can reach in float{precision().bits}, so inference will be "
-                "biased. Sample the LogSpace of the construction, without the reparameteriser."
-            )
 
-        def draw(stage: str, law: LogNative, *event_shape: int) -> Array:
+        def draw(stage: str, law: Any) -> Array:
             if isinstance(law, PointMass):
                 return law.log_value
             standard = (_StandardizedMass if type(law) is TotalMass else Standardized)(law)
             # A plate outside the handler has expanded the earlier stages, but not `fn`.
-            shape = jnp.broadcast_shapes(law.batch_shape, (*batch_shape, *event_shape))
-            site = standard.expand(shape).to_event(event_dim)
+            shape = (*batch_shape, *construction.stages[stage])
+            site = standard.expand(jnp.broadcast_shapes(law.batch_shape, shape)).to_event(event_dim)
             return standard.to_log_weight(jnp.asarray(numpyro.sample(f"{name}_{stage}", site)))
 
-        if isinstance(construction, TotalMass):
-            log_w = draw("sizes", construction.in_reach())
-        else:
-            log_w, _ = construction.generate(draw)
         law = fn.base_dist if isinstance(fn, LogSpace) else fn
-        log_w = law.log_shares(log_w) if isinstance(law, Normalized) else log_w
-        return None, log_w if law is not fn else law.held_inside(log_w, logs=False)
+        return None, law.value_at(construction.generate(draw)[0], logs=law is not fn)
 
 
 class _StandardizedMass(Standardized):
@@ -103,10 +89,11 @@ def _unless_zero(function: Callable[[Array], Array], logs: Array, at_zero: Real)
 def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     """The same model, with `NonCenteredReparam` on every construction in it. Also a decorator.
 
-    Use it where the data say little about each weight, unless a beta-family process has c + σ
-    below 0.1. It reaches `IID`, `Exchangeable`, `Sequential`, `GroupWeights` and `TotalMass`, and
-    their `LogSpace` or `Normalized`, in plates and in `scan` too. `SeenWeights` and observed sites
-    stay as they are. So does a `TotalMass` to which a guide or a handler gives a value.
+    NUTS does not need it. It serves tools that cannot follow a site's map as the process moves,
+    such as `Gibbs` with α and the weights in different blocks. It reaches `IID`, `Exchangeable`,
+    `Sequential`, `GroupWeights` and `TotalMass`, and their `LogSpace` or `Normalized`, in plates
+    and in `scan` too. `SeenWeights`, observed sites and laws with `centered=True` stay as they
+    are. So does a `TotalMass` to which a guide or a handler gives a value.
     """
     if not callable(model):
         raise ValueError(f"model must be a function, got {type(model).__name__}.")
@@ -132,7 +119,7 @@ class _NonCentered(numpyro.handlers.reparam):
 
 def _reparam_for(site: dict[str, Any]) -> NonCenteredReparam | None:
     law = _latent_law(site)
-    if not isinstance(law, _NON_CENTRED):
+    if not isinstance(law, _NON_CENTRED) or law.centered:
         return None
     if site["kwargs"].get("sample_shape"):
         if isinstance(law, TotalMass):

@@ -1,19 +1,16 @@
 """The weights of the atoms that the data name."""
 
-from typing import Any
-
 from jax import Array
-from numpyro.distributions import constraints
 
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import whole_number
 from numpyro_crm._runtime.pytree import append_axis
-from numpyro_crm.distributions.log_space import LogNative
+from numpyro_crm.constructions.mapped import Mapped
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.processes.process import Process, check_process
 
 
-class SeenWeights(LogNative):
+class SeenWeights(Mapped):
     r"""The prior of the weights of $k$ atoms that the data name, such as the species seen.
 
     $$p(w) = \prod_{i=1}^k \rho(w_i)$$
@@ -29,12 +26,12 @@ class SeenWeights(LogNative):
         k: The number of atoms seen.
     """
 
-    arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("process",)
 
     def __init__(self, process: Process, k: int, *, validate_args: bool | None = None) -> None:
         check_process(process)
         self.process = process
+        self.centered = True
         event_shape = (whole_number("k", k, 0),)
         super().__init__(process.batch_shape, event_shape, validate_args=validate_args)
 
@@ -45,10 +42,6 @@ class SeenWeights(LogNative):
     @property
     def log_range(self) -> Interval:
         return append_axis(self.process.log_range)
-
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> constraints.Constraint:
-        return self.support_of(logs=False)
 
     @property
     def has_rsample(self) -> bool:

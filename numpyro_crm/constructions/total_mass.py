@@ -1,7 +1,5 @@
 """The sum of all the weights of a process."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,8 @@ from numpyro_crm._runtime.checks import is_concrete
 from numpyro_crm._runtime.drivers import IN_NUMPY
 from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm._runtime.upstream import eagerly, with_batch_shape
-from numpyro_crm.constructions.mass_support import LogMassSupport, MassSupport
+from numpyro_crm.constructions.mapped import Draw, Mapped
+from numpyro_crm.constructions.mass_support import LogMassSupport
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
 from numpyro_crm.distributions.standardizers import gamma_mass_standardizer, total_mass_standardizer
 from numpyro_crm.distributions.starts import mean_or_start
@@ -37,7 +36,7 @@ from numpyro_crm.processes.process import Process, check_process
 from numpyro_crm.races.choice import GAMMA_FAMILY
 
 
-class TotalMass(SizeLaw):
+class TotalMass(Mapped, SizeLaw):
     r"""The law of $T$, the sum of all the weights of a generalized gamma process.
 
     $$E[e^{-sT}] = \exp\left(-\frac{\alpha}{\sigma}((s+\tau)^\sigma - \tau^\sigma)\right)$$
@@ -50,22 +49,24 @@ class TotalMass(SizeLaw):
     and the autoguides never visit 0, so at a latent site they condition the model on $T > 0$.
     Where an initialisation strategy would start at 0, it starts at $E[T \mid T > 0]$.
 
-    If a learned $\alpha\tau^\sigma$ may fall below about 0.1, put `noncentered` around the model.
-    The spread of $\log T$ then changes too fast with $\alpha$ for NUTS, which keeps away from small
-    values and may report no divergence. For the groups of a hierarchy, use `GroupWeights`.
+    For the groups of a hierarchy, use `GroupWeights`.
 
     Args:
         process: A `GeneralizedGammaProcess`, `GammaProcess` or `StableProcess`.
+        centered: Whether a sampler moves the log of the total itself. That is faster where the data
+            pin it down.
     """
 
-    arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("process", "log_base")
     process: GeneralizedGammaProcess
     log_base: Real
     """The log of a factor of α: the mass of the base measure."""
     _is_signed = True
 
-    def __init__(self, process: Process, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self, process: Process, *, centered: bool = False, validate_args: bool | None = None
+    ) -> None:
+        self._set_centered(centered)
         remedy = "take iid = IID(process, n), and add iid.remainder to the sum of its weights"
         self.process, self.log_base = in_gamma_family("TotalMass", process, remedy), 0.0
         super().__init__(process.batch_shape, validate_args=validate_args)
@@ -76,7 +77,7 @@ class TotalMass(SizeLaw):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        return self.support_of(logs=False)
+        return self.site_support(logs=False)
 
     @property
     def zero_logits(self) -> Array:
@@ -121,7 +122,13 @@ class TotalMass(SizeLaw):
         return jnp.where(zero, self.log_prob_zero, positive)
 
     def support_of(self, *, logs: bool) -> constraints.Constraint:
-        return (LogMassSupport if logs else MassSupport)(self.process)
+        return LogMassSupport(self.process) if logs else constraints.nonnegative
+
+    def generate(self, draw: Draw) -> tuple[Array, list[Array]]:
+        return draw("sizes", self.in_reach()), []
+
+    def stage_values(self, log_w: Array) -> dict[str, Array]:
+        return {"sizes": LogMassSupport(self.process).unless_zero(log_w)}
 
     def held_inside(self, log_w: Array, *, logs: bool) -> Array:
         inside = super().held_inside(log_w, logs=logs)
@@ -231,6 +238,7 @@ class GroupWeight(TotalMass):
 
     def __init__(self, process: GeneralizedGammaProcess, log_root: Real) -> None:
         self.process, self.log_base = process, log_root
+        self.centered = False
         # `scan` makes an array of σ, and must then score a variable by the map that it was used in.
         self._has_gamma_standardizer = self.is_gamma
         super(TotalMass, self).__init__(

@@ -18,8 +18,9 @@ from numpyro_crm._runtime.upstream import (
     intercept_constructors,
     promote_batch_shape,
     with_batch_shape,
+    wrappers_of,
 )
-from numpyro_crm.distributions.supports import WeightConstraint
+from numpyro_crm.distributions.supports import EventInterval
 
 
 class Composable(Distribution):
@@ -59,12 +60,12 @@ class _Expanded(ExpandedDistribution):
 
 
 class _Independent(Independent):
-    """Keeps a `WeightConstraint` out of `independent`, where MCMC would not see its bounds move."""
+    """Keeps an `EventInterval` out of `independent`, where MCMC would not see its map move."""
 
     @property
     def support(self) -> constraints.Constraint:
         inner = self.base_dist.support
-        if isinstance(inner, WeightConstraint):
+        if isinstance(inner, EventInterval):
             return inner.with_event_dim(self.event_dim)
         return super().support
 
@@ -75,9 +76,7 @@ def _build_wrapper(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
     if ours is None:
         return None
     law = args[0] if args else kwargs.get("base_dist")
-    while isinstance(law, Independent | ExpandedDistribution | MaskedDistribution):
-        law = law.base_dist
-    return ours(*args, **kwargs) if isinstance(law, Composable) else None
+    return ours(*args, **kwargs) if isinstance(wrappers_of(law)[-1], Composable) else None
 
 
 _WRAPPERS = {Independent: _Independent, ExpandedDistribution: _Expanded}

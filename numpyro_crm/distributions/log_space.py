@@ -79,9 +79,13 @@ class LogNative(Composable):
     def support_of(self, *, logs: bool) -> constraints.Constraint:
         return weight_support(self.log_range, logs=logs, event_dim=self.event_dim)
 
+    def site_support(self, *, logs: bool) -> constraints.Constraint:
+        """`support_of`, or an equal constraint that has a map of its own from the real line."""
+        return self.support_of(logs=logs)
+
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:
-        return self.support_of(logs=False)
+        return self.site_support(logs=False)
 
     @property
     def has_rsample(self) -> bool:
@@ -120,8 +124,8 @@ def _log_prob(law: LogNative, value: Array, log_w: Array, *, logs: bool) -> Arra
 class LogSpace(Composable):
     r"""The law of $\log W$, for a size law, a construction, a part of a measure or its shares.
 
-    Draws never underflow, and the density is exact at them. Prefer it whenever σ or α/n is small,
-    or σ is close to 1.
+    Draws never underflow, and the density is exact at them. Take it where the rest of a model needs
+    logs.
 
     The logs of the shares $\pi$ of a `Normalized` have one degree of freedom fewer than entries.
     Their density is that of the log ratios to any one share: $p(\pi) \prod_i \pi_i$.
@@ -172,7 +176,7 @@ class LogSpace(Composable):
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> constraints.Constraint:
-        return self.base_dist.support_of(logs=True)
+        return self.base_dist.site_support(logs=True)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return self.sample_with_intermediates(key, sample_shape)[0]

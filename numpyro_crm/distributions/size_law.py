@@ -13,6 +13,7 @@ from scipy.special import log_ndtr
 
 from numpyro_crm._runtime.arrays import Real, Shape, as_float, common_shape, leading, precision
 from numpyro_crm._runtime.checks import in_range
+from numpyro_crm._runtime.pytree import Pytree
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.log_space import LogNative
 from numpyro_crm.distributions.starts import mean_or_start
@@ -27,6 +28,31 @@ from numpyro_crm.numerics.uniforms import open_uniform
 
 Standardizer = Callable[[Array], Array]
 """A pytree that maps the real line onto the log weights, smoothly and increasingly."""
+
+
+class OnLine(Pytree):
+    """A standardizer that goes by way of the line of its interval.
+
+    The line tells apart weights so near an upper end that their logs are equal.
+    """
+
+    def __init__(self, to_line: Standardizer, log_range: Interval) -> None:
+        self.to_line = to_line
+        self.log_range = log_range
+
+    def __call__(self, z: Array) -> Array:
+        return self.log_range.from_real(self.to_line(z))
+
+
+class ExactQuantile(Pytree):
+    """A standardizer that is the quantile at probability sigmoid(z), so that z is logistic."""
+
+    def __init__(self, quantile: Standardizer) -> None:
+        self.quantile = quantile
+
+    def __call__(self, z: Array) -> Array:
+        return self.quantile(z)
+
 
 _SCORES = np.arange(-8, 9) / 2
 
@@ -114,7 +140,7 @@ class SizeLaw(LogNative):
         """
         logits = leading(log_ndtr(_SCORES) - log_ndtr(-_SCORES), len(self.batch_shape))
         quantiles = tabulated_quantile(_kernel_on_line, self, self._table(), logits)
-        return Partial(_through_quantiles, jnp.moveaxis(quantiles, 0, -1), self.log_range)
+        return OnLine(Partial(_through_quantiles, jnp.moveaxis(quantiles, 0, -1)), self.log_range)
 
     def with_pathwise_gradient(self, log_w: Array) -> Array:
         """Give draws from a rejection sampler the gradient of the quantile function."""
@@ -183,9 +209,9 @@ def _logit_cdf(log_w: Array, law: SizeLaw) -> tuple[Array, Array]:
     return below - above, jnp.exp(log_density - below - above)
 
 
-def _through_quantiles(quantiles: Array, log_range: Interval, z: Array) -> Array:
+def _through_quantiles(quantiles: Array, z: Array) -> Array:
     position = (z - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
-    return log_range.from_real(increasing_spline(quantiles, position))
+    return increasing_spline(quantiles, position)
 
 
 @staged

@@ -10,7 +10,7 @@ from numpyro_crm._runtime.arrays import Real, Shape, common_shape
 from numpyro_crm._runtime.checks import in_range, require
 from numpyro_crm.distributions.bfry import ETBFRY
 from numpyro_crm.distributions.gamma import GammaSize
-from numpyro_crm.distributions.size_law import SizeLaw, Standardizer, Tilted, resolve_log
+from numpyro_crm.distributions.size_law import OnLine, SizeLaw, Standardizer, Tilted, resolve_log
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import (
@@ -112,7 +112,8 @@ class StableBetaSize(SizeLaw):
 
     def standardizer(self) -> Standardizer:
         denominator = GammaSize(self.c + self.sigma)
-        return Partial(_from_odds, self._numerator().standardizer(), denominator.standardizer())
+        logit = Partial(_log_odds, self._numerator().standardizer(), denominator.standardizer())
+        return OnLine(logit, Interval(high=0.0, edge=self.c + self.sigma, stretched=False))
 
     def given_binomial(self, successes: Real, trials: Real) -> BinomialPosterior:
         """The posterior of W after `successes` in `trials` draws from Bernoulli(W)."""
@@ -175,5 +176,5 @@ def _outcomes(successes: Real, trials: Real) -> tuple[Real, Real]:
     return successes, trials - successes
 
 
-def _from_odds(numerator: Standardizer, denominator: Standardizer, z: Array) -> Array:
-    return -softplus(denominator(-z) - numerator(z))
+def _log_odds(numerator: Standardizer, denominator: Standardizer, z: Array) -> Array:
+    return numerator(z) - denominator(-z)

@@ -9,7 +9,8 @@ from numpyro.distributions import constraints
 from numpyro_crm._runtime.arrays import Real, Shape, as_float
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.composable import Composable
-from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
+from numpyro_crm.distributions.size_law import ExactQuantile, OnLine, SizeLaw, Standardizer
+from numpyro_crm.numerics.logspace import softplus
 from numpyro_crm.numerics.roots import solve_increasing, with_slope
 
 
@@ -53,8 +54,22 @@ class Standardized(Composable):
 
     @staged
     def log_prob(self, value: Real) -> Array:
-        log_w, slope = with_slope(self.standardizer, as_float(value))
-        return self.law.log_prob_log(self.law.log_range.clip(log_w)) + jnp.log(slope)
+        return self.log_weight_and_density(as_float(value))[1]
+
+    def log_weight_and_density(self, z: Array) -> tuple[Array, Array]:
+        """`to_log_weight` and `log_prob`, in one pass."""
+        standardizer, log_range = self.standardizer, self.law.log_range
+        if isinstance(standardizer, ExactQuantile):
+            log_w = log_range.clip(standardizer(z))
+            return log_w, jnp.broadcast_to(-softplus(z) - softplus(-z), log_w.shape)
+        if isinstance(standardizer, OnLine):
+            y, slope = with_slope(standardizer.to_line, z)
+            line = standardizer.log_range
+            log_w, log_slope = line.from_real(y), jnp.log(slope) + line.log_jacobian(y)
+        else:
+            log_w, slope = with_slope(standardizer, z)
+            log_w, log_slope = log_range.clip(log_w), jnp.log(slope)
+        return log_w, self.law.log_prob_log(log_w) + log_slope
 
 
 @staged

@@ -9,23 +9,31 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import (
     IndependentTransform,
-    ParameterFreeTransform,
     Transform,
     biject_to,
 )
 
-from numpyro_crm._runtime.arrays import Shape, precision
+from numpyro_crm._runtime.arrays import precision
 from numpyro_crm._runtime.staging import is_literal
 from numpyro_crm.numerics.intervals import Interval
-from numpyro_crm.numerics.logspace import at_least, log_expm1, softplus
+from numpyro_crm.numerics.logspace import at_least, at_most, log_expm1, softplus
 
 
-class WeightConstraint(constraints.interval):
+class EventInterval(constraints.interval):
+    """An `interval` with an event dimension of its own.
+
+    NumPyro maps MCMC draws back with fresh maps only for an `interval` whose bounds are arrays, and
+    not for one inside `independent`.
+    """
+
+    def with_event_dim(self, event_dim: int) -> "EventInterval":
+        raise NotImplementedError
+
+
+class WeightConstraint(EventInterval):
     """Weights, or their logs, whose logs lie in an interval and may have to decrease.
 
-    NumPyro maps MCMC draws back with fresh bounds only for an `interval` whose bounds are arrays,
-    and not for one inside `independent`. So this is an `interval`, with an event dimension of its
-    own. (NumPyro's ordered vectors increase, through a map that overflows float32 at (0, 1, 5).)
+    NumPyro's ordered vectors increase, through a map that overflows float32 at (0, 1, 5).
     """
 
     def __init__(
@@ -110,7 +118,7 @@ class WeightTransform(Transform):
 
 
 @biject_to.register(WeightConstraint)
-def weight_transform(constraint: WeightConstraint) -> Transform:
+def _weight_transform(constraint: WeightConstraint) -> Transform:
     inner = constraint.with_event_dim(int(constraint.ordered))
     outer_dims = constraint.event_dim - inner.event_dim
     transform = WeightTransform(inner)
@@ -129,40 +137,17 @@ class LogSimplex(constraints.ParameterFreeConstraint):
         return jnp.full(jnp.shape(prototype), -math.log(jnp.shape(prototype)[-1]))
 
 
-class LogRatioTransform(ParameterFreeTransform):
-    """From the log ratios of the shares to the last. Densities are of those, so it adds nothing."""
-
-    domain, codomain = constraints.real_vector, LogSimplex()
-
-    def __call__(self, y: Array) -> Array:
-        return jax.nn.log_softmax(jnp.concatenate([y, jnp.zeros((*y.shape[:-1], 1))], -1))
-
-    def _inverse(self, x: Array) -> Array:
-        return x[..., :-1] - x[..., -1:]
-
-    def log_abs_det_jacobian(self, y: Array, x: Array, intermediates: Any = None) -> Array:
-        return jnp.zeros(y.shape[:-1])
-
-    def forward_shape(self, shape: Shape) -> Shape:
-        return *shape[:-1], shape[-1] + 1
-
-    def inverse_shape(self, shape: Shape) -> Shape:
-        return *shape[:-1], shape[-1] - 1
-
-
-biject_to.register(LogSimplex, lambda _: LogRatioTransform())
-
-
 def from_logs(log_w: Array, log_range: Interval) -> Array:
     """exp(log_w), held strictly inside its range and among the normal floating-point numbers."""
     limits = precision()
     eps, tiny = float(limits.eps), float(limits.tiny)
-    w = jnp.exp(jnp.minimum(log_w, jnp.log(limits.max) * (1 - eps)))
+    # A likelihood's slope may be infinite at a held weight, and `maximum` would make that NaN.
+    w = jnp.exp(at_most(log_w, jnp.log(limits.max) * (1 - eps)))
     if log_range.low is not None:
-        w = jnp.maximum(w, jnp.exp(log_range.low) * (1 + 2 * eps * (1 + jnp.abs(log_range.low))))
+        w = at_least(w, jnp.exp(log_range.low) * (1 + 2 * eps * (1 + jnp.abs(log_range.low))))
     if log_range.high is not None:
-        w = jnp.minimum(w, jnp.exp(log_range.high) * (1 - eps))
-    return jnp.maximum(w, tiny)
+        w = at_most(w, jnp.exp(log_range.high) * (1 - eps))
+    return at_least(w, tiny)
 
 
 def weight_support(log_range: Interval, *, logs: bool, event_dim: int) -> constraints.Constraint:

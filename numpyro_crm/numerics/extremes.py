@@ -23,6 +23,24 @@ def held_with_log(value: Real) -> tuple[Array, Array]:
     return as_float(_held(np, x, log_x)), as_float(log_x)
 
 
+@jax.custom_jvp
+def with_headroom(w: Array) -> Array:
+    """`w`, but under differentiation a positive one is held at 5e-31, or 1e-246 in float64.
+
+    A model scales a weight and divides by it. At the least float the first gives 0 and the second
+    infinity, and the NaN in the gradient would be a wall for the sampler.
+    """
+    return w
+
+
+@with_headroom.defjvp
+def _with_headroom_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (w,), (change,) = primals, tangents
+    least = float(precision().tiny) ** 0.8
+    is_held = (w > 0) & (w < least)
+    return jnp.where(is_held, least, w), jnp.where(is_held, 0.0, change)
+
+
 @jax.jit
 def _on_device(x: Array) -> tuple[Array, Array]:
     """XLA's arithmetic takes a subnormal number for 0, but its bits count the least float."""

@@ -29,13 +29,19 @@ class Interval(Pytree):
 
     Where `high` is 0 and the density near it goes as |x|^(edge − 1), a small `edge` puts real mass
     nearer than `least_gap`. Such points are held at that gap, and `log_jacobian` gives them the
-    weight that they stand for. So integrals and MCMC over the line lose none of it.
+    weight that they stand for. So integrals and MCMC over the line lose none of it. A line that is
+    `stretched` crosses them ever faster, which suits a caller who does not know their scale.
     """
 
     def __init__(
-        self, low: Real | None = None, high: Real | None = None, edge: Real | None = None
+        self,
+        low: Real | None = None,
+        high: Real | None = None,
+        edge: Real | None = None,
+        stretched: bool = True,
     ) -> None:
         self.low, self.high, self.edge = low, high, edge
+        self.stretched = stretched
 
     def above(self, low: Real) -> "Interval":
         return Interval(low, self.high, self.edge)
@@ -65,9 +71,11 @@ class Interval(Pytree):
             log_slope += jnp.log(self.high - self.low) - softplus(-y)
         if self.edge is None:
             return log_slope
-        # The log gap falls ever faster, so that the mass is within reach however small `edge` is.
         floor = math.log(least_gap())
         past = floor - log_slope
+        if not self.stretched:
+            return jnp.where((past > 0) & (y > 0), floor - self.edge * past, log_slope)
+        # The log gap falls ever faster, so that the mass is within reach however small `edge` is.
         log_gain = past / _STRETCH - _STRETCH_DELAY
         fall = past + _STRETCH * jnp.exp(at_most(log_gain, -0.8 * floor))
         held = floor - self.edge * fall + softplus(log_gain)

@@ -8,7 +8,7 @@ from numpyro_crm._runtime.arrays import Real, Shape, as_float
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.distributions.log_space import LogNative
 from numpyro_crm.distributions.point_mass import PointMass
-from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
+from numpyro_crm.distributions.size_law import ExactQuantile, SizeLaw, Standardizer
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import softplus
 from numpyro_crm.numerics.uniforms import open_uniform
@@ -79,7 +79,7 @@ class TailSize(SizeLaw):
         return self.process.log_inverse_tail(self.log_normalizer() + log_share)
 
     def standardizer(self) -> Standardizer:
-        return Partial(_log_quantile, self.process, self.log_normalizer())
+        return ExactQuantile(Partial(_log_quantile, self.process, self.log_normalizer()))
 
 
 def _log_quantile(process: Process, log_count: Array, z: Array) -> Array:

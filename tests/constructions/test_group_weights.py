@@ -12,7 +12,6 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS
-from numpyro.infer.util import initialize_model
 from scipy import stats
 
 import numpyro_crm as crm
@@ -98,7 +97,7 @@ def hierarchy(sigma):
 
 
 def sample(model, *args, draws=1000):
-    mcmc = MCMC(NUTS(crm.noncentered(model)), num_warmup=400, num_samples=draws, progress_bar=False)
+    mcmc = MCMC(NUTS(model), num_warmup=400, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0), *args)
     assert mcmc.get_extra_fields()["diverging"].mean() < 0.01
     return mcmc.get_samples(group_by_chain=True)
@@ -163,21 +162,6 @@ def test_a_non_centred_total_keeps_its_law_and_its_zeros():
     totals = np.asarray(jax.jit(handlers.seed(model, 0))())
     assert_mean(np.exp(-totals), np.exp(-process.laplace_exponent(1.0)))
     assert_mean(totals[:, 0] == 0, np.exp(-2))
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("quick_compile")
-def test_a_centred_group_warns_only_where_a_sampler_would_fail():
-    def model(root):
-        root = numpyro.sample("root", dist.Dirichlet(np.ones(3))) if root is None else root
-        process = crm.GammaProcess(numpyro.sample("a", dist.Uniform(20.0, 30.0)))
-        numpyro.sample("w", crm.GroupWeights(process, jnp.asarray(root) * 1))
-
-    with pytest.warns(UserWarning, match="centred, and their root is learned"):
-        initialize_model(KEY, model, model_args=(None,))
-    with pytest.warns(UserWarning, match="cannot hold"):
-        initialize_model(KEY, model, model_args=(ROOT * 1e-5,))
-    initialize_model(KEY, model, model_args=(ROOT,))
 
 
 @pytest.mark.parametrize(

@@ -19,11 +19,12 @@ SLOW = pytest.mark.slow
 COUNTS = np.array([9, 4, 0, 1, 0, 0])
 
 
-def hierarchical(construction, family, arrival=None, n=6):
+def hierarchical(construction, family, arrival=None, n=6, centered=False):
     def model(counts=None):
         alpha = numpyro.sample("alpha", dist.Gamma(2.0, 1.0))
         sigma = numpyro.sample("sigma", dist.Beta(2.0, 3.0))
-        log_w = numpyro.sample("w", crm.LogSpace(construction(family(alpha, sigma), n, arrival)))
+        law = construction(family(alpha, sigma), n, arrival, centered=centered)
+        log_w = numpyro.sample("w", crm.LogSpace(law))
         if counts is not None:
             numpyro.factor("counts", (counts * log_w - 10 * jnp.exp(log_w)).sum())
 
@@ -54,9 +55,7 @@ def run_nuts(model, *arguments, draws=2000):
 )
 def test_without_data_nuts_returns_the_hyperpriors(construction, family, arrival, quick_compile):
     draws = 2000 if family in (GGP, SBP) else 500
-    samples, diverging = run_nuts(
-        non_centred(hierarchical(construction, family, arrival, 20)), draws=draws
-    )
+    samples, diverging = run_nuts(hierarchical(construction, family, arrival, 20), draws=draws)
     assert diverging < 0.01
     for site, mean, variance in [("alpha", 2, 2), ("sigma", 0.4, 0.04)]:
         assert_chain_mean(samples[site], mean)
@@ -68,7 +67,7 @@ def test_without_data_nuts_returns_the_hyperpriors(construction, family, arrival
     "construction, family", [(crm.IID, GGP), (crm.Exchangeable, SBP), (crm.Sequential, GGP)]
 )
 def test_nuts_on_the_density_and_svi_agree_with_importance_sampling(construction, family):
-    model = hierarchical(construction, family)
+    model = hierarchical(construction, family, centered=True)
     prior = Predictive(model, num_samples=200_000, parallel=True)(KEY)
     weights = jax.nn.softmax((COUNTS * prior["w"] - 10 * jnp.exp(prior["w"])).sum(1))
     mean = weights @ prior["sigma"]
@@ -150,7 +149,7 @@ def test_the_hessian_of_a_model_that_learns_sigma(float64, quick_compile):
 
 @pytest.mark.release
 def test_the_laplace_approximation_runs(quick_compile):
-    model = hierarchical(crm.IID, GGP)
+    model = hierarchical(crm.IID, GGP, centered=True)
     guide = autoguide.AutoLaplaceApproximation(model)
     result = SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO()).run(
         KEY, 3000, COUNTS, progress_bar=False

@@ -24,8 +24,8 @@ ALPHA = 2 * COUNT * TAU**2
 SCALES = pytest.mark.parametrize("logs", [False, True], ids=["plain", "logs"])
 
 
-def mostly_zero(alpha=ALPHA):
-    return crm.TotalMass(GGP(alpha, -2.0, TAU))
+def mostly_zero(alpha=ALPHA, centered=False):
+    return crm.TotalMass(GGP(alpha, -2.0, TAU), centered=centered)
 
 
 def measured(law, logs):
@@ -78,7 +78,7 @@ def test_an_infinite_mean_is_no_start_but_is_still_the_mean(law):
 
 
 def test_the_support_is_still_the_nonnegative_line():
-    assert mostly_zero().support == constraints.nonnegative == mostly_zero().support
+    assert mostly_zero().support == constraints.nonnegative
     assert crm.LogSpace(mostly_zero()).support == crm.LogSpace(mostly_zero(1.0)).support
 
 
@@ -102,7 +102,7 @@ def test_each_chain_starts_when_many_totals_have_a_learned_process(strategy, log
     def model():
         alpha = numpyro.sample("alpha", dist.Gamma(ALPHA, 1.0))
         with numpyro.plate("groups", 40):
-            measured(mostly_zero(alpha), logs)
+            measured(mostly_zero(alpha, centered=True), logs)
 
     info = initialize_model(jax.random.split(KEY), model, init_strategy=strategy).param_info
     # The energy is of log α and of log w, whichever scale the site has.
@@ -123,7 +123,7 @@ def test_a_guide_starts_under_subsampling(guide, logs):
 
     def model():
         with plate() as rows:
-            measured(mostly_zero(jnp.linspace(1.0, ALPHA, 5)[rows]), logs)
+            measured(mostly_zero(jnp.linspace(1.0, ALPHA, 5)[rows], centered=True), logs)
 
     guide = guide(model, init_loc_fn=infer.init_to_median, create_plates=plate)
     svi = infer.SVI(model, guide, numpyro.optim.Adam(0.01), infer.Trace_ELBO())

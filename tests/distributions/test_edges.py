@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import pytest
 from numpyro.distributions import biject_to
 from scipy import special, stats
@@ -58,23 +57,9 @@ def test_vast_log_weights_do_not_round_alpha_out_of_the_density(process):
     assert_close(crm.LogSpace(size).log_prob(-1 / alpha), np.log(alpha / 3), 1e-5)
 
 
-def reparameterised(law):
-    with numpyro.handlers.reparam(config={"w": crm.NonCenteredReparam()}):
-        return numpyro.sample("w", law, rng_key=jax.random.key(0))
-
-
 @pytest.mark.parametrize(
     "call, harmless, harmful, message",
     [
-        (lambda c: biject_to(crm.IID(crm.BetaProcess(2.0, c), 1).support), 0.5, 0.2, "upper bound"),
-        (
-            lambda c: numpyro.handlers.seed(reparameterised, 0)(
-                crm.IID(crm.BetaProcess(2.0, c), 1)
-            ),
-            0.2,
-            0.03,
-            "without the reparameteriser",
-        ),
         (lambda c: crm.race(crm.BetaProcess(2.0, c), crm.PowerArrival()), 0.2, 0.03, "Pareto"),
         (
             lambda c: crm.race(crm.BetaProcess(2.0, c), crm.DeterministicArrival()),
@@ -85,7 +70,7 @@ def reparameterised(law):
         (lambda p: crm.GeneralizedInverseGaussian(p, 1.0, 1.0), 1e3, -1e5, "enable_x64"),
         (lambda log_t: crm.ETIGBFRY(2.0, 0.4, log_t=log_t), -10.0, -30.0, "small a t/tau"),
     ],
-    ids=["as it is", "reparameterised", "power", "deterministic", "GIG", "ETIGBFRY"],
+    ids=["power", "deterministic", "GIG", "ETIGBFRY"],
 )
 def test_what_float32_cannot_hold_warns(call, harmless, harmful, message):
     jax.eval_shape(lambda: [call(harmless)] * 0)
