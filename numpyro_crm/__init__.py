@@ -27,6 +27,7 @@ from numpyro_crm.distributions.etigbfry import ETIGBFRY, IGBFRY
 from numpyro_crm.distributions.gig import GeneralizedInverseGaussian
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.stable_beta import StableBetaSizeAt, StableBetaSizeBefore
+from numpyro_crm.guides.auto_conjugate import AutoConjugate
 from numpyro_crm.mixture.components.categorical import CategoricalComponents
 from numpyro_crm.mixture.components.general import Components
 from numpyro_crm.mixture.components.normal import (
@@ -65,6 +66,7 @@ __all__ = [
     "IGBFRY",
     "IID",
     "Arrival",
+    "AutoConjugate",
     "BetaProcess",
     "CategoricalComponents",
     "Censored",

@@ -34,12 +34,14 @@ def random_effects(x, batch_size=None):
         numpyro.sample("x", dist.Normal(effect, 2.0), obs=jnp.asarray(x)[rows])
 
 
-def own_model(x, batch_size=None):
+def own_model(x, batch_size=None, centered=False):
     alpha = numpyro.sample("alpha", dist.Gamma(8.0, 2.0))
     process = crm.GeneralizedGammaProcess(alpha, 0.4)
-    sizes = numpyro.sample("sizes", crm.IID(process, 2))
-    shares = numpyro.sample("shares", crm.Normalized(crm.IID(process, 2), remainder=True))
-    total = numpyro.sample("total", crm.TotalMass(process))
+    sizes = numpyro.sample("sizes", crm.IID(process, 2, centered=centered))
+    # With a remainder the map would move, even from centred coordinates.
+    iid = crm.IID(process, 2, centered=centered)
+    shares = numpyro.sample("shares", crm.Normalized(iid, remainder=not centered))
+    total = numpyro.sample("total", crm.TotalMass(process, centered=centered))
     with numpyro.plate("observation", len(x), subsample_size=batch_size) as rows:
         rate = 0.1 * sizes.sum() + 0.2 * shares[0] + 0.2 * total
         numpyro.sample("x", dist.Poisson(rate), obs=jnp.asarray(x)[rows])
@@ -72,6 +74,7 @@ class Model(NamedTuple):
 
 
 MIXTURE_SITES = {"alpha", "log_weights_sizes", "loc", "variance"}
+OWN_SITES = {"alpha", "sizes", "shares", "total"}
 MODELS = {
     "finite": Model(mixture(n=2), X, MIXTURE_SITES, mixture_mean),
     "infinite": Model(mixture(n=None, atoms=2), X, MIXTURE_SITES, mixture_mean),
@@ -79,8 +82,9 @@ MODELS = {
         mixture(n=2, labels="enumerate"), X, MIXTURE_SITES, mixture_mean, mixture(n=2)
     ),
     "random": Model(random_effects, X, MIXTURE_SITES | {"effect"}, lambda draws: draws["effect"]),
-    "own": Model(
-        own_model, COUNTS, {"alpha", "sizes", "shares", "total"}, lambda draws: draws["total"]
+    "own": Model(own_model, COUNTS, OWN_SITES, lambda draws: draws["total"]),
+    "centred": Model(
+        functools.partial(own_model, centered=True), COUNTS, OWN_SITES, lambda draws: draws["total"]
     ),
     "hierarchy": Model(
         hierarchy, COUNTS, {"alpha", "root_sizes", "own_sizes"}, lambda draws: draws["own"].sum(-1)

@@ -93,6 +93,8 @@ def in_two_guides(model):
 
 
 GUIDES["AutoGuideList"] = in_two_guides
+_OF_NUMPYRO = set(GUIDES)
+GUIDES["AutoConjugate"] = crm.AutoConjugate
 LOSSES = ("Trace_ELBO", "TraceMeanField_ELBO", "TraceGraph_ELBO", "TraceEnum_ELBO", "RenyiELBO")
 STRATEGIES = [f"init_to_{x}" for x in ("uniform", "median", "mean", "sample", "feasible")]
 # Each on `alpha`, which every model has.
@@ -102,15 +104,18 @@ REPARAMETERISERS = {
     ),
     "UnitJacobianReparam": lambda: reparam.UnitJacobianReparam(AffineTransform(1.0, 1.0)),
 }
-WEIGHTS = {"own": "sizes", "hierarchy": "root_sizes"}
+WEIGHTS = {"own": "sizes", "centred": "sizes", "hierarchy": "root_sizes"}
 # The cells that raise, with a word of the error. The manual lists each tool.
-_AS_ONE_VECTOR = set(GUIDES) - {"AutoNormal", "AutoDelta"}
+_AS_ONE_VECTOR = _OF_NUMPYRO - {"AutoNormal", "AutoDelta"}
 REFUSED = {(guide, "enumerated"): (KeyError, "component") for guide in _AS_ONE_VECTOR} | {
     ("NeuTraReparam", "enumerated"): (KeyError, "component"),
     ("SVGD", "enumerated"): (ValueError, "cannot handle discrete sample site 'labels'"),
-    ("SVGD", "own"): (ValueError, "Sum of sizes"),
     ("log_likelihood", "enumerated"): (AssertionError, None),
 }
+for _tool in (*_OF_NUMPYRO, "NeuTraReparam", "SVGD"):
+    REFUSED[_tool, "own"] = ValueError, "site 'sizes'.*AutoConjugate"
+for _tool in ("Gibbs", "HMCGibbs"):
+    REFUSED[_tool, "own"] = ValueError, "site 'sizes'.*noncentered"
 # Tools that ask for a kind of site or plate that none of these models has.
 NOT_APPLICABLE = (
     *("AutoSemiDAIS", "AutoSurrogateLikelihoodDAIS", "AutoBatchedMultivariateNormal"),
@@ -191,7 +196,9 @@ def test_subsampling_with_a_taylor_proxy_finds_two_groups():
 def fitted(case, make_guide, loss="Trace_ELBO"):
     visible = case.model
     if case.marginal:
-        visible, loss = handlers.block(handlers.seed(visible, 0), hide=["labels"]), "TraceEnum_ELBO"
+        loss = "TraceEnum_ELBO"
+    if case.marginal and make_guide is not crm.AutoConjugate:
+        visible = handlers.block(handlers.seed(visible, 0), hide=["labels"])
     guide, optimizer = make_guide(visible), numpyro.optim.Adam(lambda i: 0.02 / (1 + i / 400))
     svi = SVI(case.model, guide, optimizer, getattr(infer, loss)())
     return guide, svi.run(KEY, 4000, case.x, progress_bar=False, stable_update=True).params
@@ -202,7 +209,7 @@ def with_weights(case, draws):
     return draws | Predictive(model, {k: draws[k] for k in case.latent})(KEY, case.x)
 
 
-@cells(GUIDES, slow=[("AutoDelta", "own")])
+@cells(GUIDES, slow=[("AutoDelta", "centred")])
 def test_autoguides_come_near_the_posterior(tool, name, outcome):
     def check(case):
         guide, params = fitted(case, GUIDES[tool])
@@ -220,7 +227,8 @@ def test_autoguides_come_near_the_posterior(tool, name, outcome):
 @pytest.mark.parametrize("loss", LOSSES[1:])
 @pytest.mark.parametrize("name", ["infinite", "own"])
 def test_every_loss_serves(loss, name):
-    guide, params = fitted(case := MODELS[name], autoguide.AutoNormal, loss)
+    make_guide = crm.AutoConjugate if name == "own" else autoguide.AutoNormal
+    guide, params = fitted(case := MODELS[name], make_guide, loss)
     draws = Predictive(guide, params=params, num_samples=500)(KEY, case.x)
     assert_near_posterior(name, with_weights(case, draws))
 
@@ -288,6 +296,8 @@ def test_a_start_has_the_energy_of_the_plain_model(tool, name, outcome):
         log_det = jnp.linalg.slogdet(jax.jacfwd(plain)(flat))[1]
         return -info.param_info.potential_energy, log_joint + log_det
 
+    if name == "centred":
+        pytest.skip("Its shares have one coordinate more than they have degrees of freedom.")
     outcome(lambda case: assert_close(*jax.jit(lambda: energies(case))(), 1e-4))
 
 
@@ -316,7 +326,9 @@ def test_inspection_shows_the_plain_model(tool, name):
     sampled = {site for site, law in relations["sample_dist"].items() if law != "Deterministic"}
     assert sampled == case.latent | {"x"} | ({"labels"} if case.marginal else set())
     assert relations["observed"] == ["x"]
-    parent = {"own": "total", "random": "effect", "hierarchy": "own"}.get(name, "loc")
+    parent = {"own": "total", "centred": "total", "random": "effect", "hierarchy": "own"}.get(
+        name, "loc"
+    )
     assert parent in relations["sample_sample"]["x"]
     prior = get_dependencies(case.model, (case.x,))["prior_dependencies"]
     assert "alpha" in prior[WEIGHTS.get(name, "log_weights_sizes")]
@@ -395,7 +407,7 @@ def test_a_scope_only_renames(tool, name):
 
 def density_by_scipy(name, draws):
     x = MODELS[name].x
-    if name == "own":
+    if name in ("own", "centred"):
         rate = 0.1 * draws["sizes"].sum(1) + 0.2 * (draws["shares"][:, 0] + draws["total"])
         return stats.poisson.pmf(x, rate[:, None])
     if name == "hierarchy":

@@ -1,0 +1,1 @@
+"""A guide for any model with these priors."""

@@ -1,0 +1,113 @@
+"""A guide's first look at a model: its sites, which are hyperparameters, and where each starts."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_feasible
+from numpyro.primitives import Messenger
+
+from numpyro_crm._runtime.arrays import Shape, as_float
+from numpyro_crm._runtime.dependence import is_latent, unknowns_behind
+from numpyro_crm._runtime.given import Isolated, Message
+from numpyro_crm._runtime.upstream import wrappers_of
+from numpyro_crm.distributions.composable import Composable
+from numpyro_crm.guides.weight_factor import Parameters
+from numpyro_crm.guides.weight_site import has_weights
+from numpyro_crm.guides.weight_start import starts_of_weights
+
+HYPERPARAMETERS = "_hyperparameters"
+_MOST_CORRELATED = 50
+_START_LOG_SCALE = math.log(0.1)
+
+
+class Prototype(NamedTuple):
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    trace: dict[str, Message]
+    """With whole plates."""
+    hyperparameters: dict[str, Shape]
+    """The shape of each one's coordinates. They share the parameters under `HYPERPARAMETERS`."""
+    starts: dict[str, Parameters]
+
+
+class WholePlates(Messenger):
+    """Undoes subsampling, and notes which plates had it."""
+
+    def __init__(self, model: Callable[[], Any] | None = None) -> None:
+        super().__init__(model)
+        self.subsampled: set[str] = set()
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] == "plate" and msg["args"][1] not in (None, size := msg["args"][0]):
+            self.subsampled.add(msg["name"])
+            msg["args"], msg["value"] = (size, None), jnp.arange(size)
+
+
+def is_continuous(site: Message) -> bool:
+    return is_latent(site) and not site["fn"].support.is_discrete
+
+
+def prototype_of(
+    model: Callable[..., Any], args: Any, kwargs: Any, strategy: Callable[..., Any], key: Array
+) -> Prototype:
+    def start(site: Message) -> Array | None:
+        if not is_continuous(site):
+            return None
+        return (init_to_feasible if has_weights(site) else strategy)(site)
+
+    run = partial(model, *args, **kwargs)
+    whole = WholePlates(handlers.seed(run, key))
+    with Isolated():
+        trace = handlers.trace(handlers.substitute(whole, substitute_fn=start)).get_trace()
+    sites = {name: site for name, site in trace.items() if is_continuous(site)}
+    locs = {
+        name: as_float(biject_to(site["fn"].support).inv(site["value"]))
+        for name, site in sites.items()
+        if not has_weights(site)
+    }
+    shapes: dict[str, Shape] = {}
+    for name in filter(locs.__contains__, _behind_processes(run, trace)):
+        is_local = any(x.name in whole.subsampled for x in sites[name]["cond_indep_stack"])
+        size = locs[name].size + sum(map(math.prod, shapes.values()))
+        if not (is_local or sites[name].get("_control_flow_done")) and size <= _MOST_CORRELATED:
+            shapes[name] = locs[name].shape
+    shared = jnp.concatenate([jnp.zeros(0), *(locs.pop(name).ravel() for name in shapes)])
+    starts = {name: _start_of_normal(loc) for name, loc in locs.items()}
+    starts |= starts_of_weights(whole, trace, len(shared))
+    if shapes:
+        starts[HYPERPARAMETERS] = _start_of_normal(shared) | {"slopes": jnp.diag(0 * shared)}
+    return Prototype(args, kwargs, trace, shapes, starts)
+
+
+def _start_of_normal(loc: Array) -> Parameters:
+    return {"loc": loc, "log_scale": jnp.full_like(loc, _START_LOG_SCALE)}
+
+
+def _behind_processes(model: Callable[[], Any], trace: dict[str, Message]) -> list[str]:
+    """The latent sites that the laws of this package depend on, directly or not."""
+    latent = [name for name, site in trace.items() if is_latent(site)]
+    ours = [
+        name
+        for name, site in trace.items()
+        if site["type"] == "sample" and isinstance(wrappers_of(site["fn"])[-1], Composable)
+    ]
+    parents = unknowns_behind(model, lambda again: {k: again[k]["fn"] for k in (*latent, *ours)})
+    for name in filter(lambda name: name in latent and has_weights(trace[name]), ours):
+        for parent in parents[name]:
+            if parent in latent and not is_continuous(trace[parent]):
+                raise ValueError(
+                    f"The law of site {name!r} depends on the discrete site {parent!r}, for which "
+                    "AutoConjugate has no factor. Give each value its own weights, and choose "
+                    "among them in the likelihood."
+                )
+    behind = set(ours)
+    for name in reversed(trace):
+        if name in behind:
+            behind |= set(parents.get(name, ()))
+    return [name for name in latent if name in behind]
