@@ -49,6 +49,9 @@ class GammaSize(SizeLaw):
     def standardizer(self) -> Standardizer:
         return gamma_standardizer(self.concentration, self.log_rate)
 
+    def nearer_twin(self) -> SizeLaw:
+        return GammaSize(self.concentration, jnp.zeros_like(self.log_rate))
+
 
 class InverseGammaSize(SizeLaw):
     """InverseGamma(concentration, exp(log_scale))."""
@@ -78,6 +81,10 @@ class InverseGammaSize(SizeLaw):
 
     def standardizer(self) -> Standardizer:
         return Partial(_mirrored, self.reciprocal.standardizer())
+
+    def nearer_twin(self) -> SizeLaw:
+        gamma = self.reciprocal
+        return InverseGammaSize(gamma.concentration, jnp.zeros_like(gamma.log_rate))
 
 
 def _mirrored(standardizer: Standardizer, z: Array) -> Array:

@@ -55,6 +55,8 @@ class ExactQuantile(Pytree):
 
 
 _SCORES = np.arange(-8, 9) / 2
+_FURTHEST_QUANTILE = 1e10
+"""Past it quadrature can give a plausible wrong number, which would trap a sampler."""
 
 
 class SizeLaw(LogNative):
@@ -140,7 +142,16 @@ class SizeLaw(LogNative):
         """
         logits = leading(log_ndtr(_SCORES) - log_ndtr(-_SCORES), len(self.batch_shape))
         quantiles = tabulated_quantile(_kernel_on_line, self, self._table(), logits)
+        quantiles = jnp.where(jnp.abs(quantiles) < _FURTHEST_QUANTILE, quantiles, jnp.nan)
         return OnLine(Partial(_through_quantiles, jnp.moveaxis(quantiles, 0, -1)), self.log_range)
+
+    def nearer_twin(self) -> "SizeLaw":
+        """A law whose standardised variable has the same law, and whose log weights are not huge.
+
+        A narrow law at a log weight of −10⁸ has lost its shape to rounding. Its density would then
+        be highest everywhere, and a sampler that strayed there would stay.
+        """
+        return self
 
     def with_pathwise_gradient(self, log_w: Array) -> Array:
         """Give draws from a rejection sampler the gradient of the quantile function."""

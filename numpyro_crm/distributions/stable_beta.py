@@ -14,6 +14,7 @@ from numpyro_crm.distributions.size_law import OnLine, SizeLaw, Standardizer, Ti
 from numpyro_crm.numerics.gamma_draws import sample_log_gamma
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import (
+    at_most,
     log1mexp,
     log1mexp_of_log,
     log_beta,
@@ -136,6 +137,11 @@ class StableBetaSizeAt(StableBetaSize):
 
     def _numerator(self) -> SizeLaw:
         return GammaSize(1 - self.sigma, softplus(self._broadcast_log_t))
+
+    def nearer_twin(self) -> SizeLaw:
+        # Past this time no weight is near 1, and a later one only scales them.
+        log_t = at_most(self.log_t, 50 + 50 / (self.c + self.sigma))
+        return StableBetaSizeAt(self.sigma, self.c, log_t=log_t)
 
     def log_kernel(self, log_w: Array) -> Array:
         return self._log_levy_factor(log_w) + log_w - (self.c + 1) * softplus(self.log_t + log_w)

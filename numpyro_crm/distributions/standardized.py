@@ -57,7 +57,12 @@ class Standardized(Composable):
         return self.log_weight_and_density(as_float(value))[1]
 
     def log_weight_and_density(self, z: Array) -> tuple[Array, Array]:
-        """`to_log_weight` and `log_prob`, in one pass."""
+        """`to_log_weight` and `log_prob` together."""
+        if (twin := self.law.nearer_twin()) is not self.law:
+            return self.to_log_weight(z), Standardized(twin)._in_one_pass(z)[1]
+        return self._in_one_pass(z)
+
+    def _in_one_pass(self, z: Array) -> tuple[Array, Array]:
         standardizer, log_range = self.standardizer, self.law.log_range
         if isinstance(standardizer, ExactQuantile):
             log_w = log_range.clip(standardizer(z))

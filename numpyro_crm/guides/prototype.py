@@ -106,7 +106,7 @@ def _behind_processes(model: Callable[[], Any], trace: dict[str, Message]) -> li
                     "AutoConjugate has no factor. Give each value its own weights, and choose "
                     "among them in the likelihood."
                 )
-    behind = set(ours)
+    behind = {parent for name in ours for parent in parents[name]}
     for name in reversed(trace):
         if name in behind:
             behind |= set(parents.get(name, ()))

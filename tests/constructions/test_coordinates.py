@@ -94,6 +94,35 @@ def test_the_coordinates_reach_weights_that_round_to_one(c):
     assert_close(np.exp(-np.asarray(energies, float)).sum() * 2e-4, 1.0, 1e-3)
 
 
+FAR_OUT = {
+    "gamma": lambda a: crm.Sequential(crm.GammaProcess(a), 50),
+    "beta": lambda a: crm.Sequential(crm.BetaProcess(a), 50),
+    "stable": lambda a: crm.Sequential(
+        crm.StableProcess(a, 1e-5), 50, crm.InverseGammaArrival(2.0)
+    ),
+    "exchangeable": lambda a: crm.Exchangeable(crm.GammaProcess(a), 50),
+    "group": lambda a: crm.GroupWeights(crm.GammaProcess(a), np.ones(50)),
+    "numerical": lambda a: crm.IID(crm.BetaProcess(a), 50, crm.GammaArrival(2.0)),
+}
+
+
+@rows(FAR_OUT, quick=["gamma"], slow=["beta"])
+def test_rounding_digs_no_well_at_a_tiny_alpha(name):
+    """The law of the coordinates has a limit there. One step of a warm-up can reach 1e-8."""
+    law = FAR_OUT[name](1.0)
+    z = np.random.default_rng(0).normal(size=biject_to(law.support).inverse_shape(law.shape()))
+
+    @jax.jit
+    def energy(alpha):
+        return potential_energy(lambda: numpyro.sample("w", FAR_OUT[name](alpha)), (), {}, {"w": z})
+
+    energies = np.array([energy(alpha) for alpha in 10.0 ** -np.arange(3, 26, 2)])
+    # Quadrature gives up in the end, and says so.
+    given = energies[~np.isnan(energies)] if name == "numerical" else energies
+    assert len(given) >= 3
+    assert_close(given, given[0], 1e-3)
+
+
 def test_a_model_may_scale_a_weight_that_underflowed_and_divide_by_it():
     def model():
         w = numpyro.sample("w", crm.IID(crm.BetaProcess(0.1), 3, POWER))

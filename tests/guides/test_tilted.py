@@ -48,15 +48,13 @@ def log_tilt(law, log_w):
 
 
 @pytest.mark.parametrize("make", LAWS)
-def test_the_bound_is_within_a_few_thousandths_of_the_evidence(make):
+def test_the_bound_is_within_a_thousandth_of_the_evidence(make):
     law, levels = make(), (np.arange(4000) + 0.5) / 4000
     tilt = Tilt(jnp.asarray(POWERS), jnp.log(RATES))
     draws = draw_tilted(law, tilt, tilt, jnp.broadcast_to(levels[:, None], (4000, len(POWERS))))
     terms = log_tilt(law, np.asarray(draws.log_w, float)) - np.asarray(draws.log_ratio, float)
 
-    y = np.concatenate(
-        [np.linspace(-260, -12, 20_000, endpoint=False), np.linspace(-12, 12, 60_000)]
-    )
+    y = np.concatenate([np.linspace(-260, -12, 5000, endpoint=False), np.linspace(-12, 12, 20_000)])
     with jax.enable_x64(True):
         law = make()
         line = law.log_range.above(None)
@@ -67,5 +65,4 @@ def test_the_bound_is_within_a_few_thousandths_of_the_evidence(make):
     log_joint = log_prior[:, None] + log_tilt(law, log_w[:, None])
     top = log_joint.max(0)
     gap = top + np.log(np.trapezoid(np.exp(log_joint - top), y, axis=0)) - terms.mean(0)
-    print(gap)
-    assert_close(gap, 0.0, 0.005)
+    assert_close(gap, 0.0, 0.001)
