@@ -1,4 +1,4 @@
-"""Which approximation, and how many atoms?"""
+"""How many atoms are enough?"""
 
 from options import parse
 
@@ -6,94 +6,91 @@ options = parse(__doc__)
 
 # %%
 # A process has infinitely many *atoms*, each with a weight, and a model can hold only n of them.
-# How much does that change an answer? We take the 959 gene reads of [the species
-# tutorial](naegleria.md), which found 473 genes. They are well described by a generalized gamma
-# process with α = 46 and σ = 0.67. At so large a σ much of the mass lies in tiny atoms, which makes
-# it a hard case.
+# Does that change the answer? One call finds out.
 #
-# The paper of Lee, Miscouridou and Caron has three ways to choose the n atoms. `Sequential` takes
-# true atoms of the process, roughly from the largest down. `Exchangeable` takes the same ones,
-# shuffled. `IID` draws n independent weights of about that size, and is by far the cheapest in a
-# model.
+# We estimate the density of the velocities of 82 galaxies, by a mixture whose weights follow a
+# power law with σ = 0.6. At so large a σ much of the mass lies in tiny atoms, which makes it a hard
+# case. The model takes `n` as a keyword, and records what we care about: the density at 20 points.
+# Its `remainder` switch is explained below.
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
-from scipy import special
 
 import numpyro_crm as crm
 
-key, f = jax.random.key(0), crm.spectrum(crm.datasets.naegleria())
-process, reads, n = crm.GeneralizedGammaProcess(46.0, 0.67), len(f), 1000
-constructions = {
-    kind.__name__: kind(process, n) for kind in (crm.IID, crm.Exchangeable, crm.Sequential)
-}
-_, table = crm.diagnostics.compare_approximations(key, constructions, m=reads)
-print(table.round(2).to_string())
+key, velocities = jax.random.key(0), crm.datasets.galaxies()
+grid = np.linspace(8, 36, 20)
+
+
+def model(x, n, remainder):
+    alpha = numpyro.sample("alpha", dist.Gamma(1.0, 1.0))
+    iid = crm.IID(crm.GeneralizedGammaProcess(alpha, 0.6), n)
+    w = numpyro.sample("w", crm.Normalized(iid, remainder=remainder))
+    loc = numpyro.sample("loc", dist.Normal(20.0, 8.0).expand([n]))
+    scale = np.full(n, 2.0)
+    if remainder:
+        loc, scale = jnp.append(loc, 20.0), np.append(scale, np.hypot(8.0, 2.0))
+    law = dist.MixtureSameFamily(dist.Categorical(w), dist.Normal(loc, scale))
+    numpyro.deterministic("density", jnp.exp(law.log_prob(grid)))
+    numpyro.sample("x", law, obs=x)
+
 
 # %%
-# The three agree with each other, and all are far from the process. Even 1,000 atoms leave out a
-# large part of the mass, and so they expect too few genes. The choice of construction hardly
-# matters. What is left out does.
+# ## Only the n atoms
+#
+# `study_truncation` runs NUTS with 8, 32 and 128 atoms, and goes on by factors of 4 until the
+# answer stands still. It compares every quantity whose shape does not depend on n: here α and the
+# density. We tell it to stop at 128.
+
+limits = {"max_n": 32, "first_n": 2, "max_draws": 1000} if options.quick else {"max_n": 128}
+study = crm.diagnostics.study_truncation(key, model, velocities, remainder=False, **limits)
+print(study)
+
+# %%
+# The table shows the quantities that decide the verdict. `shift` is how far a posterior mean lies
+# from that of the last fit, in posterior standard deviations, and `width_shift` is the same for the
+# half-width of its 90% interval. The last lines say what to do next.
 #
 # ## Keep the remainder
 #
 # The atoms that are left out are many and tiny, so their sum is nearly constant. `IID` can keep
-# that sum as one more share, the *remainder*. A read that falls on it is a gene of its own.
+# that sum as one more share, the *remainder*. A galaxy that falls on it has an atom of its own, so
+# its density is the prior predictive one. That is the model's last component.
 
+limits = {"max_n": 32, "first_n": 2, "max_draws": 1000} if options.quick else {}
+kept = crm.diagnostics.study_truncation(key, model, velocities, remainder=True, **limits)
+print(kept)
 
-def expected_genes(n, remainder):
-    law = crm.Normalized(crm.IID(process, n), remainder=remainder)
-    shares = np.asarray(law.sample(key, (200,)), float)
-    return ((1 - (1 - shares[:, :n]) ** reads).sum(1) + reads * shares[:, n:].sum(1)).mean()
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), sharey=True, layout="constrained")
+study.plot(axes[0])
+kept.plot(axes[1])
+options.save(figure, "approximations_study")
 
+# %%
+# Each line is one quantity, without the remainder on the left and with it on the right. Those that
+# decide are in colour. The grey band is the tolerance: a quarter of a posterior standard deviation.
+#
+# ## The answer
+#
+# The study keeps its fits, and the last is the one to report. It is an ordinary `MCMC` object.
 
-sizes = [250, 1000] if options.quick else [250, 1000, 4000, 16_000]
-exact = crm.num_clusters_prior(process, reads) @ np.arange(reads + 1)
+density = kept.fits[kept.sizes[-1]].get_samples()["density"]
 figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
-for remainder, label in [(False, "n atoms"), (True, "n atoms and the remainder")]:
-    genes = [expected_genes(n, remainder) for n in sizes]
-    print(f"{label:>26}: {np.round(genes)}")
-    ax.semilogx(sizes, genes, "o-", label=label)
-ax.axhline(exact, color="0.4", linestyle=":", label=f"the process: {exact:.0f}")
-ax.set(xlabel="n", ylabel=f"genes expected in {reads} reads")
+ax.hist(velocities, 28, range=(8, 36), density=True, color="0.85", label="data")
+ax.fill_between(grid, *np.quantile(density, [0.05, 0.95], 0), alpha=0.3, label="90% band")
+ax.plot(grid, density.mean(0), label="posterior mean")
+ax.set(xlabel="velocity, in 1000 km/s", ylabel="density")
 ax.legend(frameon=False)
 options.save(figure, "approximations")
 
 # %%
-# With the remainder, about twice as many atoms as clusters are enough. With fewer the count is too
-# high, since reads that would share a small atom are counted apart. Without the remainder even
-# 16,000 atoms fall short. So take `IID`, keep its remainder, and give it twice the clusters that
-# you expect. `NGGPMixture(n=None)` does just that for NUTS and SVI.
-#
 # ## Can it be trusted?
 #
-# In your own model, fit several sizes, a factor of 4 apart, and let `compare_truncations` judge.
-# Here we fit α and σ to the reads with n atoms and no remainder. With two parameters a grid is
-# quicker than NUTS, whose `MCMC` object would do as well. The key `None` is for the whole process,
-# which this model happens to allow.
-
-
-def posterior(n):
-    axes = np.linspace(2, 120, 40), np.linspace(0.54, 0.98, 40)
-    alpha, sigma = (x.ravel() for x in np.meshgrid(*axes))
-    law = crm.ClusterSpectrum(crm.GeneralizedGammaProcess(alpha, sigma), reads, n)
-    log_joint = np.asarray(law.log_prob(f) + dist.LogNormal(3.0, 1.5).log_prob(alpha), float)
-    picks = np.random.default_rng(n or 0).choice(
-        len(alpha), (2, 5000), p=special.softmax(log_joint)
-    )
-    return {"alpha": alpha[picks], "sigma": sigma[picks]}
-
-
-sizes = [8000] if options.quick else [8000, 32_000, 128_000]
-study = crm.diagnostics.compare_truncations({n: posterior(n) for n in [*sizes, None]})
-print(study)
-ax = study.plot()
-options.save(ax.figure, "approximations_study")
-
-# %%
-# Each point is the shift of a posterior mean from the exact one, in posterior standard deviations.
-# The verdict is "settled" once every shift is in the grey band, under a quarter. Without the
-# remainder, even 128,000 atoms do not get there: σ rises to make up for the mass that is left out.
-# [Is my n large enough?](../truncation.md) explains each verdict.
+# "Settled" is about the quantities that were compared, so record any other that you will report.
+# A verdict also needs every one of them to have an R-hat under 1.05 and enough effective draws.
+# [Is my n large enough?](../truncation.md) gives the verdict's error rates, and the ways to choose
+# n before a fit.

@@ -142,7 +142,7 @@ MISPRINTS = {
         "tests/numerics/test_tilted_stable.py",
     ),
     "quick: an interval of one standard deviation": (
-        "numpyro_crm/diagnostics/truncation_study.py",
+        "numpyro_crm/diagnostics/verdicts.py",
         "_HALF_WIDTH = 1.645",
         "_HALF_WIDTH = 1.0",
         "tests/diagnostics/test_truncation_study.py -k verdicts_and_advice",

@@ -20,6 +20,7 @@ PAGES = {
 TUTORIALS = sorted(path.stem for path in (ROOT / "docs/tutorials").glob("*.md"))
 # What each other example must print or draw.
 EXAMPLES = {
+    "cox_process": "cox_process.png",
     "density_regression": "density_regression.png",
     "faithful": "faithful.png",
     "infinite_hmm": "infinite_hmm.png",

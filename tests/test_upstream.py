@@ -221,18 +221,18 @@ def test_numpyros_tools_show_their_first_look_at_a_site(monkeypatch):
     def model(rows=4):
         x = numpyro.sample("x", dist.Normal())
         with numpyro.plate("row", 4, subsample_size=rows):
-            numpyro.sample("y", dist.Normal(x), obs=jnp.zeros(rows))
+            numpyro.sample("y", dist.Normal(x), obs=numpyro.subsample(jnp.zeros(4), 0))
 
     def first_look(start):
         looks.clear()
         jax.eval_shape(lambda: start(jax.random.key(0)) and None)
         look = next(filter(None, looks))
-        return look.site["name"], look.keeper, look.block
+        return look.site["name"], look.keeper, look.is_gibbs
 
     guide, nuts = AutoNormal(model), numpyro.infer.NUTS(model)
     gibbs = numpyro.infer.Gibbs([(nuts, None)])
     proxied = numpyro.infer.HMCECS(nuts, proxy=numpyro.infer.HMCECS.taylor_proxy({"x": 0.0}))
-    assert first_look(lambda key: initialize_model(key, model)) == ("x", None, None)
-    assert first_look(lambda key: numpyro.handlers.seed(guide, key)()) == ("x", "AutoNormal", None)
-    assert first_look(lambda key: gibbs.init(key, 1, None, (), {})) == ("x", None, ("x",))
+    assert first_look(lambda key: initialize_model(key, model)) == ("x", None, False)
+    assert first_look(lambda key: numpyro.handlers.seed(guide, key)()) == ("x", "AutoNormal", False)
+    assert first_look(lambda key: gibbs.init(key, 1, None, (), {})) == ("x", None, True)
     assert "HMCECS" in first_look(lambda key: proxied.init(key, 1, None, (2,), {}))[1]

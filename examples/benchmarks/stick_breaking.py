@@ -19,9 +19,9 @@ from scipy.stats import norm, rankdata
 
 import numpyro_crm as crm
 
-ATOMS, ROWS = 50, 40
+ATOMS, FEATURES, ROWS = 50, 100, 40
 VELOCITIES = crm.datasets.galaxies()
-HOLDERS = np.pad([30, 18, 9, 4, 1], (0, ATOMS - 5))
+HOLDERS = np.pad([30, 18, 9, 4, 1], (0, FEATURES - 5))
 
 
 def mixture(prior: str) -> None:
@@ -40,9 +40,9 @@ def mixture(prior: str) -> None:
 def buffet(prior: str) -> None:
     alpha = numpyro.sample("alpha", dist.Gamma(1.0, 1.0))
     if prior == "sticks":
-        w = jnp.cumprod(numpyro.sample("v", dist.Beta(alpha, 1.0).expand([ATOMS])))
+        w = jnp.cumprod(numpyro.sample("v", dist.Beta(alpha, 1.0).expand([FEATURES])))
     else:
-        w = numpyro.sample("w", crm.IID(crm.BetaProcess(alpha), ATOMS))
+        w = numpyro.sample("w", crm.IID(crm.BetaProcess(alpha), FEATURES))
     numpyro.sample("x", dist.Binomial(ROWS, w), obs=HOLDERS)
 
 

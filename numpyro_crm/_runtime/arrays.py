@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,14 @@ def negligible_drop() -> float:
 
 def as_float(value: Real) -> Array:
     return jnp.asarray(value, jnp.result_type(float))
+
+
+def strongly_typed(tree: Any) -> Any:
+    """A sampler's first state has weakly typed fields, for which a program would compile again."""
+    return jax.tree.map(
+        lambda x: x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x.astype(x.dtype),
+        jax.tree.map(jnp.asarray, tree),
+    )
 
 
 def broadcast_floats(*values: Real) -> list[Array]:

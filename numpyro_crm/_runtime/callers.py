@@ -38,8 +38,8 @@ class Survey(NamedTuple):
     """With its arguments."""
     keeper: str | None
     """The name of the tool, if it will keep this map whatever the other sites do."""
-    block: tuple[str, ...] | None
-    """Under `Gibbs`, the sites that move together with this one."""
+    is_gibbs: bool
+    """Whether it is `Gibbs`, which refuses a map that may move, and keeps any other."""
 
 
 def survey() -> Survey | None:
@@ -48,11 +48,11 @@ def survey() -> Survey | None:
         return None
     if call := variables_of(util.initialize_model):
         model = partial(call["model"], *call["model_args"], **call["model_kwargs"])
-        return Survey(look["v"], model, _keeper(), None)
+        return Survey(look["v"], model, _keeper(), False)
     if call := variables_of(gibbs.Gibbs.init):
         whole = gibbs.conditioned(call["self"].model)
         model = partial(whole, *call["model_args"], **call["model_kwargs"])
-        return Survey(look["v"], model, None, tuple(call["names"]))
+        return Survey(look["v"], model, None, True)
     return None
 
 

@@ -114,6 +114,16 @@ def scan_index(site: dict[str, Any]) -> Any:
     return site["infer"].get("_scan_current_index")
 
 
+def finished_mcmc(kernel: Any, num_warmup: int, fields: dict[str, Any], last_state: Any) -> Any:
+    """An `MCMC` as its own `run` would leave it, from fields with the axes (chain, draw, ...)."""
+    num_chains, num_samples = jax.tree.leaves(fields)[0].shape[:2]
+    sizes = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    mcmc = numpyro.infer.MCMC(kernel, chain_method="sequential", progress_bar=False, **sizes)
+    mcmc._states, mcmc._last_state = fields, last_state
+    mcmc._args, mcmc._kwargs = (), {}
+    return mcmc
+
+
 def with_batch_shape(law: Any, batch_shape: tuple[int, ...]) -> Any:
     """A copy of a distribution that states another batch shape, and has the same parameters."""
     law = copy.copy(law)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm._runtime.arrays import Real
-from numpyro_crm._runtime.checks import array_module, in_range, whole_number
+from numpyro_crm._runtime.checks import array_module, check_instance, in_range, whole_number
 from numpyro_crm._runtime.pytree import Pytree, check_single
 from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.analysis.remainder import (
@@ -79,26 +79,33 @@ class _UsedByAnyRow(Pytree):
         return -jnp.expm1(self.m * self.log_prob_zero(w))
 
 
-def choose_truncation(process: Process, arrival: Arrival | None = None, *, tolerance: float) -> int:
-    r"""The least $n$ with $E[R_n] \le$ `tolerance`.
+def choose_truncation(
+    process: Process, arrival: Arrival | None = None, *, tolerance: float, remainder: bool = False
+) -> int:
+    r"""The least $n$ with $E[R_n] \le$ `tolerance`, or with `remainder` $\mathrm{sd}(R_n) \le$ it.
 
     Args:
         process: The Lévy measure, with concrete scalar parameters.
         arrival: The arrival kernel; see `race` for the default.
-        tolerance: The expected mass that may be left out.
+        tolerance: The mass that may be left out.
+        remainder: Whether the model adds the mean of that mass back, so that only its standard
+            deviation is an error.
     """
     in_range("tolerance", tolerance, 0.0)
+    check_instance("remainder", remainder, bool | np.bool_, "True or False")
     contest = race(process, arrival)
     check_single(contest, "choose_truncation")
 
     def error(n: int) -> float:
-        return float(TruncationError(contest, n).mean)
+        left_out = TruncationError(contest, n)
+        return float(np.sqrt(left_out.variance) if remainder else left_out.mean)
 
     low, high = 0, 1
     while not (found := error(high)) <= tolerance:
         if high >= _LARGEST_N:
+            what = "remainder's standard deviation" if remainder else "expected remainder"
             raise ValueError(
-                f"No n reaches tolerance={tolerance:g}: at n={high:.1e} the expected remainder is "
+                f"No n reaches tolerance={tolerance:g}: at n={high:.1e} the {what} is "
                 f"still {found:.3g}. Raise the tolerance, or take a kernel with a lighter tail."
             )
         low, high = high, 4 * high

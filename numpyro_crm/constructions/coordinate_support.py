@@ -171,8 +171,8 @@ def _scores_only(site: Message, law: Distribution) -> bool:
 def _transform(support: CoordinateSupport) -> Transform:
     if support.moves and (look := survey()):
         check_survey(look, _value_at_origin)
-        # `Gibbs` refuses any map that moves, though this one moves only with its own block.
-        support.moves = look.block is None
+        # Under `Gibbs` that check has shown the map to be fixed.
+        support.moves = not look.is_gibbs
     return CoordinateTransform(support)
 
 

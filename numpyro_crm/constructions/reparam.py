@@ -90,7 +90,7 @@ def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     """The same model, with `NonCenteredReparam` on every construction in it. Also a decorator.
 
     NUTS does not need it. It serves tools that cannot follow a site's map as the process moves,
-    such as `Gibbs` with α and the weights in different blocks. It reaches `IID`, `Exchangeable`,
+    such as `Gibbs`, `HMCGibbs` and `DiscreteHMCGibbs`. It reaches `IID`, `Exchangeable`,
     `Sequential`, `GroupWeights` and `TotalMass`, and their `LogSpace` or `Normalized`, in plates
     and in `scan` too. `SeenWeights`, observed sites and laws with `centered=True` stay as they
     are. So does a `TotalMass` to which a guide or a handler gives a value.

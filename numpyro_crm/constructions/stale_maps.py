@@ -16,16 +16,16 @@ def check_survey(look: Survey, probe: Callable[[Message], Any]) -> None:
     """`probe` applies a site's map to fixed coordinates."""
     name = look.site["name"]
     is_hidden = isinstance(look.site["fn"].support, constraints.independent)
-    if not (look.keeper or look.block or is_hidden):
+    if not (look.keeper or look.is_gibbs or is_hidden):
         return
     read = unknowns_behind(look.model, lambda trace: {name: probe(trace[name])})[name]
     if look.keeper and read:
         raise ValueError(_of_keeper(look.keeper, name, list(read)))
     latent = [other for other, kind in read.items() if kind == "sample"]
-    if look.block and (outside := [other for other in latent if other not in look.block]):
+    if look.is_gibbs and latent:
         raise ValueError(
-            f"The law of site {name!r} depends on {_listed(outside)}, which Gibbs moves in another "
-            f"block. Put them in one block, or {_OWN_SITES}."
+            f"The law of site {name!r} depends on {_listed(latent)}, and NumPyro's Gibbs kernels "
+            f"cannot follow its coordinates. To use them, {_OWN_SITES}."
         )
     if is_hidden and latent:
         raise ValueError(

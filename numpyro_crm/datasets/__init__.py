@@ -8,6 +8,7 @@ import numpy as np
 __all__ = [
     "airports",
     "batting",
+    "coal",
     "faithful",
     "galaxies",
     "leukaemia",
@@ -83,6 +84,16 @@ def airports(codes: bool = False) -> np.ndarray:
     """
     pairs = _read("airports.csv", str)
     return pairs if codes else np.unique(pairs, return_inverse=True)[1].reshape(pairs.shape)
+
+
+def coal() -> np.ndarray:
+    """The dates, in years, of the 191 explosions in British coal mines that killed ten or more.
+
+    They run from March 1851 to March 1962. From Jarrett (1979, Biometrika 66, 191–193), by way
+    of Hand and others (1994, A Handbook of Small Data Sets). The values are those of `coal` in R's
+    boot package, by Canty and Ripley.
+    """
+    return _read("coal.csv")
 
 
 def leukaemia() -> Any:

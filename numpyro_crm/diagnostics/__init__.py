@@ -7,6 +7,7 @@ from numpyro_crm.diagnostics.fit_plots import (
     plot_goodness_of_fit,
     plot_num_clusters,
 )
+from numpyro_crm.diagnostics.study_runs import study_truncation
 from numpyro_crm.diagnostics.truncation_study import compare_truncations
 
 __all__ = [
@@ -17,4 +18,5 @@ __all__ = [
     "plot_error_constant",
     "plot_goodness_of_fit",
     "plot_num_clusters",
+    "study_truncation",
 ]

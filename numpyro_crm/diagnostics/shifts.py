@@ -1,76 +1,101 @@
 """How far a posterior mean at the largest n may still be from its limit.
 
-Means, errors and results are all in posterior standard deviations.
+Means, errors and results are all in posterior standard deviations. A `margin` is the number of
+standard errors that noise alone reaches in none of a study's comparisons.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from numpyro_crm.diagnostics.convergence import STANDARD_ERRORS
 
 # The error of n atoms has a term in 1/n, and one in n^(−(1−σ)/σ). This is its rate at σ = 0.8.
 _SLOW_RATE = 0.25
 _RATES = np.geomspace(0.01, 4, 131)
+_FALSE_ALARMS = 0.01
 
 
 class Remaining(NamedTuple):
-    """An estimate of the size of the error, and the range that Monte Carlo error leaves for it."""
+    """An estimate of the size of the error, and the range that Monte Carlo error leaves for it.
+
+    One quantity is enough to fail a study, so `low` allows for how many there are. All must pass,
+    so `high` need not.
+    """
 
     estimate: float
     low: float
     high: float
 
 
-def measured(shift: float, error: float) -> Remaining:
-    """From the shift to the infinite model."""
-    size, margin = abs(shift), STANDARD_ERRORS * error
-    return Remaining(size, max(size - margin, 0.0), size + margin)
+def joint_margin(num_statistics: int) -> float:
+    """By Bonferroni's bound, for the three pairs of sizes of each statistic."""
+    return float(-ndtri(_FALSE_ALARMS / (2 * 3 * num_statistics)))
 
 
-def extrapolated(sizes: np.ndarray, means: np.ndarray, errors: np.ndarray) -> Remaining:
-    """From three sizes: the more cautious of two ways to continue their steps."""
+def measured(shift: float, error: float, margin: float) -> Remaining:
+    """From one estimate of the error, such as the shift to the infinite model."""
+    size = abs(shift)
+    return Remaining(size, max(size - margin * error, 0.0), size + STANDARD_ERRORS * error)
+
+
+def moves(means: np.ndarray, errors: np.ndarray, margin: float) -> bool:
+    """Whether any two of the means differ by more than noise explains."""
+    return bool((np.abs(means - means[:, None]) > margin * np.hypot(errors, errors[:, None])).any())
+
+
+def extrapolated(
+    sizes: np.ndarray, means: np.ndarray, errors: np.ndarray, margin: float
+) -> Remaining:
+    """From three sizes. The further their means are seen to move, the less is assumed."""
     sizes, errors = sizes / sizes[-1], np.maximum(errors, 1e-6)
-    gaps = np.abs(means - means[:, None]) / np.hypot(errors, errors[:, None])
-    drifts = bool(gaps.max() > STANDARD_ERRORS)
-    one, two = _one_power(sizes, means, errors, drifts), _two_powers(sizes, means, errors, drifts)
-    return Remaining(*map(float, np.maximum(one, two)))
+    weights = np.linalg.inv(sizes[:, None] ** -np.array([0.0, 1.0, _SLOW_RATE]))[1:].sum(0)
+    error_of_both = float(np.linalg.norm(weights * errors))
+    if not moves(means, errors, margin):
+        amplitude, information, _ = _power_fits(sizes, means, errors, np.array([_SLOW_RATE]))
+        slow = measured(amplitude[0], information[0] ** -0.5, margin)
+        # The two terms could hide each other, so the draws must suffice to show that too.
+        return slow._replace(high=max(slow.high, 1.5 * error_of_both))
+    # The terms can have opposite signs, and a mean then stands still far from its limit.
+    both = measured(weights @ means, error_of_both, margin)
+    if not moves(means[1:], errors[1:], margin):
+        return both
+    return Remaining(*map(float, np.maximum(both, _any_power(sizes, means, errors, margin))))
 
 
-def moves_steadily(means: np.ndarray, errors: np.ndarray) -> bool:
-    """Whether every step goes the same way, by more than its Monte Carlo error explains."""
-    steps, margins = np.diff(means), STANDARD_ERRORS * np.hypot(errors[1:], errors[:-1])
-    return bool((steps > margins).all() or (steps < -margins).all())
+def moves_steadily(means: np.ndarray, errors: np.ndarray, margin: float) -> bool:
+    """Whether every step goes the same way, by more than noise explains."""
+    steps, least = np.diff(means), margin * np.hypot(errors[1:], errors[:-1])
+    return bool((steps > least).all() or (steps < -least).all())
 
 
-def _one_power(sizes: np.ndarray, means: np.ndarray, errors: np.ndarray, drifts: bool) -> Remaining:
-    """Fit limit + c·n^(−rate) at every plausible rate. It finds steps that do not shrink."""
+def _any_power(
+    sizes: np.ndarray, means: np.ndarray, errors: np.ndarray, margin: float
+) -> Remaining:
+    """The range over every rate that the draws allow. It finds steps that do not shrink."""
+    amplitudes, information, misfits = _power_fits(sizes, means, errors, _RATES)
+    # The least rate stands for 0, at which the steps add up without bound.
+    left = np.append(math.inf, np.abs(amplitudes[1:]))
+
+    def ends(standard_errors: float, sign: int) -> np.ndarray:
+        slack = standard_errors**2 + misfits.min() - misfits
+        return (left + sign * np.sqrt(np.maximum(slack, 0) / information))[slack >= 0]
+
+    low, high = ends(margin, -1).min(), ends(STANDARD_ERRORS, 1).max()
+    return Remaining(left[misfits.argmin()], max(low, 0.0), high)
+
+
+def _power_fits(
+    sizes: np.ndarray, means: np.ndarray, errors: np.ndarray, rates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For limit + c·n^(−rate) at each rate: c, its precision, and the χ² of the fit."""
     precisions = errors**-2
-    shapes = sizes ** -_RATES[:, None]
+    shapes = sizes ** -rates[:, None]
     shapes -= np.average(shapes, 1, precisions)[:, None]
     centred = means - np.average(means, weights=precisions)
     information = shapes**2 @ precisions
     amplitudes = shapes @ (precisions * centred) / information
     misfits = (centred - amplitudes[:, None] * shapes) ** 2 @ precisions
-    # A drift that can be seen must be seen to slow down. One lost in noise cannot be.
-    if not drifts:
-        misfits[_RATES < _SLOW_RATE] = np.inf
-    slack = STANDARD_ERRORS**2 + misfits.min() - misfits
-    margins = np.sqrt(np.maximum(slack, 0) / information)
-    # The least rate stands for 0, at which the steps add up without bound.
-    left = np.append(np.inf, np.abs(amplitudes[1:]))
-    low, high = (left - margins)[slack >= 0].min(), (left + margins)[slack >= 0].max()
-    return Remaining(left[misfits.argmin()], max(low, 0.0), high)
-
-
-def _two_powers(
-    sizes: np.ndarray, means: np.ndarray, errors: np.ndarray, drifts: bool
-) -> Remaining:
-    """Solve for a fast term and a slow one. It finds steps that are small because those cancel."""
-    terms = sizes[:, None] ** -np.array([0.0, 1.0, _SLOW_RATE])
-    weights = np.linalg.inv(terms)[1:].sum(0)
-    found = measured(weights @ means, float(np.linalg.norm(weights * errors)))
-    if drifts:
-        return found
-    # Without a sign of either term, it is enough that the draws could have shown one.
-    return found._replace(high=max(found.estimate, (found.high - found.estimate) / STANDARD_ERRORS))
+    return amplitudes, information, misfits

@@ -2,40 +2,38 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from numpyro_crm.diagnostics.convergence import (
-    LEAST_EFFECTIVE_DRAWS,
-    WORST_RHAT,
-    bulk_ess,
-    mean_ess,
-    rhat,
-)
+from numpyro_crm.diagnostics.convergence import LEAST_EFFECTIVE_DRAWS, STANDARD_ERRORS, WORST_RHAT
 from numpyro_crm.diagnostics.drawing import new_axes
 from numpyro_crm.diagnostics.shared_draws import shared_draws
-from numpyro_crm.diagnostics.shifts import (
-    STANDARD_ERRORS,
-    Remaining,
-    extrapolated,
-    measured,
-    moves_steadily,
+from numpyro_crm.diagnostics.shifts import joint_margin
+from numpyro_crm.diagnostics.verdicts import (
+    COLUMNS,
+    INTERVAL,
+    MEAN,
+    NOT_SETTLED,
+    PREFIXES,
+    SETTLED,
+    TOLERANCE,
+    TOO_FEW_RUNS,
+    WORST_FIRST,
+    Judgement,
+    is_poor,
+    judge,
+    num_judged,
+    summarise,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
 
-TOLERANCE = 0.25
-SETTLED, NOT_SETTLED, TOO_FEW_DRAWS = "settled", "not settled", "too few draws"
-TOO_FEW_RUNS = "too few runs"
-_WORST_FIRST = (NOT_SETTLED, TOO_FEW_RUNS, TOO_FEW_DRAWS, SETTLED)
-_MOST_SHOWN = 8
-_MEAN, _INTERVAL = "mean", "90% interval"
-# The half-width of a 90% interval, in standard deviations.
-_HALF_WIDTH = 1.645
+_MOST_SHOWN = 5
+_PRINTED = ["mean", "sd", "ess", "r_hat", "shift", "shift_error", "width_shift"]
 
 
 def compare_truncations(
@@ -45,9 +43,10 @@ def compare_truncations(
 
     It is large enough if every posterior mean, and the half-width of every 90% interval, is within
     a quarter of a posterior standard deviation of its value under the infinite model. The
-    half-width is taken as 1.645 standard deviations. Without a fit of the infinite model, the
-    remaining error is extrapolated from the three largest sizes. Space them by a factor of 4 or
-    more.
+    half-width is taken as 1.645 standard deviations, without the far tails. With no fit of the
+    infinite model, the remaining error is extrapolated from the three largest sizes. Space them by
+    a factor of 4 or more. The quantities are judged together, so noise in one of many is not taken
+    for a drift.
 
     Two runs of SVI on one model can differ by many of their own standard deviations. So give a
     list of several runs for each `n`, which are treated as chains. A single chain of independent
@@ -62,21 +61,31 @@ def compare_truncations(
     import pandas as pd
 
     sizes, quantities, independent = shared_draws(fits, var_names)
-    summaries = {name: _summarise(draws, independent) for name, draws in quantities.items()}
+    summaries = {name: summarise(draws, independent) for name, draws in quantities.items()}
     table = pd.DataFrame(
-        {key: np.concatenate([each[key] for each in summaries.values()]) for key in _COLUMNS},
+        {key: np.concatenate([each[key] for each in summaries.values()]) for key in COLUMNS},
         pd.MultiIndex.from_product(
             [list(summaries), list(map(_label, sizes))], names=["quantity", "n"]
         ),
     )
+    margin = joint_margin(len(PREFIXES) * len(summaries))
     remaining = pd.DataFrame(
-        [_judge(sizes, each) for each in summaries.values()],
+        [judge(sizes, each, margin) for each in summaries.values()],
         pd.Index(list(summaries), name="quantity"),
-        [*Remaining._fields, "verdict", "statistic"],
+        list(Judgement._fields),
     )
-    return TruncationStudy(
-        sizes, table, remaining, tuple(n for n, x in zip(sizes, independent, strict=True) if x)
-    )
+    remaining["decides"] = _deciding(remaining)
+    table["decides"] = np.repeat(remaining["decides"].to_numpy(), len(sizes))
+    variational = tuple(n for n, x in zip(sizes, independent, strict=True) if x)
+    return TruncationStudy(sizes, table, remaining, variational, {n: fits[n] for n in sizes})
+
+
+def _deciding(remaining: "pd.DataFrame") -> "pd.Series":
+    """Those with the worst verdict, or if all have settled the one that came nearest to failing."""
+    ranks = remaining["verdict"].map(WORST_FIRST.index)
+    if WORST_FIRST[ranks.min()] == SETTLED:
+        return remaining["high"] == remaining["high"].max()
+    return ranks == ranks.min()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,75 +97,101 @@ class TruncationStudy:
         table: For each quantity and `n`: the posterior's `mean` and `sd`, the `ess` and `r_hat`,
             and the `shift` of the mean from that of the last fit, with its Monte Carlo
             `shift_error`. `width_shift` and `width_shift_error` are the same for the half-width of
-            a 90% interval. All four are in the last fit's standard deviations.
+            a 90% interval. `error` and `width_error` are each fit's own Monte Carlo errors. All six
+            are in the last fit's standard deviations. `decides` is as in `remaining`.
         remaining: For each quantity: an `estimate` of the error at the largest finite `n`, in the
             same units, the range `low` to `high` that Monte Carlo error leaves, and a `verdict`.
             They are those of the `statistic` with the worse verdict: the mean or the interval.
+            `moves` says that the fits differ in it by more than noise. `decides` marks the
+            quantities that have the study's verdict, or if that is settled the one nearest
+            to failing.
         independent: The sizes whose draws look independent, as those of a variational fit do.
+        fits: The fit at each size.
+        limit: The limit at which `study_truncation` stopped without settling, if it did.
     """
 
     sizes: tuple[int | None, ...]
     table: "pd.DataFrame"
     remaining: "pd.DataFrame"
     independent: tuple[int | None, ...] = ()
+    fits: dict[int | None, Any] = field(default_factory=dict)
+    limit: str | None = None
 
     @property
     def verdict(self) -> str:
         """The worst of `"not settled"`, `"too few runs"`, `"too few draws"` and `"settled"`."""
         found = set(self.remaining["verdict"])
-        return next(each for each in _WORST_FIRST if each in found)
+        return next(each for each in WORST_FIRST if each in found)
 
     @property
     def settled(self) -> bool:
         """Whether the largest finite `n` is shown to be large enough."""
         return self.verdict == SETTLED
 
+    def judged(self, quantity: str) -> "pd.DataFrame":
+        """The rows of the table that a quantity's verdict rests on."""
+        return self.table.loc[quantity].iloc[-num_judged(self.sizes) :]
+
     def plot(self, ax: Any = None) -> Any:
-        """Plot the shifts of the eight worst quantities against `n`, and return the axes."""
+        """Plot each quantity's shifts against `n`, with those that decide in colour."""
         ax, finite = new_axes(ax), np.array(self._finite)
         last = "the infinite model" if None in self.sizes else f"n={finite[-1]}"
-        ax.axhspan(-TOLERANCE, TOLERANCE, color="0.9", lw=0)
+        ax.axhspan(-TOLERANCE, TOLERANCE, color="0.92", lw=0)
         ax.axhline(0, color="0.6", lw=0.8)
-        for i, name in enumerate(self._worst):
-            rows = self.table.loc[name].iloc[: len(finite)]
-            is_width = self.remaining.loc[name, "statistic"] == _INTERVAL
-            shift, label = ("width_shift", f"{name}, width") if is_width else ("shift", name)
+        handles, labels = [], []
+        for i, name in enumerate(self._shown):
+            statistic = self.remaining.loc[name, "statistic"]
+            rows, shift = self.table.loc[name].iloc[: len(finite)], f"{PREFIXES[statistic]}shift"
             bars = STANDARD_ERRORS * rows[f"{shift}_error"]
-            ax.errorbar(finite * 1.02**i, rows[shift], bars, marker="o", ms=4, label=label)
+            labels.append(f"{name}, width" if statistic == INTERVAL else name)
+            style = {"marker": "o", "ms": 4, "label": labels[-1], "zorder": 3}
+            handles.append(ax.errorbar(finite * 1.02**i, rows[shift], bars, **style))
+        if others := list(self.remaining.index.difference(self._shown)):
+            shifts = self.table.loc[others, "shift"].to_numpy().reshape(len(others), -1)
+            handles.append(ax.plot(finite, shifts[:, : len(finite)].T, color="0.7", lw=0.6)[0])
+            labels.append(f"{len(others)} more" if others[1:] else others[0])
         ax.set(xscale="log", xlabel="atoms, n", ylabel=f"shift from {last}, in posterior sd")
         ax.set_xticks(finite, map(str, finite))
         ax.set_xticks([], minor=True)
         ax.set_title(f"n={finite[-1]}: {self.verdict}")
-        ax.legend(frameon=False)
+        for text in ax.legend(handles, labels, frameon=False).get_texts():
+            text.set_parse_math(False)
         return ax
 
     def __repr__(self) -> str:
-        shown = self.table.loc[self._worst, list(_COLUMNS[:-1])].to_string(
-            float_format="{:.3g}".format
-        )
-        left_out = len(self.remaining) - len(self._worst)
-        more = f"\nThe table has {left_out} more quantities, with smaller errors." * (left_out > 0)
-        return f"{shown}{more}\n\n{textwrap.fill(' '.join(self._sentences()), 88)}"
+        shown = self.table.loc[self._shown, _PRINTED].to_string(float_format="{:.3g}".format)
+        limit = [f"The study stopped at its limit, {self.limit}."] if self.limit else []
+        text = " ".join([*self._sentences(), *limit])
+        return f"{self._heading}\n{shown}\n\n{textwrap.fill(text, 88)}"
+
+    @property
+    def _heading(self) -> str:
+        total, deciding = len(self.remaining), int(self.remaining["decides"].sum())
+        if total == 1:
+            return "The one quantity:"
+        if self.settled:
+            return f"Of {total} quantities, the nearest to failing:"
+        worst = f". The worst {_MOST_SHOWN}" * (deciding > _MOST_SHOWN)
+        return f"Of {total} quantities, {deciding} decide{'s' * (deciding == 1)}{worst}:"
 
     @property
     def _finite(self) -> list[int]:
         return [n for n in self.sizes if n is not None]
 
     @property
-    def _worst(self) -> list[str]:
-        rank = -self.remaining["verdict"].map(_WORST_FIRST.index)
-        ranked = self.remaining.assign(rank=rank).sort_values(["rank", "high"], ascending=False)
-        return list(ranked.index[:_MOST_SHOWN])
+    def _shown(self) -> list[str]:
+        deciding = self.remaining[self.remaining["decides"]]
+        return list(deciding.sort_values("high", ascending=False).index[:_MOST_SHOWN])
 
     def _sentences(self) -> Iterator[str]:
-        n, name = self._finite[-1], self._worst[0]
-        estimate, low, high, _, statistic = self.remaining.loc[name]
+        n, name = self._finite[-1], self._shown[0]
+        estimate, low, high, _, statistic, moves, _ = self.remaining.loc[name]
         what = (
-            f"mean of {name}" if statistic == _MEAN else f"half-width of the {statistic} of {name}"
+            f"mean of {name}" if statistic == MEAN else f"half-width of the {statistic} of {name}"
         )
         larger = f"Next, fit n={4 * n}"
         yield f"n={n}: {self.verdict}{' to tell' * self.verdict.startswith('too few')}."
-        rows = self.table.loc[name].iloc[-_fits_judged(self.sizes) :]
+        rows = self.judged(name)
         if len(self.sizes) < 3 and None not in self.sizes:
             yield f"Two sizes cannot show what remains, however small the step. {larger}."
         elif self.verdict == TOO_FEW_RUNS:
@@ -166,7 +201,7 @@ class TruncationStudy:
                 "the effect of n. Next, give a list of several runs for each n, or use NUTS. Exact "
                 "draws may simply be split into two chains."
             )
-        elif (poor := rows[_is_poor(rows)]).size:
+        elif (poor := rows[is_poor(rows)]).size:
             independent = poor.index[0] in map(_label, self.independent)
             remedy = "run that fit for longer"
             if independent and poor["r_hat"].iloc[0] > WORST_RHAT:
@@ -178,12 +213,13 @@ class TruncationStudy:
             )
         elif self.settled:
             yield (
-                f"No posterior mean is off by more than {high:.2f} standard deviations, and no "
-                f"half-width of a 90% interval by more than {TOLERANCE}."
+                "No posterior mean is off, nor any half-width of a 90% interval, by more than "
+                f"about {self.remaining['estimate'].max():.2f} standard deviations. Monte Carlo "
+                f"error leaves room for {high:.2f}."
             )
         elif self.verdict == NOT_SETTLED:
             yield (
-                f"The {what} is off by about {estimate:.2f} standard deviations."
+                f"The {what} may be off by about {estimate:.2f} standard deviations."
                 if high < math.inf
                 else f"The steps in the {what} do not shrink, or too little to show."
             )
@@ -191,19 +227,10 @@ class TruncationStudy:
         else:
             yield _range_of_error(what, low, high)
             longer = "Next, run each fit four times as long."
-            yield (longer if low < TOLERANCE / 2 else f"{larger}: n is likely too small.")
-
-
-_COLUMNS = (
-    "mean",
-    "sd",
-    "ess",
-    "r_hat",
-    "shift",
-    "shift_error",
-    "width_shift",
-    "width_shift_error",
-)
+            if low >= TOLERANCE / 2:
+                yield f"{larger}: n is likely too small."
+            else:
+                yield f"{larger}, or run each fit four times as long." if moves else longer
 
 
 def _label(n: int | None) -> str:
@@ -216,66 +243,3 @@ def _range_of_error(what: str, low: float, high: float) -> str:
     reach = f"{low:.2f} to {high:.2f}" if high < math.inf else f"at least {low:.2f}"
     reach = reach if low >= 0.005 else f"up to {high:.2f}"
     return f"The {what} is off by {reach} standard deviations, against {TOLERANCE}."
-
-
-def _summarise(fits: list[np.ndarray], independent: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns of the table for one quantity, and each fit's own Monte Carlo errors."""
-    mean, sd = np.array([[x.mean(), x.std(ddof=1) if np.ptp(x) else 0.0] for x in fits]).T
-    # A quantity that the last fit holds constant has moved by a great deal, or not at all.
-    unit = sd[-1] or 1e-9 * np.abs(mean).max() or 1.0
-    ess = np.array([_effective_draws(x, bulk_ess) for x in fits])
-    found = {"mean": mean, "sd": sd, "ess": ess, "r_hat": np.concatenate([rhat(x) for x in fits])}
-    # By the delta method, a standard deviation has the error of the mean of these.
-    squares = [(x - x.mean()) ** 2 / (2 * (own or 1.0)) for x, own in zip(fits, sd, strict=True)]
-    statistics = {"": (mean, fits, 1.0), "width_": (sd, squares, _HALF_WIDTH)}
-    for prefix, (values, terms, factor) in statistics.items():
-        within = [x.std(ddof=1) / np.sqrt(_effective_draws(x, mean_ess)) for x in terms]
-        between = np.where(independent, list(map(_error_between_runs, terms)), 0.0)
-        error = found[f"{prefix}error"] = factor * np.maximum(within, between) / unit
-        found[f"{prefix}shift"] = factor * (values - values[-1]) / unit
-        found[f"{prefix}shift_error"] = np.append(np.hypot(error[:-1], error[-1]), 0.0)
-    return found | {"one_run": independent & (np.array(list(map(len, fits))) == 1)}
-
-
-def _error_between_runs(draws: np.ndarray) -> float:
-    """The standard error of the runs' mean, if they differ by more than their draws explain."""
-    error = draws.mean(1).std(ddof=1) / math.sqrt(len(draws)) if len(draws) > 1 else 0.0
-    return error * (error > STANDARD_ERRORS * draws.std() / math.sqrt(draws.size))
-
-
-def _effective_draws(draws: np.ndarray, estimate: Callable[[np.ndarray], float]) -> float:
-    # Constant draws may be those of a chain that is stuck.
-    return estimate(draws) if np.ptp(draws) else 1.0
-
-
-def _fits_judged(sizes: Sequence[int | None]) -> int:
-    return 2 if None in sizes else 3
-
-
-def _is_poor(rows: Any) -> Any:
-    return (rows["ess"] < LEAST_EFFECTIVE_DRAWS) | (rows["r_hat"] > WORST_RHAT)
-
-
-def _judge(sizes: Sequence[int | None], summary: dict[str, np.ndarray]) -> tuple[Any, ...]:
-    last = {key: column[-_fits_judged(sizes) :] for key, column in summary.items()}
-    widths = {key.removeprefix("width_"): x for key, x in last.items() if "width_" in key}
-    both = (*_verdict(sizes, last), _MEAN), (*_verdict(sizes, last | widths), _INTERVAL)
-    return min(both, key=lambda found: _WORST_FIRST.index(found[-2]))
-
-
-def _verdict(sizes: Sequence[int | None], last: dict[str, np.ndarray]) -> tuple[Any, ...]:
-    if None in sizes:
-        remaining = measured(last["shift"][0], last["shift_error"][0])
-    elif len(sizes) < 3:
-        return math.inf, 0.0, math.inf, NOT_SETTLED
-    else:
-        remaining = extrapolated(np.array(sizes[-3:], float), last["shift"], last["error"])
-    if _is_poor(last).any():
-        return *remaining, TOO_FEW_DRAWS
-    if last["one_run"].any() and remaining.high > TOLERANCE:
-        return math.nan, 0.0, math.inf, TOO_FEW_RUNS
-    if remaining.high == math.inf and moves_steadily(last["shift"], last["error"]):
-        return *remaining, NOT_SETTLED
-    if remaining.low <= TOLERANCE < remaining.high:
-        return *remaining, TOO_FEW_DRAWS
-    return *remaining, SETTLED if remaining.high <= TOLERANCE else NOT_SETTLED

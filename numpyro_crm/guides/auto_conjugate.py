@@ -11,7 +11,6 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.infer import init_to_median
 from numpyro.infer.autoguide import AutoGuide
 
 from numpyro_crm._runtime.arrays import Shape, as_float
@@ -40,7 +39,9 @@ class AutoConjugate(AutoGuide):
     Args:
         model: A NumPyro model.
         prefix: A part of the name of each parameter.
-        init_loc_fn: Where the normal factors start: one of NumPyro's `init_to_...` functions.
+        init_loc_fn: Where the normal factors start: one of NumPyro's `init_to_...` functions. By
+            default a site with a value for each atom starts at a draw of its prior, and any other
+            near its median.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class AutoConjugate(AutoGuide):
         model: Callable[..., Any],
         *,
         prefix: str = "auto",
-        init_loc_fn: Callable[..., Any] = init_to_median,
+        init_loc_fn: Callable[..., Any] | None = None,
     ) -> None:
         if not callable(model):
             raise ValueError(f"model must be a function, got {type(model).__name__}.")

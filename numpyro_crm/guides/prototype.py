@@ -5,11 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.infer import init_to_feasible
+from numpyro.infer import init_to_feasible, init_to_median, init_to_sample
 from numpyro.primitives import Messenger
 
 from numpyro_crm._runtime.arrays import Shape, as_float
@@ -20,6 +21,8 @@ from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.guides.weight_factor import Parameters
 from numpyro_crm.guides.weight_site import has_weights
 from numpyro_crm.guides.weight_start import starts_of_weights
+
+Strategy = Callable[[Message], Any]
 
 HYPERPARAMETERS = "_hyperparameters"
 _MOST_CORRELATED = 50
@@ -54,17 +57,11 @@ def is_continuous(site: Message) -> bool:
 
 
 def prototype_of(
-    model: Callable[..., Any], args: Any, kwargs: Any, strategy: Callable[..., Any], key: Array
+    model: Callable[..., Any], args: Any, kwargs: Any, strategy: Strategy | None, key: Array
 ) -> Prototype:
-    def start(site: Message) -> Array | None:
-        if not is_continuous(site):
-            return None
-        return (init_to_feasible if has_weights(site) else strategy)(site)
-
     run = partial(model, *args, **kwargs)
     whole = WholePlates(handlers.seed(run, key))
-    with Isolated():
-        trace = handlers.trace(handlers.substitute(whole, substitute_fn=start)).get_trace()
+    trace = _started(whole, strategy or _scattering(whole))
     sites = {name: site for name, site in trace.items() if is_continuous(site)}
     locs = {
         name: as_float(biject_to(site["fn"].support).inv(site["value"]))
@@ -83,6 +80,34 @@ def prototype_of(
     if shapes:
         starts[HYPERPARAMETERS] = _start_of_normal(shared) | {"slopes": jnp.diag(0 * shared)}
     return Prototype(args, kwargs, trace, shapes, starts)
+
+
+def _started(model: Callable[[], Any], strategy: Strategy) -> dict[str, Message]:
+    def start(site: Message) -> Array | None:
+        if not is_continuous(site):
+            return None
+        return (init_to_feasible if has_weights(site) else strategy)(site)
+
+    with Isolated():
+        return handlers.trace(handlers.substitute(model, substitute_fn=start)).get_trace()
+
+
+def _scattering(model: Callable[[], Any]) -> Strategy:
+    """Atoms that start together share their rows for good, and leave distant clusters unfound."""
+    lengths: set[int] = set()
+
+    def count_atoms() -> None:
+        for site in filter(is_continuous, _started(model, init_to_feasible).values()):
+            if has_weights(site) and site["fn"].event_dim:
+                # The weights or the other site may have an entry for the remainder.
+                lengths.update(site["fn"].event_shape[-1] + more for more in (-1, 0, 1))
+
+    def strategy(site: Message) -> Array:
+        is_of_atoms = lengths.intersection(site["fn"].shape()) - {1}
+        return (init_to_sample if is_of_atoms else init_to_median)(site)
+
+    jax.eval_shape(count_atoms)
+    return strategy
 
 
 def _start_of_normal(loc: Array) -> Parameters:

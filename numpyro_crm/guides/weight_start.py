@@ -114,8 +114,9 @@ def _tilt_from(slopes: Array, log_w: Array, has_atoms: bool) -> tuple[Array, Arr
     shortfall = jnp.maximum(-(at_w + expected), 0.0)
     ignores_scale = jnp.array(False)
     if has_atoms:
-        shortfall = shortfall.max(-1, keepdims=True)
-        ignores_scale = shortfall > expected.mean(-1, keepdims=True)
+        w = jnp.exp(log_w - log_w.max(-1, keepdims=True))
+        shortfall = w * (shortfall / w).max(-1, keepdims=True)
+        ignores_scale = (shortfall - expected).sum(-1, keepdims=True) > 0
     expected += shortfall
     least = 1 / log_w.shape[-1] if has_atoms else 0.1
     power = jnp.maximum(at_w + expected, _LEAST_POWER)

@@ -15,7 +15,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer import NUTS, init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.arrays import precision, strongly_typed
 from numpyro_crm._runtime.staging import precompiled, staged
 from numpyro_crm._runtime.upstream import ParamInfo, unwrap
 from numpyro_crm.constructions.reparam import NonCenteredReparam
@@ -140,12 +140,7 @@ def _start(words: Any, problem: Problem, num_warmup: int, draw: Values) -> Any:
     position = unravel(flat)
     energy = jnp.asarray(_UNKNOWN_ENERGY)
     state = _kernel(problem).init(key, num_warmup, ParamInfo(position, energy, zeros))
-    state = state._replace(energy=energy)
-    # Weakly typed fields would make the second chunk compile again.
-    return jax.tree.map(
-        lambda x: x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x.astype(x.dtype),
-        jax.tree.map(jnp.asarray, state),
-    )
+    return strongly_typed(state._replace(energy=energy))
 
 
 def _standard_group_weights(site: dict[str, Any], draw: Values) -> Array | None:

@@ -166,6 +166,17 @@ def test_the_chosen_truncation_is_the_least(full_compile):
         crm.choose_truncation(GGP(2, 0.95), tolerance=1e-3)
 
 
+@pytest.mark.slow
+def test_with_the_remainder_added_back_its_standard_deviation_is_bounded(full_compile):
+    """At α = 2, the n-th atom of a gamma process in size-biased order leaves a known rest."""
+    process, arrival = crm.GammaProcess(2.0), crm.ExponentialArrival()
+    n = np.arange(1, 100)
+    # The rest is Gamma(2) times n independent Beta(2, 1) factors.
+    sd = np.sqrt(6 * (2 / 4) ** n - 4 * (2 / 3) ** (2 * n))
+    found = crm.choose_truncation(process, arrival, tolerance=1e-3, remainder=True)
+    assert found == n[np.argmax(sd <= 1e-3)]
+
+
 def test_what_has_no_asymptote_says_so():
     with pytest.raises(ValueError, match="needs sigma > 0"):
         _ = crm.truncation_error(crm.GammaProcess(1), 5).asymptotic

@@ -296,16 +296,27 @@ def test_an_autoguide_fits_a_fixed_process(name):
     assert_close(np.exp(guide.median(params)["w"]), 0.5, 0.05)
 
 
-def test_gibbs_is_refused_only_across_blocks():
+def with_coin(law):
     def model():
         numpyro.sample("coin", dist.Bernoulli(0.5))
-        wrapped("bare", beta_weights)()
+        wrapped("bare", law)()
 
+    return infer.DiscreteHMCGibbs(infer.NUTS(model))
+
+
+def test_gibbs_is_refused_where_the_map_is_learned():
     apart = infer.Gibbs([(infer.NUTS(LEARNED["bare"]), x) for x in (["alpha"], None)])
-    with pytest.raises(ValueError, match=r"site 'w' depends on 'alpha'.*noncentered"):
-        apart.init(KEY, 1, None, (), {})
-    state = infer.DiscreteHMCGibbs(infer.NUTS(model)).init(KEY, 1, None, (), {})
-    assert set(state.z) == {"alpha", "coin", "w"}
+    for kernel in (apart, with_coin(beta_weights)):
+        with pytest.raises(ValueError, match=r"site 'w' depends on 'alpha'.*noncentered"):
+            kernel.init(KEY, 1, None, (), {})
+
+
+@SLOW
+def test_gibbs_samples_a_fixed_process():
+    kernel = with_coin(lambda _: beta_weights(jnp.asarray(3.0)))
+    mcmc = infer.MCMC(kernel, num_warmup=200, num_samples=1000, progress_bar=False)
+    mcmc.run(KEY)
+    assert_chain_mean(mcmc.get_samples(group_by_chain=True)["w"], 0.5)
 
 
 def test_a_map_that_numpyro_would_lose_sight_of_is_refused():

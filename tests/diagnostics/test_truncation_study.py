@@ -4,7 +4,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import signal, special
+from scipy import signal
 
 import numpyro_crm as crm
 from numpyro_crm.diagnostics import compare_truncations
@@ -140,51 +140,6 @@ def test_it_reads_arviz_data_and_compares_only_what_is_shared():
 def test_mistakes_name_their_cause(given, message):
     with pytest.raises(ValueError, match=message):
         compare_truncations(given)
-
-
-def restaurant(sigma, m, rng):
-    sizes = np.zeros(0)
-    for seated in range(m):
-        table = rng.choice(
-            len(sizes) + 1, p=np.append(sizes - sigma, 4 + sigma * len(sizes)) / (4 + seated)
-        )
-        sizes = (
-            np.append(sizes, 1) if table == len(sizes) else sizes + (np.arange(len(sizes)) == table)
-        )
-    return crm.spectrum(sizes)
-
-
-@pytest.mark.release
-@pytest.mark.usefixtures("float64")
-def test_no_truncation_is_called_settled_whose_exact_error_is_over_a_quarter():
-    """The posteriors of α and σ are exact, on a grid, for data with σ from 0 to 0.8."""
-    rng, m, truths = np.random.default_rng(0), 200, np.linspace(0, 0.8, 5)
-    sizes = [150 * 4**power for power in range(5)]
-    f = np.array([restaurant(sigma, m, rng) for sigma in truths])
-    log_alpha = np.linspace(-1.5, 3.5, 13)[:, None, None]
-    sigma = np.linspace(np.maximum(truths - 0.25, 0), np.minimum(truths + 0.25, 0.93), 11)
-    process = crm.GeneralizedGammaProcess(np.exp(log_alpha), sigma)
-    values = np.stack(np.broadcast_arrays(log_alpha, sigma)).reshape(2, -1, len(truths))
-    posteriors = {}
-    for n in (*sizes, None):
-        log_p = jax.device_get(crm.ClusterSpectrum(process, m, n).log_prob(f))
-        posteriors[n] = special.softmax((log_p - (log_alpha - 1) ** 2 / 2).reshape(-1, 5), 0)
-
-    outcomes = []
-    for case in range(len(truths)):
-        x, p = values[..., case], {n: each[:, case] for n, each in posteriors.items()}
-        sd = np.sqrt(x**2 @ p[None] - (x @ p[None]) ** 2)
-        studies = [sizes[i : i + 3] for i in range(3)] + [[n, None] for n in sizes]
-        for chosen in studies:
-            errors = np.abs(x @ (p[max(filter(None, chosen))] - p[None])) / sd
-            for draws in (400, 2000, 20_000):
-                picks = {n: rng.choice(x.shape[1], (2, draws // 2), p=p[n]) for n in chosen}
-                study = compare_truncations({n: {"x": x.T[i]} for n, i in picks.items()})
-                settled = study.remaining["verdict"] == "settled"
-                outcomes += [(*pair, draws) for pair in zip(errors, settled, strict=True)]
-    errors, settled, draws = np.array(outcomes, float).T
-    assert (errors > 0.25).sum() > 50 and not settled[errors > 0.25].any()
-    assert settled[(errors < 0.03) & (draws == 20_000)].mean() > 0.8
 
 
 @pytest.mark.filterwarnings("ignore:n=5 is too small", "ignore:The chains disagree")

@@ -149,6 +149,22 @@ def test_a_mixture_with_subsampled_rows_and_enumerated_labels(
     assert_near(draws["alpha"], alpha_of_mixture.mean(), alpha_of_mixture.std())
 
 
+@RELEASE
+def test_it_finds_nine_clusters_that_lie_far_apart():
+    centres = np.arange(-16.0, 17, 4)
+    x = np.random.default_rng(1).normal(np.repeat(centres, 30), 0.7)
+
+    def model():
+        w = numpyro.sample("w", crm.Normalized(crm.IID(crm.GammaProcess(alpha()), 30), True))
+        loc = numpyro.sample("loc", dist.Normal(0.0, 10.0).expand([31]).to_event(1))
+        numpyro.factor("x", jnp.log(jnp.exp(dist.Normal(loc, 0.7).log_prob(x[:, None])) @ w).sum())
+
+    guide, result = fitted(model)
+    median = guide.median(result.params)
+    found = np.sort(median["loc"][median["w"] > 0.02])
+    assert len(found) == len(centres) and np.abs(found - centres).max() < 0.6
+
+
 COUNTS = np.array([0, 3, 40, 1, 0, 12])
 
 

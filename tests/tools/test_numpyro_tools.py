@@ -114,7 +114,7 @@ REFUSED = {(guide, "enumerated"): (KeyError, "component") for guide in _AS_ONE_V
 }
 for _tool in (*_OF_NUMPYRO, "NeuTraReparam", "SVGD"):
     REFUSED[_tool, "own"] = ValueError, "site 'sizes'.*AutoConjugate"
-for _tool in ("Gibbs", "HMCGibbs"):
+for _tool in ("Gibbs", "HMCGibbs", "DiscreteHMCGibbs"):
     REFUSED[_tool, "own"] = ValueError, "site 'sizes'.*noncentered"
 # Tools that ask for a kind of site or plate that none of these models has.
 NOT_APPLICABLE = (
