@@ -9,9 +9,10 @@ options = parse(__doc__)
 # Does that change the answer? One call finds out.
 #
 # We estimate the density of the velocities of 82 galaxies, by a mixture whose weights follow a
-# power law with σ = 0.6. At so large a σ much of the mass lies in tiny atoms, which makes it a hard
+# power law with σ = 0.8. At so large a σ much of the mass lies in tiny atoms, which makes it a hard
 # case. The model takes `n` as a keyword, and records what we care about: the density at 20 points.
-# Its `remainder` switch is explained below.
+# To keep it short, every component has a standard deviation of 2. The `remainder` switch is
+# explained below.
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ grid = np.linspace(8, 36, 20)
 
 def model(x, n, remainder):
     alpha = numpyro.sample("alpha", dist.Gamma(1.0, 1.0))
-    iid = crm.IID(crm.GeneralizedGammaProcess(alpha, 0.6), n)
+    iid = crm.IID(crm.GeneralizedGammaProcess(alpha, 0.8), n)
     w = numpyro.sample("w", crm.Normalized(iid, remainder=remainder))
     loc = numpyro.sample("loc", dist.Normal(20.0, 8.0).expand([n]))
     scale = np.full(n, 2.0)

@@ -65,12 +65,6 @@ def extrapolated(
     return Remaining(*map(float, np.maximum(both, _any_power(sizes, means, errors, margin))))
 
 
-def moves_steadily(means: np.ndarray, errors: np.ndarray, margin: float) -> bool:
-    """Whether every step goes the same way, by more than noise explains."""
-    steps, least = np.diff(means), margin * np.hypot(errors[1:], errors[:-1])
-    return bool((steps > least).all() or (steps < -least).all())
-
-
 def _any_power(
     sizes: np.ndarray, means: np.ndarray, errors: np.ndarray, margin: float
 ) -> Remaining:

@@ -221,7 +221,7 @@ class TruncationStudy:
             yield (
                 f"The {what} may be off by about {estimate:.2f} standard deviations."
                 if high < math.inf
-                else f"The steps in the {what} do not shrink, or too little to show."
+                else f"The steps in the {what} do not shrink, or too little."
             )
             yield f"{larger}{', or use the infinite fit' * (None in self.sizes)}."
         else:

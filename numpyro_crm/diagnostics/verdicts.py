@@ -19,7 +19,6 @@ from numpyro_crm.diagnostics.shifts import (
     extrapolated,
     measured,
     moves,
-    moves_steadily,
 )
 
 TOLERANCE = 0.25
@@ -127,8 +126,6 @@ def _judge_one(
         verdict = SETTLED
     elif last["one_run"].any() and is_moving:
         remaining, verdict = Remaining(math.nan, 0.0, math.inf), TOO_FEW_RUNS
-    elif remaining.high == math.inf and moves_steadily(shifts, errors, margin):
-        verdict = NOT_SETTLED
     else:
         verdict = NOT_SETTLED if remaining.low > TOLERANCE else TOO_FEW_DRAWS
     return Judgement(*remaining, verdict, statistic, is_moving)
