@@ -6,7 +6,6 @@ Values are read from a handler's own table where it has one. Only a function is 
 
 import contextlib
 from collections.abc import Callable, Iterator
-from itertools import dropwhile
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -51,14 +50,12 @@ def first_given(
     *,
     is_latent: bool = True,
     plate: str | None = None,
-    outside: Messenger | None = None,
 ) -> Given | None:
     """The first of these sites that has a value, under the innermost handler that gives any.
 
-    `plate` names one that the sites will lie in, and that is yet to be entered. A handler that
-    asks about a site in its hands says so by `outside`, since those within it have had their say.
+    `plate` names one that the sites will lie in, and that is yet to be entered.
     """
-    each = (_views(name, law, is_latent, plate, outside) for name, law in laws.items())
+    each = (_views(name, law, is_latent, plate) for name, law in laws.items())
     for views in zip(*each, strict=True):
         for name, (handler, site) in zip(laws, views, strict=True):
             if not site.get("stop") and (value := _value_under(handler, site)) is not None:
@@ -127,12 +124,12 @@ def _is_known(handler: Any) -> bool:
 
 
 def _views(
-    name: str, law: Distribution, is_latent: bool, plate: str | None = None, outside: Any = None
+    name: str, law: Distribution, is_latent: bool, plate: str | None = None
 ) -> Iterator[tuple[Any, Message]]:
     """Each handler, innermost first, with the message that such a site would bring it."""
     site: Message = upstream.sample_message(name, law) | {"is_observed": not is_latent}
     site["cond_indep_stack"] += [CondIndepStackFrame(plate, -1, 1)] if plate else []
-    for handler in dropwhile(lambda each: outside not in (None, each), _handlers()):
+    for handler in _handlers():
         if isinstance(handler, handlers.scope):
             handler.process_message(site)
         elif isinstance(handler, handlers.block) and not site.get("stop"):

@@ -10,7 +10,6 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.infer.reparam import Reparam
 
 from numpyro_crm._runtime.arrays import Real, as_float
-from numpyro_crm._runtime.given import first_given
 from numpyro_crm._runtime.upstream import unwrap, wrap_bodies
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.group_weights import GroupWeights
@@ -93,7 +92,7 @@ def noncentered(model: Callable[..., Any]) -> Callable[..., Any]:
     such as `Gibbs`, `HMCGibbs` and `DiscreteHMCGibbs`. It reaches `IID`, `Exchangeable`,
     `Sequential`, `GroupWeights` and `TotalMass`, and their `LogSpace` or `Normalized`, in plates
     and in `scan` too. `SeenWeights`, observed sites and laws with `centered=True` stay as they
-    are. So does a `TotalMass` to which a guide or a handler gives a value.
+    are.
     """
     if not callable(model):
         raise ValueError(f"model must be a function, got {type(model).__name__}.")
@@ -106,15 +105,7 @@ class _NonCentered(numpyro.handlers.reparam):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         wrap_bodies(msg, noncentered)
-        if not self._is_a_given_total(msg):
-            super().process_message(msg)
-
-    def _is_a_given_total(self, site: dict[str, Any]) -> bool:
-        if site["type"] != "sample" or not isinstance(_latent_law(site), TotalMass):
-            return False
-        name, law = site["name"], site["fn"]
-        given = first_given({f"{name}_sizes": law, name: law}, outside=self)
-        return given is not None and given.name == name
+        super().process_message(msg)
 
 
 def _reparam_for(site: dict[str, Any]) -> NonCenteredReparam | None:

@@ -50,23 +50,12 @@ def test_it_reaches_inside_scan_and_cond_and_may_be_applied_twice():
     assert found == {"steps_sizes": (4, 3), "branch_sizes": (3,)}
 
 
-def test_a_total_mass_stays_centred_for_whoever_gives_it_a_value():
-    model = handlers.scope(
-        crm.noncentered(lambda: numpyro.sample("total", crm.TotalMass(PROCESS))), "a"
-    )
-    assert sites(model) == {"a/total_sizes": ()}
-    assert sites(handlers.substitute(model, {"a/total": 1.0, "a/total_sizes": 0.0})) == sites(model)
-    for handler in (handlers.condition, handlers.substitute):
-        assert sites(handler(model, {"a/total": 1.0})) == {"a/total": ()}
-
-
-def test_a_total_mass_in_scan_takes_values_under_either_name():
-    @crm.noncentered
+def test_it_reaches_a_total_mass_unless_that_is_centred():
     def model():
-        scan(lambda x, _: (x, numpyro.sample("t", crm.TotalMass(PROCESS))), None, None, length=4)
+        numpyro.sample("total", crm.TotalMass(PROCESS))
+        numpyro.sample("pinned", crm.TotalMass(PROCESS, centered=True))
 
-    for name in ("t", "t_sizes"):
-        assert sites(handlers.substitute(model, {name: jax.numpy.ones(4)})) == {name: (4,)}
+    assert sites(crm.noncentered(model)) == {"total_sizes": (), "pinned": ()}
 
 
 def test_mistakes_name_their_cause():

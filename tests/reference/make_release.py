@@ -1,14 +1,12 @@
-"""Record what a release promises: its public signatures, and a small saved fit of each family.
+"""Save a small fit of each family, which every later release must open.
 
 Run it with that release installed, and name the fits to write. They go to a folder named after the
 release, and are never written again.
 """
 
-import inspect
 import json
 import sys
 from pathlib import Path
-from pkgutil import resolve_name
 
 import arviz
 import jax
@@ -72,31 +70,9 @@ def elsewhere(x):
     return x.assign(body_mass_g=x.body_mass_g + 100) if x is PENGUINS else x + 1
 
 
-def public_names():
-    """Each entry of the release's API reference, with the members that it shows and its fields."""
-    page = (Path(crm.__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
-    for entry in page.split("::: ")[1:]:
-        name, _, options = entry.partition("\n")
-        listed = options.partition(" members: [")[2].partition("]")[0].replace(",", " ").split()
-        yield name
-        yield from (f"{name}.{x}" for x in (*listed, *getattr(resolve_name(name), "_fields", ())))
-
-
-def parameters(value):
-    """The name, kind and default of each; `None` for what cannot be called."""
-    if not callable(value):
-        return None
-    return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(value).parameters.values()
-    ]
-
-
 if __name__ == "__main__":
     folder = Path(__file__).with_name(f"release_{crm.__version__.replace('.', '_')}")
     folder.mkdir(exist_ok=True)
-    lines = [f'"{x}": {json.dumps(parameters(resolve_name(x)))}' for x in public_names()]
-    (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     for name in sys.argv[1:]:
         model, x, covariates = FITS[name]
         given, length = keywords(name), {"num_warmup": 50, "num_samples": 8}

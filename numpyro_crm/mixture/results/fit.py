@@ -29,9 +29,6 @@ from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.scan import LOG_DENSITY
 from numpyro_crm.numerics.uniforms import seed_from
 
-# Known by its identity, so that the same places mean themselves when the user gives them.
-_FIRST_TWO = (0, 1)
-
 Model = TypeVar("Model", bound=Specification)
 
 
@@ -417,7 +414,7 @@ class MixtureFit(Generic[Model]):
             sample_infinite=(lambda: record.infinite_num_clusters) if can_sample else None,
         )
 
-    def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] = _FIRST_TWO) -> Any:
+    def plot(self, axes: Any = None, *, columns: tuple[int | str, int | str] | None = None) -> Any:
         """Draw the data with the fit, and the posterior of the number of clusters.
 
         If `axes` is not given and the data have several columns, further panels below show the
@@ -433,7 +430,7 @@ class MixtureFit(Generic[Model]):
         Returns:
             The two axes.
         """
-        return plot_fit(self._record, axes, None if columns is _FIRST_TWO else columns)
+        return plot_fit(self._record, axes, columns)
 
     def to_arviz(self, *, pointwise: bool = True, column: str | int | None = None) -> Any:
         """The fit as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
