@@ -38,7 +38,7 @@ def model(edges: np.ndarray) -> None:
 
     # No other node has an edge to one of those. Given that, the others are a tilted process.
     numpyro.factor("no_edge_to_seen", -process.laplace_exponent(2 * w.sum()))
-    unseen = crm.TotalMass(GGP(alpha, sigma, tau + 2 * w.sum()))
+    unseen = crm.TotalMass(GGP(alpha, sigma, tau + 2 * w.sum()), centered=True)
     # They have no edge among themselves either. In a dense graph there may well be none of them.
     log_mass = numpyro.sample("log_unseen_mass", crm.LogSpace(unseen))
     numpyro.factor("no_edge_between", jnp.logaddexp(-jnp.exp(2 * log_mass), unseen.zero_logits))

@@ -1,6 +1,6 @@
 """Chains that can be lengthened. NumPyro's `MCMC` compiles again for each chain and each run."""
 
-from concurrent.futures import ThreadPoolExecutor
+import math
 from operator import attrgetter
 from typing import Any
 
@@ -32,8 +32,10 @@ class Run:
         keys = jax.random.split(key, _CHAINS)
         self._states = [strongly_typed(kernel.init(x, _WARMUP, None, (), {})) for x in keys]
         self._program = jax.jit(self._chunk).lower(self._states[0]).compile()
-        for _ in range(_WARMUP // _CHUNK):
+        for chunk in range(1, _WARMUP // _CHUNK + 1):
             self._advance()
+            if chunk == _WARMUP // _CHUNK // 2:
+                self._states = _rescued(self._states)
 
     @property
     def draws(self) -> int:
@@ -65,8 +67,24 @@ class Run:
         return jax.lax.scan(step, state, length=_CHUNK)
 
     def _advance(self) -> dict[str, Any]:
-        """Each chain has a thread, in which it waits for its own program."""
-        with ThreadPoolExecutor(_CHAINS) as pool:
-            ends = list(pool.map(lambda x: jax.block_until_ready(self._program(x)), self._states))
+        # In turn: XLA can take gigabytes a second when two threads run one program.
+        ends = [jax.block_until_ready(self._program(state)) for state in self._states]
         self._states = [state for state, _ in ends]
         return jax.tree.map(lambda *x: np.stack(x), *(fields for _, fields in ends))
+
+
+def _rescued(states: list[Any]) -> list[Any]:
+    """A chain that is far behind takes the best one's place, and keeps its own key.
+
+    The first steps of a warm-up can throw α so near 0 that one atom has all the weight, and the
+    chain stays there. Chains in modes of like energy stay apart, so that R-hat sees them.
+    """
+    best = min(states, key=lambda state: state.potential_energy)
+    # The energy of d normal coordinates has a standard deviation of √(d/2).
+    margin = 20 + 5 * math.sqrt(sum(x.size for x in jax.tree.leaves(best.z)))
+    return [
+        best._replace(rng_key=state.rng_key)
+        if state.potential_energy > best.potential_energy + margin
+        else state
+        for state in states
+    ]

@@ -7,8 +7,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC
+from tqdm import tqdm
 
 from numpyro_crm.diagnostics import study_truncation
+from numpyro_crm.diagnostics.resumable import Run
 from tests.checks import assert_chain_mean
 
 KEY = jax.random.key(0)
@@ -60,6 +62,25 @@ def test_it_lengthens_only_the_run_that_needs_it():
     x = study.fits[128].get_samples(group_by_chain=True)["x"]
     # Each part goes on from the last, and none repeats another's steps.
     assert np.abs(np.diff(x)).max() < 0.5 and not np.allclose(*np.diff(x[0].reshape(3, 500))[1:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("handicap, is_rescued", [(200.0, True), (0.0, False)])
+def test_a_chain_is_restarted_only_if_it_is_far_behind(handicap, is_rescued):
+    def model():
+        x = numpyro.sample("x", dist.Normal(0.0, 100.0))
+        numpyro.factor("modes", -((abs(x) - 50) ** 2) / 2 - handicap * (x < 0))
+
+    class Apart(numpyro.infer.NUTS):
+        starts = [-50.0, 50.0]
+
+        def init(self, key, num_warmup, _, args, kwargs):
+            return super().init(key, num_warmup, {"x": self.starts.pop()}, args, kwargs)
+
+    run = Run(KEY, Apart(model, step_size=0.1, adapt_step_size=False), "", tqdm(disable=True))
+    run.lengthen(200)
+    x = run.as_mcmc().get_samples(group_by_chain=True)["x"]
+    assert (x > 0).all() == is_rescued and not np.allclose(*x)
 
 
 @pytest.mark.parametrize(
