@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
@@ -56,7 +57,7 @@ class CoordinateSupport(EventInterval):
         bound = getattr(self.law.support_of(logs=self.logs), "lower_bound", None)
         bound = (-math.inf if self.logs else 0.0) if bound is None else bound
         # An array tells NumPyro to map each draw afresh.
-        return np.asarray(bound) if self.moves and isinstance(bound, float) else bound
+        return np.asarray(bound) if self.moves and isinstance(bound, int | float) else bound
 
     @property
     def upper_bound(self) -> Any:
@@ -126,34 +127,46 @@ class CoordinateTransform(Transform):
 
     def log_abs_det_jacobian(self, z: Array, value: Array, intermediates: Any = None) -> Array:
         law, logs = self.support.law, self.support.logs
-        log_jacobian = self._log_density(z, value)
-        site = site_in_potential(self)
-        if site is not None and jnp.size(value) > math.prod(self.forward_shape(jnp.shape(z))):
-            raise ValueError(
-                f"The law of site {site['name']!r} depends on an enumerated site, so its draws "
-                "could not be computed from non-centred coordinates. Give it centered=True."
-            )
-        if site is not None and _scores_only(site, law):
-            # The two copies of `log_prob` would cancel, and may each hold an integral.
-            site["fn"] = site["fn"].mask(False)
-        else:
-            log_jacobian -= (LogSpace(law) if logs else law).log_prob(value)
-        return log_jacobian.sum(tuple(range(law.event_dim - self.support.event_dim, 0)))
+        log_density = self._log_density(z, value)
+        outer_axes = tuple(range(law.event_dim - self.support.event_dim, 0))
+        if (site := site_in_potential(self)) is not None:
+            is_scored_here = _scores_only(site, law)
+            if jnp.size(log_density) > math.prod(_batch_of(jnp.shape(z), law.event_dim)):
+                _check_enumerated(site, is_scored_here and not law.has_moving_map)
+            if is_scored_here:
+                # The two copies of `log_prob` would cancel, and may each hold an integral. NumPyro
+                # would sum a Jacobian over the axes of enumerated sites, so this is a factor.
+                site["fn"] = site["fn"].mask(False)
+                numpyro.factor(f"_{site['name']}_log_density", log_density.sum(outer_axes))
+                return jnp.zeros(_batch_of(jnp.shape(z), self.support.event_dim))
+        return (log_density - (LogSpace(law) if logs else law).log_prob(value)).sum(outer_axes)
 
     def forward_shape(self, shape: Shape) -> Shape:
-        return self._with_event(shape, self.support.law.event_shape)
+        law = self.support.law
+        return *_batch_of(shape, law.event_dim), *law.event_shape
 
     def inverse_shape(self, shape: Shape) -> Shape:
-        return self._with_event(shape, coordinate_shape(self.support.law))
-
-    def _with_event(self, shape: Shape, event_shape: Shape) -> Shape:
-        return *shape[: len(shape) - len(event_shape)], *event_shape
+        law = self.support.law
+        return *_batch_of(shape, law.event_dim), *coordinate_shape(law)
 
     def eq(self, other: object, static: bool = False) -> bool:
         return isinstance(other, CoordinateTransform) and other.support.law is self.support.law
 
     def tree_flatten(self) -> Any:
         return (self.support,), (("support",), {})
+
+
+def _batch_of(shape: Shape, event_dim: int) -> Shape:
+    return tuple(shape[: len(shape) - event_dim])
+
+
+def _check_enumerated(site: Message, is_possible: bool) -> None:
+    if not is_possible:
+        raise ValueError(
+            f"The law of site {site['name']!r} depends on an enumerated site, so its draws could "
+            "not be computed from coordinates that depend on it too. Give it centered=True, and "
+            "no mask or remainder of its own."
+        )
 
 
 def _scores_only(site: Message, law: Distribution) -> bool:

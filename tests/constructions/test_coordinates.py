@@ -319,6 +319,17 @@ def test_gibbs_samples_a_fixed_process():
     assert_chain_mean(mcmc.get_samples(group_by_chain=True)["w"], 0.5)
 
 
+def test_a_centred_law_may_depend_on_an_enumerated_site():
+    def model():
+        choice = numpyro.sample("choice", dist.Bernoulli(0.3), infer={"enumerate": "parallel"})
+        numpyro.sample("w", crm.GroupWeights(crm.GammaProcess(1.0 + choice), ROOT, centered=True))
+
+    z = np.array([-200.0, -1.0, 0.5], np.float32)
+    given = stats.loggamma.logpdf(z.astype(float), np.outer([1, 2], ROOT)).sum(1)
+    energy = initialize_model(KEY, model).potential_fn({"w": z})
+    assert_close(-energy, special.logsumexp(given, b=[0.7, 0.3]), 1e-6)
+
+
 def test_a_map_that_numpyro_would_lose_sight_of_is_refused():
     borrowed = wrapped("bare", lambda a: dist.ImproperUniform(beta_weights(a).support, (), (3,)))
     with pytest.raises(ValueError, match="'w' borrows the support"):
