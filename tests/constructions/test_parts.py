@@ -190,7 +190,7 @@ def test_shares_that_name_a_weight_above_one_are_impossible():
     law = crm.Normalized(crm.IID(SBP(2.0, 0.4), 2), remainder=True)
     assert np.isfinite(law.log_prob(law.sample(KEY, (1000,)))).all()
     assert (
-        law.log_prob(np.array([0.9, 0.09, 0.01])) == -np.inf and law.support is constraints.simplex
+        law.log_prob(np.array([0.9, 0.09, 0.01])) == -np.inf and law.support == constraints.simplex
     )
 
 

@@ -315,7 +315,7 @@ def test_shard_map_changes_no_draw_density_or_gradient(case):
 def test_density_cdf_moments_and_draws_agree(case):
     law = case.make(*case.parameters)
     # The trapezoid rule converges geometrically in the unconstrained coordinate.
-    transform, step = biject_to(law.support), 0.02
+    transform, step = biject_to(getattr(law.support, "plain", law.support)), 0.02
     bounded = np.isfinite(getattr(law.support, "upper_bound", np.inf))
     y = np.arange(*case.span or (-120, 30 if bounded else 80), step)
     value = transform(y)
