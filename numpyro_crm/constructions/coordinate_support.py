@@ -27,6 +27,7 @@ from numpyro_crm.constructions.coordinates import (
     Point,
     coordinate_shape,
     coordinates_of,
+    point_at,
     value_and_log_density,
 )
 from numpyro_crm.constructions.stale_maps import check_survey
@@ -109,7 +110,7 @@ class CoordinateTransform(Transform):
 
     def __call__(self, z: Array) -> Array:
         law = self.support.law
-        self._last = Point(z, *value_and_log_density(law, z, logs=self.support.logs))
+        self._last = point_at(law, z, logs=self.support.logs)
         if is_concrete(self._last):
             law.last_start = self._last
         return self._last.value
@@ -121,8 +122,9 @@ class CoordinateTransform(Transform):
         return coordinates_of(self.support.law, value, logs=self.support.logs)
 
     def _log_density(self, z: Array, value: Array) -> Array:
-        if self._last is not None and self._last.z is z and self._last.value is value:
-            return self._last.log_density
+        last = self._last
+        if last and last.z is z and last.value is value and last.log_density is not None:
+            return last.log_density
         return value_and_log_density(self.support.law, z, logs=self.support.logs)[1]
 
     def log_abs_det_jacobian(self, z: Array, value: Array, intermediates: Any = None) -> Array:

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 class Point(NamedTuple):
     z: Array
     value: Array
-    log_density: Array
+    log_density: Array | None
+    """If it came with the value."""
 
 
 def coordinate_shape(law: Mapped) -> Shape:
@@ -44,6 +45,18 @@ def value_and_log_density(law: Mapped, z: Array, *, logs: bool) -> tuple[Array, 
     weights = law.weights
     log_w, log_density = (_centred if weights.centered else _non_centred)(weights, as_float(z))
     return law.value_at(log_w, logs=logs), log_density
+
+
+def point_at(law: Mapped, z: Array, *, logs: bool) -> Point:
+    """A centred value needs no density, and a guide may map a whole plate by a subsample's law."""
+    if law.weights.centered:
+        return Point(z, _centred_value(law, z, logs=logs), None)
+    return Point(z, *value_and_log_density(law, z, logs=logs))
+
+
+@staged
+def _centred_value(law: Mapped, z: Array, *, logs: bool) -> Array:
+    return law.value_at(biject_to(law.weights.support_of(logs=True))(as_float(z)), logs=logs)
 
 
 def _centred(law: Mapped, z: Array) -> tuple[Array, Array]:
