@@ -200,6 +200,7 @@ def test_numpyros_wrappers_show_their_masks_and_scan_its_step():
         model, substitute_fn=lambda x: upstream.scan_index(x) * 1.0
     )
     assert counted().tolist() == [0, 1, 2]
+    assert upstream.is_from_control_flow(numpyro.handlers.trace(counted).get_trace()["x"])
 
 
 def test_the_potential_energy_shows_the_site_that_it_is_mapping():

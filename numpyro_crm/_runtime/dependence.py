@@ -15,6 +15,18 @@ def is_latent(site: Message) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
+def is_continuous(site: Message) -> bool:
+    """Whether it is a latent site with a continuous law."""
+    return is_latent(site) and not site["fn"].support.is_discrete
+
+
+def is_subsample(site: Message) -> bool:
+    if site["type"] != "plate":
+        return False
+    size, subsample_size = site["args"]
+    return subsample_size not in (None, size)
+
+
 def unknowns_behind(
     model: Callable[[], Any], quantities: Callable[[dict[str, Message]], dict[str, Any]]
 ) -> dict[str, dict[str, str]]:
@@ -36,14 +48,11 @@ def unknowns_behind(
 
 
 def _is_unknown(site: Message) -> bool:
-    if site["type"] == "plate":
-        size, subsample_size = site["args"]
-        return subsample_size not in (None, size)
-    return site["type"] == "param" or is_latent(site)
+    return site["type"] == "param" or is_latent(site) or is_subsample(site)
 
 
 def _placeholder(site: Message) -> Any:
     """A value of the right shape for a continuous site, which may have no sampler."""
-    if not is_latent(site) or site["value"] is not None or site["fn"].support.is_discrete:
+    if not is_continuous(site) or site["value"] is not None:
         return None
     return jnp.ones(site["fn"].shape(site["kwargs"]["sample_shape"]))

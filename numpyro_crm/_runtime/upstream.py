@@ -114,6 +114,11 @@ def scan_index(site: dict[str, Any]) -> Any:
     return site["infer"].get("_scan_current_index")
 
 
+def is_from_control_flow(site: dict[str, Any]) -> bool:
+    """Whether a finished `scan` or `cond` has put this site in the trace."""
+    return bool(site.get("_control_flow_done"))
+
+
 def finished_mcmc(kernel: Any, num_warmup: int, fields: dict[str, Any], last_state: Any) -> Any:
     """An `MCMC` as its own `run` would leave it, from fields with the axes (chain, draw, ...)."""
     num_chains, num_samples = jax.tree.leaves(fields)[0].shape[:2]

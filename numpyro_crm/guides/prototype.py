@@ -14,9 +14,9 @@ from numpyro.infer import init_to_feasible, init_to_median, init_to_sample
 from numpyro.primitives import Messenger
 
 from numpyro_crm._runtime.arrays import Shape, as_float
-from numpyro_crm._runtime.dependence import is_latent, unknowns_behind
+from numpyro_crm._runtime.dependence import is_continuous, is_latent, is_subsample, unknowns_behind
 from numpyro_crm._runtime.given import Isolated, Message
-from numpyro_crm._runtime.upstream import wrappers_of
+from numpyro_crm._runtime.upstream import is_from_control_flow, wrappers_of
 from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.guides.weight_factor import Parameters
 from numpyro_crm.guides.weight_site import has_weights
@@ -47,13 +47,10 @@ class WholePlates(Messenger):
         self.subsampled: set[str] = set()
 
     def process_message(self, msg: Message) -> None:
-        if msg["type"] == "plate" and msg["args"][1] not in (None, size := msg["args"][0]):
+        if is_subsample(msg):
+            size = msg["args"][0]
             self.subsampled.add(msg["name"])
             msg["args"], msg["value"] = (size, None), jnp.arange(size)
-
-
-def is_continuous(site: Message) -> bool:
-    return is_latent(site) and not site["fn"].support.is_discrete
 
 
 def prototype_of(
@@ -72,7 +69,7 @@ def prototype_of(
     for name in filter(locs.__contains__, _behind_processes(run, trace)):
         is_local = any(x.name in whole.subsampled for x in sites[name]["cond_indep_stack"])
         size = locs[name].size + sum(map(math.prod, shapes.values()))
-        if not (is_local or sites[name].get("_control_flow_done")) and size <= _MOST_CORRELATED:
+        if not (is_local or is_from_control_flow(sites[name])) and size <= _MOST_CORRELATED:
             shapes[name] = locs[name].shape
     shared = jnp.concatenate([jnp.zeros(0), *(locs.pop(name).ravel() for name in shapes)])
     starts = {name: _start_of_normal(loc) for name, loc in locs.items()}

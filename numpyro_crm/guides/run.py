@@ -9,12 +9,12 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta
 
-from numpyro_crm._runtime.dependence import is_latent
+from numpyro_crm._runtime.dependence import is_continuous, is_latent
 from numpyro_crm._runtime.given import Message
 from numpyro_crm._runtime.upstream import scan_index
 from numpyro_crm.guides.noise import Noise
 from numpyro_crm.guides.normal_factor import Points, correlated, independent, on_support
-from numpyro_crm.guides.prototype import HYPERPARAMETERS, Prototype, is_continuous
+from numpyro_crm.guides.prototype import HYPERPARAMETERS, Prototype
 from numpyro_crm.guides.weight_factor import Parameters, draw_weights
 from numpyro_crm.guides.weight_site import has_weights
 

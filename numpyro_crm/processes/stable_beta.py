@@ -124,11 +124,11 @@ class BetaProcess(StableBetaProcess):
         super().__init__(alpha, 0.0, in_range("c", c, 0.0))
 
 
-def crowds_one(process: Process, gap: float) -> bool:
-    """Whether concrete parameters put an atom within `gap` of 1, once in a hundred draws."""
+def crowds_one(process: Process) -> bool:
+    """Whether concrete parameters put an atom within `least_gap` of 1, once in a hundred draws."""
     if not isinstance(process, StableBetaProcess) or not is_concrete(process):
         return False
     alpha, sigma, c = (np.asarray(x, float) for x in (process.alpha, process.sigma, process.c))
     edge, log_gamma = c + sigma, np.vectorize(math.lgamma)
     log_scale = log_gamma(1 + c) - log_gamma(1 - sigma) - log_gamma(1 + edge)
-    return bool(np.any(np.log(alpha) + log_scale + edge * math.log(gap) > math.log(0.01)))
+    return bool(np.any(np.log(alpha) + log_scale + edge * math.log(least_gap()) > math.log(0.01)))

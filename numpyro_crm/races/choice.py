@@ -13,7 +13,6 @@ from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
 from numpyro_crm.arrivals.inverse_gamma import InverseGammaArrival
 from numpyro_crm.arrivals.pareto import ParetoArrival
 from numpyro_crm.arrivals.power import PowerArrival
-from numpyro_crm.numerics.intervals import least_gap
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
     GeneralizedGammaProcess,
@@ -53,9 +52,7 @@ def race(process: Process, arrival: Arrival | None = None) -> Race:
     arrival = arrival.bound_to(process)
     _check(process, arrival)
     check_large_atoms(process)
-    if isinstance(arrival, DeterministicArrival | PowerArrival) and crowds_one(
-        process, least_gap()
-    ):
+    if isinstance(arrival, DeterministicArrival | PowerArrival) and crowds_one(process):
         warn(
             f"With so small a c + sigma, some weights lie nearer to 1 than float{precision().bits} "
             f"can tell apart, and {type(arrival).__name__} orders them by that distance. Its times "
