@@ -5,7 +5,7 @@ import sys
 from edge_list import read_edges
 from options import parse
 
-options = parse(__doc__, path="another network: a text file with the two nodes of an edge a line")
+options = parse(__doc__, path="another network: a CSV file with the columns source and target")
 try:
     options.edges = options.path and read_edges(options.path)
 except (OSError, ValueError) as error:
@@ -17,7 +17,7 @@ except (OSError, ValueError) as error:
 # Fox (2017) can be either, and one parameter decides.
 #
 # We ask it of the US airline routes of 2008. To ask it of your own network, give the script the
-# path of a list of its edges.
+# path of a CSV file with the columns `source` and `target`.
 
 import jax
 import matplotlib.pyplot as plt

@@ -39,10 +39,10 @@ from numpyro_crm.mixture.components.poisson import PoissonComponents
 from numpyro_crm.mixture.components.regression import RegressionComponents
 from numpyro_crm.mixture.components.table import TableComponents
 from numpyro_crm.mixture.data.rows import Censored
+from numpyro_crm.mixture.fit import MixtureFit
 from numpyro_crm.mixture.kernel import MixtureGibbs
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.random_distribution import RandomDistribution
-from numpyro_crm.mixture.results.fit import MixtureFit
 from numpyro_crm.processes.generalized_gamma import (
     GammaProcess,
     GeneralizedGammaProcess,

@@ -21,10 +21,9 @@ from edge_list import read_edges
 @pytest.mark.parametrize(
     "text",
     [
-        "1 2\n2 30\n",
-        "\ufeffsource,target,weight\r\n2,1,5\r\n\r\n1,2,7\r\n2,30,1\r\n30,30,1\r\n",
-        "# a comment\nAlbany\tNew York\nNew York\tTulsa",
-        'from;to\n"a; b";c\nc;d\n;\n',
+        "source,target\n1,2\n2,30\n",
+        "\ufeffweight,target,source\r\n5,2,1\r\n\r\n7,1,2 \r\n1,2,30\r\n1,30,30\r\n,,\r\n",
+        'source,target\n"Albany, NY",NA\nNA,Tulsa',
     ],
 )
 def test_edge_lists_are_read_however_they_are_typed(text, tmp_path):
@@ -32,10 +31,12 @@ def test_edge_lists_are_read_however_they_are_typed(text, tmp_path):
     assert read_edges(tmp_path / "edges").tolist() == [[0, 1], [1, 2]]
 
 
-@pytest.mark.parametrize("line", ["7", "7 8 9", "7 ?"])
-def test_a_bad_line_of_an_edge_list_is_named(line, tmp_path):
-    (tmp_path / "edges").write_text(f"1 2\n\n2 3\n{line}\n3 4\n")
-    with pytest.raises(ValueError, match=f"Line 4 .*'{line[:2]}"):
+@pytest.mark.parametrize(
+    "text, cause", [("source,target\n1,2\n7\n", "lacks one.*'7'"), ("1 2\n2 3\n", "source")]
+)
+def test_a_bad_edge_list_is_refused(text, cause, tmp_path):
+    (tmp_path / "edges").write_text(text)
+    with pytest.raises(ValueError, match=cause):
         read_edges(tmp_path / "edges")
 
 

@@ -14,10 +14,12 @@ LAYERS = """
     _runtime numerics distributions processes arrivals races constructions guides analysis
     spectra diagnostics mixture.data mixture.weights mixture.families mixture.laws
     mixture.components mixture.measure mixture.problem mixture.preparation mixture.runs
-    mixture.gibbs mixture.held_atoms mixture.condensed mixture.nuts mixture.svi mixture.strategy
-    mixture.results mixture.fitting mixture.random_distribution mixture.model mixture.kernel
+    mixture.results mixture.gibbs mixture.search mixture.methods
+    mixture.last_check mixture.health mixture.fitting mixture.fit mixture.random_distribution
+    mixture.model mixture.kernel
     datasets
 """.split()  # noqa: SIM905
+SAMPLERS = "mixture.gibbs", "mixture.search", "mixture.methods"
 
 
 def imports_by_module():
@@ -49,6 +51,8 @@ def test_imports_go_one_way():
     graphlib.TopologicalSorter(imports).prepare()  # raises if there is a cycle
     for module, names in imports.items():
         assert all(layer(name) <= layer(module) for name in names if name in imports), module
+        if LAYERS[layer(module)] in SAMPLERS:
+            assert not any(name.startswith("numpyro_crm.mixture.results") for name in names), module
         plots = any(name.startswith(("arviz", "matplotlib")) for name in names)
         assert not plots or module.startswith("numpyro_crm.diagnostics."), module
 

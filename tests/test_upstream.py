@@ -48,18 +48,10 @@ def test_jax_says_when_it_is_in_shard_map():
     assert seen == [True] and not upstream.in_shard_map()
 
 
-def test_a_jaxpr_holds_its_constants():
-    jaxpr, constants = upstream.open_jaxpr(jax.make_jaxpr(lambda x: x * np.arange(3.0))(1.0))
-    assert len(jaxpr.constvars) == 1 and np.array_equal(constants, [[0, 1, 2]])
-
-
-@pytest.mark.parametrize("kind", ["jvp", "vjp"])
-def test_a_custom_derivative_keeps_its_function_in_call_jaxpr(kind):
-    function = getattr(jax, f"custom_{kind}")(lambda x: x + 1)
-    getattr(function, f"def{kind}")(*[lambda *_: None] * (1 if kind == "jvp" else 2))
-    (equation,) = jax.make_jaxpr(function)(1.0).eqns
-    (only,) = upstream.defining_parameters(equation).values()
-    assert upstream.open_jaxpr(only)
+def test_a_jaxpr_holds_the_tracers_that_it_closes_over():
+    found = [upstream.closes_over_tracer(lambda: np.arange(3.0) * jnp.ones(3))]
+    jax.jit(lambda x: found.append(upstream.closes_over_tracer(lambda: 2 * x)))(1.0)
+    assert found == [False, True]
 
 
 def test_a_reparameteriser_unwraps_expand_and_to_event():
@@ -163,7 +155,7 @@ def test_a_site_has_the_fields_that_we_give_a_probe_and_a_plate_its_frame():
     assert seen == [upstream.sample_message("x", law) | {"cond_indep_stack": [frame]}]
 
 
-def test_the_handlers_of_a_potential_and_of_a_gibbs_block_can_be_recognised():
+def test_the_handler_of_a_potential_has_its_values():
     stacks = []
 
     def model():
@@ -171,10 +163,7 @@ def test_the_handlers_of_a_potential_and_of_a_gibbs_block_can_be_recognised():
         numpyro.sample("x", dist.Normal())
 
     numpyro.infer.util.potential_energy(model, (), {}, {"x": 1.0})
-    numpyro.handlers.seed(numpyro.infer.gibbs.conditioned(model), 0)()
     assert upstream.values_of(stacks[0][0]) == {"x": 1.0}
-    assert list(map(upstream.is_gibbs_block, stacks)) == [False, True]
-    assert upstream.is_plumbing(numpyro.infer.util._substitute_default_key())
 
 
 def test_jax_can_say_which_inputs_an_output_reads():

@@ -10,10 +10,10 @@ import numpy as np
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.run import start_chains
-from numpyro_crm.mixture.gibbs.search import Search
-from numpyro_crm.mixture.gibbs.sweep import Schedule
+from numpyro_crm.mixture.gibbs.plan import Schedule
+from numpyro_crm.mixture.methods.gibbs import start_chains
 from numpyro_crm.mixture.preparation import prepare
+from numpyro_crm.mixture.search.search import Search
 
 model, pupils = crm.NGGPMixture(n=None), crm.datasets.schools()
 unit = min(import_seconds() for _ in range(3))
@@ -50,8 +50,8 @@ def sweeps(rows: object, groups: object) -> object:
     (chain,) = start_chains(
         rng, problem, Search(rng, problem, tabulate_hyperpriors(problem.prior)), 1
     )
-    chain.run(chain.plan, 1000)
-    return partial(chain.advance, Schedule(np.zeros(300), np.ones(300, bool)))
+    chain.step(Schedule.of(1000, adaptation=0.1, keep=False))
+    return partial(chain.step, Schedule.of(300))
 
 
 for rows in (pupils[:900], pupils):

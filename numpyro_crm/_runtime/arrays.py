@@ -55,6 +55,14 @@ def leading(nodes: Real, ndim: int) -> Array:
     return as_float(nodes).reshape(jnp.shape(nodes) + (1,) * ndim)
 
 
+def in_blocks(values: Any, length: int, fill: int | None = None) -> Any:
+    """The first axis as (block, entry). `fill`, or else the last entry, fills the last block."""
+    pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
+    padding = [(0, -len(values) % length)] + [(0, 0)] * (values.ndim - 1)
+    mode = {"mode": "edge"} if fill is None else {"constant_values": fill}
+    return pad(values, padding, **mode).reshape(-1, length, *values.shape[1:])
+
+
 def map_in_chunks(function: Callable[..., Array], *arguments: Real) -> Array:
     """Apply an elementwise function whose work arrays are many times the size of its input.
 
@@ -66,8 +74,7 @@ def map_in_chunks(function: Callable[..., Array], *arguments: Real) -> Array:
         return function(*arguments)
 
     def in_rows(argument: Real) -> Array:
-        flat = jnp.broadcast_to(argument, shape).ravel()
-        return jnp.pad(flat, (0, -size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+        return in_blocks(jnp.broadcast_to(argument, shape).ravel(), _CHUNK)
 
     @jax.checkpoint
     def on_row(row: dict[int, Array]) -> Array:

@@ -78,7 +78,9 @@ def require(condition: Callable[..., Any], rule: str, **values: Real) -> None:
 def warn(message: str) -> None:
     """At the line that called into the package, however deep in it this is."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("numpyro_crm."):
+    # Our decorators run in `contextlib`.
+    ours = "numpyro_crm.", "contextlib"
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.arrays import Shape, in_blocks
 from numpyro_crm._runtime.loops import while_loop
 from numpyro_crm._runtime.staging import precompiled_partial
 
@@ -50,7 +50,7 @@ def _in_chunks(
         moved = [np.broadcast_to(np.asarray(x, float), full).transpose(order) for x in points]
         flat = [x.reshape(-1, *shape) for x in moved]
         size = len(flat[0])
-        rows = np.minimum(np.arange(size + -size % length), size - 1).reshape(-1, length)
+        rows = in_blocks(np.arange(size), length)
         if not programs:
             programs.append(precompiled_partial(function, parameters, *(x[rows[0]] for x in flat)))
 

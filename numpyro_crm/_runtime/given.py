@@ -25,10 +25,13 @@ from numpyro_crm._runtime import upstream
 
 Message = dict[str, Any]
 
-_STRATEGIES = init_to_feasible, init_to_mean, init_to_median, init_to_uniform, init_to_value
-_HARMLESS = (
-    *(handlers.block, handlers.do, handlers.infer_config, handlers.mask, handlers.scale),
-    *(handlers.scope, handlers.seed, handlers.trace, handlers.uncondition),
+_STRATEGIES = (
+    init_to_feasible,
+    init_to_mean,
+    init_to_median,
+    init_to_sample,
+    init_to_uniform,
+    init_to_value,
 )
 
 
@@ -65,25 +68,6 @@ def first_given(
     return None
 
 
-def is_left_alone(name: str, law: Distribution) -> bool:
-    """Whether no handler hides this site, or lists it among those to reparameterise."""
-    for handler, site in _views(name, law, is_latent=True):
-        config = handler.config if isinstance(handler, handlers.reparam) else None
-        if site.get("stop") or (isinstance(config, dict) and site["name"] in config):
-            return False
-    return True
-
-
-def is_start_of_mcmc() -> bool:
-    """Whether a kernel is looking for its first point, with only handlers that we know.
-
-    It then takes whichever sites it finds, and from there on gives each a value by name.
-    """
-    stack = list(_handlers())
-    is_known = all(map(_is_known, stack)) and not upstream.is_gibbs_block(stack)
-    return is_known and any(map(_strategy_of, stack))
-
-
 @contextlib.contextmanager
 def starting_at(value: Any) -> Iterator[None]:
     """Inside, the caller's init strategy starts a sample site at this value."""
@@ -107,20 +91,7 @@ def _strategy_of(handler: Any) -> Callable[..., Any] | None:
     """Which of NumPyro's `init_to_...` functions it applies."""
     given: Any = getattr(handler, "substitute_fn", None)
     function = getattr(given, "func", given)
-    if function is init_to_median and getattr(given, "keywords", {}).get("num_samples") == 1:
-        return init_to_sample
-    return function if any(function is x for x in (*_STRATEGIES, init_to_sample)) else None
-
-
-def _is_known(handler: Any) -> bool:
-    kind = type(handler)
-    if kind in (handlers.condition, handlers.substitute):
-        # NumPyro's tools list a model's sites under `init_to_sample`, and later count on that list.
-        return handler.data is not None or _strategy_of(handler) in _STRATEGIES
-    if kind is handlers.reparam:
-        return isinstance(handler.config, dict)
-    is_ours = kind.__module__.startswith("numpyro_crm.")
-    return is_ours or kind in _HARMLESS or upstream.is_plumbing(handler)
+    return function if any(function is x for x in _STRATEGIES) else None
 
 
 def _views(

@@ -5,48 +5,35 @@ the garbage collector. Numba's compiler, JAX's tracer and our own native code al
 """
 
 import contextlib
-import ctypes
-import os
-import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_sigaction = ctypes.CDLL(None).sigaction if os.name == "posix" else lambda *_: -1
-# Room for any system's `struct sigaction`, which is only handed back.
-_Action = ctypes.c_uint64 * 64
-
 
 @contextlib.contextmanager
 def interruptible() -> Iterator[Callable[[], None]]:
-    """Raise at the end what an interrupt raised inside. Yields a function that does so at once."""
-    raised: list[BaseException] = []
+    """Raise at the end an interrupt that was dropped. Yields a function that does so at once."""
+    dropped: list[BaseException] = []
+    previous = sys.unraisablehook
 
     def check() -> None:
-        if raised:
-            raise raised[0]
+        if dropped:
+            raise dropped[0]
 
-    def handler(*arguments: Any) -> None:
-        try:
-            previous(*arguments)
-        except BaseException as error:
-            raised.append(error)
-            raise
+    def hook(unraisable: Any) -> None:
+        if isinstance(unraisable.exc_value, KeyboardInterrupt):
+            dropped.append(unraisable.exc_value)
+        else:
+            previous(unraisable)
 
-    previous: Any = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+    # No other thread is interrupted.
+    if threading.current_thread() is not threading.main_thread():
         yield check
         return
-    # A handler that was set in C, as polars' is, is unknown to Python, which would not put it back.
-    action = _Action()
-    is_saved = _sigaction(signal.SIGINT, None, action) == 0
     try:
-        signal.signal(signal.SIGINT, handler)
+        sys.unraisablehook = hook
         yield check
     finally:
-        try:
-            signal.signal(signal.SIGINT, previous)
-        finally:
-            if is_saved:
-                _sigaction(signal.SIGINT, action, None)
+        sys.unraisablehook = previous
         check()

@@ -47,6 +47,17 @@ def native_methods(cls: C) -> C:
     return cls
 
 
+def records(fields: type, count: int) -> np.ndarray:
+    """An array of zeros, whose entries have the annotated fields of this class."""
+    layout = np.dtype(list(inspect.get_annotations(fields).items()), align=True)
+    return np.zeros(count, np.dtype((np.record, layout)))
+
+
+def record(fields: type[R]) -> R:
+    """One such entry. Native code changes its fields in place, as it does an array."""
+    return records(fields, 1)[0]
+
+
 def entry(function: Callable[P, R]) -> Callable[P, R]:
     """Compile for each set of argument types, whatever their sizes, and keep the code on disk."""
     versions: dict[Hashable, Callable[..., R]] = {}
@@ -81,6 +92,8 @@ def call_back(address: int) -> None:
 
 
 def _kind(value: Any) -> Any:
+    if isinstance(value, np.void):
+        return value.dtype
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)

@@ -7,57 +7,17 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending, types
-from numba.core import caching, codegen, compiler
+from numba.core import caching
 
 # Sums may be reordered, which lets them use vector instructions. Infinities and NaN are kept.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
 
 
-class _InnerCode(codegen.JITCodeLibrary):
-    """The code of a function that only native code calls.
-
-    Numba would optimise it and make machine code of it, and do both again in each caller, up to the
-    entry. Only the entry's copy ever runs, so the others are left as they were written.
-    """
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-        # This keeps a copy for the callers. Numba looks up nothing else but the environment.
-        names = [each.name for each in self._get_module_for_linking().global_variables]
-        stubs = [f'@"{name}" = common global ptr null' for name in names if "NumbaEnv" in name]
-        self._final_module = binding.parse_assembly("\n".join(stubs))
-        super()._finalize_final_module()
-
-
-class _InnerCompiler(compiler.Compiler):
-    """Compiles once for each signature, where Numba would again for each caller's options."""
-
-    results: dict[Any, Any] = {}
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        key = function, tuple(self.state.args)
-        if key not in self.results:
-            self.state.library = _InnerCode(self.state.targetctx.codegen(), function.__qualname__)
-            self.results[key] = super().compile_extra(function)
-        # Numba refuses to note a second compilation's timings there.
-        return self.results[key]._replace(metadata=None)
-
-
-# The two classes above rest on Numba's inner workings. Other versions compile as Numba likes.
-_INNER_OPTIONS = {"pipeline_class": _InnerCompiler} if numba.version_info.short == (0, 68) else {}
-
-
 def _overload_options(function: Callable[..., Any]) -> dict[str, Any]:
     inner = {"_nrt": False, "forceinline": hasattr(function, "is_inlined")}
-    return {"jit_options": _OPTIONS | inner | _INNER_OPTIONS, "strict": False}
+    return {"jit_options": _OPTIONS | inner, "strict": False}
 
 
 class WithMethods(types.NamedTuple):

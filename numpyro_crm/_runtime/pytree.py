@@ -1,9 +1,8 @@
 """A base class whose subclasses are pytrees with nothing to declare."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,16 +25,8 @@ class Pytree:
 
     @property
     def has_user_code(self) -> bool:
-        """Whether `staged` must call `run_user_code` to know what this object computes."""
+        """Whether it holds a function of the user's, which may read globals that change."""
         return False
-
-    def run_user_code(self) -> Any:
-        """Run all the user's code that this object holds on small inputs, and return the results.
-
-        It is only traced, at each `staged` call. The results are any pytree, whose static
-        parts are compared too. Objects with equal traces share programs, whatever their functions.
-        """
-        raise NotImplementedError
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -73,59 +64,13 @@ class Batched(Pytree):
 class Extensible(Batched):
     """A base that users subclass. Its methods take floats or arrays of them."""
 
-    _definition: ClassVar[str]
-    """The method that a subclass must write."""
-
     @property
     def has_user_code(self) -> bool:
         return not type(self).__module__.startswith("numpyro_crm.")
 
-    def run_user_code(self) -> Any:
-        ours = {name for cls in type(self).__mro__ if _is_ours(cls) for name in vars(cls)}
-        written = {
-            name
-            for owner in (self, *(cls for cls in type(self).__mro__[:-1] if not _is_ours(cls)))
-            for name, member in vars(owner).items()
-            if name in ours and not name.startswith("__") and not _is_ours(member)
-        }
-        return [self._run_member(name) for name in sorted({self._definition, *written})]
-
-    def _run_member(self, name: str) -> Any:
-        member = getattr(self, name)
-        if not _is_static(member) or not callable(member):
-            return member
-        parameters = inspect.signature(member).parameters.values()
-        required = sum(each.default is each.empty for each in parameters)
-        return member(*[jnp.full(self.batch_shape, -0.5)] * required)
-
-
-def _is_ours(value: Any) -> bool:
-    is_code = isinstance(value, type) or inspect.isfunction(value)
-    return is_code and value.__module__.startswith("numpyro_crm.")
-
 
 def has_user_code(node: Any) -> bool:
     return isinstance(node, Pytree) and node.has_user_code
-
-
-@dataclasses.dataclass(frozen=True)
-class _Outline:
-    kind: type
-    names: tuple[str, ...]
-    static: tuple[tuple[str, Any], ...]
-
-
-def without_user_functions(tree: Any) -> Any:
-    """`tree`, less the identity of those functions that `run_user_code` accounts for."""
-
-    def outline(node: Any) -> Any:
-        if not has_user_code(node):
-            return node
-        children, (names, static) = node._flatten()
-        static = tuple((name, ... if callable(value) else value) for name, value in static)
-        return _Outline(type(node), names, static), without_user_functions(children)
-
-    return jax.tree.map(outline, tree, is_leaf=has_user_code)
 
 
 def drop_inherited_closed_forms(cls: type, base: type, definition: str, *keep: str) -> None:

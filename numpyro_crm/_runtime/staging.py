@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import inspect
 import operator
 import threading
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -15,12 +17,33 @@ from numpyro_crm._runtime.interrupts import interruptible
 from numpyro_crm._runtime.pytree import has_user_code
 from numpyro_crm._runtime.skeleton import Skeleton, split_static
 from numpyro_crm._runtime.upstream import eagerly
-from numpyro_crm._runtime.versions import current_version
 
 P = ParamSpec("P")
 R = TypeVar("R")
+C = TypeVar("C", bound=type)
 
 _HANDLERS = threading.RLock()
+_programs: ContextVar[dict[Any, Any] | None] = ContextVar("programs", default=None)
+"""Those that hold the user's code, for as long as `one_call` lasts."""
+
+
+@contextlib.contextmanager
+def one_call() -> Iterator[None]:
+    """Inside, the user's code is taken not to change, so a program that holds it compiles once."""
+    enclosing = _programs.get()
+    token = _programs.set({} if enclosing is None else enclosing)
+    try:
+        yield
+    finally:
+        _programs.reset(token)
+
+
+def methods_in_one_call(cls: C) -> C:
+    """Put each public method of the class in `one_call`."""
+    for name, member in list(vars(cls).items()):
+        if inspect.isfunction(member) and (name == "__repr__" or not name.startswith("_")):
+            setattr(cls, name, one_call()(member))
+    return cls
 
 
 def is_literal(value: Any, number: float) -> bool:
@@ -34,8 +57,8 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
     Plain `jit` would trace κ=2 and hide its closed form. Keeping every Python float static, as
     Equinox's filtered `jit` does, would compile again for each new α.
 
-    A user's function may read a global, and may be a new object at each call. So where an argument
-    holds a `Pytree` that `has_user_code`, programs are found by what that code traces to now.
+    A user's function may read a global. So where an argument holds a `Pytree` that `has_user_code`,
+    the program is not kept beyond `one_call`.
     """
     compiled = _compile(function)
 
@@ -45,10 +68,11 @@ def staged(function: Callable[P, R]) -> Callable[P, R]:
         dynamic, skeleton = split_static((args, kwargs), nodes.append)
         if not any(map(has_user_code, nodes)):
             return use(compiled, dynamic, skeleton)
-        with current_version(dynamic, skeleton) as (version, skeleton):
-            if function not in version.programs:
-                version.programs[function] = _compile(function)
-            return use(version.programs[function], dynamic, skeleton)
+        with one_call():
+            programs: Any = _programs.get()
+            if function not in programs:
+                programs[function] = _compile(function)
+            return use(programs[function], dynamic, skeleton)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -50,18 +50,10 @@ def in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def open_jaxpr(value: Any) -> tuple[Any, Any] | None:
-    """The equations' owner and its constants, if `value` is a jaxpr, closed or not."""
-    if not hasattr(value, "eqns"):
-        return None
-    return getattr(value, "jaxpr", value), getattr(value, "consts", ())
-
-
-def defining_parameters(equation: Any) -> dict[str, Any]:
-    """An equation's parameters, less its derivative rules, which are new objects at each trace."""
-    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        return {"call_jaxpr": equation.params["call_jaxpr"]}
-    return equation.params
+def closes_over_tracer(function: Callable[[], Any]) -> bool:
+    """Whether a function of no arguments reads a value that an enclosing transformation traces."""
+    # JAX remembers a trace by the function's identity.
+    return any(map(is_tracer, jax.make_jaxpr(lambda: function())().consts))
 
 
 def inputs_read(
@@ -169,18 +161,3 @@ def frame_of(handler: Any) -> Any:
 def values_of(handler: Any) -> Any:
     """The table of a handler that gives values by name. The potential energy's is `params`."""
     return getattr(handler, "params", handler.data)
-
-
-def is_plumbing(handler: Any) -> bool:
-    """Whether it is a plate, or what `initialize_model` adds to supply a default key."""
-    return bool(frame_of(handler)) or type(handler).__name__ == "_substitute_default_key"
-
-
-def is_gibbs_block(stack: list[Any]) -> bool:
-    """NumPyro's `Gibbs` gives a block the other sites as one table, under two handlers."""
-    return any(
-        type(inner) is numpyro.handlers.substitute
-        and type(outer) is numpyro.handlers.condition
-        and inner.data is outer.data
-        for inner, outer in itertools.pairwise(stack)
-    )

@@ -7,7 +7,7 @@ from jax import Array
 from numpyro_crm._runtime.arrays import Real
 from numpyro_crm._runtime.checks import array_module, check_instance, in_range, whole_number
 from numpyro_crm._runtime.pytree import Pytree, check_single
-from numpyro_crm._runtime.versions import runs_user_code
+from numpyro_crm._runtime.staging import one_call
 from numpyro_crm.analysis.remainder import (
     Functional,
     TruncationError,
@@ -21,7 +21,6 @@ from numpyro_crm.races.choice import race
 _LARGEST_N = 2**40
 
 
-@runs_user_code
 def error_constant(arrival: Arrival, sigma: Real) -> Array:
     r"""$C_1(\sigma) = \check k(\sigma-1) \,/\, (-\check{k'}(\sigma-1))^{1-1/\sigma}$.
 
@@ -63,7 +62,7 @@ def likelihood_error_bound(
 
 
 class _UsedByAnyRow(Pytree):
-    """1 − π(w)^m. As a pytree it keeps its compiled code from one call to the next."""
+    """1 − π(w)^m."""
 
     def __init__(self, log_prob_zero: Functional, m: int) -> None:
         self.log_prob_zero, self.m = log_prob_zero, np.asarray(m, float)
@@ -72,13 +71,11 @@ class _UsedByAnyRow(Pytree):
     def has_user_code(self) -> bool:
         return True
 
-    def run_user_code(self) -> Array:
-        return self(jnp.ones(2))
-
     def __call__(self, w: Array) -> Array:
         return -jnp.expm1(self.m * self.log_prob_zero(w))
 
 
+@one_call()
 def choose_truncation(
     process: Process, arrival: Arrival | None = None, *, tolerance: float, remainder: bool = False
 ) -> int:

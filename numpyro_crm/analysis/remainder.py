@@ -10,9 +10,9 @@ from jax import Array
 from numpyro_crm._runtime.arrays import Real, Shape, as_float, by_precision, common_shape, leading
 from numpyro_crm._runtime.checks import check_instance, in_range, is_concrete, require, whole_number
 from numpyro_crm._runtime.drivers import IN_JAX, IN_NUMPY, Driver
-from numpyro_crm._runtime.pytree import Pytree
-from numpyro_crm._runtime.staging import double_precision, staged, widen
-from numpyro_crm._runtime.versions import user_code_key
+from numpyro_crm._runtime.pytree import Pytree, has_user_code
+from numpyro_crm._runtime.staging import double_precision, one_call, staged, widen
+from numpyro_crm._runtime.upstream import closes_over_tracer
 from numpyro_crm.arrivals.arrival import Arrival, ScaleArrival
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.logspace import (
@@ -53,9 +53,6 @@ class TruncationError(Pytree):
     @property
     def has_user_code(self) -> bool:
         return self.functional is not None
-
-    def run_user_code(self) -> Array:
-        return self._log_functional(jnp.zeros(2))
 
     def __repr__(self) -> str:
         return f"TruncationError(mean={self.mean})"
@@ -200,14 +197,24 @@ class _Laplace(_Average):
         return jnp.where(self.s > 0, jnp.exp(log_average), 1.0)
 
 
+@one_call()
 def _evaluate(average: _Average) -> Real:
     """Nested quadrature and a variance's cancellation want float64, where nothing is traced."""
     if is_concrete(average):
         with double_precision(), np.errstate(all="ignore"):
             wide = widen(average)
-            if user_code_key(wide) is not None:
+            if not _reads_a_tracer(wide):
                 return np.asarray(_integrate(wide, IN_NUMPY))[()]
     return _traced(average)
+
+
+def _reads_a_tracer(average: _Average) -> bool:
+    """Whether a function of the user's closes over one."""
+    race = average.error.race
+    if not any(map(has_user_code, (average.error, race.process, race.arrival))):
+        return False
+    zeros = jnp.zeros(average.shape)
+    return closes_over_tracer(lambda: _log_waiting(average, zeros, zeros))
 
 
 @staged

@@ -10,7 +10,6 @@ from jax import Array
 from numpyro_crm._runtime.arrays import Real, as_float, leading, precision
 from numpyro_crm._runtime.checks import check_instance, is_concrete
 from numpyro_crm._runtime.pytree import Extensible, drop_inherited_closed_forms
-from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.numerics.logspace import at_most, log1mexp
 from numpyro_crm.numerics.panels import log_integral
 from numpyro_crm.numerics.roots import with_slope
@@ -24,8 +23,6 @@ class Arrival(Extensible):
     sooner. Attributes that are numbers or arrays become the parameters, as in `Process`.
     """
 
-    _definition = "log_cdf"
-
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         drop_inherited_closed_forms(cls, Arrival, "log_cdf", "bound_to")
@@ -33,10 +30,6 @@ class Arrival(Extensible):
     def log_cdf(self, log_t: Array, log_w: Array) -> Array:
         r"""$\log \Lambda_w(t)$, the log probability of having arrived by time $t$."""
         raise NotImplementedError(f"{type(self).__name__} must define log_cdf(log_t, log_w).")
-
-    def _run_member(self, name: str) -> Any:
-        # A kernel is bound before anything is compiled.
-        return None if name == "bound_to" else super()._run_member(name)
 
     def log_survival(self, log_t: Array, log_w: Array) -> Array:
         """log(1 − Λ_w(t))."""
@@ -82,7 +75,6 @@ class Arrival(Extensible):
     def _ndim(self) -> int:
         return len(self.batch_shape)
 
-    @runs_user_code
     def _check_scale_family(self) -> None:
         if not is_concrete(self):
             return

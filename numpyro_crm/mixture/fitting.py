@@ -1,8 +1,8 @@
 """The course of a fit: it takes a strategy and a length, runs, and checks the result."""
 
 import math
-from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,25 +12,17 @@ from numpyro_crm._runtime.checks import whole_number
 from numpyro_crm._runtime.interrupts import interruptible
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.length import USUAL_SWEEPS, default_length
-from numpyro_crm.mixture.gibbs.run import run_gibbs
-from numpyro_crm.mixture.gibbs.search import Search
-from numpyro_crm.mixture.held_atoms import atoms_by_data
-from numpyro_crm.mixture.nuts import run_nuts
+from numpyro_crm.mixture.health import warn_if_untrustworthy
+from numpyro_crm.mixture.methods.gibbs import GibbsRun, sample_chains, start_chains
+from numpyro_crm.mixture.methods.held_atoms import atoms_by_data
+from numpyro_crm.mixture.methods.length import USUAL_SWEEPS, affordable, default_length
+from numpyro_crm.mixture.methods.strategy import algorithm_for, choose_strategy
 from numpyro_crm.mixture.preparation import Prepared
-from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.runs import Growth, Result, Settings
-from numpyro_crm.mixture.strategy import (
-    COORDINATE_ASCENT,
-    GRADIENTS,
-    NUTS,
-    Strategy,
-    choose_strategy,
-)
-from numpyro_crm.mixture.svi.coordinate_ascent import run_coordinate_ascent
-from numpyro_crm.mixture.svi.run import run_svi
+from numpyro_crm.mixture.runs import Result, Settings, Strategy
+from numpyro_crm.mixture.search.search import Search
+from numpyro_crm.mixture.weights.kinds import Infinite
 from numpyro_crm.numerics.uniforms import seed_from
 
 # The usual warm-up steps, draws and chains of each method.
@@ -39,55 +31,67 @@ _LENGTHS = {
     "nuts": (500, 1000, 4),
     "svi": (0, 500, 1),
 }
-_RUNS: dict[str, Callable[..., Result]] = {
-    NUTS: run_nuts,
-    GRADIENTS: run_svi,
-    COORDINATE_ASCENT: run_coordinate_ascent,
-}
+_DRAWS_TO_JUDGE = 250
 
 
-def run_method(
-    key: Array,
-    choices: list[Prepared],
-    method: str,
-    length: tuple[int | None, int | None],
-    num_chains: int | None,
-    thinning: int,
-    batch_size: int,
-    progress_bar: bool,
-) -> Record:
-    """With the arguments of `NGGPMixture.fit`."""
-    (num_warmup, num_samples), seed = length, seed_from(key)
+class Request(NamedTuple):
+    """The arguments of `NGGPMixture.fit` that say how to run."""
+
+    method: str
+    num_warmup: int | None
+    num_samples: int | None
+    num_chains: int | None
+    thinning: int
+    batch_size: int
+    progress_bar: bool
+
+    def settings(self, method: str) -> Settings:
+        given = self.num_warmup, self.num_samples, self.num_chains
+        warmup, samples, chains = (
+            usual if own is None else own
+            for own, usual in zip(given, _LENGTHS[method], strict=True)
+        )
+        return Settings(
+            whole_number("num_warmup", warmup, 0),
+            whole_number("num_samples", samples),
+            whole_number("num_chains", chains),
+            whole_number("thinning", self.thinning),
+            whole_number("batch_size", self.batch_size),
+            self.progress_bar,
+        )
+
+
+@interruptible()
+def run_method(key: Array, choices: list[Prepared], request: Request) -> Record:
+    seed = seed_from(key)
     rng = np.random.default_rng([seed, 6])
-    with interruptible():
-        prepared, search = _best_choice(rng, choices)
-    problem, strategy = prepared.problem, choose_strategy(prepared.problem, method)
-    method, kind = strategy.method, problem.prior.kind
-    if method != "gibbs":
+    prepared, search = _best_choice(rng, choices)
+    problem = prepared.problem
+    strategy = choose_strategy(problem, request.method)
+    algorithm = algorithm_for(problem, strategy.method)
+    settings = request.settings(strategy.method)
+    if strategy.method != "gibbs":
         prepared.components.check_gradients()
-    choose_atoms = partial(atoms_by_data, rng, problem, search)
-    kind = kind.bounded(choose_atoms) if strategy.holds_atoms else kind.for_gibbs()
-    prepared = prepared._replace(problem=problem.with_kind(kind))
-    warmup, samples, chains = _LENGTHS[method]
-    settings = Settings(
-        whole_number("num_warmup", warmup if num_warmup is None else num_warmup, 0),
-        whole_number("num_samples", samples if num_samples is None else num_samples),
-        whole_number("num_chains", chains if num_chains is None else num_chains),
-        whole_number("thinning", thinning),
-        whole_number("batch_size", batch_size),
-        progress_bar,
-    )
-    sizes = kind.held if strategy.holds_atoms else kind.room(32), _size_of_a_draw(prepared, method)
-    most = settings.lighter(*sizes) if num_samples is None else settings
-    most.check_memory(*sizes)
-    if method == "gibbs" and num_warmup is None and num_samples is None:
-        settings = _growing(prepared, strategy, seed, settings, most.num_samples)
+
+    if algorithm.holds_atoms:
+        kind = problem.prior.kind.bounded(partial(atoms_by_data, rng, problem, search))
+        problem, atoms = problem.with_kind(kind), kind.held
     else:
-        settings = most
-    with interruptible():
-        result = _RUNS.get(strategy.algorithm, run_gibbs)(key, prepared.problem, settings, search)
-        record = Record(prepared, strategy, result, seed, progress_bar)
-        warn_if_untrustworthy(record, search, is_our_length=settings.growth is not None)
+        problem = problem.with_kind(problem.prior.kind.for_gibbs())
+        atoms = problem.prior.kind.room(32)
+    prepared = prepared._replace(problem=problem)
+    sizes = atoms, _size_of_a_draw(prepared, strategy.method)
+    kept = settings.lighter(*sizes) if request.num_samples is None else settings
+    kept.check_memory(*sizes)
+
+    is_open_ended = request.num_warmup is None and request.num_samples is None
+    is_our_length = is_open_ended and strategy.method == "gibbs"
+    if is_our_length and search:
+        result = _until_enough(key, prepared, strategy, settings, search, kept.num_samples)
+    else:
+        result = algorithm.run(key, problem, kept, search)
+    record = Record(prepared, strategy, result, seed, request.progress_bar)
+    warn_if_untrustworthy(record, search, is_our_length)
     return record
 
 
@@ -115,18 +119,43 @@ def _size_of_a_draw(prepared: Prepared, method: str) -> int:
     return groups + max(family.atom_size, math.prod(family.formulas().shapes[0]) // 4)
 
 
-def _growing(
-    prepared: Prepared, strategy: Strategy, seed: int, settings: Settings, most: int
-) -> Settings:
-    first, budget = (settings.thinning * x for x in default_length(prepared.problem))
-    thinning = max(settings.thinning, math.ceil(2 * first / 3 / most))
-    is_cheap = budget >= 2 * USUAL_SWEEPS * settings.thinning
-
-    def is_enough(result: Result) -> bool:
-        return Mixing(Record(prepared, strategy, result, seed)).is_enough(is_cheap)
-
-    growth = Growth(budget, most, is_enough)
+def _until_enough(
+    key: Array,
+    prepared: Prepared,
+    strategy: Strategy,
+    settings: Settings,
+    search: Search,
+    most_samples: int,
+) -> Result:
+    """A Gibbs run that doubles until its chains agree, or its budget is spent."""
+    problem = prepared.problem
+    first, most = (settings.thinning * x for x in default_length(problem))
+    is_cheap = most >= 2 * USUAL_SWEEPS * settings.thinning
+    thinning = max(settings.thinning, math.ceil(2 * first / 3 / most_samples))
     samples = 2 * first // 3 // thinning
-    return settings._replace(
-        num_warmup=first - samples * thinning, num_samples=samples, thinning=thinning, growth=growth
+    settings = settings._replace(
+        num_warmup=first - samples * thinning, num_samples=samples, thinning=thinning
     )
+    with settings.bar("gibbs, at most", most * settings.num_chains) as bar:
+        run = GibbsRun(key, problem, settings, search, bar)
+        while (left := affordable(problem, most, run.mean_clusters) - run.sweeps) > 0:
+            so_far = Record(prepared, strategy, run.result(_DRAWS_TO_JUDGE), seed_from(key))
+            if Mixing(so_far).is_enough(is_cheap):
+                break
+            # A last step must be long enough to keep some draws.
+            more = min(run.sweeps, max(left, run.sweeps // 4), most - run.sweeps)
+            run.extend(more, most_samples)
+        bar.total = bar.n
+    return run.result()
+
+
+def infinite_num_clusters(record: Record) -> np.ndarray:
+    """(chain, draw): K under the infinite model, from a run that is longer if the fit was."""
+    problem = record.problem.with_kind(Infinite())
+    third = min(default_length(problem).budget, USUAL_SWEEPS) // 3
+    thinning = max(record.posterior.size // (4 * USUAL_SWEEPS), 1)
+    settings = Settings(third, 2 * third, 4, thinning, progress_bar=record.progress_bar)
+    rng = np.random.default_rng([record.seed, 3])
+    search = Search(rng, problem, tabulate_hyperpriors(problem.prior))
+    traces = sample_chains(start_chains(rng, problem, search, 4), settings)
+    return np.stack([trace.counts for trace in traces])

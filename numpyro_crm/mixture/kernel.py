@@ -16,14 +16,8 @@ from numpyro_crm.mixture.data.sites import to_data_units
 from numpyro_crm.mixture.data.units import check_precision
 from numpyro_crm.mixture.families.base_measure import SCALE
 from numpyro_crm.mixture.families.conjugate import as_conjugate
-from numpyro_crm.mixture.gibbs.chain import Chain, Position, check_problem, join, no_features
+from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, Position, first_position
 from numpyro_crm.mixture.gibbs.clusters import EMPTY
-from numpyro_crm.mixture.gibbs.eppf import POINT_SIZE
-from numpyro_crm.mixture.gibbs.groups import LOG_TOTAL
-from numpyro_crm.mixture.gibbs.hyperparameters import (
-    Hyperparameters,
-    initial_hyperparameters,
-)
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors, tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import (
     cluster_sizes,
@@ -31,15 +25,16 @@ from numpyro_crm.mixture.gibbs.instantiate import (
     draw_log_weights_by_jax,
     draw_measures,
 )
+from numpyro_crm.mixture.gibbs.plan import Schedule
 from numpyro_crm.mixture.gibbs.replay import Answers, replayed
-from numpyro_crm.mixture.gibbs.search import Search
-from numpyro_crm.mixture.gibbs.soft_labels import draw_labels
-from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
-from numpyro_crm.mixture.gibbs.sweep import Schedule
-from numpyro_crm.mixture.gibbs.warmup import adaptation_rate
+from numpyro_crm.mixture.methods.strategy import check_method
+from numpyro_crm.mixture.methods.warmup import adaptation_rate
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem, mixing_order
+from numpyro_crm.mixture.search.search import Search
+from numpyro_crm.mixture.search.soft_labels import draw_labels
+from numpyro_crm.mixture.weights.eppf import POINT_SIZE
 from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.kinds import Infinite
 from numpyro_crm.mixture.weights.prior import (
@@ -49,6 +44,7 @@ from numpyro_crm.mixture.weights.prior import (
     Values,
     WeightPrior,
 )
+from numpyro_crm.mixture.weights.standard_weights import standard_weights
 from numpyro_crm.numerics.uniforms import random_words
 
 
@@ -100,12 +96,15 @@ class MixtureGibbs(MCMCKernel):
         if x is None:
             raise ValueError("MixtureGibbs needs the data: call mcmc.run(key, x).")
         prepared = prepare(self.model, x, covariates, exposure, groups)
-        check_problem(problem := prepared.problem)
+        problem = prepared.problem
+        check_method(problem, "gibbs")
         check_precision(prepared.data.schema.units)
-        # The state has one shape, whether or not these rows can be read and have missing values.
+        # The state has one shape, whether or not these rows can be read, and whatever they lack.
         family = problem.family
         if self.model.missing == "marginalize":
             family = family.with_missing(np.ones(len(prepared.data.schema.x), bool))
+        if prepared.data.schema.units.is_log is not None and problem.data.x.ndim == 1:
+            family = family.with_bounds(True)
         # The callback runs on one device.
         return Problem(problem.prior, family, problem.data), prepared.site_maps
 
@@ -119,19 +118,22 @@ class MixtureGibbs(MCMCKernel):
         draw |= {RESIDUAL: shaped()} if has_remainder else {STANDARD_WEIGHTS: shaped(slots)}
         draw |= {"cluster_sizes": shaped(slots, dtype=np.int32), "num_clusters": shaped(dtype=int)}
         draw |= {"labels": labels} if self.keep_labels else {}
-        family = as_conjugate(problem.family)
-        hyperparameters = Hyperparameters(
-            shaped(POINT_SIZE), shaped(POINT_SIZE), shaped(len(family.rules), SCALE)
-        )
-        base = shaped(family.rules[-1].stop)
-        blank = no_features(problem)
-        is_latent = family.latent_rows(blank) is not None
-        filled = shaped(*labels.shape, blank.shape[1]) if is_latent else None
-        of_groups = None
         if groups := problem.prior.groups:
             draw[GROUP_WEIGHTS] = shaped(groups, slots + has_remainder)
-            of_groups = shaped(slots - EMPTY, dtype=np.int32), shaped(LOG_TOTAL + 1)
-        return Position(labels, hyperparameters, base, filled, of_groups), draw
+        family = as_conjugate(problem.family)
+        blank = HeldRows.none(problem).features
+        is_latent = family.latent_rows(blank) is not None
+        point = shaped(len(problem.prior.all_names) + 1)
+        position = Position(
+            labels=labels,
+            coordinates=point,
+            steps=point,
+            base=shaped(family.rules[-1].stop),
+            base_steps=shaped(len(family.rules), SCALE),
+            filled=shaped(*labels.shape, blank.shape[1]) if is_latent else None,
+            tables=shaped(slots - EMPTY, dtype=np.int32),
+        )
+        return position, draw
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
@@ -178,9 +180,8 @@ class MixtureGibbs(MCMCKernel):
         if problem.prior.needs_jax:
             # A callback cannot call JAX, so the infinite model's hyperparameters are the start.
             problem = problem.with_kind(Infinite())
-        chain = Chain(problem, priors, family.native_rows(problem.data)[order], self.slots)
-        state = initial_hyperparameters(rng, priors, len(np.unique(labels)), len(family.rules))
-        chain.start(rng, state, labels[order])
+        chain = Chain(problem, priors, HeldRows.of(problem, problem.data.take(order)), self.slots)
+        chain.start(rng, first_position(rng, family, priors, labels[order]))
         chain.fit_hyperparameters()
         return chain.position()._replace(labels=labels)
 
@@ -224,10 +225,10 @@ class MixtureGibbs(MCMCKernel):
         try:
             chain = (idle or []).pop()
         except IndexError:
-            features = as_conjugate(problem.family).native_rows(problem.data)[order]
-            chain = Chain(problem, priors, features, self.slots)
-        state = Hyperparameters(*(np.array(x, float) for x in position.hyperparameters))
-        chain.start(rng, state, labels[order], answers, position.of_groups)
+            held = HeldRows.of(problem, problem.data.take(order))
+            chain = Chain(problem, priors, held, self.slots)
+        chain.bound.oracle = answers
+        chain.start(rng, position._replace(labels=labels[order], filled=None))
         # What is fixed or observed has not been rounded by the trip through JAX.
         if position.filled is not None:
             is_drawn = position.filled.astype(np.float32) != chain.features.astype(np.float32)
@@ -235,7 +236,7 @@ class MixtureGibbs(MCMCKernel):
         drawn = chain.family.base_sites(np.array(position.base, float)[None])
         chain.formulas.base[:] = chain.family.base_vectors(drawn, 1)[0]
         schedule = Schedule(adaptation_rate(warmup[:1], warmup[1]), np.ones(1, bool))
-        trace = join(chain.advance(schedule))
+        trace = chain.step(schedule)
         if chain.is_full:
             raise RuntimeError(
                 f"All {self.slots} clusters are in use, which would bias the draws. Give "

@@ -77,17 +77,24 @@ class Emission(Distribution):
     """Each row's law in the data's units: given its label, or without `labels` summed over it.
 
     `rows` holds the covariates, the exposure and any censoring bounds, in standard units. It was
-    made from the values `observed`.
+    made from the values `observed`. A row that stands for its rounding cell has the mean density
+    over that cell, whose width is in `log_widths`.
     """
 
     arg_constraints: dict[str, Any] = {}
-    pytree_data_fields = ("measure", "labels", "rows", "units", "observed")
+    pytree_data_fields = ("measure", "labels", "rows", "units", "observed", "log_widths")
 
     def __init__(
-        self, measure: Measure, labels: Array | None, rows: Rows, units: Units, observed: Any
+        self,
+        measure: Measure,
+        labels: Array | None,
+        rows: Rows,
+        units: Units,
+        observed: Any,
+        log_widths: Any,
     ) -> None:
         self.measure, self.labels, self.rows, self.units = measure, labels, rows, units
-        self.observed = observed
+        self.observed, self.log_widths = observed, log_widths
         batch_shape = jnp.broadcast_shapes((rows.size,), () if labels is None else labels.shape)
         super().__init__(batch_shape, self._first().event_shape)
 
@@ -120,4 +127,4 @@ class Emission(Distribution):
             standard = self.measure.log_density(rows)
         else:
             standard = self.measure.log_likelihoods(rows)[self.labels, jnp.arange(rows.size)]
-        return standard + self.units.log_jacobian(rows)
+        return standard + self.units.log_jacobian(rows) - self.log_widths

@@ -12,15 +12,20 @@ from jax import Array
 from numpyro_crm._runtime.arrays import Shape
 from numpyro_crm._runtime.checks import check_instance, check_key, is_concrete, one_of
 from numpyro_crm._runtime.given import first_given
+from numpyro_crm._runtime.staging import one_call
 from numpyro_crm._runtime.upstream import eagerly
 from numpyro_crm.arrivals.arrival import Arrival
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.general import Components, refuse_taken_sites
 from numpyro_crm.mixture.data.rounding import check_rounding
-from numpyro_crm.mixture.data.transform import check_transform
-from numpyro_crm.mixture.fitting import run_method
-from numpyro_crm.mixture.held_atoms import atoms_by_size, most_rows
+from numpyro_crm.mixture.data.transform import check_transform, log_cell_widths
+from numpyro_crm.mixture.fit import MixtureFit
+from numpyro_crm.mixture.fitting import Request, run_method
 from numpyro_crm.mixture.measure import Emission
+from numpyro_crm.mixture.methods.held_atoms import atoms_by_size, most_rows
+from numpyro_crm.mixture.methods.strategy import METHODS
+from numpyro_crm.mixture.methods.svi.guide import guide
+from numpyro_crm.mixture.methods.svi.start import starts_for_guide
 from numpyro_crm.mixture.preparation import (
     USUAL_ROWS,
     Prepared,
@@ -32,10 +37,6 @@ from numpyro_crm.mixture.random_distribution import (
     as_event_shape,
     refuse_plates,
 )
-from numpyro_crm.mixture.results.fit import MixtureFit
-from numpyro_crm.mixture.strategy import METHODS
-from numpyro_crm.mixture.svi.guide import guide
-from numpyro_crm.mixture.svi.start import starts_for_guide
 from numpyro_crm.mixture.weights.kinds import kind_of
 from numpyro_crm.mixture.weights.pitman_yor import SCORE, PitmanYorPrior
 from numpyro_crm.mixture.weights.prior import HYPERPARAMETERS, WeightPrior, checked_concentration
@@ -76,6 +77,9 @@ class NGGPMixture:
         group_concentration: For rows with `groups`. Each group's weights are a Dirichlet process
             with this concentration, whose base is the NGGP. The larger it is, the more alike the
             groups are. A number, or a NumPyro prior; by default LogNormal(1.5, 1.5).
+        centered: Whether the plain model samples each atom's sites themselves, such as `loc`. By
+            default they are computed from sites such as `loc_decentered`, which mix far better.
+            `fit` ignores it.
     """
 
     transform: Any = None
@@ -97,7 +101,10 @@ class NGGPMixture:
         atoms: int | None = None,
         transform: Any = None,
         group_concentration: float | dist.Distribution | None = None,
+        centered: bool = False,
     ) -> None:
+        check_instance("centered", centered, bool, "True or False")
+        self.centered = centered
         wanted = "a family, such as NormalComponents(), or None"
         check_instance("components", components, BaseComponents | None, wanted)
         self.components, self.rounding = components, check_rounding(rounding)
@@ -177,19 +184,22 @@ class NGGPMixture:
             batch_size: The size of a random minibatch, for SVI.
         """
         prepared = self._prepare(x, covariates, exposure, groups, m)
-        rows, observed = prepared.problem.data, None if x is None else prepared.data.rows.x
-        measure = prepared.problem.sample_measure(prepared.site_maps)
+        rows = prepared.problem.data
+        observed = None if x is None else prepared.data.rows.x
+        log_widths = log_cell_widths(prepared.data, rows)
+        measure = prepared.problem.sample_measure(prepared.site_maps, self.centered)
         if not rows.size:
             return
         with numpyro.plate("observation", rows.size, subsample_size=batch_size) as chosen:
             if batch_size is not None:
                 rows = rows.take(chosen)
                 observed = None if observed is None else jnp.asarray(observed)[chosen]
+                log_widths = jnp.asarray(log_widths)[chosen]
             labels = None
             if self.labels == "enumerate":
                 law = dist.Categorical(logits=measure.log_weights_of(rows))
                 labels = numpyro.sample("labels", law, infer={"enumerate": "parallel"})
-            law = Emission(measure, labels, rows, prepared.data.schema.units, observed)
+            law = Emission(measure, labels, rows, prepared.data.schema.units, observed, log_widths)
             numpyro.sample("x", law, obs=observed)
 
     def guide(
@@ -228,7 +238,7 @@ class NGGPMixture:
             prepare_to_simulate(self, None, None, width=math.prod(shape)), USUAL_ROWS
         )
         prepared.components.check_gradients()
-        measure = prepared.problem.sample_measure(prepared.site_maps)
+        measure = prepared.problem.sample_measure(prepared.site_maps, self.centered)
         law = RandomDistribution(
             measure, prepared.data.schema.units, most_rows(self.prior, len(measure.log_weights))
         )
@@ -252,6 +262,7 @@ class NGGPMixture:
             )
         return _holding(prepared, prepared.problem.data.size)
 
+    @one_call()
     def fit(
         self,
         key: Array,
@@ -300,12 +311,11 @@ class NGGPMixture:
             raise ValueError(
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
-        choices = prepare_choices(self, x, covariates, exposure, groups, as_intervals=True)
-        length = num_warmup, num_samples
-        record = run_method(
-            key, choices, method, length, num_chains, thinning, batch_size, progress_bar
+        choices = prepare_choices(self, x, covariates, exposure, groups)
+        request = Request(
+            method, num_warmup, num_samples, num_chains, thinning, batch_size, progress_bar
         )
-        return MixtureFit(self, record)
+        return MixtureFit(self, run_method(key, choices, request))
 
     def __repr__(self) -> str:
         priors = {name: type(law).__name__ for name, law in self.prior.learned.items()}

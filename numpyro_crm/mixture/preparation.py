@@ -3,6 +3,7 @@
 import copy
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
@@ -26,6 +27,7 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.mixture.data.transform import (
+    has_coarse_values,
     logged_columns,
     on_fitted_scale,
     refuse_nonpositive,
@@ -38,7 +40,6 @@ from numpyro_crm.mixture.data.units import (
     relative_resolution,
     trimmed_moments,
 )
-from numpyro_crm.mixture.families.family import Family
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.weights.prior import WeightPrior, checked_concentration
 
@@ -85,64 +86,76 @@ def prepare_choices(
     groups: Any = None,
     *,
     any_rows: bool = False,
-    as_intervals: bool = False,
 ) -> list[Prepared]:
-    """One for each of the components that the model leaves open. They share their standard rows.
+    """One for each of the components that the model leaves open.
 
-    It is in float64, unless the data are traced. For `any_rows` see `BaseComponents.units`, and
-    for `as_intervals` see `with_coarse_intervals`.
+    It is in float64, unless the data are traced. For `any_rows` see `BaseComponents.units`.
     """
-    allow_missing = model.missing == "marginalize"
-    placement, stated = placement_of(x), model.components
-
-    def read(given: tuple[Any, Any, Any], m: int | None) -> tuple[Dataset, list[BaseComponents]]:
-        data = read_dataset(
-            *given[:2],
-            exposure=given[2],
-            allow_missing=allow_missing,
-            categories=default_categories if stated is None else stated.categories,
-            counts=(stated or NormalComponents()).count_columns,
-        )
-        data.schema = data.schema._replace(size=m or data.rows.size)
-        if data.rows.bounds and data.rows.x.ndim > 1:
-            most = data.rows.is_censored.sum(1).max() if is_concrete(data.rows) else 2
-            data.schema = data.schema._replace(most_censored=2 if m else int(most))
-        choices = choices_of(stated, data.schema)
-        for each in choices:
-            each.check(data)
-        refuse_nonpositive(data, logged_by(model, choices[0], data.schema.x))
-        choices[0].check_fittable(data)
-        if choices[0].rescales and len(data.schema.x) > 1 and is_concrete(data.rows):
-            warn_of_row_numbers(data, choices[0].count_columns(data.schema.x))
-        return data, choices
-
+    placement = placement_of(x)
     if groups is not None and placement != TOGETHER:
         raise ValueError("Sharded rows cannot have groups. Fit a NumPy array.")
-    data, choices = placement.read((x, covariates, exposure), read)
+    with placement.failing_together():
+        data = _read(model, *placement.own_rows((x, covariates, exposure)))
+        placement.check(data)
+        data.schema = _sized(data, None if placement == TOGETHER else len(jax.tree.leaves(x)[0]))
+        choices = _checked_choices(model, data)
     data = with_groups(data, groups)
+    data.schema = _measured(model, data, choices[0], placement, any_rows)
+    rounded = (_with_rounding(model, data, components, placement) for components in choices)
+    return [pose(model, *pair, placement) for pair in zip(choices, rounded, strict=True)]
+
+
+def _read(model: Specification, x: Any, covariates: Any, exposure: Any) -> Dataset:
+    stated = model.components
+    return read_dataset(
+        x,
+        covariates,
+        exposure=exposure,
+        allow_missing=model.missing == "marginalize",
+        categories=default_categories if stated is None else stated.categories,
+        counts=(stated or NormalComponents()).count_columns,
+    )
+
+
+def _sized(data: Dataset, all_rows: int | None) -> Schema:
+    """`all_rows` counts those of other processes too, if there may be any."""
+    schema, rows = data.schema._replace(size=all_rows or data.rows.size), data.rows
+    if not rows.bounds or rows.x.ndim == 1:
+        return schema
+    is_known = is_concrete(rows) and all_rows is None
+    return schema._replace(most_censored=int(rows.is_censored.sum(1).max()) if is_known else 2)
+
+
+def _checked_choices(model: Specification, data: Dataset) -> list[BaseComponents]:
+    choices = choices_of(model.components, data.schema)
+    for each in choices:
+        each.check(data)
+    refuse_nonpositive(data, logged_by(model, choices[0], data.schema.x))
+    choices[0].check_fittable(data)
+    if choices[0].rescales and len(data.schema.x) > 1 and is_concrete(data.rows):
+        warn_of_row_numbers(data, choices[0].count_columns(data.schema.x))
+    return choices
+
+
+def pose(
+    model: Specification,
+    components: BaseComponents,
+    data: Dataset,
+    placement: Placement = TOGETHER,
+) -> Prepared:
+    """The last step, for new data and for a saved fit's alike. The schema is complete."""
+    has_intervals = placement.gather(np.array([has_coarse_values(data)], float)).any()
+    rows = with_coarse_intervals(data) if has_intervals else data.standard
     prior = prior_for(model, data.schema)
-    steps = stated_steps(model.rounding, data.schema.x)
-    is_log = logged_by(model, choices[0], data.schema.x)
-    schema = _measured(on_fitted_scale(data, is_log), choices[0], placement, any_rows)
-    data.schema = schema._replace(is_stated=steps > 0, units=schema.units._replace(is_log=is_log))
-    found: list[Prepared] = []
-    rows, as_intervals = data.standard, as_intervals and placement == TOGETHER
-    for components in choices:
-        own = copy.copy(data)
-        rounding = placement.agree(_rounding(components, data, steps, as_intervals))
-        own.schema = data.schema._replace(rounding=rounding[0], rounding_variance=rounding[1])
-        rows = with_coarse_intervals(own) if as_intervals else rows
-        family = components.family(own.schema).with_bounds(rows.bounds is not None)
-        if allow_missing and is_concrete(rows):
-            family = family.for_rows(rows)
-        elif allow_missing:
-            family = family.with_missing(np.ones(len(data.schema.x), bool))
-        if found:
-            problem = Problem(prior, family, found[0].problem.data, placement)
-        else:
-            problem = pose(prior, family, rows, placement)
-        found.append(Prepared(problem, components, own))
-    return found
+    family = components.family(data.schema).with_bounds(rows.bounds is not None)
+    if is_concrete(rows):
+        family = family.for_rows(rows)
+    elif model.missing == "marginalize":
+        family = family.with_missing(np.ones(len(data.schema.x), bool))
+    if prior.kind.has_remainder:
+        family = family.for_remainder(rows, placement.agree)
+        rows = family.annotated(rows)
+    return Prepared(Problem(prior, family, placement.place(rows), placement), components, data)
 
 
 def prior_for(model: Specification, schema: Schema) -> WeightPrior:
@@ -162,39 +175,41 @@ def logged_by(model: Specification, components: BaseComponents, header: Header) 
     return logged_columns(model.transform, header, components.count_columns(header))
 
 
-def _rounding(
-    components: BaseComponents, data: Dataset, stated: np.ndarray, as_intervals: bool
-) -> tuple[Any, Any]:
+def _with_rounding(
+    model: Specification, data: Dataset, components: BaseComponents, placement: Placement
+) -> Dataset:
     """The steps are those of the data as recorded, and the variance is on the fitted scale."""
-    steps, variance = components.rounding(data, stated)
-    if (is_log := data.schema.units.is_log) is None:
-        return steps, variance
-    fitted = steps_on_fitted_scale(data, steps, as_intervals)
-    return steps, components.rounding(on_fitted_scale(data, is_log), fitted)[1]
+    steps, variance = components.rounding(data, stated_steps(model.rounding, data.schema.x))
+    steps = placement.agree(steps)
+    if (is_log := data.schema.units.is_log) is not None:
+        fitted = steps_on_fitted_scale(data, steps)
+        variance = components.rounding(on_fitted_scale(data, is_log), fitted)[1]
+    own = copy.copy(data)
+    own.schema = data.schema._replace(rounding=steps, rounding_variance=placement.agree(variance))
+    return own
 
 
 def _measured(
-    data: Dataset, components: BaseComponents, placement: Placement, any_rows: bool
+    model: Specification,
+    data: Dataset,
+    components: BaseComponents,
+    placement: Placement,
+    any_rows: bool,
 ) -> Schema:
     """With the summary of every process's rows, and the units that follow from it."""
-    summary, most = placement.pool(summarise(data), data.rows.size), data.schema.most_exposure
+    is_log = logged_by(model, components, data.schema.x)
+    summary = placement.pool(summarise(on_fitted_scale(data, is_log)), data.rows.size)
     if (design := data.rows.covariates) is not None:
         resolution = placement.agree(relative_resolution(design))
-        summary = Units(
-            *summary[:2], *covariate_units(*placement.covariance_root(design), resolution)
-        )
-    most = None if most is None else float(placement.agree(most or 1))
-    schema = data.schema._replace(summary=summary, most_exposure=most)
-    return schema._replace(units=components.units(schema, any_rows))
-
-
-def pose(
-    prior: WeightPrior, family: Family, rows: Rows, placement: Placement = TOGETHER
-) -> Problem:
-    if prior.kind.has_remainder:
-        family = family.for_remainder(rows, placement.agree)
-        rows = family.annotated(rows)
-    return Problem(prior, family, placement.place(rows), placement)
+        of_covariates = covariate_units(*placement.covariance_root(design), resolution)
+        summary = Units(*summary[:2], *of_covariates)
+    most = data.schema.most_exposure
+    schema = data.schema._replace(
+        summary=summary,
+        most_exposure=None if most is None else float(placement.agree(most or 1)),
+        is_stated=stated_steps(model.rounding, data.schema.x) > 0,
+    )
+    return schema._replace(units=components.units(schema, any_rows)._replace(is_log=is_log))
 
 
 def summarise(data: Dataset) -> Units:

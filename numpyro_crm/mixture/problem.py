@@ -1,6 +1,6 @@
 """A model and its data in standard units: what every inference method starts from."""
 
-import math
+import copy
 
 import jax
 import jax.numpy as jnp
@@ -55,19 +55,23 @@ class Problem(Pytree):
     def with_kind(self, kind: WeightKind) -> "Problem":
         return Problem(self.prior.with_kind(kind), self.family, self.data, self.placement)
 
-    def pooled(self) -> "Problem":
-        """As if the rows had no groups."""
-        rows = self.data._replace(groups=None)
-        return Problem(self.prior.with_groups(0), self.family, rows, self.placement)
+    def without_empty_groups(self) -> "Problem":
+        """With the groups that have rows numbered afresh."""
+        if self.data.groups is None:
+            return self
+        present, groups = np.unique(self.data.groups, return_inverse=True)
+        prior = copy.copy(self.prior)
+        prior.groups = len(present)
+        return Problem(prior, self.family, self.data._replace(groups=groups), self.placement)
 
-    def sample_measure(self, maps: dict[str, Affine]) -> Measure:
+    def sample_measure(self, maps: dict[str, Affine], centered: bool = False) -> Measure:
         """The model's prior. The sites in `maps` are in the data's units."""
         values = self.prior.sample_hyperparameters()
         log_weights, log_remainder = sample_log_weights(self.prior, values)
         site, n = sites_in_units(maps), len(log_weights)
         family = self.family.sample_base(site)
-        if isinstance(family, ConjugateFamily):
-            site = decentering(site, maps, family, log_weights + math.log(self.data.size or 1))
+        if isinstance(family, ConjugateFamily) and not centered:
+            site = decentering(site, maps, family, log_weights, self.data.size)
         measure = Measure(family, log_weights, sample_atoms(family, n, site), log_remainder)
         if not self.prior.groups:
             return measure

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -25,7 +26,6 @@ class Settings(NamedTuple):
     thinning: int = 1
     batch_size: int = 1024
     progress_bar: bool = True
-    growth: "Growth | None" = None
 
     @property
     def steps(self) -> int:
@@ -60,13 +60,22 @@ class Result(NamedTuple):
     losses: np.ndarray | None = None
 
 
-class Growth(NamedTuple):
-    """A run whose length was left to us doubles until its draws are enough."""
+@dataclass(frozen=True)
+class Strategy:
+    """What a fit ran, and why. It is `MixtureFit.strategy`.
 
-    budget: int
-    """The most steps of one chain."""
-    most_samples: int
-    is_enough: Callable[[Result], bool]
+    Attributes:
+        method: `"gibbs"`, `"nuts"` or `"svi"`.
+        algorithm: The form of that method, such as `"collapsed Gibbs sampling"`.
+        reason: Why this method was taken. It is empty for a fit saved in a format before 4.
+    """
+
+    method: str
+    algorithm: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.algorithm}, since {self.reason}" if self.reason else self.algorithm
 
 
 def run_in_threads(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_crm._runtime.arrays import Real, Shape, leading
+from numpyro_crm._runtime.arrays import Real, Shape, in_blocks, leading
 from numpyro_crm._runtime.loops import while_loop
 from numpyro_crm.numerics.quadrature import distance_of_drop
 from numpyro_crm.numerics.roots import with_slope, without_gradient
@@ -38,8 +38,9 @@ def rejection_sample(
     def in_groups(leaf: Array) -> Array:
         if jnp.size(leaf) == 1:
             return jnp.reshape(leaf, ())
-        flat = jnp.broadcast_to(leaf, shape).ravel()
-        return jnp.pad(flat, (0, rows * columns - size), mode="wrap").reshape(rows, columns)
+        return in_blocks(jnp.broadcast_to(leaf, shape).ravel(), max(columns, 1)).reshape(
+            rows, columns
+        )
 
     grouped = jax.tree.map(in_groups, without_gradient(parameters))
     row = jnp.arange(rows)[:, None]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from numpyro_crm._runtime.arrays import precision
+from numpyro_crm._runtime.arrays import in_blocks, precision
 from numpyro_crm._runtime.loops import scan
 
 Scaled = tuple[Array, Array]
@@ -21,8 +21,7 @@ Scaled = tuple[Array, Array]
 def log_running_sum(log_terms: Array) -> Array:
     """`log(cumsum(exp(log_terms)))` of a vector of finite logs."""
     size = len(log_terms)
-    block = math.isqrt(size)
-    blocks = jnp.pad(log_terms, (0, -size % block)).reshape(-1, block).T
+    blocks = in_blocks(log_terms, math.isqrt(size)).T
     shift = stop_gradient(blocks)
     within = _running((shift, jnp.exp(blocks - shift)), inclusive=True)
     before = _running(jax.tree.map(lambda x: x[-1], within), inclusive=False)

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from numpyro_crm._runtime.native import inlined, native
 
 _MAX_TERMS = 2000
+_TOLERANCE = 1e-15
 _MAX_NEWTON_STEPS = 100
 
 
@@ -90,22 +91,36 @@ def _log_poisson(count: float, rate: float) -> float:
 
 
 @native
-def _continued_fraction(a: float, b: float, x: float) -> float:
-    """a B_x(a, b) / (xᵃ (1 − x)ᵇ), by Lentz's method (DLMF 8.17.22)."""
-    c, d = 1.0, 1 / (1 - (a + b) * x / (a + 1))
-    value = d
-    for k in range(1, _MAX_TERMS):
-        even = k * (b - k) * x / ((a + 2 * k - 1) * (a + 2 * k))
-        if even == 0:
-            return value
-        c, d = 1 + even / c, 1 / (1 + even * d)
-        value *= c * d
-        odd = -(a + k) * (a + b + k) * x / ((a + 2 * k) * (a + 2 * k + 1))
-        c, d = 1 + odd / c, 1 / (1 + odd * d)
-        value *= c * d
-        if abs(c * d - 1) < 1e-15:
-            return value
+def beta_fraction(a: float, b: float, x: float, tolerance: float) -> float:
+    """B_x(a, b) / (xᵃ (1 − x)ᵇ), a continued fraction, by Wallis's recurrence (DLMF 8.17.22)."""
+    top, last_top = 1.0, 0.0
+    bottom, last_bottom = a, 1.0
+    for k in range(_MAX_TERMS):
+        odd = -(a + k) * (a + b + k) * x
+        even = (k + 1) * (b - k - 1) * x
+        last_top = (a + 2 * k + 1) * top + odd * last_top
+        last_bottom = (a + 2 * k + 1) * bottom + odd * last_bottom
+        top = (a + 2 * k + 2) * last_top + even * top
+        bottom = (a + 2 * k + 2) * last_bottom + even * bottom
+        if abs(top * last_bottom - last_top * bottom) < tolerance * abs(top * last_bottom):
+            return top / bottom
+        if abs(bottom) > 1e100:
+            top, last_top = 1e-100 * top, 1e-100 * last_top
+            bottom, last_bottom = 1e-100 * bottom, 1e-100 * last_bottom
     return math.nan
+
+
+@native
+def newton_step(
+    x: float, excess: float, slope: float, reach: float, low: float, high: float
+) -> tuple[float, float, float]:
+    """Towards the root of an increasing function, by at most `reach` and inside a bracket.
+
+    Returns the next point, and the two ends of the bracket after this one.
+    """
+    low, high = (x, high) if excess < 0 else (low, x)
+    x -= min(max(excess / slope, -reach), reach)
+    return x if low <= x <= high else (low + high) / 2, low, high
 
 
 @native
@@ -150,21 +165,21 @@ def log_betainc(a: float, b: float, logit_x: float) -> float:
     log_front = a * log_x + b * log_rest
     if b >= 1 and rest < (b + 1) / (a + b + 2):
         whole = log_beta(a, b)
-        beyond = math.exp(log_front - whole) / b
+        beyond = math.exp(log_front - whole)
         return (
             whole
-            if beyond < 1e-20
-            else whole + math.log1p(-beyond * _continued_fraction(b, a, rest))
+            if beyond < 1e-20 * b
+            else whole + math.log1p(-beyond * beta_fraction(b, a, rest, _TOLERANCE))
         )
     knee = min(0.5, 1 / a)
     if b >= 1 or rest >= knee:
-        return log_front + math.log(_continued_fraction(a, b, math.exp(log_x)) / a)
+        return log_front + math.log(beta_fraction(a, b, math.exp(log_x), _TOLERANCE))
     # From 1 − x up to the knee, a binomial series in 1 − x. For a of 1 or 2 it covers all.
     start = 0.0
     if a == 1 or a == 2:
         knee = 1.0
     else:
-        start = (1 - knee) ** a * knee**b * _continued_fraction(a, b, 1 - knee) / a
+        start = (1 - knee) ** a * knee**b * beta_fraction(a, b, 1 - knee, _TOLERANCE)
     span = math.log(knee) - log_rest
     log_first = b * math.log(knee) + math.log(span) + log_exprel(-b * span)
     coefficient = knee**b

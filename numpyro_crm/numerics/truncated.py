@@ -5,13 +5,14 @@ import math
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import native
-from numpyro_crm.numerics.scalars import log_add
+from numpyro_crm.numerics.scalars import beta_fraction, log_add, newton_step
 
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
 # From here on Hill's expansion has nine digits, and the continued fraction would be long.
 _MANY_DF = 40
 # Where two log tails are nearer than this, the midpoint rule is the more accurate.
 _NARROW = 1e-5
+_TOLERANCE = 1e-11
 _PLAIN_TRIES, _MOST_STEPS = 3, 200
 # In asinh of the value. The square of a value beyond it would swamp any sum that it joins.
 _FARTHEST = 30.0
@@ -26,21 +27,6 @@ def _peak(df: float) -> float:
     x = 1 / (8 * half)
     series = 1 - x * (1 - x * (1 / 2 + x * (5 / 2 - x * (21 / 8 + x * (399 / 8 - x * 869 / 16)))))
     return series * above / below * math.sqrt(half / (math.pi * df))
-
-
-@native
-def _fraction(a: float, b: float, x: float) -> float:
-    """B_x(a, b) / (xᵃ (1 − x)ᵇ) (DLMF 8.17.22), by Wallis's recurrence, which does not divide."""
-    top, last_top, bottom, last_bottom = 1.0, 0.0, a, 1.0
-    for k in range(_MOST_STEPS):
-        odd, even = -(a + k) * (a + b + k) * x, (k + 1) * (b - k - 1) * x
-        last_top = (a + 2 * k + 1) * top + odd * last_top
-        last_bottom = (a + 2 * k + 1) * bottom + odd * last_bottom
-        top = (a + 2 * k + 2) * last_top + even * top
-        bottom = (a + 2 * k + 2) * last_bottom + even * bottom
-        if abs(top * last_bottom - last_top * bottom) < 1e-11 * abs(top * last_bottom):
-            break
-    return top / bottom
 
 
 @native
@@ -74,9 +60,11 @@ def log_tail(t: float, df: float) -> float:
         return _log_normal_tail(math.copysign(math.sqrt(y), t) * (1 + (y + 3 - bend) / b))
     log_decay, front = -(half + 0.5) * math.log1p(ratio), _peak(df) * abs(t) / 2
     if ratio * (half + 1) < 1.5:
-        inner = front * math.exp(log_decay) * _fraction(0.5, half, ratio / (1 + ratio))
+        inner = (
+            front * math.exp(log_decay) * beta_fraction(0.5, half, ratio / (1 + ratio), _TOLERANCE)
+        )
         return math.log(0.5 - math.copysign(inner, t))
-    outer = log_decay + math.log(front * _fraction(half, 0.5, 1 / (1 + ratio)))
+    outer = log_decay + math.log(front * beta_fraction(half, 0.5, 1 / (1 + ratio), _TOLERANCE))
     return outer if t > 0 else math.log1p(-math.exp(outer))
 
 
@@ -115,11 +103,8 @@ def draw_truncated(rng: Generator, lower: float, upper: float, df: float) -> flo
     for _ in range(_MOST_STEPS):
         t = math.sinh(place)
         found = log_tail(t, df)
-        low, high = (place, high) if found > target else (low, place)
-        step = (found - target) * math.exp(found - _log_density(t, df)) / math.cosh(place)
-        place += max(min(step, 1.0), -1.0)
+        slope = math.exp(_log_density(t, df) - found) * math.cosh(place)
+        place, low, high = newton_step(place, target - found, slope, 1.0, low, high)
         if abs(found - target) < 1e-6:
             break
-        if not low < place < high:
-            place = (low + high) / 2
     return sign * min(max(math.sinh(place), lower), upper)

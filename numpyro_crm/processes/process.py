@@ -12,7 +12,6 @@ from numpyro_crm._runtime.arrays import Real, as_float, by_precision, leading
 from numpyro_crm._runtime.checks import check_instance, in_range, is_concrete, require
 from numpyro_crm._runtime.pytree import Extensible, drop_inherited_closed_forms
 from numpyro_crm._runtime.staging import staged
-from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.numerics.intervals import Interval
 from numpyro_crm.numerics.inversion import invert_increasing
 from numpyro_crm.numerics.logspace import (
@@ -36,7 +35,6 @@ class Process(Extensible):
     """
 
     support: constraints.Constraint = constraints.positive
-    _definition = "log_density"
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -77,11 +75,6 @@ class Process(Extensible):
         """log(w ρ(w)). Where σ is near 0 and log w is huge, this sum rounds all the rest away."""
         return self.log_density(log_w) + log_w
 
-    def _run_member(self, name: str) -> Any:
-        if name == "log_integral":
-            return self.log_integral(jnp.negative, 0.0)
-        return self.log_range if name == "support" else super()._run_member(name)
-
     @property
     def log_range(self) -> Interval:
         low = getattr(self.support, "lower_bound", None)
@@ -105,7 +98,6 @@ class Process(Extensible):
         """A log weight near which the density leaves its power law."""
         return 0.0
 
-    @runs_user_code
     def power_law(self) -> tuple[Real, Real]:
         """σ and log ζ, where ρ(w) ~ ζ w^(−1−σ) as w → 0."""
         log_w = leading(np.array([-40.0, -80.0]), len(self.batch_shape))

@@ -6,7 +6,6 @@ import numpy as np
 from numpyro_crm._runtime.arrays import leading, precision
 from numpyro_crm._runtime.checks import is_concrete, require, warn
 from numpyro_crm._runtime.staging import is_literal
-from numpyro_crm._runtime.versions import runs_user_code
 from numpyro_crm.arrivals.arrival import Arrival, check_arrival
 from numpyro_crm.arrivals.deterministic import DeterministicArrival
 from numpyro_crm.arrivals.gamma import ExponentialArrival, GammaArrival
@@ -66,7 +65,6 @@ def unchecked_race(process: Process, arrival: Arrival) -> Race:
     return _race_type(process, arrival)(process, arrival)
 
 
-@runs_user_code
 def _check(process: Process, arrival: Arrival) -> None:
     with jax.ensure_compile_time_eval():
         known = type(process) in GAMMA_FAMILY + BETA_FAMILY
@@ -89,7 +87,6 @@ def _check(process: Process, arrival: Arrival) -> None:
             )
 
 
-@runs_user_code
 def check_large_atoms(process: Process) -> None:
     if type(process) in GAMMA_FAMILY + BETA_FAMILY or not is_concrete(process):
         return

@@ -9,9 +9,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.gibbs import sharded
+from numpyro_crm.mixture.methods.svi import run as svi
+from numpyro_crm.mixture.methods.svi.start import find_starts
 from numpyro_crm.mixture.preparation import prepare
-from numpyro_crm.mixture.svi import run as svi
-from numpyro_crm.mixture.svi.start import find_starts
 
 jax.config.update("jax_num_cpu_devices", 2)
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))

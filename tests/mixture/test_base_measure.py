@@ -20,8 +20,8 @@ from numpyro_crm.mixture.families.batches import (
     weighted_statistics,
 )
 from numpyro_crm.mixture.families.family import sample_atoms
-from numpyro_crm.mixture.gibbs.base_update import _run
 from numpyro_crm.mixture.gibbs.clusters import no_clusters, occupy
+from numpyro_crm.mixture.gibbs.moves.base_measure import _run
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean, assert_same_law
 from tests.mixture.families import COUNTS, COVARIATES, EXAMPLES, PLANE, X, prepared

@@ -13,11 +13,9 @@ from scipy import stats
 import numpyro_crm as crm
 from numpyro_crm.diagnostics.empirical import empirical_cdf, turnbull
 from numpyro_crm.mixture.data.reading import read_dataset
-from numpyro_crm.mixture.families.blocks import empty_block
-from numpyro_crm.mixture.gibbs.chain import Chain, join
-from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
+from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, first_position
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.sweep import Plan, Schedule
+from numpyro_crm.mixture.gibbs.plan import Plan, Schedule
 from numpyro_crm.mixture.preparation import prepare
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean
@@ -99,12 +97,14 @@ def exact_clusters(name):
 
 def clusters_under(plan, model, *data):
     problem = prepare(model, *data).problem
-    features, m = problem.family.native_rows(problem.data), problem.data.size
-    chain = Chain(problem, tabulate_hyperpriors(problem.prior), features, m)
-    state = Hyperparameters(np.zeros(4), np.ones(4), np.ones((1, 2)))
-    chain.start(np.random.default_rng(0), state, np.zeros(m, int))
-    chain.plan, chain.block = plan, empty_block(features, m) if plan.blocked else None
-    return join(chain.advance(Schedule(np.zeros(40_000), np.arange(40_000) > 500))).counts[None]
+    priors, rng, m = (
+        tabulate_hyperpriors(problem.prior),
+        np.random.default_rng(0),
+        problem.data.size,
+    )
+    chain = Chain(problem, priors, HeldRows.of(problem, problem.data), m, plan)
+    chain.start(rng, first_position(rng, problem.family, priors, np.zeros(m, int)))
+    return chain.step(Schedule(np.zeros(40_000), np.arange(40_000) > 500)).counts[None]
 
 
 @pytest.fixture(scope="module")

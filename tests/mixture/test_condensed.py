@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.condensed import Condensed
+from numpyro_crm.mixture.methods.condensed import Condensed
 from numpyro_crm.mixture.preparation import prepare
 from tests.checks import assert_close
 from tests.mixture.families import EXAMPLES

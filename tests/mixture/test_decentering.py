@@ -1,4 +1,4 @@
-"""The non-centred atoms are the same model, and give way to any handler that names a site."""
+"""The non-centred atoms are the same model, and give way to a value for the atom."""
 
 import jax
 import jax.numpy as jnp
@@ -50,8 +50,8 @@ def test_the_density_has_the_whole_jacobian_and_is_nearly_normal(name, float64):
     assert -0.01 < divergence < 0.05
 
 
-def latent_atoms(*wrappers):
-    model = handlers.seed(crm.NGGPMixture(n=3, alpha=1, sigma=0.4), 0)
+def latent_atoms(*wrappers, **options):
+    model = handlers.seed(crm.NGGPMixture(n=3, alpha=1, sigma=0.4, **options), 0)
     for wrap in wrappers:
         model = wrap(model)
     found = {}
@@ -69,18 +69,47 @@ def started(strategy):
     return lambda model: handlers.substitute(model, substitute_fn=strategy)
 
 
-def test_atoms_are_decentered_only_for_a_sampler_that_does_not_name_them():
+def test_atoms_are_decentered_unless_they_are_given_values():
     uniform, values = started(init_to_uniform), {"variance": np.ones(3)}
-    assert latent_atoms() == {"loc", "variance"}
-    for strategy in (uniform, started(init_to_median)):
-        assert latent_atoms(strategy) == {"loc_decentered", "variance_decentered"}
+    for wrappers in ([], [uniform], [started(init_to_median)]):
+        assert latent_atoms(*wrappers) == {"loc_decentered", "variance_decentered"}
     mixed = {"loc_decentered", "variance"}
-    assert latent_atoms(lambda x: handlers.reparam(x, {"variance": None}), uniform) == mixed
     assert latent_atoms(started(init_to_value(values=values))) == mixed
     assert latent_atoms(lambda model: handlers.condition(model, values), uniform) == mixed
-    assert latent_atoms(uniform, lambda x: handlers.block(x, hide=["variance"])) == {
-        "loc_decentered"
-    }
+    assert latent_atoms(uniform, centered=True) == {"loc", "variance"}
+
+
+VAGUE = {
+    "vague inverse gamma": lambda: dist.InverseGamma(0.1, 1e-3),
+    "sparse Dirichlet": lambda: dist.Dirichlet(jnp.full(6, 0.06)),
+    "wide inverse Wishart": lambda: InverseWishartFactor(jnp.asarray(12.5), jnp.eye(12)),
+}
+
+
+@pytest.mark.parametrize("name", [*LAWS, *VAGUE])
+def test_a_draw_of_the_decentered_site_gives_a_draw_of_the_atom(name, bits):
+    @jax.jit
+    def both(key):
+        law = (LAWS | VAGUE)[name]()
+        other = Decentered(law, jnp.array([0.0, 0.5, 0.99]))
+        return other.atom_at(other.sample(key, (300,))), law.expand((3,)).sample(key, (300,))
+
+    found, expected = both(jax.random.key(0))
+    size = np.abs(expected).reshape(300, 3, -1).max(2)
+    errors = np.abs(found - expected).reshape(300, 3, -1).max(2) / np.maximum(size, 1)
+    assert errors[np.isfinite(size)].max() < (1e-3 if bits == 32 else 1e-8)
+
+
+def test_coordinates_that_were_fitted_to_other_data_are_refused():
+    model = crm.NGGPMixture(n=3, alpha=1, sigma=0.4)
+    sites = {}
+    jax.eval_shape(lambda: sites.update(handlers.trace(handlers.seed(model, 0)).get_trace(X)))
+    params = {name: x["value"] for name, x in sites.items() if x["type"] == "param"}
+    fitted = handlers.substitute(handlers.seed(model, 0), params)
+    jax.eval_shape(lambda: fitted(X))
+    for other in (lambda: fitted(X + 1), lambda: fitted(m=7)):
+        with pytest.raises(ValueError, match="fitted to other data"):
+            jax.eval_shape(other)
 
 
 def test_replayed_log_weights_are_obeyed():

@@ -15,10 +15,10 @@ from scipy import special
 
 import numpyro_crm as crm
 from numpyro_crm._runtime.native import entry
-from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
-from numpyro_crm.mixture.gibbs.eppf import log_joint, move_to
-from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
+from numpyro_crm.mixture.weights.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.weights.eppf import log_joint, move_to
 from numpyro_crm.mixture.weights.log_densities import log_hyperpriors
+from numpyro_crm.mixture.weights.standard_weights import standard_weights
 from tests.checks import assert_close
 
 ROOT = Path(__file__).parents[2]

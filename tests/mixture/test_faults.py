@@ -23,7 +23,7 @@ import numpyro_crm as crm
 from numpyro_crm._runtime.interrupts import interruptible
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.rows import Rows
-from numpyro_crm.mixture.gibbs import bound_eppf
+from numpyro_crm.mixture.weights import bound_eppf
 from numpyro_crm.numerics.scalars import draw_poisson
 from tests.checks import assert_close, assert_mean, assert_uniform
 from tests.mixture.families import EXAMPLES, X, prepared

@@ -14,11 +14,11 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.health import warn_if_untrustworthy
+from numpyro_crm.mixture.methods.strategy import Strategy
 from numpyro_crm.mixture.preparation import Prepared
-from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
-from numpyro_crm.mixture.strategy import Strategy
 from tests.checks import assert_close, assert_mean
 
 KEY = jax.random.key(0)

@@ -8,12 +8,10 @@ import pytest
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
-from numpyro_crm.mixture.families.blocks import empty_block
-from numpyro_crm.mixture.gibbs.chain import Chain, join
-from numpyro_crm.mixture.gibbs.hyperparameters import Hyperparameters
+from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, Position
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes
-from numpyro_crm.mixture.gibbs.sweep import Plan, Schedule
+from numpyro_crm.mixture.gibbs.plan import Plan, Schedule
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import Problem
 from tests import exact
@@ -79,11 +77,9 @@ def statistics(position, labels, x):
 
 
 def chain_of(plan, rng, problem, priors, position, labels, capacity):
-    state = Hyperparameters(np.insert(position, 2, 0.0), np.ones(4), np.ones((1, 2)))
-    features = problem.family.native_rows(problem.data)
-    chain = Chain(problem, priors, features, capacity)
-    chain.start(rng, state, labels)
-    chain.plan, chain.block = plan, empty_block(features, capacity) if plan.blocked else None
+    chain = Chain(problem, priors, HeldRows.of(problem, problem.data), capacity, plan)
+    coordinates, base = np.insert(position, 2, 0.0), chain.formulas.base
+    chain.start(rng, Position(labels, coordinates, np.ones(4), base, np.ones((1, 2))))
     return chain
 
 
@@ -98,8 +94,8 @@ def test_each_move_keeps_the_joint_law(n, move):
     for draw, x in enumerate(before[2]):
         problem = Problem(prior, FAMILY, Rows(x))
         chain = chain_of(MOVES[move], rng, problem, priors, positions[draw], labels[draw], SLOTS)
-        chain.advance(Schedule(np.zeros(12), np.zeros(12, bool)))
-        positions[draw], labels[draw] = chain.state.position[[0, 1, 3]], chain.rows.labels
+        chain.step(Schedule.of(12, keep=False))
+        positions[draw], labels[draw] = chain.position().coordinates[[0, 1, 3]], chain.rows.labels
     change = statistics(positions, labels, before[2]) - statistics(*before)
     assert (np.abs(change).max(1) > 1e-3).mean() > 0.3
     assert_mean(change, 0, slack=1e-5)
@@ -117,7 +113,7 @@ def test_the_moves_for_many_rows_reach_the_sum_over_partitions(name, plan, n):
     problem = prepare(crm.NGGPMixture(example[0], n=n, alpha=1, sigma=0.4), *example[1:3]).problem
     rng, priors = np.random.default_rng(0), tabulate_hyperpriors(problem.prior)
     chain = chain_of(plan, rng, problem, priors, np.zeros(3), np.zeros(7, int), n or 7)
-    trace = join(chain.advance(Schedule(np.zeros(60_000), np.arange(60_000) > 500)))
+    trace = chain.step(Schedule(np.zeros(60_000), np.arange(60_000) > 500))
     sizes = cluster_sizes(trace, n or 7)
     everything, probabilities, _ = exact.exact_posterior(example.log_marginal, 7, n)
     all_sizes = np.array([np.pad(list(map(len, p)), (0, 7 - len(p))) for p in everything])

@@ -15,14 +15,13 @@ from scipy import stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.groups import read_groups
-from numpyro_crm.mixture.families.blocks import empty_block
-from numpyro_crm.mixture.gibbs.chain import Chain, join
-from numpyro_crm.mixture.gibbs.hyperparameters import initial_hyperparameters
+from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, first_position
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes
-from numpyro_crm.mixture.gibbs.sweep import Plan, Schedule
+from numpyro_crm.mixture.gibbs.plan import Plan, Schedule
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.problem import mixing_order
+from numpyro_crm.mixture.search.search import Search
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean
 from tests.mixture.families import EXAMPLES, X
@@ -72,11 +71,9 @@ def test_seven_values_have_the_known_number_of_clusters(groups, clusters):
 def test_each_move_alone_reaches_the_sum_over_partitions(plan, n):
     problem, rng = prepare(seven(n=n), X, groups=TWO).problem, np.random.default_rng(0)
     priors = tabulate_hyperpriors(problem.prior)
-    features = problem.family.native_rows(problem.data)[mixing_order(7)]
-    chain = Chain(problem, priors, features, n or 7)
-    chain.start(rng, initial_hyperparameters(rng, priors, 1, 1), np.zeros(7, int))
-    chain.plan, chain.block = plan, empty_block(features, n or 7) if plan.blocked else None
-    trace = join(chain.advance(Schedule(np.zeros(200_000), np.arange(200_000) > 500)))
+    chain = Chain(problem, priors, HeldRows.of(problem, problem.data), n or 7, plan)
+    chain.start(rng, first_position(rng, problem.family, priors, np.zeros(7, int)))
+    trace = chain.step(Schedule(np.zeros(200_000), np.arange(200_000) > 500))
     found = summaries(cluster_sizes(trace, n or 7))
     assert_chain_mean(found[None], expected_summaries(NORMAL.log_marginal, n))
 
@@ -103,6 +100,36 @@ def test_the_concentration_has_its_posterior():
     posterior = exact.grouped_posterior(NORMAL.log_marginal, TWO, None, np.exp(logs), prior)[2]
     fit = long_fit(seven(group_concentration=None), X)
     assert_chain_mean(np.log(fit.samples["group_concentration"]), posterior @ logs)
+
+
+def test_the_score_of_separate_clusters_is_their_posterior_odds_in_the_hierarchy():
+    x = np.array([-50.1, -50, -49.8, -0.2, 0.1, 50, 50.3])
+    marginal = exact.normal_marginal(x, 0, 1e-4, 20, 1)
+    problem = prepare(seven(crm.NormalComponents(0, 1e-4, 20, 1)), x, groups=TWO).problem
+    search = Search(np.random.default_rng(0), problem, tabulate_hyperpriors(problem.prior))
+    everything, prior, _ = exact.grouped_posterior(lambda block: 0.0, TWO, None)
+    prior = {frozenset(partition): p for partition, p in zip(everything, prior, strict=True)}
+    gaps = []
+    for labels in np.array([[0, 0, 0, 1, 1, 2, 2], [0, 0, 0, 1, 2, 3, 3], [0] * 7]):
+        blocks = [tuple(np.flatnonzero(labels == k)) for k in set(labels)]
+        joint = sum(map(marginal, blocks)) + np.log(prior[frozenset(blocks)])
+        found = [search.fitted(labels[mixing_order(7)]).score.evidence for _ in range(10)]
+        gaps.append(np.mean(found) - joint)
+    # The joint densities span 130 nats. What is left is the entropy of U, which varies with K.
+    assert np.ptp(gaps) < 1
+
+
+@SLOW
+@pytest.mark.parametrize("seed", range(3))
+def test_a_grouped_regression_is_not_judged_with_its_groups_pooled(seed):
+    rng, groups = np.random.default_rng(seed), np.repeat(range(20), 15)
+    u = rng.normal(size=20)[groups]
+    x = rng.normal(u)
+    y = rng.normal(2 * u - 0.5 * x, 0.7)
+    fit = crm.NGGPMixture(n=None).fit(KEY, y, x, groups=groups, progress_bar=False)
+    means = [fit.distribution(covariates=at, groups=groups).predictive.mean() for at in (x, x + 1)]
+    # Least squares within the groups has a standard error of 0.04.
+    assert abs(np.mean(means[1] - means[0]) + 0.5) < 0.04 * 4
 
 
 def test_a_predictive_density_is_a_ratio_of_sums_over_partitions():

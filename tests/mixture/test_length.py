@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.gibbs.length import default_length
+from numpyro_crm.mixture.methods.length import default_length
 from numpyro_crm.mixture.results.mixing import Mixing
 from tests.mixture.families import prepared
 

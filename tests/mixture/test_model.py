@@ -32,7 +32,7 @@ X = crm.datasets.galaxies()
 def test_sites_are_in_the_datas_units_with_the_stated_densities(float64, quick_compile):
     def traced(name):
         example = EXAMPLES[name]
-        model = crm.NGGPMixture(example.components, n=3, alpha=1, sigma=0.4)
+        model = crm.NGGPMixture(example.components, n=3, alpha=1, sigma=0.4, centered=True)
         trace = handlers.trace(handlers.seed(model, 0)).get_trace(example.x, example.covariates)
         values = {
             k: np.asarray(site["value"]) for k, site in trace.items() if site["type"] != "plate"

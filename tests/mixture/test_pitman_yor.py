@@ -11,8 +11,8 @@ from numpyro.infer import MCMC, Predictive
 from scipy import special, stats
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
-from numpyro_crm.mixture.gibbs.eppf import alpha_and_tau
+from numpyro_crm.mixture.weights.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.weights.eppf import alpha_and_tau
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_uniform
 from tests.mixture.families import EXAMPLES

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_crm.mixture.svi.pool import choose
+from numpyro_crm.mixture.methods.svi.pool import choose
 
 
 @pytest.mark.release

@@ -10,14 +10,14 @@ from scipy import special, stats
 import numpyro_crm as crm
 from numpyro_crm.mixture import fitting
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.run import start_chains
-from numpyro_crm.mixture.gibbs.search import Search
-from numpyro_crm.mixture.gibbs.warmup import restart_laggards
+from numpyro_crm.mixture.health import warn_if_untrustworthy
+from numpyro_crm.mixture.methods.gibbs import start_chains
+from numpyro_crm.mixture.methods.warmup import restart_laggards
 from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.problem import mixing_order
-from numpyro_crm.mixture.results.health import warn_if_untrustworthy
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result
+from numpyro_crm.mixture.search.search import Search
 from tests import exact
 from tests.checks import assert_close
 from tests.mixture.families import EXAMPLES, prepared
@@ -109,7 +109,7 @@ def test_only_a_chain_that_is_far_behind_is_restarted():
     split = np.where(np.arange(300) == 0, 30, labels)
     chains = start_chains(default_rng(0), problem, search, 3)
     for chain, own in zip(chains, (labels, split, labels // 10), strict=True):
-        chain.resume(chain.rng, search.fitted(own).position)
+        chain.start(chain.rng, search.fitted(own).position)
     restart_laggards(chains, np.ones(10), None)
     assert [len(set(chain.rows.labels)) for chain in chains] == [30, 31, 30]
 

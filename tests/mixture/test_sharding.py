@@ -85,3 +85,27 @@ def test_sharded_gibbs_reaches_the_sum_over_partitions():
     marginal = exact.normal_marginal(exact.SEVEN, 0, 0.1, 2, 0.5)
     pmf = exact.clusters_pmf(*exact.exact_posterior(marginal, 6, 4)[:2])
     assert_chain_mean(np.array(json.loads(output.stdout))[..., None] == np.arange(2, 5), pmf[2:5])
+
+
+CHOICES = """
+import json, jax, numpy as np, numpyro_crm as crm
+from jax.sharding import NamedSharding, PartitionSpec
+from numpyro_crm.mixture.methods.strategy import choose_strategy
+from numpyro_crm.mixture.preparation import prepare
+
+jax.config.update("jax_num_cpu_devices", 2)
+rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))
+counts = 1.0 + np.random.default_rng(0).poisson(3, (40, 2))
+table = prepare(crm.NGGPMixture(crm.TableComponents(counts=1), n=4), jax.device_put(counts, rows))
+logged = prepare(crm.NGGPMixture(n=4, transform="log"), jax.device_put(counts[:, 0], rows))
+widths = np.diff(logged.data.schema.units.from_standard(np.array(logged.problem.data.bounds)), 1, 0)
+print(json.dumps([choose_strategy(table.problem, "auto").method, widths.tolist()]))
+"""
+
+
+def test_sharded_rows_get_a_method_that_can_fit_them_and_the_usual_likelihood():
+    output = subprocess.run(
+        [sys.executable, "-c", CHOICES], capture_output=True, text=True, check=True, cwd=ROOT
+    )
+    method, widths = json.loads(output.stdout)
+    assert method == "svi" and np.allclose(widths, 1, atol=1e-4)

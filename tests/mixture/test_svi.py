@@ -13,9 +13,9 @@ from scipy import special, stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.families.bijections import bijection
-from numpyro_crm.mixture.svi import run
-from numpyro_crm.mixture.svi.guide import draw_sites, factors_of
-from numpyro_crm.mixture.svi.start import find_starts
+from numpyro_crm.mixture.methods.svi import run
+from numpyro_crm.mixture.methods.svi.guide import draw_sites, factors_of
+from numpyro_crm.mixture.methods.svi.start import find_starts
 from tests.checks import assert_close
 from tests.mixture.families import PLANE, prepared
 

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.gibbs import chain
-from numpyro_crm.mixture.gibbs.sweep import Plan
+from numpyro_crm.mixture.gibbs.plan import Plan
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean
 from tests.mixture import tables

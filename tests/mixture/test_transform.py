@@ -1,10 +1,12 @@
 """A fit with transform="log" against the fit of the logs, taken back by hand."""
 
+import arviz as az
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpyro import handlers
+from numpyro.infer import MCMC, log_likelihood
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
@@ -76,7 +78,7 @@ def test_the_plain_model_has_the_jacobian():
 
 def test_a_coarse_step_becomes_an_interval_and_a_fine_one_a_variance():
     days = np.repeat([1.0, 2, 3, 4, 5, 300, 301, 302], 3)
-    (found,) = prepare_choices(MODEL, days, as_intervals=True)
+    (found,) = prepare_choices(MODEL, days)
     units, bounds = found.data.schema.units, found.problem.data.bounds
     assert_close(units.from_standard(bounds.lower), days - 0.5 * (days < 10), 1e-12)
     assert_close(units.from_standard(bounds.upper), days + 0.5 * (days < 10), 1e-12)
@@ -107,3 +109,27 @@ TABLE = pd.DataFrame({"a": X, "b": X - 1, "c": pd.Categorical(np.tile(["u", "v"]
 def test_bad_input_is_named(options, x, message):
     with pytest.raises(ValueError, match=message):
         prepare(crm.NGGPMixture(**options), x)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:n=3 is too small")
+def test_every_entry_point_fits_whole_numbers_as_intervals():
+    """Beside a fit of the intervals themselves, whose probabilities are exact."""
+    days = np.repeat([1.0, 2, 3, 4], [9, 5, 2, 1])
+    components = crm.NormalComponents(0, 0.1, 2, 0.5)
+    model = crm.NGGPMixture(components, n=3, alpha=1, sigma=0.4, transform="log", rounding=1)
+    mcmc = MCMC(crm.MixtureGibbs(model), num_warmup=200, num_samples=3000, progress_bar=False)
+    mcmc.run(KEY, days)
+    draws = jax.tree.map(np.asarray, mcmc.get_samples())
+
+    def cdf(x):
+        scores = (np.log(x)[:, None, None] - draws["loc"]) / np.sqrt(draws["variance"])
+        return (stats.norm.cdf(scores) * draws["weights"]).sum(-1).T
+
+    cells = crm.Censored(days - 0.5, days + 0.5)
+    exact = model.fit(KEY, cells, progress_bar=False).distribution().cdf(1.1)
+    found = cdf(np.array([1.1])).T
+    error = np.hypot(*(float(az.mcse(x)) for x in (found, exact)))
+    assert abs(found.mean() - exact.mean()) < 4.5 * error
+    of_cells = np.log(cdf(cells.upper) - cdf(cells.lower))
+    assert_close(log_likelihood(model, draws, days)["x"], of_cells, 1e-3)

@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import weakref
 
 import jax
 import jax.extend
@@ -12,8 +11,7 @@ import pytest
 
 import numpyro_crm as crm
 from numpyro_crm._runtime.pytree import Pytree
-from numpyro_crm._runtime.staging import staged
-from numpyro_crm._runtime.versions import VERSIONS_KEPT
+from numpyro_crm._runtime.staging import one_call, staged
 from numpyro_crm.numerics.roots import implicit
 from tests.checks import assert_close
 
@@ -26,9 +24,6 @@ class Holder(Pytree):
 
     def __init__(self, function):
         self.function = function
-
-    def run_user_code(self):
-        return self.function(jnp.ones(2))
 
 
 @pytest.fixture
@@ -72,7 +67,7 @@ def test_a_change_in_what_a_function_reads_is_seen(apply, function):
     state["array"][-1] = 7
     state.update(number=4.0, operation=jnp.subtract, key=jax.random.key(2))
     assert_close(apply(holder, X), function(state, X), 1e-6)
-    assert (apply(holder, X) != before).any() and apply.traces == 2
+    assert (apply(holder, X) != before).any()
 
 
 def aligned_ones(dtype):
@@ -112,8 +107,6 @@ def test_no_program_outlives_a_write_to_an_array_that_it_read(apply, bits, wrap,
 def test_a_function_that_reads_a_numpy_array_runs_in_each_precision_in_turn(apply, dtype, use):
     array = np.array([1.1, 2.1]).astype(dtype)
     holder = Holder(lambda x: use(x, array))
-    of_the_user = jax.jit(holder.function)
-    of_the_user(X)
     for wide, tolerance in [(True, 1e-15), (False, 1e-6)] * 2:
         with jax.enable_x64(wide):
             assert_close(apply(holder, X.astype(float)), X * array, tolerance)
@@ -127,17 +120,6 @@ def test_a_function_that_reads_a_copy_sees_a_write_to_a_float64_array(apply):
     assert_close(apply(holder, X), [2, 12], 1e-6)
 
 
-def test_arrays_that_are_really_float32_clear_the_caches_once_at_most(apply, float64, monkeypatch):
-    cleared, kept = [], np.array([1.5, 2.25], np.float32)
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    assert_close(apply(Holder(lambda x: x * kept.copy() + 3), X), [4.5, 9.75], 1e-15)
-    assert not cleared
-    for shift in (3, 4, 3):
-        holder = Holder(lambda x, shift=shift: x * kept + shift)
-        assert_close(apply(holder, X) - shift, [1.5, 6.75], 1e-15)
-    assert len(cleared) == 1
-
-
 def test_an_analysis_takes_parameters_that_a_float32_program_holds():
     """At t = 1 the gamma process has α/2 of its mass left."""
     process, arrival = crm.GammaProcess(np.array([1.1, 2.1])), crm.ExponentialArrival()
@@ -148,7 +130,7 @@ def test_an_analysis_takes_parameters_that_a_float32_program_holds():
 
 
 @pytest.mark.slow
-def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis(monkeypatch):
+def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis():
     """Two gamma processes of masses 1 and 2 are one of mass 3: Ψ(t) = 3 log(1 + t)."""
     masses, arrival = np.array([1.0, 2.0]), crm.ExponentialArrival()
 
@@ -164,9 +146,6 @@ def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis(mon
         log_count = jax.jit(lambda log_t: crm.race(Sum(), arrival).log_count(log_t))
         assert_close(log_count(0.0), np.log(3 * np.log(2)), 1e-5)
     analyse()
-    analyse()
-    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("Analyses alone share programs."))
-    analyse()
 
 
 def test_a_process_may_compute_a_constant_at_its_first_use():
@@ -179,14 +158,13 @@ def test_a_process_may_compute_a_constant_at_its_first_use():
     assert_close(crm.race(Lazy()).process.power_law(), [0, np.log(3)], 1e-5)
 
 
-def test_a_new_function_that_computes_the_same_is_neither_compiled_nor_kept(apply):
-    for _ in range(3):
-        holder = Holder(lambda x: jnp.logaddexp(x, np.array([0.1, 0.2])))
-        assert_close(apply(holder, X), np.logaddexp(X, [0.1, 0.2]), 1e-6)
-    last = weakref.ref(holder.function)
-    del holder
-    gc.collect()
-    assert apply.traces == 1 and last() is None
+def test_a_function_is_compiled_once_in_a_call_and_not_kept_after_it(apply):
+    holder = Holder(lambda x: jnp.logaddexp(x, np.array([0.1, 0.2])))
+    with one_call():
+        for _ in range(3):
+            assert_close(apply(holder, X), np.logaddexp(X, [0.1, 0.2]), 1e-6)
+    apply(holder, X)
+    assert apply.traces == 2
 
 
 def test_a_derivative_never_comes_from_an_earlier_function_that_has_changed_since():
@@ -208,9 +186,8 @@ def test_old_programs_are_freed(apply):
         gc.collect()
         return len(jax.extend.backend.get_backend().live_executables())
 
-    full = programs_after(range(VERSIONS_KEPT))
-    assert programs_after(range(VERSIONS_KEPT, VERSIONS_KEPT + 4)) <= full
-    assert apply.traces == VERSIONS_KEPT + 4
+    first = programs_after([0])
+    assert programs_after(range(1, 5)) <= first
 
 
 def test_a_function_may_close_over_a_tracer(apply):

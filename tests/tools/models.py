@@ -66,14 +66,14 @@ class Model(NamedTuple):
     model: Callable
     x: np.ndarray
     latent: set
-    """Its continuous latent sites, in the plain form."""
+    """Its continuous latent sites."""
     quantity: Callable
     """Of the draws. The data move it by over a standard deviation."""
     marginal: Callable | None = None
     """The same model with its discrete sites summed out, if it has any."""
 
 
-MIXTURE_SITES = {"alpha", "log_weights_sizes", "loc", "variance"}
+MIXTURE_SITES = {"alpha", "log_weights_sizes", "loc_decentered", "variance_decentered"}
 OWN_SITES = {"alpha", "sizes", "shares", "total"}
 MODELS = {
     "finite": Model(mixture(n=2), X, MIXTURE_SITES, mixture_mean),

@@ -185,7 +185,9 @@ def test_kernels_find_the_posterior(tool, name, outcome):
 @pytest.mark.slow
 def test_subsampling_with_a_taylor_proxy_finds_two_groups():
     x = np.random.default_rng(0).normal(np.tile([-3.0, 3.0], 1000))
-    model = crm.NGGPMixture(crm.NormalComponents(0, 0.1, 2, 2), n=2, alpha=1, sigma=0.4)
+    model = crm.NGGPMixture(
+        crm.NormalComponents(0, 0.1, 2, 2), n=2, alpha=1, sigma=0.4, centered=True
+    )
     start = {"loc": np.array([-3.0, 3]), "variance": np.ones(2), "log_weights_sizes": np.zeros(2)}
     kernel = infer.HMCECS(NUTS(model), num_blocks=4, proxy=infer.HMCECS.taylor_proxy(start))
     draws = sample(kernel, x, {"num_samples": 500}, batch_size=200)
@@ -214,7 +216,6 @@ def test_autoguides_come_near_the_posterior(tool, name, outcome):
     def check(case):
         guide, params = fitted(case, GUIDES[tool])
         draws = guide.sample_posterior(KEY, params, case.x, sample_shape=(500,))
-        assert not any(site.endswith("_decentered") for site in draws)
         # These two find a mode, which is not a mean.
         if is_mode := tool in ("AutoDelta", "AutoLaplaceApproximation"):
             draws = {site: x[None] for site, x in guide.median(params).items()}
@@ -359,43 +360,34 @@ class Unknown(numpyro.primitives.Messenger):
         read_every_field(msg)
 
 
-# For each: the handler, and whether NUTS still gets the non-centred atoms under it.
 HANDLERS = {
-    "block": (lambda model: handlers.block(model, hide_fn=read_every_field), True),
-    "condition": (lambda model: handlers.condition(model, {"other": 0.0}), True),
-    "condition_fn": (lambda model: handlers.condition(model, None, read_every_field), False),
-    "do": (lambda model: handlers.do(model, {"other": 0.0}), True),
-    "infer_config": (lambda model: handlers.infer_config(model, lambda site: {}), True),
-    "lift": (lambda model: handlers.lift(model, {}), False),
-    "mask": (lambda model: handlers.mask(model, True), True),
-    "reparam": (lambda model: handlers.reparam(model, {}), True),
-    "reparam_fn": (lambda model: handlers.reparam(model, read_every_field), False),
-    "replay": (lambda model: handlers.replay(model, {}), False),
-    "scale": (lambda model: handlers.scale(model, 2.0), True),
-    "seed": (lambda model: handlers.seed(model, 1), True),
-    "substitute": (lambda model: handlers.substitute(model, {"other": 0.0}), True),
-    "substitute_fn": (lambda model: handlers.substitute(model, None, read_every_field), False),
-    "trace": (handlers.trace, True),
-    "uncondition": (handlers.uncondition, True),
-    "unknown": (Unknown, False),
+    "block": lambda model: handlers.block(model, hide_fn=read_every_field),
+    "condition": lambda model: handlers.condition(model, {"other": 0.0}),
+    "condition_fn": lambda model: handlers.condition(model, None, read_every_field),
+    "do": lambda model: handlers.do(model, {"other": 0.0}),
+    "infer_config": lambda model: handlers.infer_config(model, lambda site: {}),
+    "lift": lambda model: handlers.lift(model, {}),
+    "mask": lambda model: handlers.mask(model, True),
+    "reparam": lambda model: handlers.reparam(model, {}),
+    "reparam_fn": lambda model: handlers.reparam(model, read_every_field),
+    "replay": lambda model: handlers.replay(model, {}),
+    "scale": lambda model: handlers.scale(model, 2.0),
+    "seed": lambda model: handlers.seed(model, 1),
+    "substitute": lambda model: handlers.substitute(model, {"other": 0.0}),
+    "substitute_fn": lambda model: handlers.substitute(model, None, read_every_field),
+    "trace": handlers.trace,
+    "uncondition": handlers.uncondition,
+    "unknown": Unknown,
 }
 
 
 @cells(HANDLERS, quick=[(tool, "infinite") for tool in HANDLERS])
-def test_only_known_handlers_get_the_non_centred_atoms(tool, name):
-    case, (wrap, is_known) = MODELS[name], HANDLERS[tool]
-    seeded = handlers.seed(wrap(case.model), 0)
+def test_no_handler_changes_the_sites(tool, name):
+    case = MODELS[name]
+    seeded = handlers.seed(HANDLERS[tool](case.model), 0)
     assert latent_sites(seeded, case.x) == case.latent
     started = handlers.substitute(seeded, substitute_fn=infer.init_to_uniform)
-    moved = {"loc", "variance"} & case.latent if is_known else set()
-    expected = (case.latent - moved) | {f"{site}_decentered" for site in moved}
-    assert latent_sites(started, case.x) == expected
-
-
-def test_an_init_strategy_of_the_users_gets_the_plain_model():
-    model = handlers.seed(MODELS["finite"].model, 0)
-    started = handlers.substitute(model, substitute_fn=lambda site: infer.init_to_median(site))
-    assert latent_sites(started, X) == MIXTURE_SITES
+    assert latent_sites(started, case.x) == case.latent
 
 
 @cells(["scope"], quick=[("scope", "finite")])

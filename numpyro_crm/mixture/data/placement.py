@@ -1,6 +1,7 @@
 """Where the rows lie. `placement_of` decides that once, and the rest asks its result."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,17 +16,31 @@ from numpyro_crm.mixture.data.rows import Censored, Rows
 from numpyro_crm.mixture.data.units import Units
 
 T = TypeVar("T")
-Reader = Callable[[Any, int | None], tuple[Dataset, T]]
-"""Checks x and what goes with it. Given only some of the rows, it is told the number of all."""
 
 
 @dataclass(frozen=True)
 class Placement:
     """All the rows are here."""
 
-    def read(self, given: tuple[Any, ...], reader: Reader[T]) -> tuple[Dataset, T]:
-        """What the reader makes of this process's rows."""
-        return reader(given, None)
+    def own_rows(self, given: T) -> T:
+        """This process's part of x and of what goes with it."""
+        return given
+
+    def check(self, data: Dataset) -> None:
+        """Refuse rows of a kind that cannot lie here."""
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Every process must learn of an error in one, or the others would wait for it for ever."""
+        try:
+            yield
+        except ValueError:
+            self.gather(np.ones(1))
+            raise
+        if len(failed := np.flatnonzero(self.gather(np.zeros(1)))):
+            raise ValueError(
+                f"The rows held by process {failed[0]} are invalid; its error says why."
+            )
 
     def pool(self, summary: Units, size: int) -> Units:
         """The means and standard deviations of all the rows, from those of this process's own."""
@@ -77,27 +92,14 @@ class Sharded(Placement):
 
     sharding: NamedSharding
 
-    def read(self, given: tuple[Any, ...], reader: Reader[T]) -> tuple[Dataset, T]:
-        failure = None
-        try:
-            own = jax.tree.map(self._checked_rows, given)
-            dataset, result = reader(own, len(jax.tree.leaves(given)[0]))
-            if dataset.schema.x.categories or np.isnan(dataset.rows.x).any():
-                raise ValueError(
-                    "Sharded rows can have neither missing values nor categories. Fit a NumPy "
-                    "array."
-                )
-        except ValueError as error:
-            failure = error
-        # Every process must learn of a failure, or the others would wait for it for ever.
-        failed = np.flatnonzero(self.gather(np.array([failure is not None], float)))
-        if failure is not None:
-            raise failure
-        if len(failed):
+    def own_rows(self, given: T) -> T:
+        return jax.tree.map(self._checked_rows, given)
+
+    def check(self, data: Dataset) -> None:
+        if data.schema.x.categories or np.isnan(data.rows.x).any():
             raise ValueError(
-                f"The rows held by process {failed[0]} are invalid; its error says why."
+                "Sharded rows can have neither missing values nor categories. Fit a NumPy array."
             )
-        return dataset, result
 
     def _checked_rows(self, array: Any) -> np.ndarray:
         if placement_of(array) != self:

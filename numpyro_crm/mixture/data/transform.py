@@ -64,28 +64,43 @@ def on_fitted_scale(data: Dataset, is_log: np.ndarray | None) -> Dataset:
     return Dataset(schema, data.rows._replace(x=x, bounds=bounds), data.source, data.declared)
 
 
-def steps_on_fitted_scale(data: Dataset, steps: Any, as_intervals: bool) -> Any:
+def steps_on_fitted_scale(data: Dataset, steps: Any) -> Any:
     """A step in x is one of step/x in its log. This is the root mean square over the exact values,
-    leaving out any that are fitted `as_intervals`.
+    leaving out any that are fitted as intervals.
     """
     xp, (x, *_), is_log = array_module(data.rows, steps), data.rows, data.schema.units.is_log
-    counted = data.rows.is_exact & is_log
-    counted = counted & ~_is_coarse(data, steps) if as_intervals else counted
+    counted = data.rows.is_exact & is_log & ~_is_coarse(data, steps)
     squares = xp.where(counted, steps / xp.where(counted, x, 1.0), 0.0) ** 2
     return xp.where(is_log, xp.sqrt(squares.sum(0) / xp.maximum(counted.sum(0), 1)), steps)
 
 
+def has_coarse_values(data: Dataset) -> bool:
+    """Whether any value is to be fitted as an interval; if they are traced, whether any may be."""
+    if data.schema.units.is_log is None or data.rows.x.ndim > 1:
+        return False
+    coarse = _is_coarse(data, data.schema.rounding)
+    return not is_concrete(coarse) or bool(coarse.any())
+
+
 def with_coarse_intervals(data: Dataset) -> Rows:
     """In standard units. A value such as 1 day is then the interval from 0.5 to 1.5."""
-    rows, half = data.rows, data.schema.rounding / 2
-    if data.schema.units.is_log is None or not (coarse := _is_coarse(data, 2 * half)).any():
-        return data.standard
+    rows = data.rows
+    half = _is_coarse(data, data.schema.rounding) * data.schema.rounding / 2
     lower, upper = rows.bounds or (rows.x, rows.x)
-    bounds = Censored(lower - coarse * half, upper + coarse * half)
-    return data.schema.units.standardize(rows._replace(bounds=bounds))
+    return data.schema.units.standardize(rows._replace(bounds=Censored(lower - half, upper + half)))
+
+
+def log_cell_widths(data: Dataset, fitted: Rows) -> Any:
+    """For each of the fitted rows, the log of its step if it became an interval, and else 0."""
+    if fitted.bounds is None or not has_coarse_values(data):
+        return np.zeros(fitted.size)
+    xp, step = array_module(data.rows, data.schema.rounding), data.schema.rounding
+    return xp.log(xp.where(_is_coarse(data, step), step, 1.0))
 
 
 def _is_coarse(data: Dataset, steps: Any) -> np.ndarray:
     """Only with one column, since full covariances allow one interval in a row."""
     rows = data.rows
-    return rows.is_exact & (steps > _COARSE * data.schema.units.scale * rows.x) & (rows.x.ndim == 1)
+    return (
+        rows.is_exact & (steps > _COARSE * data.schema.summary.scale * rows.x) & (rows.x.ndim == 1)
+    )

@@ -1,12 +1,10 @@
 """A family's `Formulas`, called from Python on many clusters at once."""
 
-from typing import cast
-
 import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import entry, native
-from numpyro_crm.mixture.families.formulas import Floats, Formulas, LatentFormulas
+from numpyro_crm.mixture.families.formulas import Floats, Formulas
 
 _NEGLIGIBLE_WEIGHT = 1e-8
 
@@ -24,8 +22,7 @@ def weighted_statistics(
     """
     stats, cache = (np.zeros((len(weights), *shape)) for shape in formulas.shapes[:2])
     rng, before = (None, stats) if fill is None else (fill[0], np.ascontiguousarray(fill[1]))
-    latent = cast(LatentFormulas, formulas)
-    _add_rows(rng, latent, rows, np.ascontiguousarray(weights, float), before, cache, stats)
+    _add_rows(rng, formulas, rows, np.ascontiguousarray(weights, float), before, cache, stats)
     return stats
 
 
@@ -68,8 +65,7 @@ def draw_own_atoms(
 ) -> Floats:
     """For each row, an atom from the posterior given that row alone, under its own base measure."""
     stats, cache = (np.zeros((len(rows) + 1, *shape)) for shape in formulas.shapes[:2])
-    latent = cast(LatentFormulas, formulas)
-    _add_each_row(rng if is_latent else None, latent, bases, rows.copy(), cache, stats)
+    _add_each_row(rng if is_latent else None, formulas, bases, rows.copy(), cache, stats)
     return draw_atoms(rng, formulas, stats, np.arange(len(rows)), bases)
 
 
@@ -82,7 +78,7 @@ def copy_vector(source: Floats, target: Floats) -> None:
 @entry
 def _add_rows(
     rng: Generator | None,
-    formulas: LatentFormulas,
+    formulas: Formulas,
     rows: Floats,
     weights: Floats,
     before: Floats,
@@ -102,7 +98,7 @@ def _add_rows(
 @entry
 def _add_each_row(
     rng: Generator | None,
-    formulas: LatentFormulas,
+    formulas: Formulas,
     bases: Floats,
     rows: Floats,
     cache: Floats,

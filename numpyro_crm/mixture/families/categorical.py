@@ -180,6 +180,14 @@ class CategoricalFormulas(NamedTuple):
     def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
         """There is none."""
 
+    def fill_by_cluster(
+        self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
+    ) -> None:
+        """No value is drawn."""
+
+    def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
+        """No value is drawn."""
+
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:

@@ -73,7 +73,7 @@ class ConjugateFamily(Family):
         return ConjugateFamily.native_rows(self, rows)
 
     def latent_rows(self, rows: Floats) -> np.ndarray | None:
-        """Which of the `native_rows` hold drawn values; `None` unless it has `LatentFormulas`."""
+        """Which of the `native_rows` hold drawn values; `None` if its formulas draw none."""
         return None
 
     def drawn_values(self, drawn: Floats) -> Floats:
@@ -85,8 +85,8 @@ class ConjugateFamily(Family):
         return 0.0
 
     def statistics(self, moments: Moments) -> Floats:
-        """The statistics of clusters whose features have these moments, for sharded rows."""
-        raise ValueError(f'The {type(self).__name__} fits sharded rows only with method="svi".')
+        """The statistics of clusters whose features have these moments, if it `has_moments`."""
+        raise NotImplementedError
 
     # What follows, for one base measure or for those of a product.
 

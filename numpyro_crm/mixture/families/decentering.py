@@ -16,8 +16,9 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from numpyro_crm._runtime.arrays import Real
-from numpyro_crm._runtime.given import first_given, is_left_alone, is_start_of_mcmc
+from numpyro_crm._runtime.arrays import Real, Shape
+from numpyro_crm._runtime.checks import array_module, is_concrete
+from numpyro_crm._runtime.given import first_given
 from numpyro_crm._runtime.products import matmul
 from numpyro_crm.distributions.factor_laws import InverseWishartFactor
 from numpyro_crm.mixture.data.sites import Affine, in_units
@@ -134,10 +135,14 @@ class Decentered(dist.Distribution):
     def support(self) -> dist.constraints.Constraint:
         return dist.constraints.independent(dist.constraints.real, self.event_dim)
 
+    @property
+    def is_location(self) -> bool:
+        support = self.law.support
+        return getattr(support, "base_constraint", support) is dist.constraints.real
+
     def _point(self, z: Array) -> Mapped:
         point, slope = from_normal(self.law, z)
-        support = self.law.support
-        if getattr(support, "base_constraint", support) is not dist.constraints.real:
+        if not self.is_location:
             return point, slope
         share = self.centring.reshape(-1, *[1] * self.event_dim)
         return (1 - share) * point + share * z, jnp.broadcast_to(
@@ -148,7 +153,7 @@ class Decentered(dist.Distribution):
         return bijection(self.law.support)(self._point(z)[0])
 
     def noise_of(self, atom: Array) -> Array:
-        """Nearly the inverse of `atom_at`, by Newton's method on the Jacobian's diagonal."""
+        """The inverse of `atom_at`, by Newton's method on the Jacobian's diagonal."""
         target = bijection(self.law.support).inv(atom)
 
         def step(z: Array, _: None) -> tuple[Array, None]:
@@ -159,8 +164,11 @@ class Decentered(dist.Distribution):
 
         # Each step settles one more row of a triangular Jacobian.
         return jax.lax.scan(
-            step, jnp.zeros_like(target), length=30 + 2 * max(atom.shape[1:], default=0)
+            step, jnp.zeros_like(target), length=30 + 2 * max(self.law.event_shape, default=0)
         )[0]
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.noise_of(self.law.expand(self.batch_shape).sample(key, sample_shape))
 
     def log_prob(self, value: Array) -> Array:
         (point, slope), to_support = self._point(value), bijection(self.law.support)
@@ -171,28 +179,43 @@ class Decentered(dist.Distribution):
 
 
 def decentering(
-    centred: Site, maps: dict[str, Affine], family: ConjugateFamily, log_sizes: Array
+    centred: Site, maps: dict[str, Affine], family: ConjugateFamily, log_weights: Array, rows: int
 ) -> Site:
-    """The site `<name>_decentered` takes the place of an atom's where the caller has a value for
-    it alone, and at the start of MCMC. For all other callers it stays as `centred` declares it.
-
-    `log_sizes` has about how many rows each atom holds.
+    """The site `<name>_decentered` takes the place of an atom's, unless the caller has a value for
+    the atom. Then it stays as `centred` declares it.
     """
     # Rows that pin a mean down far more tightly than its prior does would make a narrow ridge of z.
-    log_ratio = log_sizes - jnp.log(family.parts[0].base.precision)
-    count, centring = len(log_sizes), jax.nn.sigmoid(log_ratio - _HALF_CENTRED)
+    log_ratio = log_weights + math.log(rows or 1) - jnp.log(family.parts[0].base.precision)
+    centring = jax.nn.sigmoid(log_ratio - _HALF_CENTRED)
 
     def site(name: str, law: dist.Distribution) -> Array:
-        other, own = Decentered(law, centring), in_units(law, maps.get(name)).expand((count,))
-        laws = {name: own, name + DECENTERED: other}
-        if given := first_given(laws):
-            is_replaced = given.name != name
-        else:
-            is_replaced = is_start_of_mcmc() and all(map(is_left_alone, laws, laws.values()))
-        if not is_replaced:
+        own = in_units(law, maps.get(name)).expand(centring.shape)
+        other = Decentered(law, centring)
+        given = first_given({name: own, name + DECENTERED: other})
+        if given and given.name == name:
+            # NumPyro's tools of inspection give both values, and count on both sites.
+            if first_given({name + DECENTERED: other}):
+                numpyro.sample(name + DECENTERED, other.mask(False))
             return centred(name, law)
+        if name in maps and other.is_location:
+            _refuse_other_data(name, maps[name], rows)
         atom = other.atom_at(jnp.asarray(numpyro.sample(name + DECENTERED, other)))
         numpyro.deterministic(name, maps[name].forward(atom) if name in maps else atom)
         return atom
 
     return site
+
+
+def _refuse_other_data(name: str, units: Affine, rows: int) -> None:
+    """The map of a location follows the data. An autoguide gives the coordinates alone, but its
+    parameters come along, so one of them can tell which data those coordinates are for.
+    """
+    xp = array_module(units)
+    now = xp.array([rows, xp.abs(units.shift).sum(), xp.abs(units.scale).sum()], float)
+    then = numpyro.param(f"{name}{DECENTERED}_for", now)
+    if is_concrete(now, then) and not np.allclose(then, now, rtol=1e-3, atol=0):
+        raise ValueError(
+            f"The values of {name}{DECENTERED} were fitted to other data, and would give wrong "
+            f"atoms here. Pass draws that have {name} itself, from the guide's sample_posterior, "
+            "or use model.guide, or NGGPMixture(centered=True)."
+        )

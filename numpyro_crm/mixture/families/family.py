@@ -35,6 +35,8 @@ class Family(Pytree, ABC):
     """Whether the rows that it is used on may hold NaN."""
     has_bounds = False
     """Whether its native formulas take censored values."""
+    has_moments = False
+    """Whether a cluster's statistics follow from the moments of its rows' features."""
 
     @abstractmethod
     def sample_atoms(self, site: Site) -> Atoms:
@@ -53,6 +55,10 @@ class Family(Pytree, ABC):
     def prior_predictive(self) -> tuple[Any, Distribution]:
         """The law of a new cluster's first row, as the weights and the batch of a mixture."""
         raise NotImplementedError(f"{type(self).__name__} has no prior predictive distribution.")
+
+    def obstacle_to_gradients(self) -> str | None:
+        """Why `log_likelihood` cannot take the rows that the family was made for, if it cannot."""
+        return None
 
     def for_remainder(self, rows: Rows | None, agree: Callable[[Any], Any]) -> Self:
         """The family, ready to give the prior predictive of rows like these.

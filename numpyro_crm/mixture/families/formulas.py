@@ -63,11 +63,8 @@ class Formulas(Protocol):
     ) -> None:
         """A new observation, with the covariates of this row."""
 
-
-class LatentFormulas(Formulas, Protocol):
-    """For a family whose statistics need a draw of each missing or censored value. `log_marginal`
-    counts those draws, and the other densities integrate them out.
-    """
+    # Some families' statistics need a draw of each missing or censored value. `log_marginal` counts
+    # those draws, and the other densities integrate them out. For other families these do nothing.
 
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int

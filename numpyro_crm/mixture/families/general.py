@@ -15,9 +15,8 @@ from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
 from numpyro_crm._runtime.checks import is_concrete, warn
-from numpyro_crm._runtime.staging import exclusive, staged
-from numpyro_crm._runtime.upstream import eagerly
-from numpyro_crm._runtime.versions import user_code_key
+from numpyro_crm._runtime.staging import exclusive, one_call, staged
+from numpyro_crm._runtime.upstream import closes_over_tracer, eagerly
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.family import Atoms, Family, Site
 from numpyro_crm.mixture.families.quadrature import (
@@ -62,14 +61,14 @@ class GeneralFamily(Family):
     def has_user_code(self) -> bool:
         return True
 
-    def run_user_code(self) -> Any:
+    def _log_densities(self) -> tuple[Array, Array]:
+        """The log prior and the log likelihood at one point, which take all the user's code."""
         atom = self.feasible_atom()
         with handlers.block():
-            log_prior, trace = log_density(self.sample_atoms, (numpyro.sample,), {}, atom)
+            log_prior = log_density(self.sample_atoms, (numpyro.sample,), {}, atom)[0]
         law = self.likelihood(atom)
         value = law.support.feasible_like(jnp.zeros(law.shape()))
-        sites = {name: (site["value"], site.get("fn")) for name, site in trace.items()}
-        return log_prior, sites, law, law.log_prob(value.astype(int) if law.is_discrete else value)
+        return log_prior, law.log_prob(value.astype(int) if law.is_discrete else value)
 
     def sample_atoms(self, site: Site) -> Atoms:
         if isinstance(self.prior, Distribution):
@@ -92,8 +91,9 @@ class GeneralFamily(Family):
     @exclusive
     def _is_fixed(self, rows: Rows | None) -> bool:
         """Whether nothing is traced, not even a value that the user's functions close over."""
-        return is_concrete(self, rows) and user_code_key(self.replace(rule=None)) is not None
+        return is_concrete(self, rows) and not closes_over_tracer(self._log_densities)
 
+    @one_call()
     def for_remainder(self, rows: Rows | None, agree: Callable[[Any], Any]) -> Self:
         """With the least rule that is accurate at some of the rows, or else at simulated ones."""
         if not self._is_fixed(None):

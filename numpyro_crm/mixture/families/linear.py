@@ -21,6 +21,7 @@ from numpyro_crm.mixture.families.linear_missing import PATTERN, flag_missing, w
 from numpyro_crm.mixture.families.moments import Moments
 from numpyro_crm.mixture.families.normal import InverseGammaFamily
 from numpyro_crm.mixture.families.normal_censored import first_values
+from numpyro_crm.mixture.families.student import joint_student
 from numpyro_crm.numerics.logspace import log_gamma_ratio
 from numpyro_crm.numerics.triangular import (
     cholesky,
@@ -31,8 +32,14 @@ from numpyro_crm.numerics.triangular import (
     squared_distances,
 )
 
+_NEEDS_GIBBS = (
+    "Censored values need Gibbs sampling under full covariances, though not under "
+    "DiagonalNormalComponents"
+)
+
 
 class LinearFamily(ConjugateFamily):
+    has_moments = True
     second_moments = "full"
 
     @abstractmethod
@@ -81,12 +88,12 @@ class MultivariateNormalFamily(LinearFamily):
         loc, factor = atoms["loc"], atoms["scale_tril"]
         return dist.MultivariateNormal(loc, scale_tril=factor, validate_args=False)
 
+    def obstacle_to_gradients(self) -> str | None:
+        return _NEEDS_GIBBS if self.has_bounds else None
+
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Array:
         if rows.bounds is not None:
-            raise ValueError(
-                'Censored values under full covariances need Gibbs sampling: fit(method="gibbs"). '
-                "For the other methods use DiagonalNormalComponents."
-            )
+            raise ValueError(f'{_NEEDS_GIBBS}. Use fit(method="gibbs").')
         loc, factor, inverse = atoms["loc"], atoms["scale_tril"], invert_factor(atoms["scale_tril"])
         if self.has_missing:
             losses = matmul(inverse.mT, inverse) * self.rounding_variance / 2
@@ -102,20 +109,20 @@ class MultivariateNormalFamily(LinearFamily):
         rounding = self.rounding_variance * (
             _pairs(rows) if self.has_missing else np.ones((1, 1, 1))
         )
-        scale, inflation = base.scale + rounding, 1 + 1 / base.precision
-        offsets = jnp.where(present, rows.x.T, 0.0) - self.mean[:, None]
-        squares, log_det = marginal_forms(jnp.moveaxis(scale, 0, -1), offsets, present)
+        scale = base.scale + rounding
         loss = base.shape * (half_log_det(cholesky(scale)) - half_log_det(cholesky(base.scale)))
-        half_df, half = (base.shape - d + 1) / 2, present.sum(0) / 2
-        constant = log_gamma_ratio(half_df, half) - half * jnp.log(math.pi * inflation) - loss
-        return constant - log_det / 2 - (half_df + half) * jnp.log1p(squares / inflation)
+        df, matrix = joint_student(base.shape, scale, 1 / base.precision, d)
+        offsets = jnp.where(present, rows.x.T, 0.0) - self.mean[:, None]
+        squares, log_det = marginal_forms(jnp.moveaxis(matrix, 0, -1), offsets, present)
+        half = present.sum(0) / 2
+        constant = log_gamma_ratio(df / 2, half) - half * jnp.log(math.pi * df) - loss
+        return constant - log_det / 2 - (df / 2 + half) * jnp.log1p(squares / df)
 
     def prior_predictive(self) -> tuple[Any, dist.Distribution]:
-        df = self.base.shape - len(self.mean) + 1
-        factor = cholesky(self.base.scale * (1 + 1 / self.base.precision) / df)
-        return np.ones(1), dist.MultivariateStudentT(
-            df, self.mean, factor[None], validate_args=False
-        )
+        base = self.base
+        df, matrix = joint_student(base.shape, base.scale, 1 / base.precision, len(self.mean))
+        law = dist.MultivariateStudentT(df, self.mean, cholesky(matrix)[None], validate_args=False)
+        return np.ones(1), law
 
     def linear_prior(self) -> tuple[float, Floats, Floats]:
         return 1.0, self.mean[None], np.ones((1, 1))

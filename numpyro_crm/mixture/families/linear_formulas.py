@@ -253,6 +253,14 @@ class LinearFormulas(NamedTuple):
                     total += root[i, column] * root[j, column]
                 self.base[SCALE + i * d + j] = total / self.unit
 
+    def fill_by_cluster(
+        self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
+    ) -> None:
+        """No value is drawn."""
+
+    def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
+        """No value is drawn."""
+
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import in_blocks
 from numpyro_crm._runtime.products import einsum
 
 _CHUNK = 1024
@@ -24,11 +25,7 @@ class Moments(NamedTuple):
 
 def moments_by_label(features: Array, labels: Array, clusters: int, products: str) -> Moments:
     """Rows whose label is negative are left out."""
-    padding = -len(labels) % _CHUNK
-    chunks = (
-        jnp.pad(features, ((0, padding), (0, 0))).reshape(-1, _CHUNK, features.shape[1]),
-        jnp.pad(labels, (0, padding), constant_values=-1).reshape(-1, _CHUNK),
-    )
+    chunks = in_blocks(features, _CHUNK), in_blocks(labels, _CHUNK, fill=-1)
 
     def sums_about(centre: Array, second_too: bool) -> list[Array]:
         def of_chunk(features: Array, labels: Array) -> list[Array]:

@@ -18,6 +18,7 @@ from numpyro_crm.mixture.families.moments import Moments
 from numpyro_crm.mixture.families.normal_censored import censored_rows, with_bounds
 from numpyro_crm.mixture.families.normal_formulas import NormalFormulas
 from numpyro_crm.mixture.families.normal_mixture import log_normal_mixture
+from numpyro_crm.mixture.families.student import student
 
 
 class InverseGammaFamily(ConjugateFamily):
@@ -39,9 +40,9 @@ class InverseGammaFamily(ConjugateFamily):
 
     def student(self, rows: Rows, gain: Any = 0.0) -> dist.StudentT:
         """The prior predictive of each value, with the rate raised by the share `gain`."""
-        (loc, leverage), shape = self.mean_and_leverage(rows), self.base.shape
-        scale = jnp.sqrt(self.base.scale * (1 + gain) * (1 + leverage) / shape)
-        return dist.StudentT(2 * shape, loc, scale, validate_args=False)
+        loc, leverage = self.mean_and_leverage(rows)
+        df, scale = student(self.base.shape, self.base.scale * (1 + gain), leverage)
+        return dist.StudentT(df, loc, scale, validate_args=False)
 
     def log_prior_predictive(self, rows: Rows) -> Array:
         # Rounding adds half its variance to the rate, as a squared residual would.
@@ -52,6 +53,8 @@ class InverseGammaFamily(ConjugateFamily):
 
 
 class NormalFamily(InverseGammaFamily):
+    has_moments = True
+
     @property
     def atom_shapes(self) -> dict[str, Shape]:
         return {"loc": self.mean.shape, "variance": self.mean.shape}
@@ -77,9 +80,8 @@ class NormalFamily(InverseGammaFamily):
         return self.mean, 1 / self.base.precision
 
     def prior_predictive(self) -> tuple[Any, dist.Distribution]:
-        base = self.base
-        scale = jnp.sqrt(base.scale * (1 + 1 / base.precision) / base.shape)
-        law = dist.StudentT(2 * base.shape, self.mean, scale[None], validate_args=False)
+        df, scale = student(self.base.shape, self.base.scale[None], 1 / self.base.precision)
+        law = dist.StudentT(df, self.mean, scale, validate_args=False)
         return np.ones(1), law.to_event(self.mean.ndim)
 
     def formulas_on(self, base: Floats) -> Formulas:

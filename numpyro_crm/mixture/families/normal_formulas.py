@@ -131,6 +131,14 @@ class NormalFormulas(NamedTuple):
                 rate += 1 / atoms[k, VARIANCE, j]
             self.base[SCALE + j] = rng.standard_gamma(0.5 + count * shape) / rate
 
+    def fill_by_cluster(
+        self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
+    ) -> None:
+        """No value is drawn."""
+
+    def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
+        """No value is drawn."""
+
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:

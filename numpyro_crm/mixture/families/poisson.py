@@ -30,6 +30,7 @@ SUM, EXPOSURE, LOG_NORMALIZER = 1, 2, 0
 
 class PoissonFamily(ConjugateFamily):
     is_discrete = True
+    has_moments = True
     may_overflow = False
     """Whether simulated counts may pass the largest integer."""
 
@@ -199,6 +200,14 @@ class PoissonFormulas(NamedTuple):
             for k in range(count):
                 rate += atoms[k, 0, j]
             self.base[SCALE + j] = rng.standard_gamma(shape) / rate
+
+    def fill_by_cluster(
+        self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
+    ) -> None:
+        """No value is drawn."""
+
+    def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
+        """No value is drawn."""
 
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats

@@ -18,7 +18,7 @@ from numpyro_crm.mixture.families.independent_columns import IndependentColumns,
 
 class Product(ConjugateFamily):
     """The parts are independent within a component, and have sites of different names. Only the
-    first may have `LatentFormulas`.
+    first may draw missing values.
     """
 
     static_fields = ("places",)
@@ -56,6 +56,9 @@ class Product(ConjugateFamily):
         each = zip(self.parts, self.places, strict=True)
         laws = [part.likelihood(atoms, rows and rows.select(place)) for part, place in each]
         return IndependentColumns(laws, self.places)
+
+    def obstacle_to_gradients(self) -> str | None:
+        return next(filter(None, (part.obstacle_to_gradients() for part in self.parts)), None)
 
     def log_likelihood(self, atoms: Atoms, rows: Rows) -> Any:
         return sum(part.log_likelihood(atoms, own) for part, own in self.split(rows))

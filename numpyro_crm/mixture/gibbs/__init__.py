@@ -1,1 +1,1 @@
-"""The Gibbs sampler: one move a file, and a sweep over them."""
+"""The Gibbs sampler: a chain, the priors on its partition, and its moves."""

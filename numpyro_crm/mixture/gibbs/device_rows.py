@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_crm._runtime.arrays import in_blocks
+
 _CHUNK = 1024
 
 
@@ -15,12 +17,7 @@ def map_rows(function: Callable[[Any], Array], rows: Any) -> Array:
     size = len(jax.tree.leaves(rows)[0])
     if size <= 2 * _CHUNK:
         return function(rows)
-
-    def in_chunks(column: Array) -> Array:
-        padding = [(0, -size % _CHUNK)] + [(0, 0)] * (column.ndim - 1)
-        return jnp.pad(column, padding, mode="edge").reshape(-1, _CHUNK, *column.shape[1:])
-
-    result = jax.lax.map(function, jax.tree.map(in_chunks, rows))
+    result = jax.lax.map(function, jax.tree.map(lambda column: in_blocks(column, _CHUNK), rows))
     return result.reshape(-1, *result.shape[2:])[:size]
 
 

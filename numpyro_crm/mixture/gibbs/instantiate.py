@@ -13,16 +13,16 @@ from numpyro_crm._runtime.staging import double_precision, staged, widen
 from numpyro_crm.mixture.families.batches import draw_atoms, no_statistics
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
-from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
-from numpyro_crm.mixture.gibbs.eppf import (
+from numpyro_crm.mixture.gibbs.plan import Trace
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.weights.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.weights.eppf import (
+    CONCENTRATION,
     EPPF,
     LOG_U,
-    POINT_SIZE,
     move_to_point,
 )
-from numpyro_crm.mixture.gibbs.sweep import Trace
-from numpyro_crm.mixture.gibbs.weights import draw_log_weights
-from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.weights.given_partition import draw_log_weights
 from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS, draw_dirichlet
 from numpyro_crm.mixture.weights.prior import RESIDUAL, Values, WeightPrior
 from numpyro_crm.numerics.uniforms import as_key, split
@@ -41,15 +41,13 @@ def _by_slot(trace: Trace, slots: int, values: np.ndarray, empty: int) -> np.nda
 
 def draw_measures(rng: Generator, problem: Problem, trace: Trace, slots: int) -> Values:
     """Every site, in standard units, for each state of the trace, with `slots` atoms."""
-    if not problem.prior.groups:
-        weights = _weights(rng, problem, trace.points, cluster_sizes(trace, slots))
-        return weights | draw_all_but_weights(rng, problem, trace, slots)
-    by_group = _by_slot(trace, slots + problem.prior.kind.has_remainder, trace.by_group, 0)
-    tables = np.ascontiguousarray(by_group[:, :slots, -1], np.int32)
+    tables = _by_slot(trace, slots, trace.tables, 0).astype(np.int32)
     weights = _weights(rng, problem, trace.points, tables)
-    root = np.column_stack([weights[name] for name in ("weights", RESIDUAL) if name in weights])
-    masses = trace.points[:, POINT_SIZE, None] * root
-    weights[GROUP_WEIGHTS] = draw_dirichlet(rng, masses[:, None] + by_group[..., :-1].mT)
+    if problem.prior.groups:
+        root = np.column_stack([weights[name] for name in ("weights", RESIDUAL) if name in weights])
+        masses = trace.points[:, CONCENTRATION, None] * root
+        by_group = _by_slot(trace, root.shape[1], trace.by_group, 0)
+        weights[GROUP_WEIGHTS] = draw_dirichlet(rng, masses[:, None] + by_group.mT)
     return weights | draw_all_but_weights(rng, problem, trace, slots)
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from numpyro_crm._runtime.host import on_host, shaped
-from numpyro_crm.mixture.gibbs.bound_eppf import log_clusters
-from numpyro_crm.mixture.gibbs.hyperparameters import NEW_POINTS
-from numpyro_crm.mixture.gibbs.sweep import plan_for
+from numpyro_crm.mixture.gibbs.moves.hyperparameters import NEW_POINTS
+from numpyro_crm.mixture.gibbs.plan import plan_for
+from numpyro_crm.mixture.weights.bound_eppf import log_clusters
 from numpyro_crm.mixture.weights.prior import WeightPrior
 
 

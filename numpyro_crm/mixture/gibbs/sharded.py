@@ -23,14 +23,14 @@ from numpyro_crm.mixture.families.batches import draw_atoms
 from numpyro_crm.mixture.families.family import Atoms
 from numpyro_crm.mixture.families.formulas import SIZE, Formulas
 from numpyro_crm.mixture.families.moments import Moments, moments_by_label
-from numpyro_crm.mixture.gibbs.chain import Chain, Position, join, no_features
-from numpyro_crm.mixture.gibbs.clusters import LAUNCH_I, LAUNCH_J, MERGED, OCCUPIED, Clusters
+from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, Position
+from numpyro_crm.mixture.gibbs.clusters import LAUNCH_I, LAUNCH_J, MERGED, Clusters
 from numpyro_crm.mixture.gibbs.device_rows import draw_categories, map_rows
-from numpyro_crm.mixture.gibbs.eppf import EPPF
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.instantiate import draw_measures
-from numpyro_crm.mixture.gibbs.split_merge import NO_WEIGHTS, log_split_odds
-from numpyro_crm.mixture.gibbs.sweep import SPLIT_MERGE, Schedule, Trace
+from numpyro_crm.mixture.gibbs.moves.split_merge import log_split_odds
+from numpyro_crm.mixture.gibbs.plan import GIVEN_LABELS, Plan, Schedule, Trace, join
+from numpyro_crm.mixture.gibbs.protocol import PartitionPrior
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.numerics.uniforms import as_key, open_uniform
 
@@ -40,9 +40,14 @@ _GROWTH = 3.0
 
 @entry
 def _log_split_odds(
-    formulas: Formulas, eppf: EPPF, clusters: Clusters, first: int, second: int, merged_count: int
+    formulas: Formulas,
+    prior: PartitionPrior,
+    clusters: Clusters,
+    first: int,
+    second: int,
+    count: int,
 ) -> float:
-    return log_split_odds(formulas, eppf, clusters, first, second, merged_count, None, NO_WEIGHTS)
+    return log_split_odds(formulas, prior, clusters, first, second, count)
 
 
 class _Found(NamedTuple):
@@ -65,21 +70,23 @@ class ShardedChain(Chain):
         stats: np.ndarray,
     ) -> None:
         """It starts from one label step given clusters with these statistics."""
-        super().__init__(problem, priors, no_features(problem), problem.prior.kind.held)
-        self.resume(rng, position._replace(labels=np.zeros(0, int), filled=None))
+        super().__init__(problem, priors, HeldRows.none(problem), problem.prior.kind.held)
+        self.start(rng, position.relabelled(np.zeros(0, int)))
         self.adopt(stats)
         self.fit_hyperparameters()
-        self.latest = join(super().advance(Schedule(np.zeros(1), np.ones(1, bool))))
+        self.latest = super().step(Schedule.of(1))
 
-    def advance(self, schedule: Schedule) -> list[Trace]:
-        traces = super().advance(Schedule(np.zeros(0), np.zeros(0, bool)))
+    def step(self, schedule: Schedule, plan: Plan | None = None) -> Trace:
+        if plan == GIVEN_LABELS:
+            return super().step(schedule)
+        traces = [super().step(Schedule.of(0))]
         for adaptation, keep in zip(*schedule, strict=True):
             self._relabel()
             is_accepted = self._split_merge()
-            self.latest = join(super().advance(Schedule(np.full(1, adaptation), np.ones(1, bool))))
-            self.latest.diagnostics[:, SPLIT_MERGE] = is_accepted
+            self.latest = super().step(Schedule.of(1, adaptation=adaptation))
+            self.latest.reports["split_merge"] = is_accepted
             traces += [self.latest] * int(keep)
-        return traces
+        return join(traces)
 
     def _key(self) -> np.ndarray:
         return self.rng.integers(2**32, size=2, dtype=np.uint32)
@@ -115,13 +122,13 @@ class ShardedChain(Chain):
     def _split_merge(self) -> bool:
         """The move of `split_merge.py`. Rows are allocated in rounds, under two drawn atoms."""
         rng, clusters, n = self.rng, self.clusters, len(self.clusters.slots)
-        sizes, count, stats = clusters.sizes[:n], int(clusters.used[OCCUPIED]), clusters.stats
+        sizes, count, stats = clusters.sizes[:n], int(clusters.usage.occupied), clusters.stats
         first, second = (
             int(rng.choice(clusters.slots[:count])),
             rng.choice(n, p=sizes / sizes.sum()),
         )
         splitting, log_uniform = first == second, math.log1p(-rng.random())
-        log_odds = partial(_log_split_odds, self.formulas, self.bound.eppf, clusters)
+        log_odds = partial(_log_split_odds, self.formulas, self.prior, clusters)
         least = -math.inf if splitting else log_uniform + log_odds(first, int(second), count - 1)
         if (splitting and count == n) or not least < 0:
             return False

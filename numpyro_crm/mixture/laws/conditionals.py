@@ -16,6 +16,7 @@ from numpyro_crm.mixture.families.linear import MultivariateNormalFamily, Regres
 from numpyro_crm.mixture.families.normal import NormalFamily
 from numpyro_crm.mixture.families.poisson import PoissonFamily
 from numpyro_crm.mixture.families.product import Product
+from numpyro_crm.mixture.families.student import joint_student, student
 from numpyro_crm.mixture.laws import scalars
 from numpyro_crm.mixture.laws.kernels import Kernel
 from numpyro_crm.mixture.laws.scalars import Floats, ScalarLaw
@@ -67,9 +68,9 @@ def _joint_normal(
     if of.atoms:
         loc, root = of.atoms["loc"], of.atoms["scale_tril"]
     else:
-        df = (of.bases[:, SHAPE] - d + 1)[:, None, None]
-        inflation = (1 + 1 / of.bases[:, PRECISION, None, None]) / df
-        root = np.linalg.cholesky(of.bases[:, SCALE:].reshape(-1, d, d) * inflation)[:, None]
+        precision, shape = of.bases[:, [PRECISION, SHAPE]].T[..., None, None]
+        df, matrix = joint_student(shape, of.bases[:, SCALE:].reshape(-1, d, d), 1 / precision, d)
+        root = np.linalg.cholesky(matrix)[:, None]
         loc = np.broadcast_to(family.mean, root.shape[:-1])
     patterns, which = np.unique(~np.isnan(rows.matrix), axis=0, return_inverse=True)
     log_det, squares, mean, scale = np.zeros((4, len(loc), rows.size, loc.shape[1]))
@@ -118,9 +119,8 @@ def _entry(of: Components, site: str, column: int) -> Floats:
 
 def _student(of: Components, column: int, loc: Any, leverage: Any) -> ScalarLaw:
     precision, shape, rate = of.bases[:, [PRECISION, SHAPE, SCALE + column]].T[..., None, None]
-    return scalars.Student(
-        2 * shape, np.asarray(loc), np.sqrt(rate / shape * (1 + leverage / precision))
-    )
+    df, scale = student(shape, rate, leverage / precision)
+    return scalars.Student(df, np.asarray(loc), scale)
 
 
 @_marginal.register

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_crm._runtime.checks import as_parameter, check_memory, one_of, require
+from numpyro_crm._runtime.staging import methods_in_one_call
 from numpyro_crm.mixture.laws.mixture import Mixture
 from numpyro_crm.mixture.results import distribution_plots
 from numpyro_crm.mixture.results.column_law import (
@@ -20,6 +21,7 @@ from numpyro_crm.mixture.results.conditions import Conditions
 from numpyro_crm.mixture.results.record import Record
 
 
+@methods_in_one_call
 class ColumnDistribution:
     """The law of one column under each posterior draw. `MixtureFit.distribution` makes it.
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from numpyro_crm._runtime.arrays import in_blocks
 from numpyro_crm._runtime.staging import staged
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.batches import log_predictives, no_statistics
@@ -149,9 +150,9 @@ class Posterior:
         self._scan(formulas, self.packed_atoms(), rest, (features, groups), summary, out)
 
     def _scan_by_jax(self, summary: int, data: Rows, out: np.ndarray) -> None:
-        for draws in _blocks(self.size, _JAX_DRAWS):
+        for draws in in_blocks(np.arange(self.size), _JAX_DRAWS):
             part = self.take(draws)
-            for rows in _blocks(data.size, _JAX_ROWS):
+            for rows in in_blocks(np.arange(data.size), _JAX_ROWS):
                 drawn = part.weights, part.atoms, part.base
                 table = np.array(_log_likelihoods(self.family, drawn, data.take(rows)), float)
                 index, cells = np.arange(float(_JAX_ROWS))[:, None], np.ix_(draws, rows)
@@ -168,11 +169,6 @@ def stacked(chunks: Iterator[np.ndarray], size: int) -> np.ndarray:
     for chunk in itertools.chain([first], chunks):
         whole[done : (done := done + len(chunk))] = chunk
     return whole
-
-
-def _blocks(size: int, length: int) -> Iterator[np.ndarray]:
-    """Indices in blocks of one length; the last is filled up with its last index."""
-    return (np.minimum(first + np.arange(length), size - 1) for first in range(0, size, length))
 
 
 @staged

@@ -13,12 +13,6 @@ from scipy.special import logsumexp
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.sites import to_data_units
-from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
-from numpyro_crm.mixture.gibbs.length import USUAL_SWEEPS, default_length
-from numpyro_crm.mixture.gibbs.run import sample_chains, start_chains
-from numpyro_crm.mixture.gibbs.search import Search
-from numpyro_crm.mixture.gibbs.standard_weights import standard_weights
-from numpyro_crm.mixture.gibbs.sweep import MOST_ROWS_ALL_COLLAPSED
 from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.results.clustering import Clustering, find_clustering
 from numpyro_crm.mixture.results.column_law import law_of_own_column
@@ -28,15 +22,16 @@ from numpyro_crm.mixture.results.posterior import Posterior, stacked
 from numpyro_crm.mixture.results.replicates import replicates
 from numpyro_crm.mixture.results.reweighting import log_weights_to_infinite
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL, LOG_DENSITY
-from numpyro_crm.mixture.runs import Result, Settings
-from numpyro_crm.mixture.strategy import Strategy
+from numpyro_crm.mixture.runs import Result, Strategy
 from numpyro_crm.mixture.weights.groups import GROUP_CONCENTRATION, GROUP_WEIGHTS, draw_dirichlet
 from numpyro_crm.mixture.weights.kinds import Finite, Infinite
 from numpyro_crm.mixture.weights.prior import RESIDUAL, STANDARD_WEIGHTS
+from numpyro_crm.mixture.weights.standard_weights import standard_weights
 
 T = TypeVar("T")
 # In multiples of the largest value of a logged column.
 _CEILING = 10.0
+_MANY_ROWS = 1000
 
 
 class Record:
@@ -259,18 +254,6 @@ class Record:
         finite = self.prior.with_kind(Finite(self.kind.held))
         return self.by_chain(log_weights_to_infinite(finite, values, log_u, sizes, log_remainder))
 
-    @cached_property
-    def infinite_num_clusters(self) -> np.ndarray:
-        """(chain, draw): K under the infinite model, from a run that is longer if the fit was."""
-        problem = self.problem.with_kind(Infinite())
-        third = min(default_length(problem).budget, USUAL_SWEEPS) // 3
-        thinning = max(self.posterior.size // (4 * USUAL_SWEEPS), 1)
-        settings = Settings(third, 2 * third, 4, thinning, progress_bar=self.progress_bar)
-        rng = np.random.default_rng([self.seed, 3])
-        search = Search(rng, problem, tabulate_hyperpriors(problem.prior))
-        traces = sample_chains(start_chains(rng, problem, search, 4), settings)
-        return np.stack([trace.counts for trace in traces])
-
     @property
     def first_measurement(self) -> int:
         return (*self.schema.x.measurements, 0)[0]
@@ -285,7 +268,7 @@ class Record:
         fitted = self.data.rows if self.units.is_log is None else self.rows
         first = fitted.matrix[:, self.first_measurement]
         points = np.linspace(np.nanmin(first), np.nanmax(first), 9)
-        if len(first) > MOST_ROWS_ALL_COLLAPSED:
+        if len(first) > _MANY_ROWS:
             points = np.nanquantile(first, (np.arange(9) + 0.5) / 9)
         rows = np.unique([np.nanargmin(np.abs(first - point)) for point in points])
         return rows[np.argsort(first[rows])]

@@ -8,10 +8,9 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from numpyro_crm._runtime.native import entry
-from numpyro_crm.mixture.gibbs.bound_eppf import BoundEPPF
-from numpyro_crm.mixture.gibbs.eppf import (
+from numpyro_crm.mixture.weights.bound_eppf import BoundEPPF
+from numpyro_crm.mixture.weights.eppf import (
     EPPF,
-    LOG_RATE,
     LOG_U,
     log_joint,
     log_tilted_moment,
@@ -106,4 +105,4 @@ def _log_joints(
             clusters += size > 0
         out[0, draw] = log_joint(eppf, sizes[draw], slots[draw], clusters)
         out[1, draw] = log_tilted_moment(eppf, 1) - log_tilted_moment(eppf, 0) if eppf.n else 0.0
-        out[2, draw] = eppf.point[LOG_RATE]
+        out[2, draw] = eppf.point.log_rate

@@ -23,7 +23,6 @@ from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.rows import Censored, Rows
 from numpyro_crm.mixture.data.schema import Column, Header, Schema
 from numpyro_crm.mixture.data.source import Source, rebuild
-from numpyro_crm.mixture.data.transform import with_coarse_intervals
 from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.preparation import Prepared, Specification, logged_by, pose, prior_for
@@ -32,8 +31,7 @@ from numpyro_crm.mixture.results.contents import LOG_WEIGHT
 from numpyro_crm.mixture.results.log_prior import log_prior
 from numpyro_crm.mixture.results.observations import observation_groups
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.runs import Result
-from numpyro_crm.mixture.strategy import Strategy
+from numpyro_crm.mixture.runs import Result, Strategy
 from numpyro_crm.mixture.weights.groups import GROUP_WEIGHTS
 from numpyro_crm.mixture.weights.kinds import kind_of
 
@@ -257,12 +255,12 @@ def _prepared(model: Specification, data: Dataset, header: dict[str, Any]) -> Pr
     is_log = logged_by(model, components, data.schema.x)
     fingerprint.check_transform(is_log, header.get("is_log"))
     data.schema = data.schema._replace(units=components.units(data.schema)._replace(is_log=is_log))
-    rows = with_coarse_intervals(data)
-    family = components.family(data.schema).for_rows(rows)
-    if family.base_shapes and not header["learns"]:
-        family = as_conjugate(family).map_parts(lambda part: part.replace(base=part.base.fixed()))
-    prior = prior.with_kind(kind_of(prior.kind.n, header.get("atoms")))
-    return Prepared(pose(prior, family, rows), components, data)
+    prepared = pose(model, components, data)
+    problem = prepared.problem.with_kind(kind_of(prior.kind.n, header.get("atoms")))
+    if problem.family.base_shapes and not header["learns"]:
+        family = as_conjugate(problem.family)
+        problem.family = family.map_parts(lambda part: part.replace(base=part.base.fixed()))
+    return prepared._replace(problem=problem)
 
 
 def _as_fitted(

@@ -71,17 +71,14 @@ class WeightPrior(Pytree):
     def weight_sites(self) -> tuple[str, ...]:
         return WEIGHT_SITES + (GROUP_SITES if self.groups else ())
 
-    def with_groups(self, count: int, concentration: Any = None) -> "WeightPrior":
-        """`concentration` is from `checked_concentration`. A count of 0 takes the groups away."""
+    def with_groups(self, count: int, concentration: Any) -> "WeightPrior":
+        """`concentration` is from `checked_concentration`."""
         other = copy.copy(self)
-        other.learned, other.fixed = (
-            {name: x for name, x in own.items() if name in self.names}
-            for own in (self.learned, self.fixed)
-        )
-        vars(other).pop("groups", None)
-        if count:
-            own = other.learned if isinstance(concentration, Distribution) else other.fixed
-            other.groups, own[GROUP_CONCENTRATION] = count, concentration
+        other.groups = count
+        if isinstance(concentration, Distribution):
+            other.learned = self.learned | {GROUP_CONCENTRATION: concentration}
+        else:
+            other.fixed = self.fixed | {GROUP_CONCENTRATION: concentration}
         return other
 
     def _split(self, given: Values) -> None:

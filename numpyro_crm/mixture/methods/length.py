@@ -1,0 +1,59 @@
+"""How long a run is, where the user leaves that to us. It counts work, and never reads a clock."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_crm.mixture.gibbs.plan import MOST_ROWS_ALL_COLLAPSED
+from numpyro_crm.mixture.problem import Problem
+
+PILOT_ROWS = 16_384
+"""The most rows of a pilot run: enough to hold some of a group with one row in a few thousand."""
+USUAL_SWEEPS = 3000
+"""For each chain, of which a third are warm-up."""
+_LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 450, 12_000
+# In microseconds of a usual core, for one chain.
+_FIRST, _BUDGET = 5e5, 3e6
+_MOST_FOR_GIBBS = 5000
+_USUAL_CLUSTERS, _MANY_ROWS = 12, 4000
+
+
+class Length(NamedTuple):
+    """In sweeps of one chain."""
+
+    first: int
+    budget: int
+
+
+def sweep_cost(problem: Problem, clusters: float = _USUAL_CLUSTERS) -> float:
+    """About the microseconds of one sweep."""
+    m, size = problem.data.size, problem.family.atom_size
+    censored = 0 if problem.sharded else int(problem.data.is_censored.sum())
+    own = min(3 * problem.prior.groups, m) + 3 * size
+    growth = clusters / _USUAL_CLUSTERS
+    if m <= MOST_ROWS_ALL_COLLAPSED:
+        return (60 + own + m * (0.5 + 0.02 * size) + 5 * censored) * growth
+    # The number of splits, merges, births and deaths does not grow with the clusters.
+    return 800 + (own + m * (0.13 + 0.01 * size) + 3 * censored) * growth
+
+
+def default_length(problem: Problem) -> Length:
+    cost = sweep_cost(problem)
+    first = int(np.clip(_FIRST / cost, _LEAST_SWEEPS, USUAL_SWEEPS)) // 75 * 75
+    # With few rows the clustering is in most doubt, so they get up to thrice the budget.
+    budget = _BUDGET / cost
+    if problem.data.size <= MOST_ROWS_ALL_COLLAPSED:
+        budget = max(budget, min(3 * budget, USUAL_SWEEPS))
+    else:
+        budget *= np.clip(_MANY_ROWS / problem.data.size, 1, 2)
+    return Length(first, int(np.clip(budget, _LEAST_BUDGET, _MOST_SWEEPS)) // 75 * 75)
+
+
+def affordable(problem: Problem, budget: int, clusters: float) -> int:
+    """What is left of a budget, which is for a dozen clusters, when there are more."""
+    return int(budget * min(sweep_cost(problem) / sweep_cost(problem, max(clusters, 1)), 1))
+
+
+def is_too_large_for_gibbs(problem: Problem) -> bool:
+    """Whether the budget is too short for the chains to agree."""
+    return problem.data.size > PILOT_ROWS and sweep_cost(problem) > _MOST_FOR_GIBBS

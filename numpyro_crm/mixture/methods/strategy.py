@@ -1,0 +1,71 @@
+"""The choice of algorithm: each says why it cannot fit a problem, and the best of the rest runs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from numpyro_crm.mixture.gibbs.plan import plan_for
+from numpyro_crm.mixture.methods.gibbs import obstacle_to_gibbs, run_gibbs
+from numpyro_crm.mixture.methods.length import is_too_large_for_gibbs
+from numpyro_crm.mixture.methods.nuts import obstacle_to_nuts, run_nuts
+from numpyro_crm.mixture.methods.svi.coordinate_ascent import (
+    run_coordinate_ascent,
+    suits_coordinate_ascent,
+)
+from numpyro_crm.mixture.methods.svi.run import obstacle_to_svi, run_svi
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.runs import Result, Strategy
+
+# Each step of NUTS reads every row, so beyond this a fit takes many minutes.
+_MOST_ROWS_FOR_NUTS = 5000
+
+OBSTACLES = {"gibbs": obstacle_to_gibbs, "nuts": obstacle_to_nuts, "svi": obstacle_to_svi}
+METHODS = tuple(OBSTACLES)
+
+
+class Algorithm(NamedTuple):
+    name: str
+    run: Callable[..., Result]
+    holds_atoms: bool
+    """Whether it needs a fixed number of atoms, even for the infinite model."""
+
+
+def algorithm_for(problem: Problem, method: str) -> Algorithm:
+    if method == "gibbs":
+        form = "blocked" if plan_for(problem.data.size).blocked else "collapsed"
+        form = "sharded" if problem.sharded else form
+        return Algorithm(f"{form} Gibbs sampling", run_gibbs, holds_atoms=False)
+    if method == "nuts":
+        return Algorithm("NUTS", run_nuts, holds_atoms=True)
+    if suits_coordinate_ascent(problem):
+        return Algorithm("coordinate ascent", run_coordinate_ascent, holds_atoms=False)
+    return Algorithm("gradient steps", run_svi, holds_atoms=True)
+
+
+def choose_strategy(problem: Problem, method: str) -> Strategy:
+    reason = f'method="{method}" was asked for'
+    if method == "auto":
+        method, reason = _best_method(problem)
+    check_method(problem, method)
+    return Strategy(method, algorithm_for(problem, method).name, reason)
+
+
+def check_method(problem: Problem, method: str) -> None:
+    if (obstacle := OBSTACLES[method](problem)) is None:
+        return
+    found = {name: ask(problem) for name, ask in OBSTACLES.items()}
+    if able := [f'"{name}"' for name, each in found.items() if each is None]:
+        raise ValueError(f"{obstacle}. Use method={' or '.join(able)}.")
+    causes = ". ".join(dict.fromkeys(map(str, found.values())))
+    raise ValueError(f"No method can fit these data. {causes}.")
+
+
+def _best_method(problem: Problem) -> tuple[str, str]:
+    if (obstacle := obstacle_to_gibbs(problem)) is None:
+        if is_too_large_for_gibbs(problem) and suits_coordinate_ascent(problem):
+            return "svi", "the rows are too many for Gibbs sampling"
+        return "gibbs", "the components are conjugate"
+    if obstacle_to_nuts(problem):
+        return "svi", obstacle
+    if problem.data.size > _MOST_ROWS_FOR_NUTS:
+        return "svi", f"{obstacle}, and the rows are too many for NUTS"
+    return "nuts", obstacle

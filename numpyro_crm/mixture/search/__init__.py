@@ -1,0 +1,1 @@
+"""The search for the best clustering, and the one score by which clusterings are judged."""
