@@ -41,6 +41,7 @@ from numpyro_crm.mixture.components.table import TableComponents
 from numpyro_crm.mixture.data.rows import Censored
 from numpyro_crm.mixture.fit import MixtureFit
 from numpyro_crm.mixture.kernel import MixtureGibbs
+from numpyro_crm.mixture.loading import load
 from numpyro_crm.mixture.model import NGGPMixture
 from numpyro_crm.mixture.random_distribution import RandomDistribution
 from numpyro_crm.processes.generalized_gamma import (
@@ -112,6 +113,7 @@ __all__ = [
     "diagnostics",
     "error_constant",
     "likelihood_error_bound",
+    "load",
     "noncentered",
     "num_clusters_prior",
     "race",

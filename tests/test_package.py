@@ -16,7 +16,7 @@ LAYERS = """
     mixture.components mixture.measure mixture.problem mixture.preparation mixture.runs
     mixture.results mixture.gibbs mixture.search mixture.methods
     mixture.last_check mixture.health mixture.fitting mixture.fit mixture.random_distribution
-    mixture.model mixture.kernel
+    mixture.model mixture.kernel mixture.loading
     datasets
 """.split()  # noqa: SIM905
 SAMPLERS = "mixture.gibbs", "mixture.search", "mixture.methods"

@@ -12,6 +12,7 @@ import gc
 import hashlib
 import inspect
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -26,7 +27,11 @@ C = TypeVar("C", bound=type)
 
 _functions: list[Callable[..., Any]] = []
 _classes: list[type] = []
+_interfaces: dict[type, type] = {}
+_linked: dict[Hashable, list[Any]] = {}
 _lock = threading.RLock()
+# An array of three axes takes eleven.
+_WORDS_A_FIELD = 16
 
 
 def native(function: F) -> F:
@@ -99,23 +104,86 @@ def _kind(value: Any) -> Any:
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
-def _compile(
-    function: Callable[..., R], args: tuple[Any, ...], check: Callable[[], None]
-) -> Callable[..., R]:
+def link(instance: Any, interface: type) -> np.ndarray:
+    """A table through which native code calls this instance, as if it were of the `interface`.
+
+    Numba would compile a caller anew for each class, and optimise the methods again inside every
+    function between them and the entry. A caller of addresses compiles once for all the classes.
+    """
+    key = _kind(instance), interface
+    with interruptible() as check:
+        if key not in _linked:
+            with _lock, _without_collection():
+                _linked[key] = _linked.get(key) or _compile_methods(instance, interface, check)
+    methods = _linked[key]
+    table = np.zeros(len(methods) + _WORDS_A_FIELD * _fields(instance), np.int64)
+    table[: len(methods)] = [method.address for method in methods]
+    _store(instance, table[len(methods) :])
+    # The table points into the instance's arrays.
+    weakref.finalize(table, lambda _: None, instance)
+    return table
+
+
+def linked_to(interface: type) -> Callable[[C], C]:
+    """Give a `NamedTuple`, whose last field is a table from `link`, the interface's methods."""
+
+    def decorate(cls: C) -> C:
+        _interfaces[cls] = interface
+        return cls
+
+    return decorate
+
+
+def store(value: Any, words: np.ndarray) -> None:
+    """From native code, write a value as native code holds it."""
+    raise NotImplementedError("Only native code can store a value.")
+
+
+@entry
+def _store(value: Any, words: np.ndarray) -> None:
+    store(value, words)
+
+
+def _fields(value: Any) -> int:
+    return sum(map(_fields, value)) if isinstance(value, tuple) else 1
+
+
+def _backend() -> Any:
+    """Numba's side, which knows of all the native code that has been imported."""
     from numpyro_crm._runtime import numba_backend as backend
 
-    backend.register_call_back(call_back)
+    backend.register_intrinsics(call_back, store)
     for each in _functions:
         backend.register_function(each)
     for cls in _classes:
         backend.register_class(cls, tuple(_methods(cls)))
+    for cls, interface in _interfaces.items():
+        backend.register_linked(cls, tuple(_methods(interface).values()))
+    return backend
+
+
+def _compile(
+    function: Callable[..., R], args: tuple[Any, ...], check: Callable[[], None]
+) -> Callable[..., R]:
+    backend = _backend()
     signature = backend.signature_of(args)
     # Numba's cache watches only the entry's own file, and two processes that add two signatures to
     # it at once can swap them. A name for each signature and version of the code prevents it.
-    digest = _digest(function, repr(signature), inspect.getsource(backend))
+    digest = _digest([function], repr(signature), _source(backend))
     compiled = backend.compile_as(f"{function.__name__}_{digest}", function, signature, check)
     check()
     return compiled
+
+
+def _compile_methods(instance: Any, interface: type, check: Callable[[], None]) -> list[Any]:
+    backend = _backend()
+    (kind,) = backend.signature_of((instance,))
+    digest = _digest([], repr(kind), _source(backend))
+    methods = _methods(interface).values()
+    return [backend.compile_method(f"{x.__name__}_{digest}", kind, x, check) for x in methods]
+
+
+_source = functools.cache(inspect.getsource)
 
 
 def _methods(cls: type) -> dict[str, Callable[..., Any]]:
@@ -123,12 +191,13 @@ def _methods(cls: type) -> dict[str, Callable[..., Any]]:
     return {k: v for k, v in members if inspect.isfunction(v) and not k.startswith("_")}
 
 
-def _digest(entry: Callable[..., Any], *context: str) -> str:
+def _digest(entries: list[Callable[..., Any]], *context: str) -> str:
     """Of all native code as it was imported, and of the constants that Numba would freeze."""
     methods = [method for cls in _classes for method in _methods(cls).values()]
     parts = list(context)
+    parts += [_source(interface) for interface in _interfaces.values()]
     parts += [repr((cls.__name__, cls._fields)) for cls in _classes]  # type: ignore[attr-defined]
-    for function in (*_functions, *methods, entry):
+    for function in (*_functions, *methods, *entries):
         code = function.__code__
         used = [function.__globals__.get(name) for name in code.co_names]
         constants = [

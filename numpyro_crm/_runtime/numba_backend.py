@@ -2,17 +2,21 @@
 
 import contextlib
 import functools
+import typing
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import caching
 
 # Sums may be reordered, which lets them use vector instructions. Infinities and NaN are kept.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+_ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS = _ARITHMETIC | {"no_cfunc_wrapper": True}
+_CALLED_OPTIONS = _ARITHMETIC | {"_nrt": False}
 
 
 def _overload_options(function: Callable[..., Any]) -> dict[str, Any]:
@@ -50,20 +54,109 @@ def register_class(cls: type, methods: tuple[str, ...]) -> None:
 _method_names: set[str] = set()
 
 
+@extending.intrinsic
+def _call_back(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = ir.FunctionType(ir.VoidType(), []).as_pointer()
+        builder.call(builder.inttoptr(arguments[0], pointer), [])
+        return context.get_dummy_value()
+
+    return types.void(types.intp), generate
+
+
+@extending.intrinsic
+def _store(context: Any, value: Any, words: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = context.make_array(words)(context, builder, arguments[1]).data
+        builder.store(arguments[0], builder.bitcast(start, arguments[0].type.as_pointer()))
+        return context.get_dummy_value()
+
+    return types.void(value, words), generate
+
+
 @functools.cache
-def register_call_back(stub: Callable[[int], None]) -> None:
-    @extending.intrinsic
-    def call(context: Any, address: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            pointer = ir.FunctionType(ir.VoidType(), []).as_pointer()
-            builder.call(builder.inttoptr(arguments[0], pointer), [])
-            return context.get_dummy_value()
-
-        return types.void(types.intp), generate
-
-    extending.overload(stub, **_overload_options(stub))(
-        lambda address: lambda address: call(address)
+def register_intrinsics(call_back: Callable[..., None], store: Callable[..., None]) -> None:
+    extending.overload(call_back, **_overload_options(call_back))(
+        lambda address: lambda address: _call_back(address)
     )
+    extending.overload(store, **_overload_options(store))(
+        lambda value, words: lambda value, words: _store(value, words)
+    )
+
+
+class Linked(types.NamedTuple):
+    """Its methods are called through the table in its last field."""
+
+
+extending.register_model(Linked)(extending.models.TupleModel)
+
+
+def _annotated_types(method: Callable[..., Any]) -> list[Any]:
+    """Those of its arguments after `self`, and last that of its result."""
+    plain = {int: types.int64, float: types.float64, type(None): types.void}
+    plain[np.random.Generator] = numba.typeof(np.random.default_rng(0))
+    hints = typing.get_type_hints(method, include_extras=True).values()
+    return [plain.get(x) or types.Array(types.float64, x.__metadata__[0], "C") for x in hints]
+
+
+@functools.cache
+def register_linked(cls: type, methods: tuple[Callable[..., Any], ...]) -> None:
+    extending.typeof_impl.register(cls)(lambda value, _: Linked(map(numba.typeof, value), cls))
+    for place, method in enumerate(methods):
+        _register_call(method, place, len(methods))
+
+
+def _register_call(method: Callable[..., Any], place: int, count: int) -> None:
+    *wanted, result = _annotated_types(method)
+
+    @extending.intrinsic
+    def call(context: Any, table: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            start = context.make_array(table)(context, builder, values[0]).data
+            address, instance = (builder.gep(start, [ir.IntType(64)(i)]) for i in (place, count))
+            given = builder.bitcast(instance, ir.IntType(8).as_pointer()), values[1]
+            kind = ir.FunctionType(context.get_value_type(result), [x.type for x in given])
+            return builder.call(builder.inttoptr(builder.load(address), kind.as_pointer()), given)
+
+        # Numba converts the arguments to these types, or refuses them.
+        return result(table, types.Tuple(wanted)), generate
+
+    options = _overload_options(method)
+    options["jit_options"]["forceinline"] = True
+    extending.overload_method(Linked, method.__name__, **options)(
+        lambda self, *arguments: lambda self, *arguments: call(self[-1], arguments)
+    )
+
+
+_method: Any = None
+_load: Any = None
+
+
+def _call_method(self: Any, arguments: Any) -> Any:
+    return _method(_load(self), *arguments)
+
+
+def compile_method(
+    name: str, kind: Any, method: Callable[..., Any], check: Callable[[], None]
+) -> Any:
+    """The method of this name in the class of `kind`, for a caller that has only addresses."""
+
+    @extending.intrinsic
+    def load(context: Any, pointer: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            held = context.get_value_type(kind).as_pointer()
+            return builder.load(builder.bitcast(values[0], held))
+
+        return kind(pointer), generate
+
+    *wanted, result = _annotated_types(method)
+    own = getattr(kind.instance_class, method.__name__)
+    register_function(own)
+    # As globals, since Numba would cache a closure under what its cells pickle to.
+    function = FunctionType(_call_method.__code__, globals() | {"_method": own, "_load": load})
+    signature = result(types.voidptr, types.Tuple(wanted))
+    build = functools.partial(numba.cfunc, signature, **_CALLED_OPTIONS)
+    return _cached(name, function, build, check)
 
 
 def signature_of(args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -73,15 +166,23 @@ def signature_of(args: tuple[Any, ...]) -> tuple[Any, ...]:
 def compile_as(
     name: str, function: Callable[..., Any], signature: tuple[Any, ...], check: Callable[[], None]
 ) -> Any:
+    return _cached(
+        name, function, functools.partial(numba.njit, signature, nogil=True, **_OPTIONS), check
+    )
+
+
+def _cached(
+    name: str, function: Callable[..., Any], build: Callable[..., Any], check: Callable[[], None]
+) -> Any:
     """The files of Numba's cache are named after the function, which here takes the given name.
 
     `check` raises if an error came from an interrupt, after which nothing is tried again.
     """
-    named = FunctionType(function.__code__, function.__globals__, function.__name__)
+    named = FunctionType(function.__code__, function.__globals__, name)
     named.__qualname__ = name
     for _ in range(2):
         try:
-            return numba.njit(signature, cache=True, nogil=True, **_OPTIONS)(named)
+            return build(cache=True)(named)
         except numba.NumbaError:
             raise
         except Exception:
@@ -90,4 +191,4 @@ def compile_as(
         with contextlib.suppress(RuntimeError, OSError):
             caching.FunctionCache(named).flush()
     # Neither the package's folder nor the user's cache can be written to.
-    return numba.njit(signature, nogil=True, **_OPTIONS)(named)
+    return build(cache=False)(named)

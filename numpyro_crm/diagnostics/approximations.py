@@ -15,7 +15,7 @@ from numpyro_crm.analysis.num_clusters import checked_observations, num_clusters
 from numpyro_crm.analysis.remainder import TruncationError
 from numpyro_crm.constructions.construction import Construction
 from numpyro_crm.constructions.exchangeable import Exchangeable
-from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data
+from numpyro_crm.diagnostics.arviz_data import Group, build_tree, for_arviz
 from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.processes.process import Process
 
@@ -66,7 +66,7 @@ def compare_approximations(
 
     arrays = {name: draws[:, i].T[None] for i, name in enumerate(_QUANTITIES)}
     prior = Group(arrays, {name: ["approximation"] for name in arrays})
-    data = build_arviz_data({"prior": prior}, {"approximation": list(constructions)}, {"m": m})
+    data = for_arviz(build_tree({"prior": prior}, {"approximation": list(constructions)}, {"m": m}))
     with np.errstate(invalid="ignore", over="ignore"):
         errors = draws.std(2, ddof=1) / np.sqrt(count)
         columns = {"mean": draws.mean(2), "mcse": errors, "exact": exact}

@@ -1,6 +1,9 @@
 """The one place that knows how ArviZ 0.x and 1.x differ."""
 
 import os
+import shutil
+import tempfile
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,17 +31,15 @@ def _is_legacy() -> bool:
     return arviz.__version__.startswith("0.")
 
 
-def build_arviz_data(
-    groups: dict[str, Group], coords: dict[str, Any], attrs: dict[str, Any]
-) -> Any:
-    """`InferenceData` or a `DataTree`. The attributes go on the first group."""
-    import arviz
+def build_tree(groups: dict[str, Group], coords: dict[str, Any], attrs: dict[str, Any]) -> Any:
+    """A `DataTree` with copies of the arrays. The attributes go on the first group."""
     import xarray
 
     datasets = {}
     for name, (arrays, dims, sampled, own) in groups.items():
         first = ["chain", "draw"] * sampled
-        dataset = xarray.Dataset({key: (first + dims.get(key, []), x) for key, x in arrays.items()})
+        copies = {key: (first + dims.get(key, []), np.array(x)) for key, x in arrays.items()}
+        dataset = xarray.Dataset(copies)
         labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
         labels.update(own or {})
         if arrays:
@@ -48,9 +49,29 @@ def build_arviz_data(
                 x.encoding = _COMPRESSED.copy() if x.ndim > 2 else {}
             datasets[name].attrs["inference_library"] = "numpyro_crm"
     next(iter(datasets.values())).attrs.update(attrs)
-    if _is_legacy():
-        return arviz.InferenceData(**datasets)
     return xarray.DataTree.from_dict(datasets)
+
+
+def for_arviz(tree: Any) -> Any:
+    """As `InferenceData`, if that is what ArviZ takes."""
+    import arviz
+
+    if not _is_legacy():
+        return tree
+    return arviz.InferenceData(**{name: x.to_dataset() for name, x in tree.children.items()})
+
+
+def write_tree(tree: Any, path: str | os.PathLike[str]) -> None:
+    """It is written beside any file at that path, and replaces it only once it is whole."""
+    target = Path(path).expanduser().resolve()
+    with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as folder:
+        part = Path(folder, "fit.nc")
+        tree.to_netcdf(part, engine="h5netcdf")
+        with part.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, part)
+        part.replace(target)
 
 
 def read_groups(data: Any) -> tuple[dict[str, Group], dict[str, Any]]:
@@ -59,7 +80,7 @@ def read_groups(data: Any) -> tuple[dict[str, Group], dict[str, Any]]:
 
     if isinstance(data, str | os.PathLike):
         try:
-            with xarray.open_datatree(data, engine="h5netcdf") as tree:
+            with xarray.open_datatree(Path(data).expanduser(), engine="h5netcdf") as tree:
                 return read_groups(tree)
         except (FileNotFoundError, PermissionError):
             raise
@@ -83,7 +104,7 @@ def _read_group(dataset: Any) -> Group:
         for key, x in dataset.data_vars.items()
     }
     return Group(
-        {key: np.asarray(x) for key, x in variables.items()},
+        {key: np.array(x) for key, x in variables.items()},
         {key: list(x.dims[2 * sampled :]) for key, x in variables.items()},
         sampled,
         {str(dim): np.asarray(dataset[dim]) for dim in dataset.dims},

@@ -1,5 +1,7 @@
 """The result of fitting a mixture, and its summaries."""
 
+import copy
+import os
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
@@ -9,16 +11,17 @@ from jax import Array
 
 from numpyro_crm._runtime.checks import check_memory, in_range, one_of, whole_number
 from numpyro_crm._runtime.staging import methods_in_one_call
+from numpyro_crm.diagnostics.arviz_data import for_arviz, write_tree
 from numpyro_crm.diagnostics.truncation_report import TruncationReport, report_from_weights
 from numpyro_crm.mixture.data.reading import with_groups
 from numpyro_crm.mixture.data.schema import Columns, Level
 from numpyro_crm.mixture.fitting import infinite_num_clusters
 from numpyro_crm.mixture.preparation import Specification
-from numpyro_crm.mixture.results import storage
 from numpyro_crm.mixture.results.cluster_table import cluster_table, group_table, profile_table
 from numpyro_crm.mixture.results.column_law import ColumnLaw
 from numpyro_crm.mixture.results.conditions import find_column, read_conditions
 from numpyro_crm.mixture.results.distribution import ColumnDistribution
+from numpyro_crm.mixture.results.exporting import export
 from numpyro_crm.mixture.results.partition import LOSSES, coclustering, membership
 from numpyro_crm.mixture.results.pictures import plot_fit
 from numpyro_crm.mixture.results.points import (
@@ -29,6 +32,7 @@ from numpyro_crm.mixture.results.points import (
 )
 from numpyro_crm.mixture.results.printing import describe
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.results.restoring import Saved, restore
 from numpyro_crm.mixture.results.scan import LOG_DENSITY
 from numpyro_crm.numerics.uniforms import seed_from
 
@@ -37,9 +41,9 @@ Model = TypeVar("Model", bound=Specification)
 
 @methods_in_one_call
 class MixtureFit(Generic[Model]):
-    """Posterior draws of an `NGGPMixture`. Make one with its `fit`, or with `from_arviz`.
+    """Posterior draws of an `NGGPMixture`. Make one with its `fit`, or with `load`.
 
-    Summaries are NumPy arrays in the data's units. No summary depends on how the components are
+    Summaries are new NumPy arrays in the data's units. No summary depends on how the components are
     numbered. Those that need a pass over the data for each draw are computed when they are first
     asked for.
 
@@ -47,21 +51,29 @@ class MixtureFit(Generic[Model]):
         model: The mixture that was fitted.
         method: `"gibbs"`, `"nuts"` or `"svi"`.
         strategy: The algorithm that ran, and the reason for it.
-        stats: The sampler's statistics, each with the axes (chain, draw). After SVI's gradient
-            steps, `start` says which of the starts a draw came from.
-        losses: The negative ELBO at each step of SVI's best start, up to a constant. It is
-            `None` for the other methods.
     """
 
     def __init__(self, model: Model, record: Record) -> None:
         self.model, self.method, self._record = model, record.method, record
         self.strategy = record.strategy
-        self.stats, self.losses = record.result.stats, record.result.losses
+
+    @property
+    def stats(self) -> dict[str, np.ndarray]:
+        """The sampler's statistics, each with the axes (chain, draw).
+
+        After SVI's gradient steps, `start` says which of the starts a draw came from.
+        """
+        return copy.deepcopy(self._record.result.stats)
+
+    @property
+    def losses(self) -> np.ndarray | None:
+        """The negative ELBO at each step of SVI's best start, up to a constant; or `None`."""
+        return copy.copy(self._record.result.losses)
 
     @property
     def samples(self) -> dict[str, np.ndarray]:
         """Each site's draws, with the axes (chain, draw, ...)."""
-        return self._record.samples
+        return self._record.samples()
 
     @property
     def cluster_sizes(self) -> np.ndarray:
@@ -70,7 +82,7 @@ class MixtureFit(Generic[Model]):
         Under NUTS or SVI with `n=None`, each observation that falls on the remainder is a cluster
         of size 1. These follow the atoms along the last axis.
         """
-        return self._record.cluster_sizes
+        return self._record.cluster_sizes.copy()
 
     @property
     def num_clusters(self) -> np.ndarray:
@@ -88,7 +100,7 @@ class MixtureFit(Generic[Model]):
 
         A missing value is NaN, and a level is its index in `levels`, here and in `simulate`.
         """
-        return self._record.data.rows.bounds or self._record.data.rows.x
+        return copy.deepcopy(self._record.data.rows.bounds or self._record.data.rows.x)
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -98,12 +110,12 @@ class MixtureFit(Generic[Model]):
     @property
     def levels(self) -> dict[str | int, tuple[Level, ...]]:
         """The levels of each categorical column, by name or position, ordered as in `probs_`."""
-        return {label: levels for label, levels, _ in self._record.schema.x if levels}
+        return {label: levels for label, levels in self._record.schema.x if levels}
 
     @property
     def groups(self) -> Any:
         """The groups' labels as a pandas index, in the order of `group_weights`; or `None`."""
-        return self._record.schema.groups
+        return copy.deepcopy(self._record.schema.groups)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -447,7 +459,14 @@ class MixtureFit(Generic[Model]):
                 one, and a censored value is a posterior draw within its bounds. The log-likelihood
                 is still that of the whole row.
         """
-        return storage.export(self._record, pointwise, column)
+        return for_arviz(export(self.model, self._record, pointwise, column))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its model to a netCDF file, which `numpyro_crm.load` opens.
+
+        A write that fails leaves any file at that path as it was.
+        """
+        write_tree(export(self.model, self._record, False, None), path)
 
     @classmethod
     def from_arviz(cls, model: Model, data: Any) -> Self:
@@ -462,7 +481,7 @@ class MixtureFit(Generic[Model]):
                 f"from_arviz takes the NGGPMixture and then the data, got {type(model).__name__} "
                 "first."
             )
-        return cls(model, storage.restore(model, data))
+        return cls(*restore(model, Saved.read(data)))
 
     def __repr__(self) -> str:
         return describe(self._record)

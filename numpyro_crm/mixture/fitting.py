@@ -16,7 +16,7 @@ from numpyro_crm.mixture.health import warn_if_untrustworthy
 from numpyro_crm.mixture.methods.gibbs import GibbsRun, sample_chains, start_chains
 from numpyro_crm.mixture.methods.held_atoms import atoms_by_data
 from numpyro_crm.mixture.methods.length import USUAL_SWEEPS, affordable, default_length
-from numpyro_crm.mixture.methods.strategy import algorithm_for, choose_strategy
+from numpyro_crm.mixture.methods.strategy import algorithm_for, can_fit, choose_strategy
 from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.record import Record
@@ -65,6 +65,7 @@ class Request(NamedTuple):
 def run_method(key: Array, choices: list[Prepared], request: Request) -> Record:
     seed = seed_from(key)
     rng = np.random.default_rng([seed, 6])
+    choices = [x for x in choices if can_fit(x.problem, request.method)] or choices
     prepared, search = _best_choice(rng, choices)
     problem = prepared.problem
     strategy = choose_strategy(problem, request.method)

@@ -8,8 +8,8 @@ from numpyro_crm._runtime.checks import warn
 from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.last_check import missed_clustering
-from numpyro_crm.mixture.results.floors import piles_and_floors
 from numpyro_crm.mixture.results.mixing import Mixing
+from numpyro_crm.mixture.results.piles import repeated_rows, unresolved_ties
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.residuals import missed_covariate
 from numpyro_crm.mixture.search.search import Search
@@ -26,7 +26,7 @@ def warn_if_untrustworthy(
     disagreement = mixing.poor() or (None if is_our_length else mixing.slow())
     missed = missed_clustering(record, search) if search and record.problem.is_conjugate else None
     room = None if missed and "is too small" in missed else _crowding(record)
-    misfits = piles_and_floors(record), missed_covariate(record)
+    misfits = unresolved_ties(record), repeated_rows(record), missed_covariate(record)
     for message in (missed, _divergences(record), disagreement, room, *misfits):
         if message:
             warn(message)

@@ -52,9 +52,9 @@ class NGGPMixture:
 
     Args:
         components: $H$ and $f$. By default they are normal, chosen by the data's shape; linear
-            regressions if there are covariates; or `TableComponents` for a frame with a categorical
-            column whose levels are strings.
-        n: The number of atoms, or `None` for the infinite model.
+            regressions if there are covariates; or `TableComponents` if any column holds text or
+            booleans, has the type of a category, or among several has just two values.
+        n: `None` for the infinite model, or the number of atoms of a finite one.
         alpha: A number, or a NumPyro prior for a site of this name. By default Gamma(2, 2).
         sigma: Likewise; by default Beta(1.5, 4.5). The number 0 gives the Dirichlet process.
         tau: Likewise. Only $\alpha\tau^\sigma$ is identified, so it is best left at 1.
@@ -63,11 +63,11 @@ class NGGPMixture:
         labels: `"marginal"` sums the labels out. `"enumerate"` makes them a discrete site, for
             funsor's enumeration.
         rounding: The step to which the data were rounded: one, one for each column, or a dict by
-            column name. `None` or 0 means none. `"auto"` finds it in columns with ties, unless
+            column name. `None` or 0 means none. `"auto"` finds it from a column's ties, unless
             every argument of the components is given. It is for normal and regression components.
-        missing: How to treat NaN, masked values and nulls in `x` and in new points. `"error"`
-            refuses them. `"marginalize"` takes them as missing at random, so that a row's
-            likelihood is the marginal density of its observed values.
+        missing: How to treat NaN, masked values and nulls in `x` and in new points.
+            `"marginalize"` takes them as missing at random, so that a row's likelihood is the
+            marginal density of its observed values. `"error"` refuses them.
         atoms: With `n=None`, how many atoms NUTS and SVI hold. All the smaller ones are a single
             remainder, whose density is the prior predictive. By default it follows from the data.
             Gibbs sampling is exact, and ignores it.
@@ -89,7 +89,7 @@ class NGGPMixture:
         self,
         components: BaseComponents | None = None,
         *,
-        n: int | None = 50,
+        n: int | None = None,
         alpha: float | dist.Distribution | None = None,
         sigma: float | dist.Distribution | None = None,
         tau: float | dist.Distribution = 1.0,
@@ -97,7 +97,7 @@ class NGGPMixture:
         time: str = "exact",
         labels: str = "marginal",
         rounding: Any = "auto",
-        missing: str = "error",
+        missing: str = "marginalize",
         atoms: int | None = None,
         transform: Any = None,
         group_concentration: float | dist.Distribution | None = None,
@@ -127,7 +127,7 @@ class NGGPMixture:
         *,
         concentration: float | dist.Distribution,
         discount: float | dist.Distribution,
-        n: int | None = 50,
+        n: int | None = None,
         arrival: Arrival | None = None,
         time: str = "exact",
         **options: Any,
@@ -312,6 +312,7 @@ class NGGPMixture:
                 "fit cannot run under jit or vmap. Use MCMC or SVI on the model there."
             )
         choices = prepare_choices(self, x, covariates, exposure, groups)
+        choices = [each.without_empty_rows() for each in choices]
         request = Request(
             method, num_warmup, num_samples, num_chains, thinning, batch_size, progress_bar
         )
@@ -330,9 +331,12 @@ class NGGPMixture:
 
 
 def _as_given(choices: list[Prepared]) -> Prepared:
-    """The first, unless the caller has values for another's atoms, as from a fit that chose it."""
+    """The first that has gradients, unless the caller has values for another's atoms, as from a fit
+    that chose it.
+    """
     if len(choices) == 1:
         return choices[0]
+    choices = sorted(choices, key=lambda x: x.problem.family.obstacle_to_gradients() is not None)
     sites = [x.problem.family.atom_shapes.keys() for x in choices]
     owners = {name: x for x in choices for name in x.problem.family.atom_shapes}
     owners = {name: x for name, x in owners.items() if not all(name in own for own in sites)}

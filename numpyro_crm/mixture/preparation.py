@@ -10,10 +10,9 @@ from numpyro_crm._runtime.checks import array_module, is_concrete, whole_number
 from numpyro_crm.mixture.components.base import BaseComponents
 from numpyro_crm.mixture.components.normal import NormalComponents
 from numpyro_crm.mixture.components.poisson import PoissonComponents
-from numpyro_crm.mixture.components.table import choices_of, default_categories, default_components
+from numpyro_crm.mixture.components.table import TableComponents, choices_of, default_components
 from numpyro_crm.mixture.data.exposure import exposure_shape
 from numpyro_crm.mixture.data.groups import count_labels
-from numpyro_crm.mixture.data.piles import warn_of_row_numbers
 from numpyro_crm.mixture.data.placement import TOGETHER, Placement, placement_of
 from numpyro_crm.mixture.data.reading import (
     Dataset,
@@ -27,6 +26,7 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Header, Schema
 from numpyro_crm.mixture.data.sites import Affine
 from numpyro_crm.mixture.data.transform import (
+    further_steps_of_logs,
     has_coarse_values,
     logged_columns,
     on_fitted_scale,
@@ -54,6 +54,8 @@ class Specification(Protocol):
     components: BaseComponents | None
     rounding: Any
     missing: str
+    labels: str
+    centered: bool
     transform: Any
     group_concentration: Any
 
@@ -70,6 +72,16 @@ class Prepared(NamedTuple):
     @property
     def site_maps(self) -> dict[str, Affine]:
         return self.components.site_maps(self.data.schema)
+
+    def without_empty_rows(self) -> "Prepared":
+        """A row with no value says nothing, so a fit is the same without it."""
+        if self.problem.sharded or (has_value := self.data.rows.has_value).all():
+            return self
+        problem = copy.copy(self.problem)
+        problem.data = problem.data.take(np.flatnonzero(has_value))
+        if not np.isnan(problem.data.x).any():
+            problem.family = problem.family.with_missing(np.zeros(len(self.data.schema.x), bool))
+        return self._replace(problem=problem)
 
 
 def prepare(
@@ -95,7 +107,7 @@ def prepare_choices(
     if groups is not None and placement != TOGETHER:
         raise ValueError("Sharded rows cannot have groups. Fit a NumPy array.")
     with placement.failing_together():
-        data = _read(model, *placement.own_rows((x, covariates, exposure)))
+        data = _read(model, *placement.own_rows((x, covariates, exposure)), placement == TOGETHER)
         placement.check(data)
         data.schema = _sized(data, None if placement == TOGETHER else len(jax.tree.leaves(x)[0]))
         choices = _checked_choices(model, data)
@@ -105,25 +117,23 @@ def prepare_choices(
     return [pose(model, *pair, placement) for pair in zip(choices, rounded, strict=True)]
 
 
-def _read(model: Specification, x: Any, covariates: Any, exposure: Any) -> Dataset:
-    stated = model.components
-    return read_dataset(
-        x,
-        covariates,
-        exposure=exposure,
-        allow_missing=model.missing == "marginalize",
-        categories=default_categories if stated is None else stated.categories,
-        counts=(stated or NormalComponents()).count_columns,
+def _read(model: Specification, x: Any, covariates: Any, exposure: Any, is_whole: bool) -> Dataset:
+    kinds = model.components or (TableComponents() if covariates is None else NormalComponents())
+    allow_missing = model.missing == "marginalize"
+    data = read_dataset(
+        x, covariates, exposure, kinds, allow_missing=allow_missing, is_whole=is_whole
     )
+    if isinstance(kinds, TableComponents):
+        # What it fits as a measurement was named as one.
+        data.declared = ()
+    return data
 
 
 def _sized(data: Dataset, all_rows: int | None) -> Schema:
     """`all_rows` counts those of other processes too, if there may be any."""
-    schema, rows = data.schema._replace(size=all_rows or data.rows.size), data.rows
-    if not rows.bounds or rows.x.ndim == 1:
-        return schema
-    is_known = is_concrete(rows) and all_rows is None
-    return schema._replace(most_censored=int(rows.is_censored.sum(1).max()) if is_known else 2)
+    rows = data.rows
+    size = int(rows.has_value.sum()) if is_concrete(rows) else rows.size
+    return data.schema._replace(size=all_rows or size, has_bounds=rows.bounds is not None)
 
 
 def _checked_choices(model: Specification, data: Dataset) -> list[BaseComponents]:
@@ -132,8 +142,6 @@ def _checked_choices(model: Specification, data: Dataset) -> list[BaseComponents
         each.check(data)
     refuse_nonpositive(data, logged_by(model, choices[0], data.schema.x))
     choices[0].check_fittable(data)
-    if choices[0].rescales and len(data.schema.x) > 1 and is_concrete(data.rows):
-        warn_of_row_numbers(data, choices[0].count_columns(data.schema.x))
     return choices
 
 
@@ -179,13 +187,21 @@ def _with_rounding(
     model: Specification, data: Dataset, components: BaseComponents, placement: Placement
 ) -> Dataset:
     """The steps are those of the data as recorded, and the variance is on the fitted scale."""
-    steps, variance = components.rounding(data, stated_steps(model.rounding, data.schema.x))
-    steps = placement.agree(steps)
-    if (is_log := data.schema.units.is_log) is not None:
-        fitted = steps_on_fitted_scale(data, steps)
-        variance = components.rounding(on_fitted_scale(data, is_log), fitted)[1]
+    stated = stated_steps(model.rounding, data.schema.x)
     own = copy.copy(data)
-    own.schema = data.schema._replace(rounding=steps, rounding_variance=placement.agree(variance))
+    is_log = data.schema.units.is_log
+    if is_log is None:
+        steps, variance = placement.agree(components.rounding(data, stated))
+        own.schema = data.schema._replace(rounding=steps, rounding_variance=variance)
+        return own
+    logs = on_fitted_scale(data, is_log)
+    on_a_grid = components.rounding(data, stated, by_ties=~is_log)[0]
+    own.schema = data.schema._replace(rounding=placement.agree(on_a_grid))
+    if components.finds_rounding:
+        further = further_steps_of_logs(own, logs, np.isnan(stated))
+        own.schema = own.schema._replace(log_rounding=placement.agree(further))
+    variance = components.rounding(logs, steps_on_fitted_scale(own))[1]
+    own.schema = own.schema._replace(rounding_variance=placement.agree(variance))
     return own
 
 
@@ -207,7 +223,7 @@ def _measured(
     schema = data.schema._replace(
         summary=summary,
         most_exposure=None if most is None else float(placement.agree(most or 1)),
-        is_stated=stated_steps(model.rounding, data.schema.x) > 0,
+        is_stated=~np.isnan(stated_steps(model.rounding, data.schema.x)),
     )
     return schema._replace(units=components.units(schema, any_rows)._replace(is_log=is_log))
 
@@ -235,7 +251,7 @@ def prepare_to_simulate(
     size = size or (groups is not None and count_labels(groups)) or 0
     design = of_covariates = None
     if covariates is not None:
-        design, of_covariates, _ = read_covariates(covariates, to_fit=False)
+        design, of_covariates = read_covariates(covariates)
     width = (exposure_shape(exposure)[1:] or (width,))[0]
     header = Header.of([None] * (width or 1))
     components = model.components or default_components(Schema(header, of_covariates, USUAL_ROWS))

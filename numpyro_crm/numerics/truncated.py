@@ -83,28 +83,46 @@ def log_interval(lower: float, upper: float, df: float) -> float:
 
 
 @native
+def _normal_guess(log_tail: float) -> float:
+    """The normal deviate with this tail, to 3 decimals (Abramowitz and Stegun, 26.2.23)."""
+    is_upper = log_tail < -math.log(2)
+    t = math.sqrt(-2 * (log_tail if is_upper else math.log(max(-math.expm1(log_tail), 1e-300))))
+    top = 2.515517 + t * (0.802853 + t * 0.010328)
+    z = t - top / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+    return z if is_upper else -z
+
+
+@native
 def draw_truncated(rng: Generator, lower: float, upper: float, df: float) -> float:
-    """By a few tries of the whole law, and then by Newton's method on the log of the tail."""
+    """By a few tries of the whole law, and then by inversion."""
     for _ in range(_PLAIN_TRIES):
         t = rng.standard_normal()
         if df < math.inf:
             t *= math.sqrt(df / max(2 * rng.standard_gamma(df / 2), 1e-26))
         if lower < t < upper:
             return t
+    return truncated_quantile(rng.random(), lower, upper, df)
+
+
+@native
+def truncated_quantile(share: float, lower: float, upper: float, df: float) -> float:
+    """The value with this share of the interval's probability between it and the end nearer 0.
+
+    It is found by Newton's method on the log of the tail.
+    """
     sign = -1.0 if upper < -lower else 1.0
     lower, upper = (-upper, -lower) if sign < 0 else (lower, upper)
-    share = 1 - rng.random()
     target = log_add(
-        math.log(share) + log_tail(lower, df), math.log1p(-share) + log_tail(upper, df)
+        math.log1p(-share) + log_tail(lower, df), math.log(share) + log_tail(upper, df)
     )
     # On the scale of asinh, a heavy tail's log is nearly a line.
     low, high = max(math.asinh(lower), -_FARTHEST), min(math.asinh(upper), _FARTHEST)
-    place = max(low, 0.0)
+    place = min(max(math.asinh(_normal_guess(target)), low), high)
     for _ in range(_MOST_STEPS):
         t = math.sinh(place)
         found = log_tail(t, df)
         slope = math.exp(_log_density(t, df) - found) * math.cosh(place)
         place, low, high = newton_step(place, target - found, slope, 1.0, low, high)
-        if abs(found - target) < 1e-6:
+        if abs(found - target) < 1e-4:
             break
     return sign * min(max(math.sinh(place), lower), upper)

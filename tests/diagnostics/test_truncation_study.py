@@ -8,7 +8,7 @@ from scipy import signal
 
 import numpyro_crm as crm
 from numpyro_crm.diagnostics import compare_truncations
-from numpyro_crm.diagnostics.arviz_data import Group, build_arviz_data
+from numpyro_crm.diagnostics.arviz_data import Group, build_tree, for_arviz
 from tests.checks import Z, assert_close, assert_no_nan
 
 
@@ -110,7 +110,7 @@ def test_it_reads_arviz_data_and_compares_only_what_is_shared():
         return random | {"fixed": np.ones((2, 500))}
 
     dims = {"pair": ["side"], "weights": ["atom"]}
-    given = {4: build_arviz_data({"posterior": Group(draws(4), dims)}, {}, {}), None: draws(3)}
+    given = {4: for_arviz(build_tree({"posterior": Group(draws(4), dims)}, {}, {})), None: draws(3)}
     study = compare_truncations(given)
     assert list(study.remaining.index) == ["pair[0]", "pair[1]"]
     ax = study.plot()

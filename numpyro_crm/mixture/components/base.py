@@ -47,6 +47,8 @@ class BaseComponents(Pytree, ABC):
 
     rescales = False
     """Whether the data are centred, scaled and taken to be rounded."""
+    finds_rounding = False
+    """Whether a step that is not stated is found from the data."""
     has_covariates = False
     has_full_covariance = False
     data_ndim: int | None = 1
@@ -64,8 +66,12 @@ class BaseComponents(Pytree, ABC):
         return type(self).__name__
 
     def categories(self, header: Header) -> Collection[int]:
-        """The columns to read as categories, given the levels that their types declare."""
+        """The columns to read as categories, given those that look like them."""
         return ()
+
+    def named_columns(self, header: Header) -> Collection[int]:
+        """Those whose kind the user has stated, so that no guess at it is questioned."""
+        return range(len(header))
 
     def count_columns(self, header: Header) -> list[int]:
         """Those that an exposure applies to."""
@@ -124,8 +130,11 @@ class BaseComponents(Pytree, ABC):
         """
         return Units()
 
-    def rounding(self, data: Dataset, stated: np.ndarray) -> tuple[Any, Any]:
-        """Each column's step and the rounding variance, given the steps stated, or NaN."""
+    def rounding(self, data: Dataset, stated: np.ndarray, by_ties: Any = True) -> tuple[Any, Any]:
+        """Each column's step and the rounding variance, given the steps stated, or NaN.
+
+        A step that is found is that of a grid, or in the columns `by_ties` the one that ties need.
+        """
         if (stated > 0).any():
             raise ValueError(
                 f"rounding is for normal and regression components, not {self.name}. For a kernel "

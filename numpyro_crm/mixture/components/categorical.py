@@ -1,6 +1,9 @@
 """Categorical components: latent class analysis."""
 
+import re
+import unicodedata
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from numpyro_crm.mixture.data.units import Units
 from numpyro_crm.mixture.families.base_measure import BaseMeasure
 from numpyro_crm.mixture.families.categorical import CategoricalFamily
 
+_MOST_BYTES = 240
 NEEDS_DATA = (
     "{} takes its levels from the data, so they must be given, and not traced. To simulate like "
     "some data, call numpyro.handlers.uncondition(model) on them."
@@ -57,7 +61,17 @@ class CategoricalComponents(BaseComponents):
 
 
 def _levels(header: Header) -> dict[str, tuple[Level, ...]]:
-    """By labels that suit netCDF, which takes a slash for a path."""
-    labels = [str(label).replace("/", "_").strip() for label in header.labels]
-    labels = labels if len(set(labels)) == len(header) else list(map(str, range(len(header))))
-    return {label: column.levels or () for label, column in zip(labels, header, strict=True)}
+    pairs = zip(site_labels(header.labels), header, strict=True)
+    return {label: column.levels or () for label, column in pairs}
+
+
+def site_labels(labels: list[Any]) -> list[str]:
+    """The columns' labels as they suit netCDF, or if some are then equal, their places."""
+    names = [_name_in_netcdf(str(label)) for label in labels]
+    return names if len(set(names)) == len(names) else list(map(str, range(len(names))))
+
+
+def _name_in_netcdf(label: str) -> str:
+    """It takes no slash or control character, only composed letters, and few bytes."""
+    name = re.sub(r"[/\x00-\x1f\x7f]", "_", unicodedata.normalize("NFC", label).strip())
+    return name.encode()[:_MOST_BYTES].decode(errors="ignore").strip()

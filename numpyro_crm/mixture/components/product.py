@@ -65,9 +65,14 @@ class ProductComponents(BaseComponents):
         first = self.parts[0].units(schema.select(self.places[0]), any_rows)
         return Units(self._widened(first.shift, 0.0), self._widened(first.scale, 1.0))
 
-    def rounding(self, data: Dataset, stated: np.ndarray) -> tuple[Any, Any]:
+    @property
+    def finds_rounding(self) -> bool:  # type: ignore[override]
+        return self.parts[0].finds_rounding
+
+    def rounding(self, data: Dataset, stated: np.ndarray, by_ties: Any = True) -> tuple[Any, Any]:
         own = self.places[0]
-        steps, variance = self.parts[0].rounding(data.select(own), pick(stated, own))
+        by_ties = pick(np.broadcast_to(by_ties, stated.shape), own)
+        steps, variance = self.parts[0].rounding(data.select(own), pick(stated, own), by_ties)
         return self._widened(steps, 0.0), variance
 
     def family(self, schema: Schema) -> Product:

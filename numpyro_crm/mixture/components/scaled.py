@@ -1,6 +1,7 @@
 """What the normal components share: they centre and scale the data, and allow for rounding."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,10 @@ class ScaledComponents(BaseComponents):
         """Whether the base measure takes its mean or its scale from the data."""
         return self.arguments[0] is None or self.arguments[-1] is None
 
+    def named_columns(self, header: Header) -> Collection[int]:
+        """A prior that owes nothing to the data takes any rows, such as a small batch."""
+        return range(len(header) * self.is_complete)
+
     def features(self, schema: Schema) -> list[Feature]:
         return by_column(schema.x, "loc")
 
@@ -76,37 +81,26 @@ class ScaledComponents(BaseComponents):
         scale, covariate_scale = (np.where(x > 0, x, 1.0) for x in (scale, covariate_scale))
         return Units(shift, scale, covariate_shift, covariate_scale, whitening)
 
-    def check(self, data: Dataset) -> None:
-        super().check(data)
-        if self.has_full_covariance and data.rows.bounds and is_concrete(data.rows):
-            remedy = (
-                "Full covariances allow one in a row, since only then is its probability exact. "
-                "Use DiagonalNormalComponents."
-            )
-            several = data.rows.is_censored.sum(1) > 1
-            data.schema.x.refuse("x", data.rows.x, several, "several censored values", remedy)
-
     def check_fittable(self, data: Dataset) -> None:
         rows = data.rows
-        if is_concrete(rows.x) and rows.bounds is None and rows.size >= _LEAST_ROWS_TO_JUDGE:
-            self._warn_of_categories(data)
-
-    def rounding(self, data: Dataset, stated: np.ndarray) -> tuple[Any, Any]:
-        floor = not self.is_complete
-        return find_rounding(data, stated, floor=floor, matrix=self.has_full_covariance)
-
-    def _warn_of_categories(self, data: Dataset) -> None:
-        for label, column in zip(data.schema.x.labels, data.rows.matrix.T, strict=True):
-            low, high = np.nanmin(column), np.nanmax(column)
-            is_binary = low < high and not np.any((low < column) & (column < high))
-            if is_binary or label in data.declared:
-                cause = "holds only two values" if is_binary else "has the type of a category"
-                model = f"NGGPMixture(TableComponents(categorical=[{label!r}]))"
-                remedy = "" if self.has_covariates else f" If it is a category, use {model}."
-                warn(
-                    f"Column {label!r} of x {cause}, but is fitted as a normal measurement, which "
-                    f"can split each group by its values.{remedy}"
+        is_judged = is_concrete(rows.x) and not rows.bounds and rows.size >= _LEAST_ROWS_TO_JUDGE
+        for label in data.declared if is_judged and not self.is_complete else ():
+            if label in data.schema.x.labels:
+                remedy = " The default components take it as a category." * (
+                    not self.has_covariates
                 )
+                warn(
+                    f"Column {label!r} of x looks like a category, but is fitted as a normal "
+                    f"measurement, which can split each group by its values.{remedy}"
+                )
+
+    @property
+    def finds_rounding(self) -> bool:  # type: ignore[override]
+        return not self.is_complete
+
+    def rounding(self, data: Dataset, stated: np.ndarray, by_ties: Any = True) -> tuple[Any, Any]:
+        options = {"floor": self.finds_rounding, "matrix": self.has_full_covariance}
+        return find_rounding(data, stated, by_ties, **options)
 
     def _scale_entry(self, name: str, start: Any, variance: Any) -> tuple[str | None, Any]:
         """The base measure's scale, whose unit is this variance."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection
+from typing import Any
 
 from numpyro_crm._runtime.checks import check_instance
 from numpyro_crm.mixture.components.base import BaseComponents
@@ -34,10 +35,10 @@ class TableComponents(BaseComponents):
     counts' base measure has the sites `base_count_concentration` and `base_count_rate`.
 
     Args:
-        categorical: The names or the places of the categories; by default the columns whose type
-            is a category or a boolean. A column of categorical type whose levels are strings is
-            always a category.
+        categorical: The names or the places of columns that are categories. So is any other that
+            has the type of one, or holds text or booleans, or among several has just two values.
         counts: The names or the places of the counts. An `exposure` applies to these.
+        measurements: Those of columns that are measurements, whatever they look like.
         normal: The components of the measurements, to fix their prior. By default they are
             chosen as for those columns alone.
         concentration: The Dirichlet parameter of the categories, as in `CategoricalComponents`.
@@ -45,13 +46,14 @@ class TableComponents(BaseComponents):
             value for each count, those are in the order of `counts`.
     """
 
-    static_fields = ("categorical", "counts")
+    static_fields = ("categorical", "counts", "measurements")
 
     def __init__(
         self,
         categorical: Columns | None = None,
         *,
         counts: Columns | None = None,
+        measurements: Columns | None = None,
         normal: NormalComponents | MultivariateNormalComponents | None = None,
         concentration: float | None = None,
         poisson: PoissonComponents | None = None,
@@ -59,34 +61,49 @@ class TableComponents(BaseComponents):
         kinds = NormalComponents | MultivariateNormalComponents | None
         check_instance("normal", normal, kinds, "normal components, or None")
         check_instance("poisson", poisson, PoissonComponents | None, "PoissonComponents, or None")
-        self.categorical = None if categorical is None else listed(categorical)
+        self.categorical = () if categorical is None else listed(categorical)
+        self.measurements = () if measurements is None else listed(measurements)
         self.counts = () if counts is None else listed(counts)
         if poisson is not None and not self.counts:
             raise ValueError("poisson is the prior of the counts: say in counts which those are.")
         self.normal, self.of_categories = normal, CategoricalComponents(concentration)
         self.poisson = poisson
 
+    @property
+    def concentration(self) -> Any:
+        return self.of_categories.concentration
+
     def __repr__(self) -> str:
-        counts = f", counts={list(self.counts)}, poisson={self.poisson}" * bool(self.counts)
+        names = "categorical", "counts", "measurements", "normal", "concentration", "poisson"
+        given = {name: getattr(self, name) for name in names}
+        shown = {k: list(x) or None if isinstance(x, tuple) else x for k, x in given.items()}
         return (
-            f"TableComponents(categorical={self.categorical and list(self.categorical)}, "
-            f"normal={self.normal}, concentration={self.of_categories.concentration}{counts})"
+            f"TableComponents({', '.join(f'{k}={x}' for k, x in shown.items() if x is not None)})"
         )
 
     def count_columns(self, header: Header) -> list[int]:
         return list(dict.fromkeys(header.find("counts", x) for x in self.counts))
 
     def categories(self, header: Header) -> Collection[int]:
-        counts, named = self.count_columns(header), self.categorical or ()
-        found = [*(header.find("categorical", x) for x in named), *_of_text(header)]
-        for j in set(found) & set(counts):
-            raise ValueError(f"Column {header[j].label!r} cannot be both a category and a count.")
-        return sorted(set(header.categories) - set(counts)) if self.categorical is None else found
+        named = {header.find("categorical", x) for x in self.categorical}
+        return sorted(named | set(header.categories) - set(self.named_columns(header)))
+
+    def named_columns(self, header: Header) -> Collection[int]:
+        found: dict[int, str] = {}
+        for argument in ("categorical", "counts", "measurements"):
+            for j in (header.find(argument, x) for x in getattr(self, argument)):
+                if found.setdefault(j, argument) != argument:
+                    raise ValueError(
+                        f"Column {header[j].label!r} cannot be in both {found[j]} and {argument}."
+                    )
+        return found.keys()
 
     def for_data(self, schema: Schema) -> BaseComponents:
         """A table of one kind of column gets that kind's components."""
         counts, categories = self.count_columns(schema.x), schema.x.categories
-        if not categories and (self.categorical or (schema.is_traced and not counts)):
+        if not categories and (
+            self.categorical or (schema.is_traced and not (counts or self.measurements))
+        ):
             raise ValueError(NEEDS_DATA.format(self.name))
         measurements = [j for j in schema.x.measurements if j not in counts]
         normal = self.normal or _normal_choices(schema, len(measurements))[0]
@@ -118,28 +135,16 @@ class TableComponents(BaseComponents):
         return self.for_data(schema).family(schema)
 
 
-def _of_text(header: Header) -> list[int]:
-    """The categories that cannot be read as numbers."""
-    levels = {j: header[j].levels or ("",) for j in header.categories}
-    return [j for j, each in levels.items() if any(isinstance(level, str) for level in each)]
-
-
-def default_categories(header: Header) -> Collection[int]:
-    """A table that can be read as numbers is, whatever the types of its columns."""
-    return header.categories if _of_text(header) else ()
-
-
 def _normal_choices(
     schema: Schema, width: int
 ) -> list[NormalComponents | MultivariateNormalComponents]:
     full, diagonal = MultivariateNormalComponents(), DiagonalNormalComponents()
-    if schema.most_censored > 1:
-        return [diagonal]
-    if not _ALWAYS_FULL < width <= _NEVER_FULL:
-        return [NormalComponents() if width == 1 else diagonal if width > _NEVER_FULL else full]
+    if width == 1 or width > _NEVER_FULL:
+        return [NormalComponents() if width == 1 else diagonal]
     # The search's few rows would miss correlations that so many rows show.
-    if schema.size >= _ROWS_PER_ENTRY * width**2:
-        return [full]
+    if width <= _ALWAYS_FULL or schema.size >= _ROWS_PER_ENTRY * width**2:
+        # Only Gibbs sampling takes censored values under full covariances.
+        return [full, diagonal] if schema.has_bounds else [full]
     is_full = width <= min(schema.size // _ROWS_PER_COLUMN, _USUALLY_FULL)
     return [full, diagonal] if is_full else [diagonal, full]
 

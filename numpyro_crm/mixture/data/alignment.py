@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm._runtime.checks import warn
 from numpyro_crm.mixture.data.containers import is_a
 from numpyro_crm.mixture.data.schema import Header
 
@@ -15,7 +14,7 @@ def order_by_label(wanted: Any, given: Any, pair: str, axis: str = "index") -> n
     labels in different orders. `None` means that they are paired by position.
 
     The numbers 0, 1, 2, ... are what pandas gives to whatever has no labels, such as a transformed
-    copy of a shuffled frame. So they, like labels that repeat, settle nothing, and get a warning.
+    copy of a shuffled frame. So they, like labels that repeat, settle nothing, and are refused.
     """
     if not have_same_labels(wanted, given) or wanted.equals(given):
         return None
@@ -23,12 +22,13 @@ def order_by_label(wanted: Any, given: Any, pair: str, axis: str = "index") -> n
     if wanted.is_unique and not is_numbered:
         return given.get_indexer(wanted)
     cause = "one has only pandas' default numbers" if wanted.is_unique else "some labels repeat"
-    warn(
-        f"{pair} have the same labels in their {axis}, in different orders, and are paired by "
-        f"position, since {cause}. Put them in one order, or pass arrays if the positions are "
-        "right."
+    by_label = "loc[first.index]" if axis == "index" else "loc[:, first.columns]"
+    raise ValueError(
+        f"{pair} have the same labels in their {axis}, in different orders, and {cause}, so it is "
+        "not clear how to pair them. To pair them by position, pass the second as an array, with "
+        f".to_numpy(). To pair them by label, pass second.{by_label}"
+        f"{'' if wanted.is_unique else ', once the labels are unique'}."
     )
-    return None
 
 
 def in_row_order(values: Any, wanted: Any, given: Any, pair: str) -> Any:

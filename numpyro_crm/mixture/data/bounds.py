@@ -17,37 +17,28 @@ def read_ends(x: Censored) -> tuple[Any, Table, Table]:
     shape = np.shape(given[0]) if len(given) == 1 else (1,)
     ends = [np.full(shape, end) if is_one_value(end) else end for end in x]
     lower, upper = map(read_table, x._fields, ends)
-    shapes = [(table.size, *table.header.shape) for table in (lower, upper)]
+    shapes = [lower.shape, upper.shape]
     if shapes[0] != shapes[1]:
         raise ValueError(
             "Censored takes two vectors of one length, or two tables of one shape, got the shapes "
             f"{shapes[0]} and {shapes[1]}."
         )
     order = in_row_order(np.arange(upper.size), lower.index, upper.index, "lower and upper")
-    columns = [
-        x._replace(
-            values=x.values[order],
-            missing=x.missing[order],
-            ticks=x.ticks and (x.ticks[0], x.ticks[1][order]),
-        )
-        for x in upper.columns
-    ]
+    columns = [x._replace(values=x.values[order], missing=x.missing[order]) for x in upper.columns]
     if columns[1:]:
         places = order_by_label(lower.labels, upper.labels, "lower and upper", "columns")
         columns = columns if places is None else [columns[j] for j in places]
-    named = upper if upper.header.names and not lower.header.names else lower
+    named = upper if upper.names and not lower.names else lower
     named = named._replace(index=upper.index if lower.index is None else lower.index)
     container = ends[1] if is_one_value(x.lower) else ends[0]
     return container, named._replace(columns=lower.columns), named._replace(columns=columns)
 
 
-def encode_bounds(
-    lower: Table, upper: Table, header: Header, for_missing: str | None, for_text: str
-) -> Censored:
+def encode_bounds(lower: Table, upper: Table, header: Header, for_missing: str | None) -> Censored:
     """In the shape of the data."""
     for_missing = for_missing and f"An open end is -inf or inf. {for_missing}"
     low, high = (
-        encode(name, table, header, for_missing=for_missing, for_text=for_text)
+        encode(name, table, header, for_missing=for_missing)
         for name, table in zip(Censored._fields, (lower, upper), strict=True)
     )
     is_category = np.isin(np.arange(len(header)), header.categories)

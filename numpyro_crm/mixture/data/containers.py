@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from numpyro_crm._runtime.checks import warn
 from numpyro_crm.mixture.data.arrow import data_places, decoded, dictionary_levels, stored_index
 from numpyro_crm.mixture.data.schema import Header, Level
-
-_TIME_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 class Cells(NamedTuple):
@@ -21,10 +18,32 @@ class Cells(NamedTuple):
     missing: np.ndarray
     levels: tuple[Level, ...] | None = None
     """Those that its type declares. A category's type may declare none."""
-    ticks: tuple[str, np.ndarray] | None = None
-    """For dates and durations that may be taken as numbers: the unit, and those numbers."""
     is_ordered: bool = False
     """Whether its type says that the order of the levels has a meaning."""
+
+    @property
+    def is_text(self) -> bool:
+        """Whether it holds strings that no type declares as levels."""
+        if self.levels or self.values.dtype != object:
+            return False
+        return any(isinstance(value, str) for value in self.values[~self.missing])
+
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it is a category by its type, or holds text or booleans."""
+        if self.levels is not None or self.values.dtype != object:
+            return self.levels is not None
+        present = self.values[~self.missing]
+        return self.is_text or all(isinstance(value, bool | np.bool_) for value in present)
+
+    @property
+    def has_two_values(self) -> bool:
+        """Whether it holds just two numbers, and more rows than that."""
+        present = self.values[~self.missing]
+        if len(present) < 3 or (present.dtype == object and not all(map(is_real, present))):
+            return False
+        others = present[present != present[0]]
+        return bool(len(others) and (others == others[0]).all())
 
 
 class Table(NamedTuple):
@@ -34,15 +53,20 @@ class Table(NamedTuple):
     index: Any = None
     """The row labels, as a pandas index."""
     is_masked: bool = False
+    to_pandas: str = "pd.DataFrame({})"
+    """The code that makes a pandas frame of it, for a remedy. It is empty if it is one."""
 
     @property
     def size(self) -> int:
         return len(self.columns[0].values)
 
     @property
-    def header(self) -> Header:
-        pairs = zip(Header.of(self.labels), self.columns, strict=True)
-        return Header(column._replace(levels=cells.levels) for column, cells in pairs)
+    def shape(self) -> tuple[int, ...]:
+        return self.size, *Header.of(self.labels).shape
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return Header.of(self.labels).names
 
 
 def is_one_value(value: Any) -> bool:
@@ -64,8 +88,9 @@ def read_table(argument: str, data: Any) -> Table:
             raise ValueError(
                 f"{argument} is a Dataset with no dimension. For one row, select it with a list."
             )
-        _warn_if_broadcast(argument, data)
-        data = data.to_dataframe()[list(data.data_vars)]
+        _refuse_broadcast(argument, data)
+        frame = data.to_dataframe()[list(data.data_vars)]
+        return read_table(argument, frame)._replace(to_pandas="{}.to_dataframe()")
     table = None if isinstance(data, np.ndarray | jax.Array | list) else _from_frame(argument, data)
     table = table or _from_array(argument, data)
     if not table.columns or not table.size:
@@ -73,12 +98,12 @@ def read_table(argument: str, data: Any) -> Table:
     return table
 
 
-def _warn_if_broadcast(argument: str, data: Any) -> None:
-    if short := [name for name, x in data.data_vars.items() if x.ndim < len(data.dims)]:
+def _refuse_broadcast(argument: str, data: Any) -> None:
+    if any(x.ndim < len(data.dims) for x in data.data_vars.values()):
         dims = ", ".join(f"{name!r} has {x.dims}" for name, x in data.data_vars.items())
-        warn(
-            f"The variables of {argument} have different dimensions: {dims}. The values of {short} "
-            "were repeated along the others, and each copy counts as an observation."
+        raise ValueError(
+            f"The variables of {argument} have different dimensions: {dims}. To repeat the shorter "
+            f"ones, so that each copy is an observation, pass xarray.broadcast({argument})[0]."
         )
 
 
@@ -89,17 +114,19 @@ def _from_frame(argument: str, data: Any) -> Table | None:
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray) and np.ndim(data) == 1:
         data = pd.Series(data) if not isinstance(data, pd.MultiIndex) else data
     if isinstance(data, pd.Series):
-        data = data.to_frame(data.name)
+        return Table([_from_pandas(data)], pd.Index([data.name]), data.index)
     if isinstance(data, pd.DataFrame):
         # One at a time, since narwhals takes no frame whose labels repeat.
-        return Table([_from_pandas(x) for _, x in data.items()], data.columns, data.index)
+        return Table(
+            [_from_pandas(x) for _, x in data.items()], data.columns, data.index, to_pandas=""
+        )
     if is_a(data, "pyarrow", "Array", "ChunkedArray"):
         is_nested = sys.modules["pyarrow"].types.is_nested(decoded(data).type)
         return None if is_nested else Table([_from_arrow(data)], [""])
     data = sys.modules["pyarrow"].table(data) if is_a(data, "pyarrow", "RecordBatch") else data
     found = nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(found, nw.Series) and not found.dtype.is_nested():
-        return Table([_from_series(found)], [found.name])
+        return Table([_from_series(found)], [found.name], to_pandas="{}.to_frame().to_pandas()")
     if not isinstance(found, nw.DataFrame):
         return None
     is_polars, is_arrow = found.implementation.is_polars(), found.implementation.is_pyarrow()
@@ -111,11 +138,8 @@ def _from_frame(argument: str, data: Any) -> Table | None:
             f"{argument} has only {found.columns}, which pandas stored as the labels of its rows. "
             "To use them as values, call reset_index() on the pandas frame."
         )
-    if is_arrow:
-        return Table([_from_arrow(data[name]) for name in names], names, index)
-    # Beside numbers, polars itself takes dates for numbers.
-    with_ticks = is_polars and any(found.schema[name].is_numeric() for name in names)
-    return Table([_from_series(found[name], with_ticks) for name in names], names, index)
+    columns = [_from_arrow(data[name]) if is_arrow else _from_series(found[name]) for name in names]
+    return Table(columns, names, index, to_pandas="{}.to_pandas()")
 
 
 def _from_pandas(series: Any) -> Cells:
@@ -139,7 +163,7 @@ def _from_arrow(array: Any) -> Cells:
     return cells if levels is None else _declaring(cells, levels, array.type.ordered)
 
 
-def _from_series(series: Any, with_ticks: bool = False) -> Cells:
+def _from_series(series: Any) -> Cells:
     import narwhals.stable.v2 as nw
 
     dtype, nulls, present = series.dtype, series.is_null().to_numpy(), series.drop_nulls()
@@ -151,9 +175,6 @@ def _from_series(series: Any, with_ticks: bool = False) -> Cells:
     if dtype in (nw.Categorical, nw.Enum):
         # A polars Categorical shares its list of levels with other columns, and so declares none.
         return _declaring(cells, getattr(dtype, "categories", ()), False)
-    if with_ticks and dtype.is_temporal():
-        unit = "days" if dtype == nw.Date else _TIME_UNITS[getattr(dtype, "time_unit", "ns")]
-        return cells._replace(ticks=(unit, series.cast(nw.Int64).to_numpy()))
     return cells._replace(levels=(False, True) if dtype == nw.Boolean else None)
 
 
@@ -197,7 +218,13 @@ def _from_vector(vector: Any) -> Cells:
 
     # A date must print as it does among a type's levels.
     values = pd.Index(values).astype(object).to_numpy() if values.dtype.kind in "mM" else values
-    return Cells(values, masked | pd.isna(values))
+    is_blank = [isinstance(value, str) and not value.strip() for value in values]
+    return Cells(values, masked | pd.isna(values) | np.array(is_blank, bool))
+
+
+def is_real(value: Any) -> bool:
+    is_number = isinstance(value, numbers.Number | np.bool_)
+    return is_number and not isinstance(value, complex | np.complexfloating | np.timedelta64)
 
 
 def as_level(value: Any) -> Level:

@@ -58,7 +58,7 @@ def read_exposure(
 
 def _aligned(table: Table, size: int, index: Any, of_counts: Any) -> np.ndarray:
     """Its values, with the rows and the columns in the order of the counts'."""
-    own = find_header("exposure", table, ())
+    own = find_header(table, ())
     given = encode("exposure", table, own, for_missing="Every row needs one, even with no count.")
     own.refuse("exposure", given, np.isinf(given), "an infinite value")
     own.refuse("exposure", given, given < 0, "a negative value")

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro_crm._runtime.checks import is_concrete
 from numpyro_crm.mixture.data.alignment import in_row_order
 from numpyro_crm.mixture.data.containers import is_a, read_table
+from numpyro_crm.mixture.data.text import canonical, look_alikes
 
 
 def count_labels(groups: Any) -> int | None:
@@ -48,10 +49,18 @@ def read_groups(
             f"groups has a missing label in row {is_missing.argmax()}. Every row needs a group."
         )
     codes, found = pd.factorize(in_row_order(values, index, own_index, "The rows and groups"))
-    found = pd.Index(list(found), tupleize_cols=False)
+    exact = set(() if declared is None else declared) if known is None else set(known)
+    merged, found = pd.factorize(
+        np.fromiter((x if x in exact else _canonical(x) for x in found), object, len(found))
+    )
+    codes, found = merged[codes], pd.Index(list(found), tupleize_cols=False)
     if known is None:
-        known = _ordered(found, declared, keep_unused)
-        known = known.rename(getattr(groups, "name", None) or "group")
+        if not exact and (pair := look_alikes(found)):
+            raise ValueError(
+                f"groups has both {pair[0]!r} and {pair[1]!r}. If they are one group, spell it in "
+                "one way. If not, give groups the type of a category."
+            )
+        known = _ordered(found, declared, keep_unused).rename(_name_of(groups))
     if len(unknown := found[(places := known.get_indexer(found)) < 0]):
         raise ValueError(
             f"groups has the label {unknown.tolist()[0]!r}, which the data did not have. Theirs "
@@ -61,16 +70,31 @@ def read_groups(
     return places[codes], known
 
 
+def _canonical(label: Any) -> Any:
+    """A date is the same label whether NumPy or pandas holds it."""
+    import pandas as pd
+
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return pd.Index([label])[0]
+    return tuple(map(_canonical, label)) if isinstance(label, tuple) else canonical(label)
+
+
+def _name_of(groups: Any) -> str:
+    names = groups.columns if is_a(groups, "pandas", "DataFrame") else [getattr(groups, "name", "")]
+    return names[0] if isinstance(names[0], str) and names[0] else "group"
+
+
 def _cells(groups: Any, size: int) -> tuple[np.ndarray, np.ndarray, Any, Any]:
     """The labels, which of them are missing, any that the type declares, and the rows' own."""
     import pandas as pd
 
     if is_one_label(groups):
-        groups = [groups.item() if hasattr(groups, "ndim") else groups] * size
+        groups = [np.asarray(groups)[()] if hasattr(groups, "ndim") else groups] * size
     if isinstance(groups, list | pd.MultiIndex):
         values = np.fromiter(groups, object, len(groups))
         if not any(np.ndim(x) for x in values if not isinstance(x, tuple)):
-            return values, pd.isna(values), None, None
+            is_blank = [isinstance(x, str) and not x.strip() for x in values]
+            return values, pd.isna(values) | np.array(is_blank, bool), None, None
     table = read_table("groups", groups)
     if len(table.columns) > 1:
         raise ValueError(
@@ -78,6 +102,7 @@ def _cells(groups: Any, size: int) -> tuple[np.ndarray, np.ndarray, Any, Any]:
             "pass a list of tuples."
         )
     cells = table.columns[0]
+    groups = groups.iloc[:, 0] if is_a(groups, "pandas", "DataFrame") else groups
     is_category = is_a(getattr(groups, "dtype", None), "pandas", "CategoricalDtype")
     declared = groups.dtype.categories if is_category else cells.levels
     return cells.values, cells.missing, declared, table.index

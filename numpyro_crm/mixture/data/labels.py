@@ -3,7 +3,10 @@
 import contextlib
 import datetime
 import re
+from decimal import Decimal
+from operator import methodcaller
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -12,9 +15,15 @@ from numpyro_crm.mixture.data.containers import as_level
 # A type, zone or frequency that cannot be had here must not keep a fit from opening. Its labels
 # keep their values.
 _UNKNOWN = ImportError, LookupError, NotImplementedError, TypeError, ValueError
-_TIMES: dict[str, Any] = {
-    kind.__name__: kind for kind in (datetime.datetime, datetime.date, datetime.time)
+_AS_TEXT: dict[str, tuple[type, Any, Any]] = {
+    "datetime": (datetime.datetime, methodcaller("isoformat"), datetime.datetime.fromisoformat),
+    "date": (datetime.date, methodcaller("isoformat"), datetime.date.fromisoformat),
+    "time": (datetime.time, methodcaller("isoformat"), datetime.time.fromisoformat),
+    "decimal": (Decimal, str, Decimal),
+    "uuid": (UUID, str, UUID),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
 }
+"""By the name in a file: a type of label, its way to text, and the way back."""
 
 
 def describe_labels(index: Any) -> dict[str, Any]:
@@ -91,14 +100,16 @@ def _to_json(label: Any) -> Any:
         return list(map(_to_json, label))
     if label is None or label is pd.NA or label is pd.NaT:
         return None
-    for name, kind in _TIMES.items():
+    if isinstance(label, pd.Interval | pd.Period | pd.Timestamp | datetime.timedelta):
+        return {"index": describe_labels(pd.Index([label]))}
+    for name, (kind, to_text, _) in _AS_TEXT.items():
         if isinstance(label, kind):
-            return {name: label.isoformat()}
+            return {name: to_text(label)}
     return float(label) if isinstance(label, float) else as_level(label)
 
 
 def _from_json(label: Any) -> Any:
     if isinstance(label, dict):
         ((name, text),) = label.items()
-        return _TIMES[name].fromisoformat(text)
+        return restore_labels(text)[0] if name == "index" else _AS_TEXT[name][2](text)
     return tuple(map(_from_json, label)) if isinstance(label, list) else label

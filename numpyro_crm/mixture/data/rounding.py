@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm._runtime.checks import array_module, in_range
+from numpyro_crm._runtime.checks import array_module, in_range, is_concrete
+from numpyro_crm._runtime.host import on_host, shaped
 from numpyro_crm._runtime.products import matmul
 from numpyro_crm.mixture.data.containers import is_a
 from numpyro_crm.mixture.data.reading import Dataset
 from numpyro_crm.mixture.data.schema import Header
+from numpyro_crm.mixture.data.ties import resolution_of
 from numpyro_crm.mixture.data.units import spacings
 
 # In standard deviations: the limits of the step that stands in for a column with no grid.
@@ -36,8 +38,10 @@ def stated_steps(rounding: Any, header: Header) -> np.ndarray:
     """The user's step for each column, or NaN where it is to be found."""
     if isinstance(rounding, str | Mapping):
         steps = {} if isinstance(rounding, str) else rounding
-        if unknown := [name for name in steps if name not in (header.names or ())]:
-            raise ValueError(f"rounding names the column {unknown[0]!r}, but x has {header.names}.")
+        if unknown := [name for name in steps if name not in header.labels]:
+            raise ValueError(
+                f"rounding names the column {unknown[0]!r}, but x has {header.labels}."
+            )
         return np.reshape([steps.get(label, np.nan) for label in header.labels], header.shape)
     if rounding.size > 1 and rounding.shape != header.shape:
         raise ValueError(
@@ -47,26 +51,55 @@ def stated_steps(rounding: Any, header: Header) -> np.ndarray:
     return np.broadcast_to(rounding.reshape(()) if rounding.size == 1 else rounding, header.shape)
 
 
-def find_rounding(data: Dataset, stated: Any, *, floor: bool, matrix: bool) -> tuple[Any, Any]:
+def find_rounding(
+    data: Dataset, stated: Any, by_ties: Any, *, floor: bool, matrix: bool
+) -> tuple[Any, Any]:
     """Each column's step, and the rounding variance.
 
     With a learned scale, ties and collinear columns would have an unbounded likelihood. So with a
-    `floor`, a column that has ties and no grid takes its least spacing for a step.
+    `floor`, a column that has ties and no step takes its least spacing for one.
     """
     rows, scale, xp = data.rows, data.schema.units.scale, array_module(data.rows, data.schema.units)
-    grid = least = np.zeros(rows.x.shape[1:])
+    found = least = np.zeros(rows.x.shape[1:])
     if floor and rows.size > 1:
-        exact = xp.sort(xp.where(rows.is_exact, rows.x, np.nan), 0) if rows.bounds else data.ordered
+        exact = exact_in_order(data)
         gaps = spacings(exact)
-        has_ties, ordered = (gaps == 0).any(0), xp.sort(xp.where(gaps > 0, gaps, np.inf), 0)
-        grid = xp.where(has_ties, _grid_step(ordered, is_whole=~(exact % 1 > 0).any(0)), 0.0)
-        least = xp.clip(xp.where(has_ties, ordered[0] / scale, 0.0), _FINEST, _COARSEST)
-    steps = xp.where(array_module(stated).isnan(stated), grid, stated)
+        smallest = xp.where(gaps > 0, gaps, np.inf).min(0)
+        least = xp.clip(xp.where((gaps == 0).any(0), smallest / scale, 0.0), _FINEST, _COARSEST)
+        found = grid_steps(exact)
+        found = xp.maximum(found, by_ties * resolutions(exact, found))
+    steps = xp.where(array_module(stated).isnan(stated), found, stated)
     variance = xp.where(steps > 0, steps / scale, least) ** 2 / 12
     if not matrix:
         return steps, variance
     flat = _flat_directions(data.standard.x) if floor else 0.0
     return steps, xp.diag(variance) + _FLAT_VARIANCE * flat
+
+
+def exact_in_order(data: Dataset) -> Any:
+    """Each column's exact values, sorted, with NaN after them."""
+    rows, xp = data.rows, array_module(data.rows)
+    return xp.sort(xp.where(rows.is_exact, rows.x, np.nan), 0) if rows.bounds else data.ordered
+
+
+def grid_steps(ordered: Any) -> Any:
+    """For each sorted column, the step of its grid; 0 if it has none, or no ties."""
+    xp, gaps = array_module(ordered), spacings(ordered)
+    positive = xp.sort(xp.where(gaps > 0, gaps, np.inf), 0)
+    steps = _grid_step(positive, is_whole=~(ordered % 1 > 0).any(0))
+    return xp.where((gaps == 0).any(0), steps, 0.0)
+
+
+def resolutions(ordered: Any, steps: Any) -> Any:
+    """For each sorted column, the `resolution_of` its ties, beyond these steps of its values."""
+
+    def each(ordered: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        pairs = (x.reshape(len(ordered), -1).T for x in np.broadcast_arrays(ordered, steps))
+        return np.reshape(list(map(resolution_of, *pairs)), ordered.shape[1:])
+
+    if is_concrete(ordered, steps):
+        return each(ordered, steps)
+    return on_host(each, shaped(*ordered.shape[1:]), ordered, steps)
 
 
 def _flat_directions(x: Any) -> Any:

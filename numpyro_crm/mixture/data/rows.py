@@ -57,6 +57,11 @@ class Rows(NamedTuple):
         return ~array_module(self.x).isnan(self.x)
 
     @property
+    def has_value(self) -> Any:
+        """For each row, whether any of its values is not missing."""
+        return ~array_module(self.x).isnan(self.matrix).all(1)
+
+    @property
     def is_censored(self) -> Any:
         """For each value of `x`."""
         lower, upper = self.bounds or (self.x, self.x)

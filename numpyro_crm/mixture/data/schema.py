@@ -21,11 +21,9 @@ def listed(columns: Any) -> tuple[Any, ...]:
 
 class Column(NamedTuple):
     label: str | int
-    """Its name, or else its place in the user's table."""
+    """Its name or its number, or else its place in the user's table."""
     levels: tuple[Level, ...] | None = None
     """`None` unless it is a category."""
-    time_unit: str | None = None
-    """The unit in which dates or durations were taken as numbers."""
 
 
 class Header(tuple[Column, ...]):
@@ -33,9 +31,12 @@ class Header(tuple[Column, ...]):
 
     @classmethod
     def of(cls, labels: Sequence[Any]) -> "Header":
-        """Columns have names only if every label is text."""
-        are_names = all(isinstance(label, str) and label for label in labels)
-        return cls(Column(str(label) if are_names else j) for j, label in enumerate(labels))
+        """Columns keep their labels if all are text, or all are different whole numbers."""
+        if all(isinstance(label, str) for label in labels) and any(labels):
+            return cls(Column(str(label)) for label in labels)
+        are_numbers = all(isinstance(label, int | np.integer) for label in labels)
+        is_kept = are_numbers and len(set(labels)) == len(labels) > 1
+        return cls(Column(int(label) if is_kept else j) for j, label in enumerate(labels))
 
     @property
     def shape(self) -> Shape:
@@ -59,7 +60,14 @@ class Header(tuple[Column, ...]):
         return [j for j, column in enumerate(self) if column.levels is None]
 
     def find(self, argument: str, column: Any) -> int:
-        return find_column(argument, column, self.names, len(self))
+        """The place of a column. A number is a place, unless the labels are other numbers."""
+        if self.names or isinstance(column, str) or self.labels == list(range(len(self))):
+            return find_column(argument, column, self.names, len(self))
+        if column not in self.labels:
+            raise ValueError(
+                f"{argument} names the column {column!r}, but the data have {self.labels}."
+            )
+        return self.labels.index(column)
 
     def design(self) -> list[tuple[int, int, str]]:
         """The design matrix has each measurement, and an indicator of each level but the first.
@@ -67,7 +75,7 @@ class Header(tuple[Column, ...]):
         For each of its columns: the place in the table, the level's index or 0, and a name.
         """
         found = []
-        for j, (label, levels, _) in enumerate(self):
+        for j, (label, levels) in enumerate(self):
             others = [(j, i, f"{label}[{level}]") for i, level in enumerate(levels or ()) if i]
             found += others if levels else [(j, 0, str(label))]
         return found
@@ -99,12 +107,14 @@ class Schema(NamedTuple):
     x: Header
     covariates: Header | None = None
     size: int = 0
-    """The number of rows, those of other processes too."""
+    """The number of rows that have a value, those of other processes too."""
     summary: Units = Units()
     """Each column's mean and standard deviation; of counts, for a unit of exposure."""
     units: Units = Units()
     rounding: Any = 0.0
     """The step to which each column was rounded, in the data's units; 0 for none."""
+    log_rounding: Any = 0.0
+    """For a logged column, any further step that its ties show on the log scale."""
     rounding_variance: Any = 0.0
     """The covariance of a row's true measurements about the recorded ones, in standard units; for
     components with independent columns, its diagonal.
@@ -115,8 +125,8 @@ class Schema(NamedTuple):
     """The largest exposure, if the rows have any; 1 if it is traced."""
     is_traced: bool = False
     """Whether the values, and so the types of the columns, could not be read."""
-    most_censored: int = 0
-    """The most censored values that one row has."""
+    has_bounds: bool = False
+    """Whether any value may be censored."""
     groups: Any = None
     """The labels of any groups, as a pandas index."""
 

@@ -109,13 +109,10 @@ def rebuild(
 
 def _changed(data: Any, changes: _Changes) -> Any:
     if is_a(data, "xarray", "Dataset"):
-        import xarray
-
         frame, dims = _changed(data.to_dataframe()[list(data.data_vars)], changes), list(data.dims)
-        (whole,) = xarray.broadcast(data)
         values = {k: x.to_numpy().reshape(list(data.sizes.values())) for k, x in frame.items()}
-        return whole.copy(
-            data={k: values[k].transpose([dims.index(d) for d in x.dims]) for k, x in whole.items()}
+        return data.copy(
+            data={k: values[k].transpose([dims.index(d) for d in x.dims]) for k, x in data.items()}
         )
     if is_a(data, "xarray", "DataArray"):
         return data.copy(data=_changed(data.values, changes))
@@ -210,9 +207,6 @@ def _with_cells(held: list[Any], cells: dict[int, Any]) -> list[Any]:
 
 def _changed_polars(series: Any, cells: dict[int, Any]) -> Any:
     dtype = series.dtype
-    if dtype.is_temporal() and isinstance(next(iter(cells.values())), float):
-        ticks = {row: round(value) for row, value in cells.items()}
-        return _changed_polars(series.to_physical(), ticks).cast(dtype)
     if dtype.is_decimal() or str(dtype) == "Null":
         dtype = None if str(dtype) == "Null" else float
     elif dtype.is_integer() or str(dtype) == "Boolean":

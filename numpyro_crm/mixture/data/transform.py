@@ -7,12 +7,15 @@ import numpy as np
 
 from numpyro_crm._runtime.checks import array_module, is_concrete
 from numpyro_crm.mixture.data.reading import Dataset
+from numpyro_crm.mixture.data.rounding import exact_in_order, grid_steps, resolutions
 from numpyro_crm.mixture.data.rows import Censored, Rows
 from numpyro_crm.mixture.data.schema import Header
-from numpyro_crm.mixture.data.units import Units
+from numpyro_crm.mixture.data.units import Units, spacings
 
 # In standard deviations of the logs. A finer step is left to the rounding variance, which is quick.
 _COARSE = 0.05
+# In steps of the logs, where those have one.
+_BEYOND = 1.5
 
 
 def check_transform(transform: Any) -> str | dict[Any, str] | None:
@@ -64,28 +67,47 @@ def on_fitted_scale(data: Dataset, is_log: np.ndarray | None) -> Dataset:
     return Dataset(schema, data.rows._replace(x=x, bounds=bounds), data.source, data.declared)
 
 
-def steps_on_fitted_scale(data: Dataset, steps: Any) -> Any:
-    """A step in x is one of step/x in its log. This is the root mean square over the exact values,
-    leaving out any that are fitted as intervals.
+def further_steps_of_logs(data: Dataset, logs: Dataset, is_open: np.ndarray) -> Any:
+    """For each logged column that `is_open`, any step that its logs show beyond its own step.
+
+    Dilutions lie on a grid of logs, and amounts are heaped at a few significant digits.
     """
-    xp, (x, *_), is_log = array_module(data.rows, steps), data.rows, data.schema.units.is_log
-    counted = data.rows.is_exact & is_log & ~_is_coarse(data, steps)
-    squares = xp.where(counted, steps / xp.where(counted, x, 1.0), 0.0) ** 2
-    return xp.where(is_log, xp.sqrt(squares.sum(0) / xp.maximum(counted.sum(0), 1)), steps)
+    xp, schema = array_module(data.rows, data.schema.rounding), data.schema
+    is_log = schema.units.is_log
+    exact = exact_in_order(logs)
+    # One column has an interval for each coarse value, and several have one step for all the rows.
+    own = schema.rounding * xp.exp(-exact) if exact.ndim == 1 else steps_on_fitted_scale(data)
+    # The logs of a grid of the data's own crowd together as they grow.
+    gaps, grid = spacings(exact), grid_steps(exact)
+    grid = xp.where(xp.where(gaps > 0, gaps, np.inf).min(0) > 0.9 * grid, grid, 0.0)
+    found = xp.maximum(grid, resolutions(exact, xp.maximum(own, grid)))
+    return xp.where(is_log & is_open, found, 0.0)
+
+
+def steps_on_fitted_scale(data: Dataset) -> Any:
+    """A step in x is one of step/x in its log. This is the root mean square over the exact values,
+    leaving out any that are fitted as intervals; or the step of the logs, if that is larger.
+    """
+    steps, is_log = data.schema.rounding, data.schema.units.is_log
+    xp = array_module(data.rows, steps)
+    counted = data.rows.is_exact & is_log & ~_is_coarse(data)
+    squares = xp.where(counted, steps / xp.where(counted, data.rows.x, 1.0), 0.0) ** 2
+    typical = xp.sqrt(squares.sum(0) / xp.maximum(counted.sum(0), 1))
+    return xp.where(is_log, xp.maximum(typical, data.schema.log_rounding), steps)
 
 
 def has_coarse_values(data: Dataset) -> bool:
     """Whether any value is to be fitted as an interval; if they are traced, whether any may be."""
     if data.schema.units.is_log is None or data.rows.x.ndim > 1:
         return False
-    coarse = _is_coarse(data, data.schema.rounding)
+    coarse = _is_coarse(data)
     return not is_concrete(coarse) or bool(coarse.any())
 
 
 def with_coarse_intervals(data: Dataset) -> Rows:
     """In standard units. A value such as 1 day is then the interval from 0.5 to 1.5."""
     rows = data.rows
-    half = _is_coarse(data, data.schema.rounding) * data.schema.rounding / 2
+    half = _is_coarse(data) * data.schema.rounding / 2
     lower, upper = rows.bounds or (rows.x, rows.x)
     return data.schema.units.standardize(rows._replace(bounds=Censored(lower - half, upper + half)))
 
@@ -95,12 +117,12 @@ def log_cell_widths(data: Dataset, fitted: Rows) -> Any:
     if fitted.bounds is None or not has_coarse_values(data):
         return np.zeros(fitted.size)
     xp, step = array_module(data.rows, data.schema.rounding), data.schema.rounding
-    return xp.log(xp.where(_is_coarse(data, step), step, 1.0))
+    return xp.log(xp.where(_is_coarse(data), step, 1.0))
 
 
-def _is_coarse(data: Dataset, steps: Any) -> np.ndarray:
-    """Only with one column, since full covariances allow one interval in a row."""
-    rows = data.rows
-    return (
-        rows.is_exact & (steps > _COARSE * data.schema.summary.scale * rows.x) & (rows.x.ndim == 1)
-    )
+def _is_coarse(data: Dataset) -> np.ndarray:
+    """Only with one column, since in a table each interval is costly."""
+    rows, schema = data.rows, data.schema
+    xp = array_module(schema.summary, schema.log_rounding)
+    least = xp.maximum(_COARSE * schema.summary.scale, _BEYOND * schema.log_rounding)
+    return rows.is_exact & (schema.rounding > least * rows.x) & (rows.x.ndim == 1)

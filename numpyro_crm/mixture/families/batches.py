@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import entry, native
-from numpyro_crm.mixture.families.formulas import Floats, Formulas
+from numpyro_crm.mixture.families.formulas import Floats, Formulas, linked
 
 _NEGLIGIBLE_WEIGHT = 1e-8
 
@@ -22,13 +22,15 @@ def weighted_statistics(
     """
     stats, cache = (np.zeros((len(weights), *shape)) for shape in formulas.shapes[:2])
     rng, before = (None, stats) if fill is None else (fill[0], np.ascontiguousarray(fill[1]))
-    _add_rows(rng, formulas, rows, np.ascontiguousarray(weights, float), before, cache, stats)
+    _add_rows(
+        rng, linked(formulas), rows, np.ascontiguousarray(weights, float), before, cache, stats
+    )
     return stats
 
 
 def log_marginals(formulas: Formulas, stats: Floats) -> Floats:
     out = np.empty(len(stats))
-    _log_marginals(formulas, np.ascontiguousarray(stats), out)
+    _log_marginals(linked(formulas), np.ascontiguousarray(stats), out)
     return out
 
 
@@ -39,7 +41,7 @@ def log_predictives(
     bases = formulas.base[None].copy() if bases is None else bases
     out = np.empty((len(bases) * len(stats), len(rows)))
     cache = np.zeros((len(stats), *formulas.shapes[1]))
-    _log_predictives(formulas, bases, np.ascontiguousarray(stats), cache, rows, out)
+    _log_predictives(linked(formulas), bases, np.ascontiguousarray(stats), cache, rows, out)
     return out
 
 
@@ -56,7 +58,7 @@ def draw_atoms(
     """
     bases = formulas.base[None].copy() if bases is None else bases
     atoms, flat = np.empty((clusters.size, *formulas.shapes[2])), clusters.astype(np.int64).ravel()
-    _draw_atoms(rng, formulas, bases, np.ascontiguousarray(stats), flat, atoms)
+    _draw_atoms(rng, linked(formulas), bases, np.ascontiguousarray(stats), flat, atoms)
     return atoms.reshape(*clusters.shape, *atoms.shape[1:])
 
 
@@ -65,7 +67,7 @@ def draw_own_atoms(
 ) -> Floats:
     """For each row, an atom from the posterior given that row alone, under its own base measure."""
     stats, cache = (np.zeros((len(rows) + 1, *shape)) for shape in formulas.shapes[:2])
-    _add_each_row(rng if is_latent else None, formulas, bases, rows.copy(), cache, stats)
+    _add_each_row(rng if is_latent else None, linked(formulas), bases, rows.copy(), cache, stats)
     return draw_atoms(rng, formulas, stats, np.arange(len(rows)), bases)
 
 

@@ -76,6 +76,10 @@ class ConjugateFamily(Family):
         """Which of the `native_rows` hold drawn values; `None` if its formulas draw none."""
         return None
 
+    def with_all_open(self, rows: Floats) -> Floats:
+        """A sampler's `native_rows`, such that densities integrate out all that was drawn."""
+        return rows
+
     def drawn_values(self, drawn: Floats) -> Floats:
         """The results of `draw_row`, in the order of the data's columns."""
         return drawn

@@ -1,12 +1,18 @@
 """The native side of a conjugate family, on which Gibbs sampling and a fit's summaries run."""
 
 import math
-from typing import Protocol
+from typing import Annotated, NamedTuple, Protocol, cast
 
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_crm._runtime.native import link, linked_to
+
 Floats = np.ndarray
+Vector = Annotated[Floats, 1]
+Matrix = Annotated[Floats, 2]
+Matrices = Annotated[Floats, 3]
+"""Contiguous arrays with so many axes."""
 LOG_PI, LOG_2_PI = math.log(math.pi), math.log(2 * math.pi)
 
 BLOCK = 128
@@ -35,31 +41,33 @@ class Formulas(Protocol):
     def shapes(self) -> tuple[tuple[int, int], ...]:
         """Those of one cluster's statistics, cache and atom."""
 
-    def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
+    def add_row(self, rows: Matrix, row: int, weight: float, stats: Matrices, k: int) -> None:
         """A weight of −1 removes the row."""
 
-    def log_marginal(self, stats: Floats, k: int) -> float:
+    def log_marginal(self, stats: Matrices, k: int) -> float:
         """The log marginal likelihood of the cluster's rows."""
 
-    def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
+    def refresh(self, stats: Matrices, cache: Matrices, k: int) -> None:
         """Compute what `log_predictive` needs."""
 
-    def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
+    def log_predictive(self, rows: Matrix, row: int, cache: Matrices, k: int, own: int) -> float:
         """The posterior predictive. If `own` is 1 and not 0, the row is one of the cluster's, among
         others, and this is its leave-one-out predictive.
         """
 
-    def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
+    def draw_atom(
+        self, rng: Generator, stats: Matrices, k: int, atoms: Matrices, slot: int
+    ) -> None:
         """Draw from the posterior of cluster `k`."""
 
-    def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
+    def log_densities(self, atoms: Matrices, k: int, columns: Matrix, out: Vector) -> None:
         """Of a block of rows, given as one array for each feature."""
 
-    def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
+    def draw_scale(self, rng: Generator, atoms: Matrices, count: int) -> None:
         """Draw the base measure's scale, given the first `count` atoms."""
 
     def draw_row(
-        self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
+        self, rng: Generator, atoms: Matrices, k: int, rows: Matrix, row: int, out: Vector
     ) -> None:
         """A new observation, with the covariates of this row."""
 
@@ -67,9 +75,20 @@ class Formulas(Protocol):
     # those draws, and the other densities integrate them out. For other families these do nothing.
 
     def fill_by_cluster(
-        self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
+        self, rng: Generator, rows: Matrix, row: int, cache: Matrices, k: int
     ) -> None:
         """Draw what the row lacks from the predictive law of a cluster that it is not in."""
 
-    def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
+    def fill_by_atom(self, rng: Generator, atoms: Matrices, k: int, rows: Matrix, row: int) -> None:
         """Draw it given an atom."""
+
+
+@linked_to(Formulas)
+class _Linked(NamedTuple):
+    base: Floats
+    table: np.ndarray
+
+
+def linked(formulas: Formulas) -> Formulas:
+    """For an entry: the same formulas, in a form that is of one type for every family."""
+    return cast(Formulas, _Linked(formulas.base, link(formulas, Formulas)))

@@ -16,8 +16,9 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, on_host
 from numpyro_crm.mixture.families.family import Atoms, Site
 from numpyro_crm.mixture.families.formulas import Floats, Formulas
+from numpyro_crm.mixture.families.lacking import HELD, LACKING, OPEN, with_states
 from numpyro_crm.mixture.families.linear_formulas import linear_formulas, linear_statistics
-from numpyro_crm.mixture.families.linear_missing import PATTERN, flag_missing, with_latent_values
+from numpyro_crm.mixture.families.linear_missing import with_latent_values
 from numpyro_crm.mixture.families.moments import Moments
 from numpyro_crm.mixture.families.normal import InverseGammaFamily
 from numpyro_crm.mixture.families.normal_censored import first_values
@@ -61,10 +62,20 @@ class LinearFamily(ConjugateFamily):
             return super().native_rows(rows)
         rows = on_host(rows if self.has_bounds else rows._replace(bounds=None))
         features = super().native_rows(rows._replace(x=first_values(rows)))
-        return flag_missing(features, *rows.ends)
+        lower, upper = rows.ends
+        return with_states(features, lower, upper, self.has_bounds)
 
     def latent_rows(self, rows: Floats) -> np.ndarray | None:
-        return np.flatnonzero(rows[:, PATTERN]) if self._is_latent else None
+        return np.flatnonzero(rows[:, LACKING]) if self._is_latent else None
+
+    def with_all_open(self, rows: Floats) -> Floats:
+        if not self.has_bounds:
+            return rows
+        p, d = self.linear_prior()[1].shape
+        rows = rows.copy()
+        states = rows[:, p + d - 1 : p + 2 * d - 1]
+        states[states == HELD] = OPEN
+        return rows
 
     def statistics(self, moments: Moments) -> Floats:
         return linear_statistics(moments)

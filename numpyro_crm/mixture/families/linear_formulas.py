@@ -23,30 +23,37 @@ from numpyro_crm.mixture.families.formulas import (
 )
 from numpyro_crm.mixture.families.moments import Moments
 
-DF, CONSTANT = 0, 1
-"""Along the last row of a cache. There are two constants, for the two predictive densities."""
+DF, CONSTANT, VOLUME = 0, 1, 3
+"""Along the last row of a cache. There are two constants, for the two predictive densities; and two
+results of `factorize`, without and with the rounding of one more row."""
 
 
 @native
 def cholesky(matrix: Floats, size: int) -> None:
     """In place, from and to the lower triangle. A pivot that rounding has eaten stays positive."""
-    for i in range(size):
-        for j in range(i + 1):
+    # By columns, whose entries do not wait for each other.
+    for j in range(size):
+        rest = matrix[j, j]
+        for k in range(j):
+            rest -= matrix[j, k] * matrix[j, k]
+        matrix[j, j] = math.sqrt(max(rest, 1e-15 * abs(matrix[j, j])))
+        inverse = 1 / matrix[j, j]
+        for i in range(j + 1, size):
             rest = matrix[i, j]
             for k in range(j):
                 rest -= matrix[i, k] * matrix[j, k]
-            if j < i:
-                matrix[i, j] = rest / matrix[j, j]
-            else:
-                matrix[i, i] = math.sqrt(max(rest, 1e-15 * abs(matrix[i, i])))
+            matrix[i, j] = rest * inverse
 
 
 @native
 def log_pivots(factor: Floats, start: int, stop: int) -> float:
-    total = 0.0
+    total, product = 0.0, 1.0
     for i in range(start, stop):
-        total += math.log(factor[i, i])
-    return total
+        # One logarithm serves many pivots.
+        product *= factor[i, i]
+        if not 1e-100 < product < 1e100:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)
 
 
 @native
@@ -80,7 +87,7 @@ class LinearFormulas(NamedTuple):
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
         size = self.p + self.d
-        return (size, size), (2 * size + 1, max(size, 3)), (size + 1, self.d)
+        return (size, size), (2 * size + 1, max(size, VOLUME + 2)), (size + 1, self.d)
 
     @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
@@ -92,8 +99,14 @@ class LinearFormulas(NamedTuple):
                 stats[k, i + 1, j + 1] += value * rows[row, j]
 
     def factorize(self, stats: Floats, k: int, share: float, more: float) -> float:
-        """Under a `share` of the cluster's rows, and the rounding of `more` rows besides. Returns
-        half the log determinant of the residual scatter.
+        """Of the matrix that `assemble` gives. Returns half the residuals' log determinant."""
+        self.assemble(stats, k, share, more)
+        cholesky(self.factor, self.p + self.d)
+        return log_pivots(self.factor, self.p, self.p + self.d)
+
+    def assemble(self, stats: Floats, k: int, share: float, more: float) -> None:
+        """The posterior matrix under a `share` of the cluster's rows, and the rounding of `more`
+        rows besides, into `factor`.
         """
         p, d, rounded = self.p, self.d, share * stats[k, SIZE, 0] + more
         for i in range(p + d):
@@ -105,8 +118,6 @@ class LinearFormulas(NamedTuple):
                 scale = self.unit * self.base[SCALE + i * d + j]
                 self.factor[p + i, p + j] += scale + rounded * self.rounding_variance[i, j]
             self.factor[p + i, p + i] += RELATIVE_FLOOR * share * stats[k, p + i, p + i]
-        cholesky(self.factor, p + d)
-        return log_pivots(self.factor, p, p + d)
 
     def log_marginal(self, stats: Floats, k: int) -> float:
         total = -stats[k, SIZE, 0] * self.d / 2 * LOG_PI
@@ -120,11 +131,13 @@ class LinearFormulas(NamedTuple):
     def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
         size, d, df = self.p + self.d, self.d, self.unit * self.base[SHAPE] + stats[k, SIZE, 0]
         cache[k, 2 * size, DF] = df
-        volume = other = self.factorize(stats, k, 1.0, 0.0)
+        volume = other = cache[k, 2 * size, VOLUME] = self.factorize(stats, k, 1.0, 0.0)
         for side in range(2):
             more = 1.0 - 2 * side
             if self.is_rounded:
                 other = self.factorize(stats, k, 1.0, more)
+            if side == 0:
+                cache[k, 2 * size, VOLUME + 1] = other
             for i in range(size):
                 for j in range(i):
                     cache[k, side * size + i, j] = self.factor[i, j]

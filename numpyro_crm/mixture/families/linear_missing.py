@@ -1,9 +1,9 @@
-"""The normal linear model for rows with missing values, and up to one censored value each.
+"""The normal linear model for rows with missing and censored values.
 
-Such rows have no sufficient statistics, so the sampler keeps a draw of each missing value.
-Densities integrate those out: with what a row has put first, the leading part of a Cholesky factor
-is the marginal law, and the rest is the law of the missing values given it. A censored
-value is a missing one with bounds. It comes next, so that its law is that of one number.
+Such rows have no sufficient statistics, so the sampler keeps a draw of each value that they lack.
+Densities integrate those out. An `Arrangement` does so for any row, at a cost of d³. For r missing
+values the precision matrix P does it in d² + r³: the density of the rest is the row's at any values
+of those, over their conditional density there, whose precision is a block of P.
 """
 
 import math
@@ -12,247 +12,357 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm._runtime.native import inlined, native_methods
+from numpyro_crm._runtime.native import inlined, native, native_methods
 from numpyro_crm.mixture.families.formulas import LOG_2_PI, LOG_PI, Floats
-from numpyro_crm.mixture.families.linear_formulas import DF, LinearFormulas, cholesky, log_pivots
-from numpyro_crm.numerics.truncated import draw_truncated, log_interval
+from numpyro_crm.mixture.families.lacking import (
+    CENSORED,
+    EXACT,
+    LACKING,
+    OPEN,
+    Arrangement,
+    arrangement,
+)
+from numpyro_crm.mixture.families.linear_formulas import (
+    DF,
+    VOLUME,
+    LinearFormulas,
+    cholesky,
+    log_pivots,
+)
+from numpyro_crm.numerics.scalars import draw_index
 
-CENSORED, LOWER, UPPER, PATTERN = range(-4, 0)
+# Of Gibbs sampling among a row's censored values, for a draw that follows no other.
+_SCANS = 6
 
 
 @native_methods
 class LatentLinearFormulas(NamedTuple):
-    """After a row's features come a flag for each value that it lacks; the censored one's column,
-    counted from 1, and its bounds; and the number of that pattern. The numbers are 0 for none. A
-    cache has that of `whole`, the posterior matrix, and its log volume. Only what a row has was
-    rounded.
+    """Its rows are from `with_states`, and only their exact values were rounded.
+
+    A cache has that of `whole`; the posterior matrix; the precision of the residuals, with one more
+    row's rounding; and for each number of values, the constant of their Student density.
     """
 
     base: Floats
     whole: LinearFormulas
-    z: Floats
-    order: np.ndarray
-    factor: Floats
-    solved: Floats
-    done: np.ndarray
+    arranged: Arrangement
+    is_rounded_apart: bool
+    """Whether the rounding variance is diagonal."""
+    places: np.ndarray
+    """Those of a row's missing values, among its values."""
+    filled: Floats
+    """A block of rows, with an atom's mean for each open value."""
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
         stats, (height, width), atom = self.whole.shapes
-        return stats, (height + len(self.z) + 1, width), atom
+        return stats, (height + stats[0] + self.whole.d + 1, width), atom
 
     @inlined
     def add_row(self, rows: Floats, row: int, weight: float, stats: Floats, k: int) -> None:
-        p, d, width = self.whole.p, self.whole.d, len(self.z) - 1
-        self.whole.add_row(rows[:, :width], row, weight, stats, k)
-        for i in range(d if rows[row, PATTERN] else 0):
-            for j in range(i + 1):
-                if rows[row, width + i] or rows[row, width + j]:
-                    stats[k, p + i, p + j] -= weight * self.whole.rounding_variance[i, j]
+        p, d = self.whole.p, self.whole.d
+        self.whole.add_row(rows[:, : p + d - 1], row, weight, stats, k)
+        for i in range(d if rows[row, LACKING] and self.whole.is_rounded else 0):
+            if self.arranged.state(rows, row, p + i) != EXACT:
+                for j in range(d):
+                    if j <= i or self.arranged.state(rows, row, p + j) == EXACT:
+                        unrounded = weight * self.whole.rounding_variance[i, j]
+                        stats[k, p + max(i, j), p + min(i, j)] -= unrounded
 
     def log_marginal(self, stats: Floats, k: int) -> float:
         return self.whole.log_marginal(stats, k)
 
     def refresh(self, stats: Floats, cache: Floats, k: int) -> None:
-        size, factor = len(self.z), self.whole.factor
+        p, d = self.whole.p, self.whole.d
+        size = p + d
         self.whole.refresh(stats, cache, k)
-        cache[k, 3 * size + 1, 0] = self.whole.factorize(stats, k, 1.0, 0.0)
+        self.whole.assemble(stats, k, 1.0, 0.0)
+        matrix = cache[k, 2 * size + 1 :]
         for i in range(size):
             for j in range(i + 1):
-                total = 0.0
-                for c in range(j + 1):
-                    total += factor[i, c] * factor[j, c]
-                cache[k, 2 * size + 1 + i, j] = cache[k, 2 * size + 1 + j, i] = total
+                matrix[i, j] = matrix[j, i] = self.whole.factor[i, j]
+        _invert(cache[k, p:, p:], d, self.arranged.factor, cache[k, 3 * size + 1 :])
+        freedom = cache[k, 2 * size, DF] - d + 1
+        constants = cache[k, 3 * size + d + 1]
+        constants[0] = 0.0
+        constants[1] = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - LOG_PI / 2
+        for count in range(2, d + 1):
+            constants[count] = constants[count - 2] + math.log(
+                (freedom + count - 2) / (2 * math.pi)
+            )
 
     @inlined
     def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
-        if rows[row, PATTERN]:
-            return self.log_student(rows, row, cache, k, float(own))
-        return self.whole.log_predictive(rows[:, : len(self.z) - 1], row, cache, k, own)
+        if not rows[row, LACKING]:
+            width = self.whole.p + self.whole.d - 1
+            return self.whole.log_predictive(rows[:, :width], row, cache, k, own)
+        if own or rows[row, CENSORED] or not self.is_rounded_apart:
+            return self.student_by_factor(rows, row, cache, k, float(own))
+        return self.student_by_precision(rows, row, cache, k)
 
-    @inlined
-    def arrange(self, rows: Floats, row: int) -> int:
-        """Load the row, and put what it has first. Returns how many entries that is."""
-        p, size = self.whole.p, len(self.z)
-        seen, last = 1, size
+    def student_by_precision(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        """The posterior predictive density of a row with missing values."""
+        p, d = self.whole.p, self.whole.d
+        size = p + d
+        solved, residuals, order = self.arranged.solved, self.arranged.z, self.places
+        solved[0] = cache[k, 0, 0]
+        inflation = 1 + solved[0] ** 2
+        squares = 0.0
+        missing = 0
         for i in range(1, size):
-            self.z[i] = rows[row, i - 1]
-            if i >= p and rows[row, size - 1 + i - p]:
-                last -= 1
-                self.order[last] = i
+            rest = rows[row, i - 1]
+            for j in range(min(i, p)):
+                rest -= cache[k, i, j] * solved[j]
+            if i >= p and self.arranged.state(rows, row, i) == OPEN:
+                rest = 0.0
+                order[missing] = i - p
+                missing += 1
+            residuals[i] = rest
+            for j in range(p, i):
+                rest -= cache[k, i, j] * solved[j]
+            value = solved[i] = rest * cache[k, i, i]
+            if i < p:
+                inflation += value * value
             else:
-                self.order[seen] = i
-                seen += 1
-        for i in range(seen + 1, size):
-            if self.order[i] == p - 1 + rows[row, CENSORED]:
-                self.order[i], self.order[seen] = self.order[seen], self.order[i]
-        return seen
+                squares += value * value
+        precision, block = cache[k, 3 * size + 1 :], self.arranged.factor
+        determinant, explained = _condition(precision, residuals[p:], order, missing, block)
+        df, count = cache[k, 2 * size, DF], d - missing
+        volume = cache[k, 2 * size, VOLUME + 1]
+        total = df * (cache[k, 2 * size, VOLUME] - volume) - volume
+        if self.whole.is_rounded:
+            # The volume had the rounding of the missing values too.
+            for i in range(missing):
+                for j in range(i + 1):
+                    a, b = order[i], order[j]
+                    roots = self.whole.rounding_variance[a, a] * self.whole.rounding_variance[b, b]
+                    block[i, j] = (i == j) - math.sqrt(roots) * precision[a, b]
+                block[missing, i] = 0.0
+            total -= df / 2 * _eliminate(block, missing)[0]
+        total += cache[k, 3 * size + d + 1, count] - (determinant + count * math.log(inflation)) / 2
+        tail = math.log(1 + max(squares - explained, 0.0) / inflation)
+        return total - (df - d + 1 + count) / 2 * tail
 
-    def factor_cluster(self, cache: Floats, k: int, seen: int, own: float, rounded: float) -> float:
-        """Without `own` times the loaded row, and with its rounding. Returns the log volume."""
-        p, size = self.whole.p, len(self.z)
+    def student_by_factor(self, rows: Floats, row: int, cache: Floats, k: int, own: float) -> float:
+        """The predictive density of what any row has, under the cluster's other rows."""
+        p, d, arranged = self.whole.p, self.whole.d, self.arranged
+        seen, end = arranged.arrange(rows, row)
+        df = cache[k, 2 * (p + d), DF] - own
+        before = cache[k, 2 * (p + d), VOLUME]
+        if own and self.whole.is_rounded:
+            before = self.factor_cluster(rows, row, cache, k, own, -own)
+        after = self.factor_cluster(rows, row, cache, k, own, 1 - own)
+        total = df * (before - after) if self.whole.is_rounded else 0.0
+        inflation, residual = arranged.whiten(seen)
+        freedom, count = df - d + 1, seen - p
+        total += math.lgamma((freedom + count) / 2) - math.lgamma(freedom / 2)
+        total -= log_pivots(arranged.factor, p, seen) + count / 2 * (LOG_PI + math.log(inflation))
+        if end > seen:
+            squares = inflation + residual
+            total += arranged.log_probability(rows, row, seen, end, squares, freedom + count)
+        return total - (freedom + count) / 2 * math.log(1 + residual / inflation)
+
+    def factor_cluster(
+        self, rows: Floats, row: int, cache: Floats, k: int, own: float, rounded: float
+    ) -> float:
+        """Without `own` times the arranged row, and with its rounding. Returns the log volume."""
+        p, size = self.whole.p, self.whole.p + self.whole.d
+        z, order, factor = self.arranged.z, self.arranged.order, self.arranged.factor
+        matrix = cache[k, 2 * size + 1 :]
         for i in range(size):
+            a = order[i]
             for j in range(i + 1):
-                a, b = self.order[i], self.order[j]
-                self.factor[i, j] = cache[k, 2 * size + 1 + a, b] - own * self.z[a] * self.z[b]
-                if j >= p and i < seen:
-                    self.factor[i, j] += rounded * self.whole.rounding_variance[a - p, b - p]
-        cholesky(self.factor, size)
-        return log_pivots(self.factor, p, size)
+                factor[i, j] = matrix[a, order[j]] - own * z[a] * z[order[j]]
+            if rounded and i >= p and self.arranged.state(rows, row, a) == EXACT:
+                for j in range(i if self.is_rounded_apart else p, i + 1):
+                    if self.arranged.state(rows, row, order[j]) == EXACT:
+                        factor[i, j] += rounded * self.whole.rounding_variance[a - p, order[j] - p]
+        cholesky(factor, size)
+        return log_pivots(factor, p, size)
 
     def factor_atom(self, atoms: Floats, k: int) -> None:
         """A factor of the same form, under which the residuals are standard normal."""
-        p, d, factor = self.whole.p, self.whole.d, self.factor
+        p, d = self.whole.p, self.whole.d
+        order, factor = self.arranged.order, self.arranged.factor
         for i in range(p + d):
             for j in range(i + 1):
-                a, b = self.order[i], self.order[j]
-                factor[i, j] = 1.0 if i == j and i < p else 0.0
+                a, b = order[i], order[j]
+                total = 1.0 if i == j and i < p else 0.0
                 for c in range(min(a, b) - p + 1):
-                    factor[i, j] += atoms[k, a, c] * atoms[k, b, c]
+                    total += atoms[k, a, c] * atoms[k, b, c]
+                factor[i, j] = total
         cholesky(factor, p + d)
         for i in range(p, p + d):
             for j in range(p):
-                factor[i, j] = atoms[k, j, self.order[i] - p]
-
-    @inlined
-    def whiten(self, seen: int) -> tuple[float, float]:
-        """1 plus the loaded row's leverage, and the squared length of its residual."""
-        inflation, residual = 1.0, 0.0
-        for i in range(seen):
-            rest = self.z[self.order[i]]
-            for j in range(i):
-                rest -= self.factor[i, j] * self.solved[j]
-            value = self.solved[i] = rest / self.factor[i, i]
-            if i < self.whole.p:
-                inflation += value * value
-            else:
-                residual += value * value
-        return inflation, residual
-
-    @inlined
-    def interval(self, rows: Floats, row: int, seen: int, scale: float) -> tuple[float, float]:
-        """After `whiten`: the censored value's bounds, as whitened residuals of this scale."""
-        loc, unit = 0.0, self.factor[seen, seen] * scale
-        for j in range(seen):
-            loc += self.factor[seen, j] * self.solved[j]
-        return (rows[row, LOWER] - loc) / unit, (rows[row, UPPER] - loc) / unit
-
-    def log_student(self, rows: Floats, row: int, cache: Floats, k: int, own: float) -> float:
-        """The predictive density of what the row has, under the cluster's other rows."""
-        p, size, seen = self.whole.p, len(self.z), self.arrange(rows, row)
-        df, before = cache[k, 2 * size, DF] - own, cache[k, 3 * size + 1, 0]
-        if own:
-            before = self.factor_cluster(cache, k, seen, own, -own)
-        change = df * (before - self.factor_cluster(cache, k, seen, own, 1 - own))
-        inflation, residual = self.whiten(seen)
-        freedom, count = df - self.whole.d + 1, seen - p
-        gammas = math.lgamma((freedom + count) / 2) - math.lgamma(freedom / 2)
-        volume = log_pivots(self.factor, p, seen) + count / 2 * (LOG_PI + math.log(inflation))
-        if rows[row, CENSORED]:
-            scale = math.sqrt((inflation + residual) / (freedom + count))
-            lower, upper = self.interval(rows, row, seen, scale)
-            change += log_interval(lower, upper, freedom + count)
-        return change + gammas - volume - (freedom + count) / 2 * math.log(1 + residual / inflation)
-
-    def draw_rest(
-        self, rng: Generator, rows: Floats, row: int, seen: int, squares: float, df: float
-    ) -> None:
-        """After `whiten`: draw the whitened residuals that the row lacks. They are Student's, given
-        this sum of squares, or with `df` infinite standard normal.
-        """
-        scale = 1.0
-        if rows[row, CENSORED]:
-            scale = math.sqrt(squares / df) if df < math.inf else 1.0
-            lower, upper = self.interval(rows, row, seen, scale)
-            value = self.solved[seen] = scale * draw_truncated(rng, lower, upper, df)
-            squares, df, seen = squares + value * value, df + 1, seen + 1
-        if df < math.inf:
-            scale = math.sqrt(squares / max(2 * rng.standard_gamma(df / 2), 1e-13))
-        for i in range(seen, len(self.z)):
-            self.solved[i] = scale * rng.standard_normal()
-
-    def write_rest(self, seen: int, out: Floats) -> None:
-        for i in range(seen, len(self.z)):
-            value = 0.0
-            for j in range(i + 1):
-                value += self.factor[i, j] * self.solved[j]
-            out[self.order[i] - self.whole.p] = value
+                factor[i, j] = atoms[k, j, order[i] - p]
 
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
     ) -> None:
-        if rows[row, PATTERN]:
-            p, seen = self.whole.p, self.arrange(rows, row)
-            self.factor_cluster(cache, k, seen, 0.0, 1.0)
-            inflation, residual = self.whiten(seen)
-            freedom = cache[k, 2 * len(self.z), DF] - self.whole.d + 1 + seen - p
-            self.draw_rest(rng, rows, row, seen, inflation + residual, freedom)
-            self.write_rest(seen, rows[row, p - 1 :])
+        if rows[row, LACKING]:
+            p, d = self.whole.p, self.whole.d
+            seen, end = self.arranged.arrange(rows, row)
+            self.factor_cluster(rows, row, cache, k, 0.0, 1.0)
+            inflation, residual = self.arranged.whiten(seen)
+            freedom = cache[k, 2 * (p + d), DF] - d + 1 + seen - p
+            self.arranged.draw(rng, rows, row, seen, end, inflation + residual, freedom)
 
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
-        self.draw_row(rng, atoms, k, rows, row, rows[row, self.whole.p - 1 :])
+        """The open values come first, since the label may have been drawn without them. Then
+        several censored values are drawn one at a time, and one of them is left open.
+        """
+        censored = int(rows[row, CENSORED])
+        for turn in range(1 + censored if censored > 1 else 1):
+            if turn:
+                self.arranged.open_only(rows, row, turn - 1)
+            seen, end = self.arranged.arrange(rows, row)
+            self.factor_atom(atoms, k)
+            self.arranged.whiten(seen)
+            self.arranged.draw(rng, rows, row, seen, end, 1.0, math.inf)
+        if censored > 1:
+            self.arranged.open_only(rows, row, draw_index(rng, censored))
 
     def draw_row(
         self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int, out: Floats
     ) -> None:
         """Only the missing and the censored values, given the rest of the row."""
-        seen = self.arrange(rows, row)
-        self.factor_atom(atoms, k)
-        self.whiten(seen)
-        self.draw_rest(rng, rows, row, seen, 1.0, math.inf)
-        self.write_rest(seen, out)
+        for _ in range(_SCANS if rows[row, CENSORED] > 1 else 1):
+            self.fill_by_atom(rng, atoms, k, rows, row)
+        self.arranged.open_only(rows, row, -1)
+        for i in range(self.whole.d):
+            out[i] = rows[row, self.whole.p - 1 + i]
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
         self.whole.draw_atom(rng, stats, k, atoms, slot)
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
-        self.whole.log_densities(atoms, k, columns, out)
-        if self.whole.is_rounded:
-            self.whole.rounding_loss(atoms, k)
-        p, patterns, precision = self.whole.p, columns[PATTERN], self.whole.factor
+        p, d, filled = self.whole.p, self.whole.d, self.filled
+        for i in range(p + d - 1):
+            for r in range(len(out)):
+                filled[i, r] = columns[i, r]
+            for r in range(len(out) if i >= p - 1 else 0):
+                filled[i, r] = atoms[k, 0, i + 1 - p] if columns[d + i, r] == OPEN else filled[i, r]
+        self.whole.log_densities(atoms, k, filled, out)
+        loss = self.whole.rounding_loss(atoms, k)
+        rows, precision = columns.T, self.whole.factor
+        residuals, order = self.arranged.solved, self.places
+        for i in range(d):
+            for j in range(i):
+                precision[j, i] = precision[i, j]
         for r in range(len(out)):
-            self.done[r] = not patterns[r]
-        for first in range(len(out)):
-            if self.done[first]:
+            if rows[r, LACKING] and not rows[r, CENSORED]:
+                missing = 0
+                for i in range(d):
+                    residuals[i] = filled[p - 1 + i, r] - atoms[k, 0, i]
+                    for c in range(1, p):
+                        residuals[i] -= atoms[k, c, i] * filled[c - 1, r]
+                    order[missing] = i
+                    missing += self.arranged.state(rows, r, p + i) == OPEN
+                block = self.arranged.factor
+                determinant, explained = _condition(precision, residuals, order, missing, block)
+                out[r] += (missing * LOG_2_PI + explained - determinant) / 2
+                out[r] += self.spared_loss(rows, r)
+        self.censored_densities(atoms, k, rows, loss, out)
+
+    def censored_densities(
+        self, atoms: Floats, k: int, rows: Floats, loss: float, out: Floats
+    ) -> None:
+        """Rows in the same states share a factor, if no other comes between them."""
+        p, d, arranged = self.whole.p, self.whole.d, self.arranged
+        last, constant = -1, 0.0
+        for r in range(len(out)):
+            if not rows[r, CENSORED]:
                 continue
-            seen = self.arrange(columns.T, first)
-            self.factor_atom(atoms, k)
-            constant = -log_pivots(self.factor, p, seen) - (seen - p) / 2 * LOG_2_PI
-            for i in range(p, seen if self.whole.is_rounded else p):
-                for j in range(p, i + 1):
-                    a, b = self.order[i] - p, self.order[j] - p
-                    constant -= (
-                        (0.5 if i == j else 1.0)
-                        * precision[a, b]
-                        * self.whole.rounding_variance[a, b]
-                    )
-            for r in range(first, len(out)):
-                if patterns[r] == patterns[first]:
-                    for i in range(1, len(self.z)):
-                        self.z[i] = columns[i - 1, r]
-                    out[r], self.done[r] = constant - self.whiten(seen)[1] / 2, True
-                    if columns[CENSORED, r]:
-                        lower, upper = self.interval(columns.T, r, seen, 1.0)
-                        out[r] += log_interval(lower, upper, math.inf)
+            seen, end = arranged.arrange(rows, r)
+            is_like_last = last >= 0
+            for i in range(p, p + d):
+                is_like_last &= arranged.state(rows, r, i) == arranged.state(rows, last, i)
+                is_like_last &= arranged.is_censored(rows, r, i) == arranged.is_censored(
+                    rows, last, i
+                )
+            if not is_like_last:
+                self.factor_atom(atoms, k)
+                constant = -log_pivots(arranged.factor, p, seen) - (seen - p) / 2 * LOG_2_PI
+                constant += self.spared_loss(rows, r) - loss
+            last = r
+            out[r] = constant - arranged.whiten(seen)[1] / 2
+            out[r] += arranged.log_probability(rows, r, seen, end, 1.0, math.inf)
+
+    @inlined
+    def spared_loss(self, rows: Floats, row: int) -> float:
+        """After `rounding_loss`: the part of it that is due to values which are not exact."""
+        p, d, total = self.whole.p, self.whole.d, 0.0
+        for i in range(d if self.whole.is_rounded else 0):
+            if self.arranged.state(rows, row, p + i) != EXACT:
+                for j in range(i * self.is_rounded_apart, i + 1 if self.is_rounded_apart else d):
+                    share = 1.0 if self.arranged.state(rows, row, p + j) == EXACT else 0.5
+                    total += share * self.whole.factor[i, j] * self.whole.rounding_variance[i, j]
+        return total
 
     def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
         self.whole.draw_scale(rng, atoms, count)
 
 
+@native
+def _invert(factor: Floats, d: int, work: Floats, out: Floats) -> None:
+    """The inverse of a matrix, from its Cholesky factor with the reciprocals of the pivots."""
+    for j in range(d):
+        for i in range(j, d):
+            rest = 1.0 if i == j else 0.0
+            for earlier in range(j, i):
+                rest -= factor[i, earlier] * work[j, earlier]
+            work[j, i] = rest * factor[i, i]
+    for i in range(d):
+        for j in range(i + 1):
+            total = 0.0
+            for later in range(i, d):
+                total += work[i, later] * work[j, later]
+            out[i, j] = out[j, i] = total
+
+
+@native
+@inlined
+def _condition(
+    precision: Floats, residuals: Floats, places: np.ndarray, count: int, block: Floats
+) -> tuple[float, float]:
+    """For the values at the first `count` places: the log determinant of their conditional
+    precision, and how much of the residuals' squared length goes when they take their mean.
+    """
+    for i in range(count):
+        slope = 0.0
+        for j in range(len(places)):
+            slope += precision[places[i], j] * residuals[j]
+        block[count, i] = slope
+        for j in range(i + 1):
+            block[i, j] = precision[places[i], places[j]]
+    return _eliminate(block, count)
+
+
+@native
+@inlined
+def _eliminate(block: Floats, size: int) -> tuple[float, float]:
+    """For a matrix A with a vector g as one more row: log det A, and gᵀA⁻¹g. It overwrites them."""
+    log_determinant, product, form = 0.0, 1.0, 0.0
+    for j in range(size):
+        pivot = max(block[j, j], 1e-300)
+        for i in range(j + 1, size + 1):
+            ratio = block[i, j] / pivot
+            for later in range(j + 1, min(i + 1, size)):
+                block[i, later] -= ratio * block[later, j]
+        form += block[size, j] ** 2 / pivot
+        product *= pivot
+        if not 1e-100 < product < 1e100:
+            log_determinant, product = log_determinant + math.log(product), 1.0
+    return log_determinant + math.log(product), form
+
+
 def with_latent_values(whole: LinearFormulas) -> LatentLinearFormulas:
-    size = whole.p + whole.d
-    work = np.zeros((size, size)), np.zeros(size), np.zeros(whole.work.shape[1], bool)
-    return LatentLinearFormulas(whole.base, whole, np.ones(size), np.zeros(size, np.int64), *work)
-
-
-def flag_missing(features: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The rows of these formulas, given the bounds of the last features. NaN starts at 0."""
-    lacking, is_censored = lower != upper, lower < upper
-    if (is_censored.sum(1) > 1).any():
-        raise ValueError("Full covariances allow one censored value in a row.")
-    codes = np.packbits(np.hstack([lacking, is_censored]), 1)
-    patterns = np.unique(codes, axis=0, return_inverse=True)[1].ravel() + 1
-    places = is_censored @ np.arange(1, lower.shape[1] + 1)
-    ends = (np.where(is_censored, end, 0.0).sum(1) for end in (lower, upper))
-    columns = np.nan_to_num(features), lacking, places, *ends, patterns * lacking.any(1)
-    return np.ascontiguousarray(np.column_stack(columns))
+    variance = whole.rounding_variance
+    return LatentLinearFormulas(
+        base=whole.base,
+        whole=whole,
+        arranged=arrangement(whole.p, whole.d),
+        is_rounded_apart=not np.tril(variance, -1).any(),
+        places=np.zeros(whole.d, np.int64),
+        filled=np.zeros((whole.p + whole.d - 1, whole.work.shape[1])),
+    )

@@ -75,6 +75,10 @@ class Product(ConjugateFamily):
     def latent_rows(self, rows: Floats) -> np.ndarray | None:
         return self.parts[0].latent_rows(rows[:, : self._widths()[0]])
 
+    def with_all_open(self, rows: Floats) -> Floats:
+        first, others = np.split(rows, self._widths()[:1], 1)
+        return np.hstack([self.parts[0].with_all_open(first), others])
+
     def _widths(self) -> list[int]:
         """The number of each part's features."""
         no_rows = Rows(np.empty((0, sum(map(len, self.places)))))

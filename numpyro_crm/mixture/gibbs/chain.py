@@ -10,7 +10,7 @@ from numpy.random import Generator
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.blocks import empty_block
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
-from numpyro_crm.mixture.families.formulas import SIZE
+from numpyro_crm.mixture.families.formulas import SIZE, linked
 from numpyro_crm.mixture.gibbs.clusters import no_clusters, no_labels, occupy
 from numpyro_crm.mixture.gibbs.hyperpriors import CENTRE, WIDTH, Hyperpriors
 from numpyro_crm.mixture.gibbs.moves.base_measure import first_base_steps
@@ -114,7 +114,9 @@ class Chain:
         self.prior = self._prior_of(held)
         rules = self.family.rules
         base_steps = first_base_steps(len(rules))
-        self.state = State(self.formulas, rules, base_steps, self.prior, self.clusters, self.rows)
+        self.state = State(
+            linked(self.formulas), rules, base_steps, self.prior, self.clusters, self.rows
+        )
         # A chain that holds none of many rows has a block too, to share their compiled sweep.
         has_block = self.plan.blocked or plan_for(problem.data.size).blocked
         self.block = empty_block(held.features, capacity) if has_block else None

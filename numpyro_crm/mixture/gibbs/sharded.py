@@ -128,7 +128,7 @@ class ShardedChain(Chain):
             rng.choice(n, p=sizes / sizes.sum()),
         )
         splitting, log_uniform = first == second, math.log1p(-rng.random())
-        log_odds = partial(_log_split_odds, self.formulas, self.prior, clusters)
+        log_odds = partial(_log_split_odds, self.state.formulas, self.prior, clusters)
         least = -math.inf if splitting else log_uniform + log_odds(first, int(second), count - 1)
         if (splitting and count == n) or not least < 0:
             return False

@@ -49,6 +49,10 @@ def choose_strategy(problem: Problem, method: str) -> Strategy:
     return Strategy(method, algorithm_for(problem, method).name, reason)
 
 
+def can_fit(problem: Problem, method: str) -> bool:
+    return any(OBSTACLES[x](problem) is None for x in (METHODS if method == "auto" else [method]))
+
+
 def check_method(problem: Problem, method: str) -> None:
     if (obstacle := OBSTACLES[method](problem)) is None:
         return

@@ -56,13 +56,16 @@ def cluster_table(record: Record, interval: float | None) -> dict[Any, np.ndarra
     draws, rows = record.derived(ClusterDraws), record.data.rows
     table = {"size": draws.sizes.copy()} | _summarised("share", draws.share, interval)
     table |= _summarised("certainty", draws.certainty, None)
+    # Whether or not there is an interval, so that a column has one name.
+    taken: set[Any] = {"cluster", "size", "certainty", "share", "share_lower", "share_upper"}
     # A row that is always on the remainder has no atom, and stands for itself.
     with np.errstate(invalid="ignore"):
         own = rows.x[draws.first] / (1 if rows.exposure is None else rows.exposure[draws.first])
     for feature, values in zip(draws.features, draws.values, strict=True):
         name = feature.name
-        while name in table:
+        while not {name, f"{name}_lower", f"{name}_upper"}.isdisjoint(taken):
             name = f"{name}_x"
+        taken |= {name, f"{name}_lower", f"{name}_upper"}
         otherwise = (
             np.nan if feature.column is None else own.reshape(len(own), -1)[:, feature.column]
         )
@@ -84,6 +87,9 @@ def profile_table(
     draws = record.derived(ClusterDraws)
     pairs = [each for each in zip(draws.features, draws.values, strict=True) if each[0].levels]
     levels = [(feature.name, level) for feature, _ in pairs for level in feature.levels or ()]
+    if any(type(level) in (int, float) for _, level in levels):
+        # To pandas, False and True are the same labels as 0 and 1.
+        levels = [(name, str(x) if isinstance(x, bool) else x) for name, x in levels]
     values = np.concatenate([x for _, x in pairs], 2)
     index = [(cluster, *pair) for cluster in range(len(draws.sizes)) for pair in levels]
     return index, _summarised("probability", values.reshape(len(values), -1), interval)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_crm.mixture.data.alignment import in_row_order
 from numpyro_crm.mixture.data.containers import Cells, Table, is_a, read_table
 from numpyro_crm.mixture.data.exposure import exposure_shape
 from numpyro_crm.mixture.data.groups import is_one_label
-from numpyro_crm.mixture.data.reading import read_covariates
+from numpyro_crm.mixture.data.reading import covariates_like
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.results.points import read_points
 from numpyro_crm.mixture.results.record import Record
@@ -46,7 +47,7 @@ def read_conditions(
         exposure = 1.0
     sizes = [len(each.values) for each in cells.values()][: not is_single]
     if covariates is not None and not np.isscalar(covariates):
-        sizes.append(len(read_covariates(covariates, record.data)[0]))
+        sizes.append(covariates_like(record.data, covariates).size)
     if groups is not None and not is_one_label(groups):
         sizes.append(len(groups))
     size = (*sizes, *exposure_shape(exposure)[:1], 1)[0]
@@ -63,32 +64,43 @@ def _read_given(record: Record, given: Any) -> tuple[dict[int, Cells], Any, bool
     header, is_single = record.schema.x, False
     if given is None or (isinstance(given, Mapping) and not given):
         return {}, None, True
-    if (
-        is_a(given, "pandas", "Series")
-        and given.name not in header.labels[: bool(header.names) * len(header)]
-    ):
+    if is_a(given, "pandas", "Series") and not _is_column(record, given):
         given = given.to_dict()
     if isinstance(given, Mapping) and not is_a(given, "xarray", "Dataset"):
-        import pandas as pd
-
         is_single = all(np.ndim(value) == 0 for value in given.values())
-        has_labels = any(isinstance(value, pd.Series) for value in given.values())
-        columns = {
-            k: x if np.ndim(x) == 0 or isinstance(x, pd.Series | list) else np.asarray(x)
-            for k, x in given.items()
-        }
-        try:
-            frame = pd.DataFrame(columns, [0] if is_single else None)
-        except ValueError as error:
-            raise ValueError(
-                "Each entry of given must be one value, or a vector of one length."
-            ) from error
-        table = read_table("given", frame)._replace(index=frame.index if has_labels else None)
+        table = _table_of(given)
     else:
         table = read_table("given", given)
     if any(label is None for label in table.labels):
         raise ValueError("given must say which columns it has: pass a frame, or a dict by column.")
-    places = [header.find("given", label) for label in table.labels]
+    fitted = list(record.data.source.labels)
+    places = [fitted.index(x) if x in fitted else header.find("given", x) for x in table.labels]
     if len(set(places)) < len(places):
         raise ValueError(f"given names a column twice, among {list(table.labels)}.")
     return dict(zip(places, table.columns, strict=True)), table.index, is_single
+
+
+def _is_column(record: Record, series: Any) -> bool:
+    """Whether it is one of the data's columns, and not one of their rows."""
+    fitted = list(record.data.source.labels)
+    return series.name is not None and series.name in fitted and not series.index.isin(fitted).all()
+
+
+def _table_of(given: Mapping[Any, Any]) -> Table:
+    """Its vectors are paired as any two objects are. A single value stands for every row."""
+    tables = [
+        read_table("given", [value] if np.ndim(value) == 0 else value) for value in given.values()
+    ]
+    sizes = {x.size for x, value in zip(tables, given.values(), strict=True) if np.ndim(value)}
+    if len(sizes) > 1 or any(x.columns[1:] for x in tables):
+        raise ValueError("Each entry of given must be one value, or a vector of one length.")
+    size = max(sizes, default=1)
+    index = next((x.index for x in tables if x.index is not None), None)
+    columns = []
+    for table in tables:
+        order = in_row_order(
+            np.arange(size) % table.size, index, table.index, "Two entries of given"
+        )
+        (cells,) = table.columns
+        columns.append(Cells(cells.values[order], cells.missing[order]))
+    return Table(columns, list(given), index)

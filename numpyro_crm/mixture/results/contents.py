@@ -10,6 +10,7 @@ from numpyro_crm.mixture.preparation import Prepared, summarise
 from numpyro_crm.mixture.weights.prior import RESIDUAL
 
 LOG_WEIGHT = "truncation_log_weight"
+WHOLE = "whole_x"
 _SAMPLED = ("posterior", "atoms", "sample_stats")
 _RECOMPUTED = ("num_clusters", "density")
 

@@ -32,11 +32,6 @@ def plot_law(
     return ax
 
 
-def name_of(record: Record, column: int) -> str:
-    header = record.schema.x
-    return header.names[column] if header.names else f"column {column}" if header[1:] else "x"
-
-
 def grid_for(record: Record, column: int, size: int) -> np.ndarray:
     """Past the data on both sides, unless the components may be confined to some support."""
     x, levels = record.data.rows.matrix[:, column], record.schema.x[column].levels
@@ -64,7 +59,7 @@ Variable = tuple[Column, np.ndarray, np.ndarray]
 def _variables(record: Record, conditions: Conditions) -> list[Variable]:
     (header, covariates), both = record.schema[:2], (conditions.rows, record.data.rows)
     found = [
-        (each._replace(label=name_of(record, j)), both[0].matrix[:, j], both[1].matrix[:, j])
+        (each._replace(label=record.name_of(j)), both[0].matrix[:, j], both[1].matrix[:, j])
         for j, each in enumerate(header)
         if not np.isnan(both[0].matrix[:, j]).all()
     ]
@@ -118,7 +113,7 @@ def _curves(
         label = "the data end; beyond is the prior"
         ax.axvline(ends[np.isfinite(ends)].max(), color="0.5", ls=":", lw=1, label=label)
     drawing.name_axes(
-        ax, name_of(record, column), "probability" if is_discrete and kind == "density" else kind
+        ax, record.name_of(column), "probability" if is_discrete and kind == "density" else kind
     )
     ax.set_ylim(0, 1.02 if kind in ("cdf", "survival") else None)
 
@@ -152,7 +147,7 @@ def _against_condition(
             f"here {len(varying)} do."
         )
     (across, values, own), levels = varying[0], record.schema.x[column].levels
-    order, name = np.argsort(values), name_of(record, column)
+    order, name = np.argsort(values), record.name_of(column)
     if levels:
         curves = dict(zip(map(str, levels), np.moveaxis(law.probabilities(), 2, 0), strict=True))
         ax.set_ylim(0, 1)

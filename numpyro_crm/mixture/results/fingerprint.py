@@ -22,6 +22,10 @@ from numpyro_crm.processes.generalized_gamma import GammaProcess
 from numpyro_crm.races.choice import race
 
 
+class MismatchError(ValueError):
+    """The model is not the one that was fitted."""
+
+
 def structure(prior: WeightPrior, components: BaseComponents) -> dict[str, Any]:
     arrival = race(GammaProcess(1.0), prior.arrival).arrival
     parameters = ", ".join(f"{float(leaf):.6g}" for leaf in jax.tree.leaves(arrival))
@@ -102,8 +106,8 @@ def check_densities(record: Record, stored: dict[str, Any]) -> None:
             raise _mismatch(f"its {part} is not the one that was fitted")
 
 
-def _mismatch(cause: str) -> ValueError:
-    return ValueError(f"The model does not match the fit: {cause}.")
+def _mismatch(cause: str) -> MismatchError:
+    return MismatchError(f"The model does not match the fit: {cause}.")
 
 
 def _values_at(record: Record, probe: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from numpyro_crm.mixture.data.schema import Header
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.results.cluster_table import group_table
 from numpyro_crm.mixture.results.column_law import ColumnLaw, log_density
-from numpyro_crm.mixture.results.distribution_plots import DRAWS, grid_for, name_of
+from numpyro_crm.mixture.results.distribution_plots import DRAWS, grid_for
 from numpyro_crm.mixture.results.record import Record
 
 _MOST_MARGINALS = 12
@@ -96,7 +96,7 @@ def _profiles(ax: Any, record: Record) -> None:
     header, partition = record.schema.x, record.partition()
     shares, labels = [], []
     columns = zip(_column_names(header), record.data.rows.matrix.T, header, strict=True)
-    for name, codes, (_, levels, _) in columns:
+    for name, codes, (_, levels) in columns:
         counts, present = np.zeros((partition.max() + 1, len(levels or ()))), ~np.isnan(codes)
         np.add.at(counts, (partition[present], codes[present].astype(int)), 1)
         # The first of two levels says nothing more.
@@ -172,4 +172,4 @@ def _marginal(ax: Any, record: Record, column: int, group: int | None = None) ->
     drawing.draw_density(ax, grid, np.asarray(draws), discrete)
     if levels and len(levels) <= _MOST_MARGINALS:
         drawing.place_on_axis(ax.xaxis, grid, levels)
-    ax.set_xlabel(name_of(record, column), parse_math=False)
+    ax.set_xlabel(record.name_of(column), parse_math=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_crm._runtime.checks import check_instance
 from numpyro_crm.mixture.data.groups import count_labels, read_groups
-from numpyro_crm.mixture.data.reading import Dataset, read_dataset, some_columns, with_groups
+from numpyro_crm.mixture.data.reading import Dataset, read_like, some_columns, with_groups
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Columns, listed
 from numpyro_crm.mixture.data.transform import refuse_nonpositive
@@ -46,11 +46,11 @@ def rows_to_simulate(record: Record, groups: Any) -> Rows:
 def _read_any_points(
     record: Record, missing: str, points: Any, covariates: Any, exposure: Any
 ) -> Dataset:
-    data = read_dataset(
+    data = read_like(
+        record.data,
         points,
         covariates,
-        record.data,
-        exposure=exposure,
+        exposure,
         allow_missing=missing == "marginalize",
         counts=record.components.count_columns,
     )
@@ -76,11 +76,11 @@ def read_marginal(
         data = _read_any_points(record, missing, points, covariates, exposure)
         return with_groups(data, groups, record.schema.groups).standard
     counts = record.components.count_columns(header)
-    some = read_dataset(
+    some = read_like(
+        record.data.select(places),
         some_columns(points, header, places),
         covariates,
-        record.data.select(places),
-        exposure=None if counts and set(places).isdisjoint(counts) else exposure,
+        None if counts and set(places).isdisjoint(counts) else exposure,
         allow_missing=missing == "marginalize",
         counts=lambda _: [i for i, j in enumerate(places) if j in counts],
     )

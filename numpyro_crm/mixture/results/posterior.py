@@ -16,6 +16,7 @@ from numpyro_crm.mixture.families.batches import log_predictives, no_statistics
 from numpyro_crm.mixture.families.blocks import empty_block
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.family import Atoms, Family
+from numpyro_crm.mixture.families.formulas import linked
 from numpyro_crm.mixture.measure import Measure
 from numpyro_crm.mixture.results.scan import (
     DRAWN_LABEL,
@@ -147,7 +148,7 @@ class Posterior:
         formulas, rest = as_conjugate(self.family).formulas(), np.empty((0, 0))
         if self.components > self.instantiated:
             rest = log_predictives(formulas, no_statistics(formulas, 1), features, self.bases())
-        self._scan(formulas, self.packed_atoms(), rest, (features, groups), summary, out)
+        self._scan(linked(formulas), self.packed_atoms(), rest, (features, groups), summary, out)
 
     def _scan_by_jax(self, summary: int, data: Rows, out: np.ndarray) -> None:
         for draws in in_blocks(np.arange(self.size), _JAX_DRAWS):

@@ -1,6 +1,7 @@
 """What `print(fit)` shows."""
 
 import textwrap
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.cluster_table import cluster_table
 from numpyro_crm.mixture.results.column_law import ColumnLaw, log_tail
-from numpyro_crm.mixture.results.distribution_plots import name_of
+from numpyro_crm.mixture.results.floors import floor_note
 from numpyro_crm.mixture.results.merging import OVERLAP, Overlaps, count_large
 from numpyro_crm.mixture.results.mixing import Mixing
+from numpyro_crm.mixture.results.piles import pile_notes
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
@@ -18,10 +20,10 @@ from numpyro_crm.mixture.weights.pitman_yor import SCORE
 _MOST_CLUSTERS_PRINTED, _MOST_FEATURES_PRINTED = 8, 5
 _MOST_ROWS_FOR_TABLE, _MOST_COLUMNS_CHECKED = 200_000, 30
 _REAL_MASS = 0.01
+_WIDTH, _MOST_COLUMNS_PRINTED = 88, 40
 
 
 def describe(record: Record) -> str:
-    header, rounding = record.schema.x, np.array(record.schema.rounding)
     (chains, draws), rows = record.shape, record.hyperparameters
     rows.pop(SCORE, None)
     if record.has_cluster_sizes:
@@ -45,35 +47,61 @@ def describe(record: Record) -> str:
     for name, x in rows.items():
         low, high = np.quantile(x, [0.05, 0.95])
         lines.append(f"  {name:<{width}} {x.mean():.3g}  (90% in {low:.3g} to {high:.3g})")
-    if rounding.any():
-        names = header.names or map(str, range(rounding.size))
-        steps = zip(names, rounding.ravel(), strict=True)
-        found = [f"{step:.3g} ({name})" for name, step in steps if step]
-        found = [f"{rounding:.3g}"] if rounding.ndim == 0 else found
-        lines.append(f"  taken as rounded to {_some(found, 'rounding')}")
-    if header.categories:
-        found = [f"{name} ({len(levels)})" for name, levels, _ in header if levels]
-        lines.append(f"  categories, with their levels: {_some(found, 'levels')}")
-    if (missing := np.isnan(record.rows.matrix)).any():
-        found = [f"{missing.sum():,} missing value(s)", f"{missing.any(1).sum():,} row(s)"]
-        lines.append(f"  {' in '.join(found)}, integrated out")
-    if (censored := record.rows.is_censored).any():
-        lines.append(f"  {censored.sum():,} censored value(s)")
-    if record.units.is_log is not None:
-        found = [name_of(record, j) for j in np.flatnonzero(record.units.is_log).tolist()]
-        lines.append(f"  fitted on the log scale: {_some(found, 'model.transform')}")
+    for line in _reading(record):
+        lines += textwrap.wrap(line, _WIDTH, initial_indent="  ", subsequent_indent="    ")
     notes = [(record.unmerged or record).derived(Mixing).slow(), _below_zero(record)]
+    notes += pile_notes(record) or [floor_note(record)]
     if record.rows.size <= _MOST_ROWS_FOR_TABLE:
         lines += ["", *(f"  {line}" for line in _clusters(record))]
         notes.append(_overlap(record))
     for note in filter(None, notes):
-        lines += textwrap.wrap(note, 88, initial_indent="  ", subsequent_indent="  ")
+        lines += textwrap.wrap(note, _WIDTH, initial_indent="  ", subsequent_indent="  ")
     return "\n".join(lines)
 
 
-def _some(items: list[str], attribute: str) -> str:
-    more = f", and {len(items) - 6} more in .{attribute}" if len(items) > 6 else ""
-    return ", ".join(items[:6]) + more
+def _reading(record: Record) -> Iterator[str]:
+    """How each column was read."""
+    header, rows = record.schema.x, record.rows
+    counts = record.components.count_columns(header)
+    others = [j for j in header.measurements if j not in counts]
+    kinds = {
+        "measurements" if record.components.rescales else "values": [
+            _measurement(record, j) for j in others
+        ],
+        "counts": list(map(record.name_of, counts)),
+        "categories": [
+            f"{record.name_of(j)} ({len(header[j].levels or ())} levels)" for j in header.categories
+        ],
+        "covariates": [
+            f"{label} ({len(levels)} levels)" if levels else str(label)
+            for label, levels in record.schema.covariates or ()
+        ],
+    }
+    for kind, items in kinds.items():
+        more = len(items) - _MOST_COLUMNS_PRINTED
+        if items:
+            yield f"{kind}: {', '.join(items[:_MOST_COLUMNS_PRINTED])}" + f", and {more} more" * (
+                more > 0
+            )
+    missing = np.isnan(rows.matrix[rows.has_value])
+    if missing.any():
+        incomplete = missing.any(1).sum()
+        yield f"{missing.sum():,} missing value(s) in {incomplete:,} row(s), integrated out"
+    if not rows.has_value.all():
+        yield f"{(~rows.has_value).sum():,} empty row(s), which say nothing"
+    if rows.is_censored.any():
+        yield f"{rows.is_censored.sum():,} censored value(s)"
+
+
+def _measurement(record: Record, column: int) -> str:
+    schema = record.schema
+    step, log_step = (
+        np.broadcast_to(x, len(schema.x))[column] for x in (schema.rounding, schema.log_rounding)
+    )
+    details = [f"rounded to {step:.3g}"] * bool(step and not log_step)
+    if record.units.of_column(column).is_log:
+        details.append(f"as logs, rounded to {log_step:.3g}" if log_step else "as logs")
+    return record.name_of(column) + f" ({'; '.join(details)})" * bool(details)
 
 
 def _below_zero(record: Record) -> str | None:
@@ -97,7 +125,7 @@ def _below_zero(record: Record) -> str | None:
         return None
     transform = f'{{{header[worst].label!r}: "log"}}' if header[1:] else '"log"'
     return (
-        f"Every value of {name_of(record, worst)} is positive, but the fit puts "
+        f"Every value of {record.name_of(worst)} is positive, but the fit puts "
         f"{shares[worst]:.0%} of its mass below 0. Try NGGPMixture(transform={transform})."
     )
 

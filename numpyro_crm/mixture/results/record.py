@@ -70,6 +70,12 @@ class Record:
             self._derived[compute] = compute(self)
         return self._derived[compute]
 
+    def name_of(self, column: int) -> str:
+        header = self.schema.x
+        if header.names:
+            return header.names[column]
+        return f"column {header[column].label}" if header[1:] else "x"
+
     def by_chain(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(*self.shape, *flat.shape[1:])
 
@@ -91,14 +97,13 @@ class Record:
         }
         return to_data_units(draws, self.site_maps)
 
-    @cached_property
     def samples(self) -> dict[str, np.ndarray]:
-        draws = dict(self.result.draws)
+        """New arrays, which the user may write to."""
+        draws = self.result.draws
         if not self.kind.has_remainder and STANDARD_WEIGHTS not in draws:
             draws[STANDARD_WEIGHTS] = standard_weights(self.prior, draws)
         draws = {name: np.asarray(x, np.float64) for name, x in draws.items()}
         converted = to_data_units(draws, self.site_maps)
-        # The user may write to them.
         return {name: x.copy() if x is draws[name] else x for name, x in converted.items()}
 
     @cached_property
@@ -145,7 +150,9 @@ class Record:
     def sizes_under(self, posterior: Posterior) -> np.ndarray:
         """The cluster sizes over all the rows, other processes' too, for some of the draws."""
         counts = []
+        is_fitted = self.rows.has_value | (self.problem.data.size >= self.rows.size)
         for labels in posterior.chunks(DRAWN_LABEL, self.rows):
+            labels = labels[:, is_fitted]
             counts += [np.bincount(row, minlength=posterior.components) for row in labels]
         sizes, held = self.problem.total(np.array(counts, np.int32)), posterior.instantiated
         # Each row on the remainder is a cluster of one.

@@ -14,6 +14,7 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.batches import draw_atoms, draw_own_atoms, no_statistics
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily, as_conjugate
 from numpyro_crm.mixture.families.family import Atoms, Family
+from numpyro_crm.mixture.families.formulas import linked
 from numpyro_crm.mixture.measure import Measure
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.scan import draw_rows
@@ -65,7 +66,7 @@ def _natively(
     else:
         fresh = draw_atoms(rng, formulas, no_statistics(formulas, 1), np.zeros(len(bases)), bases)
     out = np.zeros((*labels.shape, data.x.size // data.size))
-    draw_rows(rng, formulas, np.concatenate([atoms, fresh]), labels, features, out)
+    draw_rows(rng, linked(formulas), np.concatenate([atoms, fresh]), labels, features, out)
     values = family.drawn_values(out).reshape(part.size, *data.x.shape)
     return values.astype(int if family.is_discrete else float)
 

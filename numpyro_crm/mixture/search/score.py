@@ -54,7 +54,8 @@ def score(chain: Chain, draws: Trace | None = None) -> Score:
     `draws` may hold some of those, given these labels.
     """
     trace = draws or chain.step(Schedule.of(_DRAWS, adaptation=ADAPTATION), GIVEN_LABELS)
-    predictive, conditional = leave_one_out(chain.formulas, chain.prior, chain.clusters, chain.rows)
+    rows = chain.rows._replace(features=chain.family.with_all_open(chain.rows.features))
+    predictive, conditional = leave_one_out(chain.state.formulas, chain.prior, chain.clusters, rows)
     chain.bound.check()
     sizes = chain.clusters.sizes[chain.clusters.slots[: trace.counts[-1]]]
     entropy = sum(

@@ -14,7 +14,7 @@ from numpyro_crm.mixture.families.base_measure import (
     log_prior_of_logs,
 )
 from numpyro_crm.mixture.families.batches import copy_vector
-from numpyro_crm.mixture.families.formulas import SIZE, Formulas
+from numpyro_crm.mixture.families.formulas import SIZE, Formulas, linked
 from numpyro_crm.mixture.gibbs.clusters import Clusters, no_clusters, occupy
 from numpyro_crm.mixture.gibbs.moves.hyperparameters import adapted
 
@@ -104,7 +104,7 @@ def draw_bases(
         clusters = no_clusters(formulas, len(stats))
         clusters.stats[: len(stats)] = stats
         occupy(clusters, stats[:, SIZE, 0].round())
-        _run(rng, formulas, rules, first_base_steps(len(rules)), clusters, bases, 0.1)
+        _run(rng, linked(formulas), rules, first_base_steps(len(rules)), clusters, bases, 0.1)
     return bases[count:]
 
 
