@@ -206,9 +206,9 @@ class LinearFormulas(NamedTuple):
             for r in range(len(out)):
                 own[r] = column[r] - value
             for c in range(1, p):
-                _subtract(own, atoms[k, c, i], columns[c - 1])
+                subtract(own, atoms[k, c, i], columns[c - 1])
             for j in range(i):
-                _subtract(own, atoms[k, p + i, j], work[j])
+                subtract(own, atoms[k, p + i, j], work[j])
             value = 1 / atoms[k, p + i, i]
             for r in range(len(out)):
                 own[r] *= value
@@ -288,7 +288,7 @@ class LinearFormulas(NamedTuple):
 
 @native
 @inlined
-def _subtract(target: Floats, factor: float, values: Floats) -> None:
+def subtract(target: Floats, factor: float, values: Floats) -> None:
     for r in range(len(target)):
         target[r] -= factor * values[r]
 

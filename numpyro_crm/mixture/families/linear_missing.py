@@ -28,6 +28,7 @@ from numpyro_crm.mixture.families.linear_formulas import (
     LinearFormulas,
     cholesky,
     log_pivots,
+    subtract,
 )
 from numpyro_crm.numerics.scalars import draw_index
 
@@ -237,32 +238,54 @@ class LatentLinearFormulas(NamedTuple):
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         p, d, filled = self.whole.p, self.whole.d, self.filled
+        loss = atoms[k, p + d, 0] = self.whole.rounding_loss(atoms, k)
         for i in range(p + d - 1):
+            source, target, states = columns[i], filled[i], columns[d + i]
+            mean = atoms[k, 0, max(i + 1 - p, 0)]
             for r in range(len(out)):
-                filled[i, r] = columns[i, r]
-            for r in range(len(out) if i >= p - 1 else 0):
-                filled[i, r] = atoms[k, 0, i + 1 - p] if columns[d + i, r] == OPEN else filled[i, r]
+                target[r] = mean if i >= p - 1 and states[r] == OPEN else source[r]
         self.whole.log_densities(atoms, k, filled, out)
-        loss = self.whole.rounding_loss(atoms, k)
-        rows, precision = columns.T, self.whole.factor
-        residuals, order = self.arranged.solved, self.places
-        for i in range(d):
-            for j in range(i):
-                precision[j, i] = precision[i, j]
+        self.integrate_missing(atoms, k, columns, out)
+        self.censored_densities(atoms, k, columns.T, loss, out)
+
+    def integrate_missing(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
+        """After `whole.log_densities`, which leaves the whitened residuals in its `work`."""
+        p, d = self.whole.p, self.whole.d
+        precision, slopes = self.whole.factor, self.whole.work
+        variance, lacking = self.whole.rounding_variance, columns[LACKING]
+        for i in range(d - 1, -1, -1):
+            # The precision times the residuals, by back substitution.
+            own = slopes[i, : len(out)]
+            for j in range(i + 1, d):
+                subtract(own, atoms[k, p + j, i], slopes[j])
+            spared = 0.0
+            for j in range(d):
+                precision[min(i, j), max(i, j)] = precision[max(i, j), min(i, j)]
+                spared += (
+                    (0.5 if i == j else 1.0) * precision[max(i, j), min(i, j)] * variance[i, j]
+                )
+            # Most rows lack at most one value, and those take vector instructions.
+            scale, width = 1 / atoms[k, p + i, i], 0.5 / precision[i, i]
+            constant = (LOG_2_PI - math.log(precision[i, i])) / 2 + spared
+            states = columns[p + d - 1 + i]
+            for r in range(len(out)):
+                own[r] *= scale
+                gain = constant + width * own[r] * own[r]
+                out[r] += gain if (states[r] == OPEN) & (lacking[r] == 1) else 0.0
+        block, places = self.arranged.factor, self.places
         for r in range(len(out)):
-            if rows[r, LACKING] and not rows[r, CENSORED]:
+            if lacking[r] > 1 and not columns[CENSORED, r]:
                 missing = 0
                 for i in range(d):
-                    residuals[i] = filled[p - 1 + i, r] - atoms[k, 0, i]
-                    for c in range(1, p):
-                        residuals[i] -= atoms[k, c, i] * filled[c - 1, r]
-                    order[missing] = i
-                    missing += self.arranged.state(rows, r, p + i) == OPEN
-                block = self.arranged.factor
-                determinant, explained = _condition(precision, residuals, order, missing, block)
+                    places[missing] = i
+                    missing += columns[p + d - 1 + i, r] == OPEN
+                for i in range(missing):
+                    block[missing, i] = slopes[places[i], r]
+                    for j in range(i + 1):
+                        block[i, j] = precision[places[i], places[j]]
+                determinant, explained = _eliminate(block, missing)
                 out[r] += (missing * LOG_2_PI + explained - determinant) / 2
-                out[r] += self.spared_loss(rows, r)
-        self.censored_densities(atoms, k, rows, loss, out)
+                out[r] += self.spared_loss(columns.T, r)
 
     def censored_densities(
         self, atoms: Floats, k: int, rows: Floats, loss: float, out: Floats

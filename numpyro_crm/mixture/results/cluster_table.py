@@ -14,8 +14,8 @@ from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 
-# Rows times draws. The quantiles of an interval need the least number of draws.
-_LABELS, _LEAST_DRAWS, _MOST_DRAWS = 1_000_000, 200, 2000
+# The quantiles of an interval need the least number of draws.
+_LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 
 
 class ClusterDraws:
@@ -110,7 +110,7 @@ def group_table(record: Record, interval: float | None) -> dict[Any, np.ndarray]
 
 
 def _enough_draws(record: Record, rows: Rows) -> Posterior:
-    return record.posterior.subset(int(np.clip(_LABELS // rows.size, _LEAST_DRAWS, _MOST_DRAWS)))
+    return record.posterior.subset(record.posterior.draws_for(rows.size, _LEAST_DRAWS, _MOST_DRAWS))
 
 
 def _features(record: Record) -> list[Feature]:

@@ -15,12 +15,12 @@ from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.replicates import draw_given_labels
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 
-_MOST_ROWS_DRAWN = 4_000_000
+# The mean of the least number of draws has a squared error that is 0.5% over the exact mean's.
 _LEAST_DRAWS, _MOST_DRAWS = 200, 4000
 
 
-def draws_for_a_guess(rows: int) -> int:
-    return int(np.clip(_MOST_ROWS_DRAWN // rows, _LEAST_DRAWS, _MOST_DRAWS))
+def draws_for_a_guess(posterior: Posterior, rows: int) -> int:
+    return posterior.draws_for(rows, _LEAST_DRAWS, _MOST_DRAWS)
 
 
 def draw_missing(seed: int, posterior: Posterior, data: Rows, count: int) -> Iterator[np.ndarray]:
