@@ -27,10 +27,10 @@ print(table.head().to_string(na_rep="missing"))
 
 # %%
 # `TableComponents` needs to be told which columns are counts. It knows a category by its type, and
-# would take any other column for a normal measurement. With `missing="marginalize"` a row's
+# would take any other column for a normal measurement. A row's
 # likelihood is that of the values that it has, so no row is dropped.
 
-model = crm.NGGPMixture(crm.TableComponents(counts=counts), n=None, missing="marginalize")
+model = crm.NGGPMixture(crm.TableComponents(counts=counts))
 fit = model.fit(jax.random.key(0), table, exposure=players["at_bats"], **options.sizes)
 print(fit)
 

@@ -31,7 +31,7 @@ weeks = crm.Censored(trial.time, latest)
 # Each of its methods gives one value for each posterior draw, so an interval is a pair of
 # quantiles over the draws.
 
-model = crm.NGGPMixture(n=None, transform="log")
+model = crm.NGGPMixture(transform="log")
 pooled = model.fit(key, weeks, **options.sizes)
 
 

@@ -11,7 +11,7 @@ import numpyro_crm as crm
 options = parse(__doc__)
 geyser = pd.DataFrame(crm.datasets.faithful(), columns=["eruption", "wait"])
 held_out, fitted = geyser[::4], geyser.drop(geyser.index[::4])
-fit = crm.NGGPMixture(n=None).fit(jax.random.key(0), fitted, **options.sizes)
+fit = crm.NGGPMixture().fit(jax.random.key(0), fitted, **options.sizes)
 
 for minutes in (2.0, 4.5):
     law = fit.distribution("wait", given={"eruption": minutes})

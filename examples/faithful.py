@@ -9,7 +9,7 @@ import numpyro_crm as crm
 
 options = parse(__doc__)
 eruptions = pd.DataFrame(crm.datasets.faithful(), columns=["length (min)", "wait (min)"])
-fit = crm.NGGPMixture(n=None).fit(jax.random.key(0), eruptions, **options.sizes)
+fit = crm.NGGPMixture().fit(jax.random.key(0), eruptions, **options.sizes)
 
 print(fit)
 print("Cluster sizes:", np.bincount(fit.partition()))

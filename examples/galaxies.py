@@ -9,7 +9,7 @@ options = parse(__doc__, svi="fit by SVI too")
 # galaxies lie in clusters with voids between them, their velocities will fall into groups. How many
 # groups are there?
 #
-# We use a mixture of normal laws with no limit on their number: that is what `n=None` says. Its
+# We use a mixture of normal laws with no limit on their number. Its
 # weights come from a *normalized generalized gamma process*, which has two parameters. The larger α
 # is, the more clusters it expects. The larger σ is, the more of them are small, and σ = 0 gives the
 # Dirichlet process. Both are learned from the data, and so is the width of a typical cluster.
@@ -22,7 +22,7 @@ import numpy as np
 import numpyro_crm as crm
 
 velocities, key = crm.datasets.galaxies(), jax.random.key(0)
-model = crm.NGGPMixture(n=None)
+model = crm.NGGPMixture()
 fit = model.fit(key, velocities, **options.sizes)
 print(fit, flush=True)
 

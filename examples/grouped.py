@@ -22,7 +22,7 @@ import numpyro_crm as crm
 
 pupils, key = crm.datasets.schools(), jax.random.key(0)
 pupils = pupils[pupils.school.isin(pupils.school.unique()[:12])]
-model = crm.NGGPMixture(n=None)
+model = crm.NGGPMixture()
 fit = model.fit(key, pupils.score, groups=pupils.school, **options.sizes)
 print(fit)
 

@@ -11,7 +11,7 @@ import numpyro_crm as crm
 options = parse(__doc__)
 penguins = crm.datasets.penguins()
 table = penguins.drop(columns="species")
-fit = crm.NGGPMixture(n=None, missing="marginalize").fit(jax.random.key(0), table, **options.sizes)
+fit = crm.NGGPMixture().fit(jax.random.key(0), table, **options.sizes)
 clusters = pd.Series(fit.partition(), name="cluster")
 
 print(fit)

@@ -27,7 +27,7 @@ import numpyro_crm as crm
 
 players = crm.datasets.batting()
 components = crm.NormalComponents(concentration=4.0, rate=0.05)
-mixture, baseline = crm.NGGPMixture(components, n=None, atoms=24), np.log(0.25 / 0.75)
+mixture, baseline = crm.NGGPMixture(components, atoms=24), np.log(0.25 / 0.75)
 grid = np.linspace(-1.6, 0.8, 200)
 
 

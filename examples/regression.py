@@ -15,7 +15,7 @@ response = pd.Series(
     rng.normal(np.where(responds, 2 + 1.5 * dose, 4 - 0.2 * dose)), name="response"
 )
 
-fit = crm.NGGPMixture(n=None).fit(jax.random.key(0), response, covariates=dose, **options.sizes)
+fit = crm.NGGPMixture().fit(jax.random.key(0), response, covariates=dose, **options.sizes)
 print(fit)
 
 # Components have no fixed numbers, so they are told apart by their weight in each draw.

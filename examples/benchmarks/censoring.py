@@ -40,7 +40,7 @@ def fit(name: str, model: crm.NGGPMixture, x: Any, **settings: Any) -> tuple[crm
 
 
 def lung() -> None:
-    model = crm.NGGPMixture(n=None, transform="log")
+    model = crm.NGGPMixture(transform="log")
     fit("The lung data, with any compilation after installing", model, LUNG)
     law = fit("The lung data", model, LUNG)[0].distribution().predictive
     times = np.linspace(1, np.quantile(DAYS, 0.9), 500)
@@ -54,7 +54,7 @@ def heavy() -> None:
     truth = stats.weibull_min(1.5, scale=100)
     days, end = np.ceil(truth.rvs(2000, np.random.default_rng(0))), np.floor(truth.ppf(0.1))
     x = crm.Censored(np.minimum(days, end), np.where(days > end, np.inf, days))
-    found = fit("2,000 lifetimes, 90% censored", crm.NGGPMixture(n=None, transform="log"), x)[0]
+    found = fit("2,000 lifetimes, 90% censored", crm.NGGPMixture(transform="log"), x)[0]
     times = np.array([5.5, 10.5, end])
     cdf = found.distribution().predictive.cdf(times)
     print(f"  cdf {cdf.round(3)}, for {truth.cdf(times - [0.5, 0.5, 0]).round(3)}")
@@ -62,7 +62,7 @@ def heavy() -> None:
 
 def by_nuts(name: str, components: Any, x: Any) -> None:
     settings = {"method": "nuts", "num_warmup": 300, "num_samples": 300, "num_chains": 2}
-    found, seconds = fit(name, crm.NGGPMixture(components, n=None), x, **settings)
+    found, seconds = fit(name, crm.NGGPMixture(components), x, **settings)
     watched = [
         x for site, x in found.samples.items() if site in ("alpha", "sigma") or "base_" in site
     ]

@@ -19,7 +19,7 @@ import numpyro_crm as crm
 
 
 def fit(problem: Problem, **settings: int) -> crm.MixtureFit:
-    model = crm.NGGPMixture(problem.components, n=None, missing=problem.missing)
+    model = crm.NGGPMixture(problem.components, missing=problem.missing)
     return model.fit(jax.random.key(0), *problem[1:3], progress_bar=False, **settings)
 
 

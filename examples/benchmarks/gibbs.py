@@ -46,7 +46,7 @@ def run_bayesm(x: np.ndarray, sweeps: int) -> tuple[np.ndarray, float]:
 
 
 def matched_model(x: np.ndarray) -> crm.NGGPMixture:
-    return crm.NGGPMixture(crm.NormalComponents(x.mean(), 0.01, 2, 1), n=None, alpha=1, sigma=0)
+    return crm.NGGPMixture(crm.NormalComponents(x.mean(), 0.01, 2, 1), alpha=1, sigma=0)
 
 
 def timed_fit(

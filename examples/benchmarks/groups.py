@@ -15,7 +15,7 @@ from numpyro_crm.mixture.methods.gibbs import start_chains
 from numpyro_crm.mixture.preparation import prepare
 from numpyro_crm.mixture.search.search import Search
 
-model, pupils = crm.NGGPMixture(n=None), crm.datasets.schools()
+model, pupils = crm.NGGPMixture(), crm.datasets.schools()
 unit = min(import_seconds() for _ in range(3))
 
 

@@ -16,7 +16,7 @@ whole = penguins.select_dtypes(float)
 
 
 def fit(x: pd.DataFrame, seed: int) -> tuple[crm.MixtureFit, float]:
-    model = crm.NGGPMixture(missing="marginalize")
+    model = crm.NGGPMixture()
     return timed(lambda: model.fit(jax.random.key(seed), x, progress_bar=False))
 
 

@@ -237,6 +237,9 @@ class MixtureFit(Generic[Model]):
     def partition(self, loss: str = "vi") -> np.ndarray:
         """(observation,): the clustering of least posterior expected loss, largest cluster first.
 
+        A loss can hide groups that overlap in one cluster. That is split where the data clearly
+        support its parts.
+
         Args:
             loss: `"vi"`, the variation of information, or `"binder"`, which makes more small
                 clusters.
@@ -279,12 +282,16 @@ class MixtureFit(Generic[Model]):
         new_group: bool = False,
         loss: str = "vi",
     ) -> np.ndarray:
-        """(point,): the cluster of `partition(loss)` that each point is likeliest to join."""
-        given = {"exposure": exposure, "groups": groups, "new_group": new_group, "loss": loss}
-        return self.predict_proba(points, covariates, **given).argmax(1)
+        """(point,): the cluster of `partition(loss)` that each point is likeliest to join.
 
-    def clusters(self, interval: float | None = None) -> Any:
-        """A pandas frame with a row for each cluster of `partition()`, largest first.
+        It is -1 for a point that is likelier to start a new cluster than to join any one of those.
+        """
+        given = {"exposure": exposure, "groups": groups, "new_group": new_group, "loss": loss}
+        chances = self.predict_proba(points, covariates, **given)
+        return np.where(chances.max(1) < 1 - chances.sum(1), -1, chances.argmax(1))
+
+    def clusters(self, interval: float | None = None, *, loss: str = "vi") -> Any:
+        """A pandas frame with a row for each cluster of `partition(loss)`, largest first.
 
         In each posterior draw, each component is assigned to the cluster that contains most of that
         component's rows. If a cluster gets no component in that way, it gets a fraction of each
@@ -308,10 +315,12 @@ class MixtureFit(Generic[Model]):
                 equal-tailed credible interval of each share, mean, rate or parameter. It is one for
                 the population's value, and not for the mean of these rows or for a new row. It
                 allows for doubt about which rows belong, but takes the clusters to exist.
+            loss: As in `partition`.
         """
         import pandas as pd
 
-        return pd.DataFrame(cluster_table(self._record, _checked(interval))).rename_axis("cluster")
+        table = cluster_table(self._record, _checked(interval), one_of("loss", loss, *LOSSES))
+        return pd.DataFrame(table).rename_axis("cluster")
 
     def profiles(self, interval: float | None = None) -> Any:
         """A pandas frame of each cluster's `probability` of each level of each category.
@@ -451,13 +460,14 @@ class MixtureFit(Generic[Model]):
     def to_arviz(self, *, pointwise: bool = True, column: str | int | None = None) -> Any:
         """The fit as `InferenceData` on ArviZ 0.x, or as a `DataTree` on 1.x.
 
+        Among the observations, a censored value is a posterior draw within its bounds.
+
         Args:
             pointwise: Whether to include `log_likelihood` and `posterior_predictive`, which have a
                 value for each draw and observation. `from_arviz` needs neither.
             column: The name or place of one column, for ArviZ's checks of one variable, such as
                 `loo_pit`. The observations are then that column's values, in the rows that have
-                one, and a censored value is a posterior draw within its bounds. The log-likelihood
-                is still that of the whole row.
+                one. The log-likelihood is still that of the whole row.
         """
         return for_arviz(export(self.model, self._record, pointwise, column))
 

@@ -68,7 +68,7 @@ def run_method(key: Array, choices: list[Prepared], request: Request) -> Record:
     choices = [x for x in choices if can_fit(x.problem, request.method)] or choices
     prepared, search = _best_choice(rng, choices)
     problem = prepared.problem
-    strategy = choose_strategy(problem, request.method)
+    strategy = choose_strategy(problem, request.method, search)
     algorithm = algorithm_for(problem, strategy.method)
     settings = request.settings(strategy.method)
     if strategy.method != "gibbs":

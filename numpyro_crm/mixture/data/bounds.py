@@ -10,6 +10,8 @@ from numpyro_crm.mixture.data.encoding import encode
 from numpyro_crm.mixture.data.rows import Censored
 from numpyro_crm.mixture.data.schema import Header
 
+_SAME = 4 * np.finfo(float).eps
+
 
 def read_ends(x: Censored) -> tuple[Any, Table, Table]:
     """The container in which to hand values back, and the two ends under the same labels."""
@@ -49,4 +51,6 @@ def encode_bounds(lower: Table, upper: Table, header: Header, for_missing: str |
     header.refuse("lower", low, is_category & ((low < high) | (low > high)), problem, remedy)
     header.refuse("lower", low, low > high, "a value above upper")
     header.refuse("lower", low, np.isinf(low) & np.isinf(high), "no finite bound")
+    # Ends that differ by the error of arithmetic are one value.
+    high = np.where(np.isclose(low, high, rtol=_SAME, atol=0), low, high)
     return Censored(low.reshape(-1, *header.shape), high.reshape(-1, *header.shape))

@@ -8,6 +8,8 @@ import numpy as np
 
 from numpyro_crm._runtime.checks import array_module
 
+_FAR = 20
+
 
 class Censored(NamedTuple):
     """Observations known only to lie in intervals. Pass it wherever the data `x` go.
@@ -94,8 +96,17 @@ class Rows(NamedTuple):
 
 
 def inner_points(bounds: Censored) -> Any:
-    """The middle of each interval, or its finite end, or else 0."""
+    """The middle of each interval, or its finite end, or else 0.
+
+    An end far beyond all that its column is known to reach, such as 999999, counts as open.
+    """
     xp, (lower, upper) = array_module(bounds), bounds
+    top = xp.where(xp.isfinite(lower), lower, -np.inf).max(0, initial=-np.inf)
+    bottom = xp.where(xp.isfinite(upper), upper, np.inf).min(0, initial=np.inf)
+    far = _FAR * xp.maximum(xp.abs(top), xp.abs(bottom))
+    is_closed = xp.isfinite(lower) & xp.isfinite(upper)
+    upper = xp.where(is_closed & (upper > far), np.inf, upper)
+    lower = xp.where(is_closed & (lower < -far), -np.inf, lower)
     is_open = xp.isinf(lower) & xp.isinf(upper) & (lower < upper)
     lower, upper = (xp.where(is_open, 0.0, end) for end in bounds)
     return (xp.where(xp.isinf(lower), upper, lower) + xp.where(xp.isinf(upper), lower, upper)) / 2

@@ -65,7 +65,11 @@ class Units(NamedTuple):
 
     def standardize(self, rows: Rows) -> Rows:
         x, bounds = jax.tree.map(self.to_standard, (rows.x, rows.bounds))
-        x = x if bounds is None or self.is_log is None else inner_points(bounds)
+        if bounds is not None and self.is_log is not None:
+            # A point at an end is there because the other end is open, or as good as open.
+            xp = array_module(x, bounds)
+            is_at_end = xp.isfinite(x) & ((x == bounds.lower) | (x == bounds.upper))
+            x = xp.where(is_at_end, x, inner_points(bounds))
         if (design := rows.covariates) is not None:
             design = (design - self.covariate_shift) / self.covariate_scale
             design = design if self.whitening is None else matmul(design, self.whitening)

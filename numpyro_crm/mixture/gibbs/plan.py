@@ -7,8 +7,10 @@ import numpy as np
 from numpyro_crm._runtime.native import records
 from numpyro_crm.mixture.families.formulas import Formulas
 
-MOST_ROWS_ALL_COLLAPSED = 1000
-"""Beyond this the blocked update gives more effective draws a second."""
+MOST_ROWS_ALL_COLLAPSED = 160
+"""Beyond this the blocked update, which is vectorised, gives more effective draws a second."""
+FEW_ROWS = 1000
+"""Up to this, rows still come and go as clusters of their own, which takes collapsed updates."""
 
 
 class Plan(NamedTuple):
@@ -35,6 +37,8 @@ def plan_for(m: int) -> Plan:
         return GIVEN_LABELS
     if m <= MOST_ROWS_ALL_COLLAPSED:
         return GIVEN_LABELS._replace(collapsed=m, birth_deaths=16, split_merges=6)
+    if m <= FEW_ROWS:
+        return GIVEN_LABELS._replace(blocked=1, collapsed=m // 8, birth_deaths=16, split_merges=8)
     return GIVEN_LABELS._replace(
         blocked=1,
         collapsed=m // 512,

@@ -38,6 +38,10 @@ class ScalarLaw(ABC):
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance. One that does not exist is not finite."""
 
+    def excess(self, x: float) -> Floats:
+        """The mean of max(X − x, 0)."""
+        raise ValueError("up_to is for measurements under normal or regression components.")
+
     def log_interval(self, lower: Floats, upper: Floats) -> Floats:
         """log P(lower < X ≤ upper), as a difference in the tail that the interval lies in."""
         above_lower, below_upper = self.log_tail(lower, True), self.log_tail(upper, False)
@@ -63,6 +67,10 @@ class Normal(ScalarLaw):
 
     def moments(self) -> tuple[Floats, Floats]:
         return self.loc, self.scale**2
+
+    def excess(self, x: float) -> Floats:
+        z = (x - self.loc) / self.scale
+        return self.scale * (np.exp(-z * z / 2) / math.tau**0.5 - z * special.ndtr(-z))
 
     def restricted_exp_moments(self, ceiling: float) -> tuple[Floats, Floats]:
         """The mean and the variance of min(exp(X), ceiling)."""
@@ -95,6 +103,11 @@ class Student(ScalarLaw):
     def moments(self) -> tuple[Floats, Floats]:
         variance = np.where(self.df > 2, self.scale**2 * self.df / (self.df - 2), np.inf)
         return np.where(self.df > 1, self.loc, np.nan), variance
+
+    def excess(self, x: float) -> Floats:
+        z, at = (x - self.loc) / self.scale, np.array(x)
+        density = self.scale * np.exp(self.log_density(at))
+        return self.scale * ((self.df + z * z) / (self.df - 1) * density - z * self.tail(at, True))
 
 
 @dataclass(frozen=True)

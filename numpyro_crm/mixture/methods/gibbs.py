@@ -18,6 +18,7 @@ from numpyro_crm.mixture.methods.warmup import warm_up
 from numpyro_crm.mixture.problem import Problem, mixing_order
 from numpyro_crm.mixture.runs import Result, Settings, run_in_threads
 from numpyro_crm.mixture.search.search import Search
+from numpyro_crm.mixture.search.small_groups import with_small_groups
 from numpyro_crm.mixture.search.soft_labels import draw_labels, merge_pieces
 from numpyro_crm.mixture.weights.eppf import SIGMA
 from numpyro_crm.numerics.uniforms import seed_from
@@ -167,8 +168,13 @@ def start_chains(rng: Generator, problem: Problem, search: Search, count: int) -
     capacity = problem.prior.kind.room(min(problem.data.size, most))
     rows = problem.local_data()
     held = HeldRows.of(problem, rows.take(mixing_order(rows.size)))
+    starts = search.starts(count, capacity)
+    on_best = family.formulas_on(starts[0].position.base.copy())
+    finer = with_small_groups(rng, problem, on_best, starts[0].stats)
+    if finer is not None and len(finer) <= capacity:
+        starts = [starts[0]._replace(stats=finer)] * count
     chains: list[Chain] = []
-    for start, own in zip(search.starts(count, capacity), rng.spawn(count), strict=True):
+    for start, own in zip(starts, rng.spawn(count), strict=True):
         position, stats = start.position, start.stats
         formulas = family.formulas_on(position.base.copy())
         if has_more_rows and len(stats) < capacity:

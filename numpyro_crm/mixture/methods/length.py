@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_crm.mixture.gibbs.plan import MOST_ROWS_ALL_COLLAPSED
+from numpyro_crm.mixture.gibbs.plan import FEW_ROWS, MOST_ROWS_ALL_COLLAPSED
 from numpyro_crm.mixture.problem import Problem
 
 PILOT_ROWS = 16_384
@@ -33,6 +33,8 @@ def sweep_cost(problem: Problem, clusters: float = _USUAL_CLUSTERS) -> float:
     growth = clusters / _USUAL_CLUSTERS
     if m <= MOST_ROWS_ALL_COLLAPSED:
         return (60 + own + m * (0.5 + 0.02 * size) + 5 * censored) * growth
+    if m <= FEW_ROWS:
+        return (90 + own + m * (0.2 + 0.01 * size) + 4 * censored) * growth
     # The number of splits, merges, births and deaths does not grow with the clusters.
     return 800 + (own + m * (0.13 + 0.01 * size) + 3 * censored) * growth
 
@@ -42,7 +44,7 @@ def default_length(problem: Problem) -> Length:
     first = int(np.clip(_FIRST / cost, _LEAST_SWEEPS, USUAL_SWEEPS)) // 75 * 75
     # With few rows the clustering is in most doubt, so they get up to thrice the budget.
     budget = _BUDGET / cost
-    if problem.data.size <= MOST_ROWS_ALL_COLLAPSED:
+    if problem.data.size <= FEW_ROWS:
         budget = max(budget, min(3 * budget, USUAL_SWEEPS))
     else:
         budget *= np.clip(_MANY_ROWS / problem.data.size, 1, 2)
@@ -55,5 +57,5 @@ def affordable(problem: Problem, budget: int, clusters: float) -> int:
 
 
 def is_too_large_for_gibbs(problem: Problem) -> bool:
-    """Whether the budget is too short for the chains to agree."""
+    """Whether it is slow enough that a variational fit is better, where that is accurate."""
     return problem.data.size > PILOT_ROWS and sweep_cost(problem) > _MOST_FOR_GIBBS

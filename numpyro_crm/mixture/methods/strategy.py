@@ -8,12 +8,14 @@ from numpyro_crm.mixture.methods.gibbs import obstacle_to_gibbs, run_gibbs
 from numpyro_crm.mixture.methods.length import is_too_large_for_gibbs
 from numpyro_crm.mixture.methods.nuts import obstacle_to_nuts, run_nuts
 from numpyro_crm.mixture.methods.svi.coordinate_ascent import (
+    clusters_overlap,
     run_coordinate_ascent,
     suits_coordinate_ascent,
 )
 from numpyro_crm.mixture.methods.svi.run import obstacle_to_svi, run_svi
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Strategy
+from numpyro_crm.mixture.search.search import Search
 
 # Each step of NUTS reads every row, so beyond this a fit takes many minutes.
 _MOST_ROWS_FOR_NUTS = 5000
@@ -41,10 +43,10 @@ def algorithm_for(problem: Problem, method: str) -> Algorithm:
     return Algorithm("gradient steps", run_svi, holds_atoms=True)
 
 
-def choose_strategy(problem: Problem, method: str) -> Strategy:
+def choose_strategy(problem: Problem, method: str, search: Search | None) -> Strategy:
     reason = f'method="{method}" was asked for'
     if method == "auto":
-        method, reason = _best_method(problem)
+        method, reason = _best_method(problem, search)
     check_method(problem, method)
     return Strategy(method, algorithm_for(problem, method).name, reason)
 
@@ -63,11 +65,13 @@ def check_method(problem: Problem, method: str) -> None:
     raise ValueError(f"No method can fit these data. {causes}.")
 
 
-def _best_method(problem: Problem) -> tuple[str, str]:
+def _best_method(problem: Problem, search: Search | None) -> tuple[str, str]:
     if (obstacle := obstacle_to_gibbs(problem)) is None:
-        if is_too_large_for_gibbs(problem) and suits_coordinate_ascent(problem):
-            return "svi", "the rows are too many for Gibbs sampling"
-        return "gibbs", "the components are conjugate"
+        if not (search and is_too_large_for_gibbs(problem) and suits_coordinate_ascent(problem)):
+            return "gibbs", "the components are conjugate"
+        if clusters_overlap(problem, search):
+            return "gibbs", "the clusters overlap, so variational intervals would be too narrow"
+        return "svi", "the rows are many, and their clusters lie apart"
     if obstacle_to_nuts(problem):
         return "svi", obstacle
     if problem.data.size > _MOST_ROWS_FOR_NUTS:

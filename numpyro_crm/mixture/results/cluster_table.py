@@ -21,8 +21,8 @@ _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 class ClusterDraws:
     """Arrays with the axes (draw, cluster, ...). A feature is NaN where the cluster had no atom."""
 
-    def __init__(self, record: Record) -> None:
-        clustering, self.features = record.clustering(), _features(record)
+    def __init__(self, record: Record, loss: str) -> None:
+        clustering, self.features = record.clustering(loss), _features(record)
         chosen, stands_for = clustering.sample()
         rows, labels = record.rows.take(chosen), clustering.labels[chosen]
         posterior, each = _enough_draws(record, rows), []
@@ -51,9 +51,11 @@ def _summarised(
     return found
 
 
-def cluster_table(record: Record, interval: float | None) -> dict[Any, np.ndarray]:
+def cluster_table(
+    record: Record, interval: float | None, loss: str = "vi"
+) -> dict[Any, np.ndarray]:
     """The columns of `MixtureFit.clusters`."""
-    draws, rows = record.derived(ClusterDraws), record.data.rows
+    draws, rows = record.derived(ClusterDraws, loss), record.data.rows
     table = {"size": draws.sizes.copy()} | _summarised("share", draws.share, interval)
     table |= _summarised("certainty", draws.certainty, None)
     # Whether or not there is an interval, so that a column has one name.
@@ -84,7 +86,7 @@ def profile_table(
     """The index and the columns of `MixtureFit.profiles`."""
     if not record.schema.x.categories:
         raise ValueError("profiles() is for categories, and the data have none. Use clusters().")
-    draws = record.derived(ClusterDraws)
+    draws = record.derived(ClusterDraws, "vi")
     pairs = [each for each in zip(draws.features, draws.values, strict=True) if each[0].levels]
     levels = [(feature.name, level) for feature, _ in pairs for level in feature.levels or ()]
     if any(type(level) in (int, float) for _, level in levels):

@@ -10,6 +10,7 @@ from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.partition import best_partition, by_size, membership
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.scan import RESPONSIBILITIES
+from numpyro_crm.mixture.results.splitting import with_clear_splits
 
 # A row says nothing if it removes under this share of the doubt about its component.
 _LEAST_INFORMATION, _DRAWS = 0.2, 16
@@ -39,7 +40,9 @@ def find_clustering(posterior: Posterior, rows: Rows, loss: str) -> Clustering:
     """
     is_silent = says_nothing(posterior, rows)
     deciding, labels = np.flatnonzero(~is_silent), np.zeros(rows.size, int)
-    labels[deciding] = found = best_partition(posterior, some := rows.take(deciding), loss)
+    some = rows.take(deciding)
+    found = best_partition(posterior, some, loss)
+    labels[deciding] = found = with_clear_splits(posterior, some, found)
     if is_silent.any():
         others = rows.take(np.flatnonzero(is_silent))
         labels[is_silent] = membership(posterior.subset(4 * _DRAWS), some, found, others).argmax(1)

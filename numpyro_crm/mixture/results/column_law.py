@@ -114,6 +114,14 @@ def moments_in_units(law: ScalarLaw, units: Units, ceiling: float) -> tuple[Floa
     return logs.restricted_exp_moments(ceiling)
 
 
+def restricted_means(law: ScalarLaw, units: Units, up_to: float) -> tuple[Floats, Floats]:
+    """The mean of min(X, up_to), and no variance."""
+    if units.is_log is not None:
+        return moments_in_units(law, units, up_to)[0], np.zeros(())
+    excess = law.excess(float(units.to_standard(np.array(up_to))))
+    return units.from_standard(law.moments()[0] - excess), np.zeros(())
+
+
 def law_of_own_column(posterior: Posterior, rows: Rows, column: int) -> ColumnLaw:
     """Given the rest of each row."""
     x = np.array(rows.matrix, float)

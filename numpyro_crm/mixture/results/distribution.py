@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm._runtime.checks import as_parameter, check_memory, one_of, require
+from numpyro_crm._runtime.checks import as_parameter, check_memory, in_range, one_of, require
 from numpyro_crm._runtime.staging import methods_in_one_call
 from numpyro_crm.mixture.laws.mixture import Mixture
 from numpyro_crm.mixture.results import distribution_plots
@@ -16,9 +16,13 @@ from numpyro_crm.mixture.results.column_law import (
     log_density,
     log_tail,
     moments_in_units,
+    restricted_means,
 )
 from numpyro_crm.mixture.results.conditions import Conditions
 from numpyro_crm.mixture.results.record import Record
+
+# The most of a capped mean that may come from beyond all the data, in a typical draw.
+_MOST_BEYOND, _DRAWS = 0.2, 64
 
 
 @methods_in_one_call
@@ -72,14 +76,23 @@ class ColumnDistribution:
         with np.errstate(over="ignore"):
             return self._units.from_standard(self._at(partial(Mixture.quantile, **typical), p))
 
-    def mean(self) -> np.ndarray:
+    def mean(self, *, up_to: float | None = None) -> np.ndarray:
         """The mean. With `n=None`, a draw's remainder is left out if it has no mean.
 
         Under `transform="log"` the mean has an infinite posterior expectation, because the data
         cannot rule out very heavy tails. So this and `std` cap the variable at ten times the
-        column's largest value.
+        column's largest value. Both are refused where that cap would decide the result, as when
+        many patients never have the event.
+
+        Args:
+            up_to: A value t, for the restricted mean, which is that of min(X, t). Of a time, it is
+                the area under the survival curve up to t.
         """
-        return self._moment(0)
+        if up_to is None:
+            return self._moment(0)
+        least = -np.inf if self._units.is_log is None else 0.0
+        up_to = float(in_range("up_to", up_to, least, np.inf))
+        return self._average(partial(restricted_means, units=self._units, up_to=up_to), 0)
 
     def std(self) -> np.ndarray:
         """The standard deviation. With `n=None`, a remainder with no variance is left out."""
@@ -107,14 +120,9 @@ class ColumnDistribution:
         kind = one_of(
             "kind", kind or ("quantiles" if is_many else "density"), *distribution_plots.KINDS
         )
-        some = replace(
-            self._law,
-            posterior=self._law.posterior.subset(distribution_plots.DRAWS),
-            is_pooled=False,
-        )
-        law = _FlatDraws(self._record, self._conditions, some)
+        law = self._with_draws(distribution_plots.DRAWS)
         return distribution_plots.plot_law(
-            ax, kind, law, self._record, self._conditions, some.column
+            ax, kind, law, self._record, self._conditions, self._law.column
         )
 
     def __repr__(self) -> str:
@@ -146,10 +154,30 @@ class ColumnDistribution:
         return self._at(log_density, standard) + self._units.log_slope(standard)
 
     def _moment(self, index: int) -> np.ndarray:
-        self._numbers(None)
         ceiling = self._record.ceilings[self._law.column]
-        of_law = partial(moments_in_units, units=self._units, ceiling=ceiling)
+        if np.isfinite(ceiling):
+            self._check_cap(ceiling)
+        return self._average(partial(moments_in_units, units=self._units, ceiling=ceiling), index)
+
+    def _average(self, of_law: Callable[..., Any], index: int) -> np.ndarray:
+        self._numbers(None)
         return self._at(lambda mixture, _: mixture.moments(of_law)[index], np.zeros(()))
+
+    def _check_cap(self, ceiling: float) -> None:
+        largest = np.nanmax(self._record.data.rows.matrix[:, self._law.column])
+        law = self._with_draws(_DRAWS)
+        beyond = np.median(1 - law.mean(up_to=largest) / law.mean(up_to=ceiling), 0).max()
+        if beyond > _MOST_BEYOND:
+            raise ValueError(
+                f"The data do not determine the mean or the spread of column "
+                f"{self._column.label!r}: {beyond:.0%} of the mean comes from beyond the largest "
+                f"value, {largest:.6g}. Use the restricted mean, mean(up_to={largest:.6g}), or a "
+                "quantile."
+            )
+
+    def _with_draws(self, count: int) -> "ColumnDistribution":
+        some = replace(self._law, posterior=self._law.posterior.subset(count), is_pooled=False)
+        return _FlatDraws(self._record, self._conditions, some)
 
     def _at(self, function: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
         rows = np.arange(self._conditions.rows.size).reshape(self._conditions.shape)

@@ -9,19 +9,25 @@ from numpyro_crm.mixture.results.cluster_table import shares_by_draw
 from numpyro_crm.mixture.results.clustering import find_clustering
 from numpyro_crm.mixture.results.partition import by_size
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 
 # A run ends with some room under the limit that would bring a warning.
 _GOOD_RHAT, _ENOUGH_DRAWS = 1.03, 200
 # Chains that each have the second, and together the first, are in different modes.
 _STUCK_RHAT, _STEADY_RHAT = 1.5, 1.1
 _DENSITY, _SHARES = "density", "the large clusters' shares"
-_TOLERANCES = {_DENSITY: 0.02, _SHARES: 0.02}
+_TAILS = "the density in the tails and small clusters"
+_TOLERANCES = {_DENSITY: 0.02, _SHARES: 0.02, _TAILS: 0.25}
 """Half chains whose means and standard deviations all lie this close agree well enough, whatever
-their R-hat. For the density it is on the log scale."""
+their R-hat. For a density it is on the log scale."""
 # So many rows and draws tell which components belong to each cluster of the last share or more.
 _ROWS, _DRAWS, _LARGE_SHARE = 200, 64, 0.05
 # For each chain. Each draw takes a pass over those rows.
 _DRAWS_OF_SHARES = 400
+_MANY_ROWS = 5000
+"""Beyond this, nine evenly ranked rows miss whole clusters that are well known."""
+# The density rests on too few rows to be judged beyond this rank, or in a smaller cluster.
+_LEAST_ROWS, _SMALL_CLUSTERS = 25, 8
 
 
 class Mixing:
@@ -36,7 +42,7 @@ class Mixing:
 
     def is_enough(self, is_cheap: bool) -> bool:
         """Whether a run may end. One that `is_cheap` waits for K and the hyperparameters too."""
-        names = self.rhats if is_cheap else (_DENSITY, _SHARES)
+        names = [name for name in self.rhats if is_cheap or name in _TOLERANCES]
         if max(self._material[name] for name in names) > _GOOD_RHAT:
             return False
         counted = np.dstack([self.draws[x] for x in (_DENSITY, "num_clusters")[: 1 + is_cheap]])
@@ -61,7 +67,7 @@ class Mixing:
 
     def poor(self) -> str | None:
         """A message, if the density or the large clusters are in doubt."""
-        if self.high.keys().isdisjoint((_DENSITY, _SHARES)):
+        if self.high.keys().isdisjoint(_TOLERANCES):
             return None
         found = f"The chains disagree: R-hat exceeds {WORST_RHAT} for {self._listed}."
         worst = self.draws[max(self.high, key=self.high.__getitem__)]
@@ -78,18 +84,40 @@ class Mixing:
 def _matters(name: str, draws: np.ndarray) -> np.ndarray:
     """For each entry, whether the half chains differ by more than its tolerance."""
     halves = split_chains(draws.reshape(*draws.shape[:2], -1))
-    halves = np.log(np.maximum(halves, 1e-300)) if name == _DENSITY else halves
+    halves = np.log(np.maximum(halves, 1e-300)) if name in (_DENSITY, _TAILS) else halves
     return np.ptp([halves.mean(1), halves.std(1)], axis=1).max(0) > _TOLERANCES.get(name, 0.0)
 
 
 def _watched(record: Record) -> dict[str, np.ndarray]:
-    logs = np.maximum(record.log_densities(record.points(record.probe_rows)), -1e30)
-    # No R-hat depends on the unit, and in many columns the density itself would underflow.
-    density = np.exp(logs - logs.max((0, 1)))
+    density = _densities(record, record.probe_rows)
     # Of the many entries of a scale, one would pass the limit by chance.
     base = dict(_summarised(name, x) for name, x in record.base.items())
     counted = {"num_clusters": record.num_clusters, _DENSITY: density, _SHARES: _shares(record)}
+    if record.rows.size > _MANY_ROWS:
+        counted[_TAILS] = _densities(record, _rare_rows(record))
     return record.hyperparameters | base | counted
+
+
+def _densities(record: Record, rows: np.ndarray) -> np.ndarray:
+    logs = np.maximum(record.log_densities(record.points(rows)), -1e30)
+    # No R-hat depends on the unit, and in many columns the density itself would underflow.
+    return np.exp(logs - logs.max((0, 1)))
+
+
+def _rare_rows(record: Record) -> np.ndarray:
+    """A row from each tail, and a typical one from each chain's smallest clusters."""
+    first = record.rows.matrix[:, record.first_measurement]
+    order = np.argsort(first)[: np.isfinite(first).sum()]
+    found = list(order[[_LEAST_ROWS, -_LEAST_ROWS]]) if len(order) > _LEAST_ROWS else [0]
+    for last in record.by_chain(np.arange(record.posterior.size))[:, -1]:
+        draw = record.posterior.take([last])
+        (labels,) = draw.stack(DRAWN_LABEL, record.rows)
+        sizes = np.bincount(labels)[: draw.instantiated]
+        is_small = (sizes >= _LEAST_ROWS) & (sizes < _LARGE_SHARE * len(labels))
+        for cluster in [x for x in np.argsort(sizes) if is_small[x]][:_SMALL_CLUSTERS]:
+            members = np.flatnonzero(labels == cluster)
+            found.append(members[np.argsort(first[members])[len(members) // 2]])
+    return np.unique(found)
 
 
 def _summarised(name: str, draws: np.ndarray) -> tuple[str, np.ndarray]:

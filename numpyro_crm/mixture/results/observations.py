@@ -15,10 +15,10 @@ def observation_groups(
     """One column has only the rows with a value in it, since ArviZ compares NaN as a number."""
     x, header = record.data.rows.x, record.schema.x
     places = list(range(len(header))) if column is None else [header.find("column", column)]
-    if column is not None and record.data.rows.is_censored.any():
+    if (is_censored := record.data.rows.is_censored).any():
         # It also compares a bound as a value. Completed data (Gelman et al., 2005) have the law
         # of the replicates.
-        x = record.impute(record.data, 1, record.seed).reshape(x.shape)
+        x = np.where(is_censored, record.impute(record.data, 1, record.seed).reshape(x.shape), x)
     rows: Any = slice(None)
     cells: tuple[Any, ...] = (...,)
     if len(places) == 1:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -64,11 +64,11 @@ class Record:
         self.unmerged: Record | None = None
         self.merged_count: int | None = None
 
-    def derived(self, compute: Callable[["Record"], T]) -> T:
+    def derived(self, compute: Callable[..., T], *arguments: Hashable) -> T:
         """Its result for this record, which is kept."""
-        if compute not in self._derived:
-            self._derived[compute] = compute(self)
-        return self._derived[compute]
+        if (key := (compute, *arguments)) not in self._derived:
+            self._derived[key] = compute(self, *arguments)
+        return self._derived[key]
 
     def name_of(self, column: int) -> str:
         header = self.schema.x

@@ -15,16 +15,26 @@ _COUNTS = 2, 3, 4, 6, 8, 16, 32, 64, 160, 400, 1000
 
 def ladders(family: ConjugateFamily, rows: Rows) -> Iterator[Iterator[np.ndarray]]:
     """For each tree its cuts, from the coarsest to one whose clusters have about two rows."""
-    from scipy.cluster.hierarchy import fcluster, ward
-
-    def cut(tree: np.ndarray, count: int) -> np.ndarray:
-        return in_order_of_appearance(fcluster(tree, count, "maxclust"))
+    from scipy.cluster.hierarchy import ward
 
     counts = sorted({min(count, rows.size // 2) for count in _COUNTS} - {0, 1})
     for view in _views(family, rows) if counts else ():
-        yield map(partial(cut, ward(view)), counts)
+        yield map(partial(_cut, ward(view)), counts)
     if rows.groups is not None and 2 * len(np.unique(rows.groups)) <= rows.size:
         yield iter([in_order_of_appearance(rows.groups)])
+
+
+def cut_into(family: ConjugateFamily, rows: Rows, count: int) -> np.ndarray:
+    """One cut of the first tree."""
+    from scipy.cluster.hierarchy import ward
+
+    return _cut(ward(next(_views(family, rows))), count)
+
+
+def _cut(tree: np.ndarray, count: int) -> np.ndarray:
+    from scipy.cluster.hierarchy import fcluster
+
+    return in_order_of_appearance(fcluster(tree, count, "maxclust"))
 
 
 def in_order_of_appearance(labels: np.ndarray) -> np.ndarray:

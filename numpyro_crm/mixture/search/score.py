@@ -22,6 +22,14 @@ _DRAWS = 10
 _LEAST_MARGIN = 10.0
 
 
+def margin(parameters: int) -> float:
+    """What a score must gain to be clearly better.
+
+    Two draws from one mode differ by about the root of their number of parameters.
+    """
+    return _LEAST_MARGIN + 2 * math.sqrt(parameters)
+
+
 class Score(NamedTuple):
     evidence: float
     """The log joint probability of the data and of clusterings like this one."""
@@ -30,8 +38,7 @@ class Score(NamedTuple):
     parameters: int
 
     def margin(self, other: "Score") -> float:
-        """Two draws from one mode differ by about the root of their number of parameters."""
-        return _LEAST_MARGIN + 2 * math.sqrt(min(self.parameters, other.parameters))
+        return margin(min(self.parameters, other.parameters))
 
     def is_matched_by(self, other: "Score") -> bool:
         """Whether the other's evidence is as high, but for the noise of the score itself."""

@@ -15,7 +15,7 @@ from numpyro_crm.mixture.search.merges import best_merges, entropy
 
 _CHUNK = 16_384
 """The rows whose responsibilities are held at once."""
-_EMPTY = 0.01
+_EMPTY, _SURE = 0.01, 1 - 1e-6
 _ROUNDS, _EM_STEPS = 2, 5
 
 
@@ -30,14 +30,33 @@ def merge_pieces(rng: Generator, problem: Problem, formulas: Formulas, stats: Fl
     for _ in range(_ROUNDS):
         for _ in range(_EM_STEPS):
             stats = ascend(own, problem, formulas, stats, features)[0]
-        stats = stats[stats[:, SIZE, 0] > _EMPTY]
-        responsibilities = _responsibilities(formulas, stats, features)
-        stats = _statistics(own, problem, formulas, stats, features, responsibilities)
-        stats = problem.total(stats)
-        groups = best_merges(formulas, stats, responsibilities, problem.total)
-        stats = np.array([stats[groups == group].sum(0) for group in np.unique(groups)])
+        stats = merged_softly(own, problem, formulas, stats[stats[:, SIZE, 0] > _EMPTY], features)
     stats = ascend(own, problem, formulas, stats, family.native_rows(data))[0]
     return stats[np.argsort(-stats[:, SIZE, 0])]
+
+
+def merged_softly(
+    rng: Generator, problem: Problem, formulas: Formulas, stats: Floats, features: Floats
+) -> Floats:
+    """After one step of EM, and the merges that raise the bound."""
+    found, soft = np.zeros_like(stats), []
+    for part in in_chunks(features):
+        responsibilities = _responsibilities(formulas, stats, part)
+        found += _statistics(rng, problem, formulas, stats, part, responsibilities)
+        # A row that is sure of its cluster has no entropy for a merge to take.
+        soft.append(responsibilities[:, responsibilities.max(0) < _SURE].astype(np.float32))
+    found = problem.total(found)
+    groups = best_merges(formulas, found, np.hstack(soft), problem.total)
+    return np.array([found[groups == group].sum(0) for group in np.unique(groups)])
+
+
+def doubt(formulas: Formulas, stats: Floats, features: Floats) -> float:
+    """The chance that two draws of a row's label differ, as a mean over the rows."""
+    return float(1 - (_responsibilities(formulas, stats, features) ** 2).sum(0).mean())
+
+
+def in_chunks(features: Floats) -> list[Floats]:
+    return np.array_split(features, -(-len(features) // _CHUNK))
 
 
 def ascend(
@@ -45,7 +64,7 @@ def ascend(
 ) -> tuple[Floats, float]:
     """One step of variational EM: the new statistics, and their bound up to a constant."""
     found, entropies = np.zeros_like(stats), np.zeros(1)
-    for part in np.array_split(features, -(-len(features) // _CHUNK)):
+    for part in in_chunks(features):
         responsibilities = _responsibilities(formulas, stats, part)
         found += _statistics(rng, problem, formulas, stats, part, responsibilities)
         entropies += entropy(responsibilities.astype(np.float32)).sum()
@@ -71,7 +90,7 @@ def _statistics(
 
 def draw_labels(rng: Generator, formulas: Formulas, stats: Floats, features: Floats) -> np.ndarray:
     labels = []
-    for part in np.array_split(features, -(-len(features) // _CHUNK)):
+    for part in in_chunks(features):
         totals = _responsibilities(formulas, stats, part).cumsum(0)
         labels.append((totals < rng.random(len(part)) * totals[-1]).sum(0))
     return np.concatenate(labels)

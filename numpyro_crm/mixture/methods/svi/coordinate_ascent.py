@@ -16,7 +16,8 @@ from numpyro_crm.mixture.methods.pilot import pilot_run, usual_state
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.search.search import Search
-from numpyro_crm.mixture.search.soft_labels import ascend
+from numpyro_crm.mixture.search.small_groups import with_small_groups
+from numpyro_crm.mixture.search.soft_labels import ascend, doubt
 from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.numerics.uniforms import seed_from
 
@@ -24,6 +25,8 @@ _MOST_PASSES = 100
 # In nats. One standard deviation of one parameter is worth half of one.
 _LEAST_GAIN = 0.5
 _WARMUP, _THINNING = 200, 5
+# That of two like groups, 4.7 standard deviations apart.
+_MOST_DOUBT = 0.015
 
 
 def suits_coordinate_ascent(problem: Problem) -> bool:
@@ -37,6 +40,13 @@ def suits_coordinate_ascent(problem: Problem) -> bool:
     )
 
 
+def clusters_overlap(problem: Problem, search: Search) -> bool:
+    """Whether the labels are in such doubt that independent factors give too narrow intervals."""
+    family, best = as_conjugate(problem.family), search.best
+    formulas = family.formulas_on(best.position.base.copy())
+    return doubt(formulas, best.stats, family.native_rows(search.rows)) > _MOST_DOUBT
+
+
 def run_coordinate_ascent(
     key: Array, problem: Problem, settings: Settings, search: Search
 ) -> Result:
@@ -46,6 +56,9 @@ def run_coordinate_ascent(
     with settings.bar("svi", None) as bar:
         (trace,) = pilot_run(rng, problem, search, 1)
         stats, formulas.base[:] = usual_state(rng, problem, trace)
+        finer = with_small_groups(rng, problem, formulas, stats)
+        if finer is not None and len(finer) <= problem.prior.kind.room(len(finer)):
+            stats = finer
         for _ in range(_MOST_PASSES):
             stats, bound = ascend(rng, problem, formulas, stats, features)
             stats, bounds = stats[stats[:, SIZE, 0] > 0.5], [*bounds, bound]
