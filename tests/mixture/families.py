@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.preparation import prepare_choices
 from tests import exact
 
@@ -13,6 +14,12 @@ def prepared(components, x, covariates=None, *, any_rows=False, **options):
     return prepare_choices(
         crm.NGGPMixture(components, **options), x, covariates, None, any_rows=any_rows
     )[0]
+
+
+def dataset(x, covariates=None, exposure=None, kinds=None, allow_missing=False):
+    """As read, with no column judged by its values."""
+    kinds = kinds or crm.TableComponents()
+    return read_dataset(x, covariates, exposure, kinds, allow_missing=allow_missing, is_whole=False)
 
 
 class Example(NamedTuple):

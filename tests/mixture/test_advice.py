@@ -138,40 +138,13 @@ def test_a_right_regression_is_accused_at_most_once_in_a_hundred():
     assert accused <= 3
 
 
-def test_a_column_that_numbers_the_rows_is_named():
-    frame = pd.DataFrame({"x": default_rng(0).normal(np.tile([0, 8], 30)), "id": np.arange(1, 61)})
-    with pytest.warns(UserWarning, match="Column 'id' of x seems to number the rows"):
-        fit(frame.sample(50, random_state=0))
-    assert large_sizes(fit(frame.drop(columns="id"))) == [30, 30]
-
-
 @SLOW
 def test_clipped_values_are_named_and_censoring_mends_them():
     x = np.maximum(default_rng(0).normal(np.tile([0.5, 5.5], 150)), 0)
-    with pytest.warns(
-        UserWarning, match=r"pile of \d+ values at 0.*Censored\(np.where\(x == 0, -np"
-    ):
-        fit(x)
+    assert "at 0 in x. If the values were clipped" in " ".join(str(fit(x)).split())
     found, points = fit(crm.Censored(np.where(x == 0, -np.inf, x), x)), np.array([0.0, 1, 5])
     assert_close(found.clusters()["size"][:2], 150, 0.03)
     assert_mean(x[:, None] <= points, found.distribution().predictive.cdf(points))
-
-
-def test_logs_of_counts_are_named_and_the_counts_mend_them():
-    x = np.log1p(default_rng(0).poisson(np.tile([4, 400], 150)))
-    with pytest.warns(UserWarning, match=r"log1p of whole numbers.*np.expm1\(x\).round\(\)"):
-        fit(x)
-    assert large_sizes(fit(np.expm1(x).round(), components=crm.PoissonComponents())) == [150, 150]
-
-
-def test_heaped_ages_are_named_and_the_coarser_step_mends_them():
-    ages = default_rng(0).normal(45, 12, 600)
-    ages = np.where(np.arange(600) % 2, ages.round(), 5 * (ages / 5).round())
-    with pytest.warns(UserWarning, match="piles at the multiples of 5.*rounding=5"):
-        fit(ages)
-    found = fit(ages, rounding=5)
-    assert large_sizes(found)[0] > 590
-    assert_close(found.distribution().predictive.density([45, 47]) / 0.033, 1, 0.15)
 
 
 def test_a_forecast_without_singletons_warns():

@@ -6,21 +6,24 @@ import pyarrow as pa
 import pytest
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.data.reading import read_like
 from numpyro_crm.mixture.preparation import prepare
+from tests.mixture.families import dataset
 
 FRAME = pd.DataFrame({"a": [1.0, 2, 7], "b": [10.0, 30, 20]}, list("pqr"))
 ORDER = [2, 0, 1]
 
 
 def with_counts(x, exposure, like=None):
-    return read_dataset(x, like=like, exposure=exposure, counts=lambda x: list(range(len(x))))
+    if like is None:
+        return dataset(x, None, exposure, crm.PoissonComponents())
+    return read_like(like, x, None, exposure, counts=crm.PoissonComponents().count_columns)
 
 
 PAIRS = {
-    "covariates": lambda x, other: read_dataset(x, other).rows.covariates[:, 0],
+    "covariates": lambda x, other: dataset(x, other).rows.covariates[:, 0],
     "exposure": lambda x, other: with_counts(x, other).rows.exposure,
-    "upper": lambda x, other: read_dataset(crm.Censored(x, other)).rows.bounds.upper,
+    "upper": lambda x, other: dataset(crm.Censored(x, other)).rows.bounds.upper,
 }
 
 
@@ -35,11 +38,12 @@ def test_rows_are_matched_by_label(paired, wrap, labels):
 
 
 @pytest.mark.parametrize("paired", PAIRS.values(), ids=PAIRS)
-def test_labels_that_settle_nothing_leave_the_positions(paired):
+def test_labels_that_settle_nothing_are_refused(paired):
     for labels, cause in ([0, 1, 2], "default numbers"), (list("ppq"), "labels repeat"):
         frame = FRAME.set_axis(labels)
-        with pytest.warns(UserWarning, match=f"have the same labels.*by position.*{cause}"):
-            assert paired(frame.a, frame.b.iloc[ORDER]).tolist() == [20, 10, 30]
+        with pytest.raises(ValueError, match=f"same labels.*{cause}.*by position.*by label"):
+            paired(frame.a, frame.b.iloc[ORDER])
+        assert paired(frame.a, frame.b.iloc[ORDER].to_numpy()).tolist() == [20, 10, 30]
     assert paired(FRAME.a, FRAME.b.set_axis(list("rxy"))).tolist() == [10, 30, 20]
 
 
@@ -47,9 +51,9 @@ def test_labels_that_settle_nothing_leave_the_positions(paired):
 def test_columns_are_matched_by_label(labels):
     frame = FRAME.set_axis(labels, axis=1)
     swapped, one = frame.iloc[:, ::-1], frame.iloc[0, ::-1]
-    assert (read_dataset(swapped, like=read_dataset(frame)).rows.x == frame.values).all()
-    regression = read_dataset(FRAME.a, frame)
-    assert (read_dataset(FRAME.a, swapped, regression).rows.covariates == frame.values).all()
+    assert (read_like(dataset(frame), swapped).rows.x == frame.values).all()
+    regression = dataset(FRAME.a, frame)
+    assert (read_like(regression, FRAME.a, swapped).rows.covariates == frame.values).all()
     counts = with_counts(frame, swapped)
     assert (counts.rows.exposure == frame.values).all()
     for point in ([3, 4], frame.iloc[1], one, frame[:1]):

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.fixture(scope="module")
 def fit():
-    return crm.NGGPMixture(labels="enumerate").fit(KEY, GALAXIES, **SETTINGS)
+    return crm.NGGPMixture(n=50, labels="enumerate").fit(KEY, GALAXIES, **SETTINGS)
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +79,7 @@ def test_relabelled_chains_look_the_same(fit):
 def test_a_saved_fit_predicts_the_same(fit, data, tmp_path):
     data.to_netcdf(str(tmp_path / "fit.nc"))
     for source in (tmp_path / "fit.nc", az.from_netcdf(str(tmp_path / "fit.nc"))):
-        restored = crm.MixtureFit.from_arviz(crm.NGGPMixture(), source)
+        restored = crm.MixtureFit.from_arviz(crm.NGGPMixture(n=50), source)
         assert_close(restored.density([10, 20, 33]), fit.density([10, 20, 33]), 1e-6)
     assert (restored.partition() == fit.partition()).all() and restored.columns == ("velocity",)
     assert str(restored.truncation_report()) == str(fit.truncation_report())
@@ -100,7 +100,7 @@ def test_a_saved_fit_predicts_the_same(fit, data, tmp_path):
 )
 def test_another_model_is_refused(data, arguments, part):
     with pytest.raises(ValueError, match=part):
-        crm.MixtureFit.from_arviz(crm.NGGPMixture(**arguments), data)
+        crm.MixtureFit.from_arviz(crm.NGGPMixture(**{"n": 50} | arguments), data)
 
 
 @pytest.mark.parametrize(

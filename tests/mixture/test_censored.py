@@ -12,14 +12,13 @@ from scipy import stats
 
 import numpyro_crm as crm
 from numpyro_crm.diagnostics.empirical import empirical_cdf, turnbull
-from numpyro_crm.mixture.data.reading import read_dataset
 from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, first_position
 from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.gibbs.plan import Plan, Schedule
 from numpyro_crm.mixture.preparation import prepare
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean
-from tests.mixture.families import EXAMPLES
+from tests.mixture.families import EXAMPLES, dataset
 
 KEY, INF, NAN, SLOW = jax.random.key(0), np.inf, np.nan, pytest.mark.slow
 NORMAL = EXAMPLES["normal"]
@@ -87,9 +86,13 @@ CASES = {
 
 @functools.cache
 def exact_clusters(name):
+    return clusters_from(CASES[name][2](np.random.default_rng(0)))
+
+
+def clusters_from(likelihoods):
     """E[K], with each block's marginal likelihood as a mean over atoms; and its standard error."""
     found = []
-    for part in np.split(np.array(CASES[name][2](np.random.default_rng(0))), 8, 1):
+    for part in np.split(np.array(likelihoods), 8, 1):
         marginal = functools.cache(lambda rows, part=part: np.log(part[list(rows)].prod(0).mean()))
         found.append(exact.clusters_pmf(*exact.exact_posterior(marginal, 5, None)[:2]) @ range(6))
     return np.mean(found), np.std(found, ddof=1) / 8**0.5
@@ -195,21 +198,38 @@ def test_a_likelihood_of_the_users_imputes_within_the_bounds():
     assert_mean(drawn[:, 2] > 2, (law.survival(2.0) / law.survival(1.0)).mean())
 
 
-def test_several_censored_values_in_a_row_need_independent_columns():
-    lower = np.random.default_rng(0).normal(size=(20, 2))
-    x = crm.Censored(lower, np.where(lower > 0, INF, lower))
-    assert prepare(crm.NGGPMixture(), x).components.name == "DiagonalNormalComponents"
-    with pytest.raises(ValueError, match=r"several censored values in row \d+.*DiagonalNormal"):
-        prepare(crm.NGGPMixture(crm.MultivariateNormalComponents()), x)
+@SLOW
+def test_several_censored_values_in_a_row_are_exact():
+    """A row of two intervals has the probability that a point drawn from an atom falls in both."""
+    lower = np.array([[-INF, -INF], [-0.8, -INF], [0.5, 0.0], [1.0, 0.6], [-0.5, 0.8]])
+    upper = np.array([[-0.3, -0.2], [-0.8, -0.5], [INF, INF], [1.0, 0.6], [1.5, INF]])
+    rng, scale = np.random.default_rng(0), np.array([[2, 1.2], [1.2, 2]])
+    covariance = stats.invwishart(7, scale).rvs(4 * ATOMS, rng)
+    loc = (np.linalg.cholesky(covariance / 0.5) @ rng.normal(size=(4 * ATOMS, 2, 1)))[..., 0].T
+    spread, slope = np.sqrt(covariance[:, 0, 0]), covariance[:, 0, 1] / covariance[:, 0, 0]
+    rest, likelihoods = np.sqrt(covariance[:, 1, 1] - slope * covariance[:, 0, 1]), []
+    for low, high in zip(lower, upper, strict=True):
+        if low[0] == high[0]:
+            first, weight = low[0], known(low[0], high[0], loc[0], spread)
+        else:
+            first = rng.normal(loc[0], spread)
+            weight = (low[0] < first) & (first < high[0])
+        mean = loc[1] + slope * (first - loc[0])
+        likelihoods.append(weight * known(low[1], high[1], mean, rest))
+    expected, error = clusters_from(likelihoods)
+    model = crm.NGGPMixture(CASES["full"][0], alpha=1, sigma=0.4)
+    for plan in (Plan(1, collapsed=5), Plan(1, blocked=1, birth_deaths=2, split_merges=2)):
+        found = clusters_under(plan, model, crm.Censored(lower, upper))
+        assert_chain_mean(found, expected, 4.5 * error)
 
 
 def test_the_ends_of_a_table_must_agree():
     lower = pd.DataFrame({"a": [1.0, 2.0], "b": pd.Categorical(["u", "v"])})
-    options = {"allow_missing": True, "categories": lambda header: header.categories}
+    options = {"allow_missing": True}
     with pytest.raises(ValueError, match=r"row 0, column 'b'.*A category cannot be censored"):
-        read_dataset(crm.Censored(lower, lower.assign(b=lower.b[::-1].array)), **options)
+        dataset(crm.Censored(lower, lower.assign(b=lower.b[::-1].array)), **options)
     with pytest.raises(ValueError, match="a missing value in row 1, column 'a'"):
-        read_dataset(crm.Censored(lower, lower.assign(a=[1.0, NAN])), **options)
+        dataset(crm.Censored(lower, lower.assign(a=[1.0, NAN])), **options)
 
 
 def test_turnbulls_estimate_is_kaplan_and_meiers_under_right_censoring():

@@ -17,10 +17,10 @@ from numpyro import handlers
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.data.labels import describe_labels, restore_labels
-from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.data.reading import read_like
 from numpyro_crm.mixture.preparation import prepare_to_simulate
 from tests.checks import assert_close
-from tests.mixture.families import prepared
+from tests.mixture.families import dataset, prepared
 from tests.mixture.test_table_input import fill, levels_of, read
 
 KEY, SLOW = jax.random.key(0), pytest.mark.slow
@@ -52,7 +52,7 @@ def test_a_missing_level_stays_missing_beside_any_column(cells, other, levels, w
     x = wrap(pd.DataFrame({"a": pd.Categorical(cells * 20), "b": other}))
     data = read(x, crm.CategoricalComponents()).data
     assert np.isnan(data.rows.x).sum(0).tolist() == [20, 0] and levels_of(data)[0] == levels
-    filled = read_dataset(fill(data, np.ones((80, 2))), like=data).rows.x
+    filled = read_like(data, fill(data, np.ones((80, 2)))).rows.x
     np.testing.assert_array_equal(filled, np.nan_to_num(data.rows.x, nan=1))
 
 
@@ -93,37 +93,14 @@ def test_a_category_among_the_covariates_becomes_indicators(tmp_path):
         pd.DataFrame({"a": NOISE[:12, 0], "when": pd.to_timedelta(range(12), "h")}),
         pd.DataFrame({"when": pd.period_range("2020", periods=12, freq="M")}),
         pl.DataFrame({"when": DAYS}),
+        pl.DataFrame({"a": NOISE[:12, 0], "when": DAYS}),
+        pl.DataFrame({"a": NOISE[:12, 0], "when": [datetime.time(hour) for hour in range(12)]}),
         pa.table({"a": NOISE[:12, 0], "when": DAYS}),
     ],
 )
 def test_dates_are_refused_with_the_way_to_a_number(x):
-    with pytest.raises(ValueError, match=r"column 'when'.*total_seconds"):
+    with pytest.raises(ValueError, match=r"Column 'when'.*Timedelta"):
         read(x)
-
-
-@pytest.mark.parametrize(
-    "cells, unit, step",
-    [
-        (DAYS, "days", 1),
-        ([datetime.datetime(2020, 1, 1, hour) for hour in range(12)], "microseconds", 3.6e9),
-        ([datetime.time(hour) for hour in range(12)], "nanoseconds", 3.6e12),
-        ([datetime.timedelta(seconds=s) for s in range(12)], "microseconds", 1e6),
-    ],
-)
-def test_polars_dates_beside_numbers_are_numbers_with_a_warning(cells, unit, step):
-    x = pl.DataFrame({"a": NOISE[:12, 0], "when": [*cells[:-1], None]})
-    with pytest.warns(UserWarning, match=f"'when' of x .* number of {unit}.*total_seconds"):
-        data = read(x).data
-    assert (np.diff(data.rows.x[:-1, 1]) == step).all()
-    assert fill(data, np.full((12, 2), data.rows.x[0, 1]))["when"][-1] == cells[0]
-
-
-def test_new_dates_in_another_unit_are_refused():
-    x = pl.DataFrame({"a": NOISE[:12, 0], "when": DAYS})
-    with pytest.warns(UserWarning, match="number of days"):
-        data = read(x).data
-    with pytest.raises(ValueError, match="in milliseconds, but the data's were in days"):
-        read_dataset(x.cast({"when": pl.Datetime("ms")}), like=data)
 
 
 @pytest.mark.parametrize(
@@ -146,15 +123,16 @@ def test_variables_that_are_broadcast_are_named():
     x = xr.Dataset(
         {"rain": (("site", "day"), [[1.0, 2, 4], [3, np.nan, 7]]), "height": ("site", [5.0, 9])}
     )
-    with pytest.warns(UserWarning, match=r"'rain' has .*'height' has .*\['height'\] were repeated"):
-        data = read(x).data
-    assert fill(data, np.full((6, 2), 6.0)).rain.values.tolist() == [[1, 2, 4], [3, 6, 7]]
+    with pytest.raises(ValueError, match=r"'rain' has .*'height' has .*xarray.broadcast"):
+        read(x)
+    data = read(xr.broadcast(x)[0]).data
+    assert fill(data, np.full((6, 2), [6.0, 0])).rain.values.tolist() == [[1, 2, 4], [3, 6, 7]]
 
 
 @pytest.mark.parametrize("wrap", [pd.DataFrame, pl.DataFrame, pa.table, lambda x: x["a"]])
 def test_the_word_that_made_numbers_text_is_named(wrap):
     cells = [*map(str, range(17)), "?", "4.5"]
-    with pytest.raises(ValueError, match=r"in row 17(, column 'a')?: '\?'\. Convert"):
+    with pytest.raises(ValueError, match=r"such as '\?' in row 17.*to_numeric"):
         read(wrap({"a": cells}))
 
 
@@ -200,7 +178,7 @@ def test_the_plain_model_simulates_at_each_level_of_a_covariate():
         return handlers.trace(model).get_trace(None, covariates)["coefficients"]["value"]
 
     assert jax.eval_shape(lambda: coefficients(pd.Categorical(range(12)))).shape == (2, 12)
-    with pytest.warns(UserWarning, match="declares no levels"):
+    with pytest.raises(ValueError, match="declares no levels"):
         jax.eval_shape(lambda: coefficients(pl.Series(["b", "c"], dtype=pl.Categorical)))
 
 
@@ -256,13 +234,13 @@ def test_a_stored_index_labels_the_rows(index, wrap):
     frame = pd.DataFrame({"a": pd.array([1, None, 4], "Int64"), "b": [2.0, 3, 9]}, index)
     x = wrap(frame)
     x = x.select([*x.column_names[2:], "a", "b"])
-    data = read_dataset(x, wrap(frame[["b"]]), allow_missing=True)
+    data = dataset(x, wrap(frame[["b"]]), allow_missing=True)
     assert data.schema.x.names == ("a", "b") and data.schema.covariates.names == ("b",)
     assert data.source.row_labels.equals(frame.index)
     filled = fill(data, np.full((3, 2), 2.5)).to_pandas()
     assert filled.a.tolist() == [1, 2.5, 4] and filled.index.equals(frame.index)
     with pytest.raises(ValueError, match="pandas stored as the labels of its rows"):
-        read_dataset(x.drop_columns(["a", "b"]))
+        dataset(x.drop_columns(["a", "b"]))
 
 
 def test_a_stored_index_is_known_in_polars_too():
@@ -325,7 +303,7 @@ def test_a_missing_word_is_read_and_filled(x):
 
 def test_a_level_is_not_cut_to_the_width_of_new_points():
     data = read(["bb", "a"], crm.CategoricalComponents()).data
-    points = read_dataset(np.ma.array(["a", "?"], mask=[0, 1]), like=data, allow_missing=True)
+    points = read_like(data, np.ma.array(["a", "?"], mask=[0, 1]), allow_missing=True)
     assert fill(points, np.ones(2)).tolist() == ["a", "bb"]
 
 
@@ -342,13 +320,12 @@ def test_a_level_is_not_cut_to_the_width_of_new_points():
     ],
 )
 @pytest.mark.parametrize("value", [2.0, 2.5])
-@pytest.mark.filterwarnings("ignore:.*(only two values|type of a category)")
 def test_a_missing_number_is_read_and_filled(x, value):
-    data = read(x).data
+    data = read(x, crm.TableComponents(measurements=0)).data
     np.testing.assert_array_equal(data.rows.x, [3, np.nan, 1])
     filled = fill(data, np.full(3, value))
     assert isinstance(filled, pa.Array if isinstance(x, pa.Array) else type(x))
-    assert read_dataset(filled).rows.x.tolist() == [3, value, 1]
+    assert read_like(data, filled).rows.x.tolist() == [3, value, 1]
 
 
 @pytest.mark.parametrize(
@@ -361,14 +338,14 @@ def test_a_missing_number_is_read_and_filled(x, value):
     ],
 )
 def test_a_nested_column_is_refused_by_name(x):
-    with pytest.raises(ValueError, match="not a real number in row 0, column 'v'"):
+    with pytest.raises(ValueError, match=r"Column 'v' .* row 0, which is not a real number"):
         read(x)
 
 
 def test_a_dataset_can_be_the_exposure():
     counts = pd.DataFrame({"a": [1, 2, 3], "b": [4, 5, 6]})
     exposure = xr.Dataset({"b": ("row", [7, 8, 9]), "a": ("row", [1, 2, 3])})
-    found = read_dataset(counts, exposure=exposure, counts=lambda _: [0, 1]).rows.exposure
+    found = dataset(counts, None, exposure, crm.PoissonComponents()).rows.exposure
     assert found.tolist() == [[1, 7], [2, 8], [3, 9]]
     model = crm.NGGPMixture(crm.PoissonComponents())
     assert prepare_to_simulate(model, None, None, exposure).data.rows.x.shape == (3, 2)

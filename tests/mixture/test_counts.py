@@ -176,7 +176,7 @@ def test_exposure_goes_by_name_and_only_where_it_belongs(fitted):
         ),
         (
             lambda: mixture(crm.TableComponents(counts="colour")).fit(KEY, FRAME),
-            "both a category and a count",
+            "'colour'.*not a real number",
         ),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -78,8 +78,7 @@ def test_many_rounded_values_give_two_groups_from_either_start():
 
 
 def test_copies_of_one_value_are_a_group():
-    with pytest.warns(UserWarning, match="set by a floor"):
-        assert sizes(fit(np.append(default_rng(0).normal(size=180), [4.0] * 20))) == [180, 20]
+    assert sizes(fit(np.append(default_rng(0).normal(size=180), [4.0] * 20))) == [180, 20]
 
 
 @pytest.mark.parametrize("shift, expected", [(2, [20, 20]), (0, [40])])

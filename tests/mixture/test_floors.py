@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.random import default_rng
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.data.rounding import grid_steps
 from tests.checks import assert_close
 from tests.mixture.families import prepared
 
@@ -27,6 +28,10 @@ def groups(found):
     """A point far out in a tail may stand apart, so this leaves out the clusters of one."""
     sizes = np.bincount(found.partition())
     return sizes[sizes > 1].tolist()
+
+
+def printed(found):
+    return " ".join(str(found).split())
 
 
 def density(found, points):
@@ -51,36 +56,38 @@ def test_tight_groups_beside_a_wide_one():
 
 def test_three_prices_are_three_groups_until_their_step_is_stated():
     x = pd.Series(np.repeat([9.99, 49.99, 99.99], 100), name="price")
-    with pytest.warns(UserWarning, match=r"column 'price'.* a floor.*rounding=\{'price': step\}"):
-        found = fit(x)
+    found = fit(x)
+    assert "100 at 9.99 in price" in printed(found)
     assert groups(found) == [100] * 3 and found.rounding == 0
     assert groups(fit(x, rounding=0.01)) == [100] * 3
 
 
 def test_an_amount_is_not_grouped_with_the_zeros():
-    with pytest.warns(UserWarning, match="a floor"):
-        assert groups(fit(np.r_[np.zeros(396), 120, 950, 3000, 10_000])) == [396]
+    assert groups(fit(np.r_[np.zeros(396), 120, 950, 3000, 10_000])) == [396]
 
 
 @pytest.mark.parametrize("coded", [30, 400])
 def test_a_code_for_unknown_does_not_set_the_units(coded):
     x = np.r_[default_rng(0).normal(np.repeat([20, 26], 150)), [999_999_999] * coded]
-    with pytest.warns(UserWarning, match="a floor"):
-        found = fit(x)
+    found = fit(x)
     # One row in 700 lies nearer to the other mean.
     assert_close(np.sort(groups(found)) / np.sort([150, 150, coded]), 1, 0.02)
     assert_close(density(found, [20, 23, 26]) * len(x) / 150 / 0.4, [1, 0.02, 1], 0.25)
 
 
-def test_a_guessed_rounding_that_sets_a_width_is_named():
+def test_a_pile_at_an_end_is_named():
     x = np.r_[default_rng(0).normal(20, 2, 200).round(), np.zeros(100)]
-    with pytest.warns(UserWarning, match=r"taken to be rounded \(1\).*rounding=None"):
-        fit(x)
+    assert "100 at 0 in x" in printed(fit(x))
+
+
+def test_a_floor_that_sets_a_width_is_named():
+    parts = default_rng(0).normal(size=(100, 2))
+    assert "or by a floor" in printed(fit(np.column_stack([parts, parts.sum(1)])))
 
 
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_repeated_rows_are_named():
-    rows = default_rng(0).normal(np.repeat([[0, 0], [6, 0], [0, 6]], 10, 0))
+    rows = default_rng(0).normal(np.repeat(6 * np.eye(3), 10, 0))
     with pytest.warns(UserWarning, match="rows are repeated: only 30 of 150"):
         fit(np.repeat(rows, 5, 0))
 
@@ -122,7 +129,7 @@ def test_counts_past_their_limit_are_named():
     ],
 )
 def test_a_step_needs_evidence_of_a_grid(values, step):
-    assert prepared(None, values).data.schema.rounding == pytest.approx(step, rel=0.05)
+    assert grid_steps(np.sort(values)) == pytest.approx(step, rel=0.05)
 
 
 @settings(max_examples=15)

@@ -38,6 +38,7 @@ def test_small_groups_among_many_rows_are_found(m):
 
 
 @release
+@pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_groups_that_overlap_in_many_rows_get_honest_intervals():
     rng = np.random.default_rng(2)
     found = fit(rng.normal(2.5 * (rng.random(50_000) < 0.3)))

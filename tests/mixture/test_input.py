@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data.reading import read_dataset
-from tests.mixture.families import prepared
+from numpyro_crm.mixture.data.reading import read_like
+from tests.mixture.families import dataset, prepared
 
 VECTOR = [3, 1, 4, 1, 5]
 COLUMNS = {"a": VECTOR, "b": [2.5, 7.0, 1.0, 8.0, 2.0]}
@@ -66,14 +66,14 @@ def test_the_default_family_follows_the_shape():
 
 
 def test_new_points_are_matched_to_the_columns_by_name():
-    fitted = read_dataset(pd.DataFrame(COLUMNS))
-    assert (read_dataset(pd.DataFrame(COLUMNS)[["b", "a"]], like=fitted).rows.x == MATRIX).all()
+    fitted = dataset(pd.DataFrame(COLUMNS))
+    assert (read_like(fitted, pd.DataFrame(COLUMNS)[["b", "a"]]).rows.x == MATRIX).all()
     one_row = pd.DataFrame(COLUMNS)[["b", "a"]].iloc[0]
-    assert (read_dataset(one_row, like=fitted).rows.x == MATRIX[:1]).all()
+    assert (read_like(fitted, one_row).rows.x == MATRIX[:1]).all()
     with pytest.raises(ValueError, match="has the columns"):
-        read_dataset(pd.DataFrame(COLUMNS).rename(columns={"a": "c"}), like=fitted)
+        read_like(fitted, pd.DataFrame(COLUMNS).rename(columns={"a": "c"}))
     with pytest.raises(ValueError, match="must have 2 column"):
-        read_dataset(VECTOR, like=fitted)
+        read_like(fitted, VECTOR)
 
 
 @pytest.mark.parametrize(
@@ -115,8 +115,8 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
         (None, [1, np.nan, 2], None, "a missing value in row 1"),
         (None, [1, None, 2], None, "a missing value in row 1"),
         (None, [1, 2, np.inf], None, "an infinite value in row 2"),
-        (None, [1, "2", 3], None, "not a real number in row 1: '2'"),
-        (None, [1j, 2], None, "not a real number in row 0"),
+        (None, [1, "2", 3], None, "numbers as text, such as '2' in row 1"),
+        (None, [1j, 2], None, "row 0, which is not a real number"),
         (None, np.ma.array(VECTOR, mask=[0, 0, 1, 0, 0]), None, "a masked value in row 2"),
         (None, pd.Series([1, None, 2], dtype="Int64"), None, "missing.* in row 1"),
         (
@@ -126,8 +126,7 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
             "row 1, column 'b'",
         ),
         (None, pl.DataFrame({"a": [1, 2], "b": [1, None]}), None, "row 1, column 'b'"),
-        (None, pl.DataFrame({"a": [1, 2], "b": ["u", "v"]}), None, "row 0, column 'b'"),
-        (None, pd.Series(pd.date_range("2020", periods=3)), None, "not a real number in row 0"),
+        (None, pd.Series(pd.date_range("2020", periods=3)), None, "row 0, which is not a real"),
         (None, np.ones(3, [("a", float), ("b", float)]), None, "structured array"),
         (None, [], None, "is empty"),
         (None, [[1, 2], [3]], None, "rows of different lengths"),
@@ -157,7 +156,7 @@ GAMMA_KERNEL = crm.Components(dist.Exponential(), lambda rate: dist.Gamma(2.0, r
 )
 def test_bad_data_are_refused_by_row_or_column(components, x, covariates, message):
     with pytest.raises(ValueError, match=message):
-        crm.NGGPMixture(components).fit(jax.random.key(0), x, covariates)
+        crm.NGGPMixture(components, missing="error").fit(jax.random.key(0), x, covariates)
 
 
 def test_a_matrix_that_is_not_positive_definite_is_refused():

@@ -207,7 +207,7 @@ def test_minibatches_give_the_full_elbo_on_average():
         (lambda: crm.NGGPMixture().fit(KEY, X, method="vi"), "method must be one of"),
         (lambda: crm.NGGPMixture().fit(X, KEY), "key must be"),
         (lambda: crm.NGGPMixture().fit(KEY, X, num_samples=10**7), "The draws would hold"),
-        (lambda: crm.NGGPMixture(atoms=20), "atoms is for the infinite model"),
+        (lambda: crm.NGGPMixture(n=50, atoms=20), "atoms is for the infinite model"),
         (lambda: crm.NGGPMixture(n=None, atoms=0), "atoms must be an integer"),
         (lambda: handlers.seed(crm.NGGPMixture(), 0)(X + 1e9), "cannot resolve data"),
     ],

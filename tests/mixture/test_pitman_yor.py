@@ -134,7 +134,8 @@ def test_it_prints_its_own_parameters():
     assert repr(model).startswith("NGGPMixture.pitman_yor(")
     assert repr(model).endswith("n=None, concentration=Gamma, discount=0.2)")
     lines = repr(fit_of(model)).splitlines()
-    assert [line.split()[0] for line in lines[2 : lines.index("")]] == ["concentration", "clusters"]
+    names = [line.split()[0] for line in lines[2 : lines.index("")]]
+    assert names == ["concentration", "clusters", "measurements:"]
 
 
 @pytest.mark.parametrize(

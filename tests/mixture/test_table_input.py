@@ -10,7 +10,7 @@ import xarray as xr
 from numpyro import handlers
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.data.reading import read_dataset
+from numpyro_crm.mixture.data.reading import read_like
 from numpyro_crm.mixture.data.source import rebuild
 from tests.mixture.families import prepared
 
@@ -76,11 +76,9 @@ def test_a_table_goes_in_as_codes_and_comes_back_in_its_own_form(wrap, categoric
     assert components.name == "TableComponents" and levels_of(data) == (None, ("a", "b"))
     np.testing.assert_array_equal(data.rows.x, CODED)
     assert_same(fill(data, np.nan_to_num(CODED) + np.isnan(CODED) * [2.5, 0]), wrap(FILLED))
-    np.testing.assert_array_equal(read_dataset(x, like=data, allow_missing=True).rows.x, CODED)
+    np.testing.assert_array_equal(read_like(data, x, allow_missing=True).rows.x, CODED)
     rebuilt = rebuild(data.schema.x, CODED, data.source.kind, *data.source[1:3])
-    np.testing.assert_array_equal(
-        read_dataset(rebuilt, like=data, allow_missing=True).rows.x, CODED
-    )
+    np.testing.assert_array_equal(read_like(data, rebuilt, allow_missing=True).rows.x, CODED)
     assert isinstance(x, xr.Dataset | list) or type(rebuilt) is type(x)
 
 
@@ -115,7 +113,8 @@ def test_every_kind_of_missing_value_is_read_and_filled(x, expected):
     ],
 )
 def test_a_category_that_is_fitted_as_a_measurement_is_filled_with_floats(x):
-    assert list(fill(read(x).data, np.array([0, 0.03, 0]))) == [1, 0.03, 0]
+    data = read(x, crm.TableComponents(measurements=0)).data
+    assert list(fill(data, np.array([0, 0.03, 0]))) == [1, 0.03, 0]
 
 
 def test_dates_can_be_levels():
@@ -155,42 +154,30 @@ def test_levels_keep_their_order_and_their_type():
 
 def test_new_points_are_matched_by_name_and_a_new_level_is_named():
     data = read(in_pandas(CELLS, kind="category")).data
-    lone = read_dataset(NAN, like=read([1, 2]).data, allow_missing=True)
+    lone = read_like(read([1, 2]).data, NAN, allow_missing=True)
     assert fill(lone, np.array([1.5])) == [1.5]
-    one = read_dataset(pd.Series({"kind": None, "size": 7}), like=data, allow_missing=True)
+    one = read_like(data, pd.Series({"kind": None, "size": 7}), allow_missing=True)
     assert fill(one, np.array([[0, 1]])).to_dict() == {"kind": "b", "size": 7}
-    np.testing.assert_array_equal(read_dataset([5, "b"], like=data).rows.x, [[5, 1]])
+    np.testing.assert_array_equal(read_like(data, [5, "b"]).rows.x, [[5, 1]])
     with pytest.raises(ValueError, match=r"did not have in row 1, column 'kind': 'c'.*'a', 'b'"):
-        read_dataset(pl.DataFrame({"kind": ["a", "c"], "size": [1, 2]}), like=data)
+        read_like(data, pl.DataFrame({"kind": ["a", "c"], "size": [1, 2]}))
 
 
 @pytest.mark.parametrize(
-    "column, cause",
-    [
-        (np.arange(12) % 2, "holds only two values"),
-        (np.arange(12) < 5, "holds only two values"),
-        (pd.Categorical(np.arange(12) % 3), "has the type of a category"),
-    ],
+    "column", [np.arange(12) % 2, np.arange(12) < 5, pd.Categorical(np.arange(12) % 3)]
 )
-def test_what_can_be_read_as_numbers_is_with_a_warning(column, cause):
+def test_a_flag_is_a_category_unless_it_is_named_a_measurement(column):
     x = pd.DataFrame({"a": np.arange(12.0) ** 2, "b": column})
-    with pytest.warns(
-        UserWarning, match=rf"'b' of x {cause}.*TableComponents\(categorical=\['b'\]"
-    ):
-        assert type(read(x).components) is crm.MultivariateNormalComponents
-    assert read(x, crm.TableComponents("b")).data.schema.x.categories == [1]
+    assert read(x).data.schema.x.categories == [1]
+    named = read(x, crm.TableComponents(measurements="b"))
+    assert type(named.components) is crm.MultivariateNormalComponents
 
 
 @pytest.mark.parametrize(
     "x, components, covariates, message",
     [
-        (
-            in_pandas(CELLS),
-            None,
-            None,
-            r"column 'kind': 'b'.*TableComponents\(categorical=\['kind'\]",
-        ),
-        (in_pandas(CELLS), crm.TableComponents(), None, "not a real number"),
+        (in_pandas(CELLS), crm.DiagonalNormalComponents(), None, "'kind'.*Text needs the default"),
+        (in_pandas(CELLS), crm.TableComponents(measurements="kind"), None, "not a real number"),
         (in_pandas(CELLS), crm.TableComponents("sort"), None, "names the column 'sort'"),
         (ROWS, crm.TableComponents("kind"), None, "have no names"),
         (ROWS, crm.TableComponents(2), None, "categorical must be below 2"),
@@ -209,9 +196,9 @@ def test_bad_tables_are_refused_with_the_cause(x, components, covariates, messag
         read(x, components, covariates)
 
 
-def test_a_response_of_two_values_is_not_sent_to_tables():
-    with pytest.warns(UserWarning, match="holds only two values.*its values.$"):
-        read(np.arange(12) % 2, covariates=np.arange(12))
+def test_a_response_of_two_values_stays_a_response():
+    found = read(np.arange(12) % 2, covariates=np.arange(12))
+    assert type(found.components) is crm.RegressionComponents
 
 
 def test_the_penguins_are_those_of_r():

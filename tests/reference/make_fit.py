@@ -10,7 +10,7 @@ import jax
 import pandas as pd
 
 import numpyro_crm as crm
-from numpyro_crm.mixture.results.storage import FORMAT_VERSION
+from numpyro_crm.mixture.results.formats import FORMAT_VERSION
 
 if __name__ == "__main__":
     x = pd.DataFrame(crm.datasets.faithful()[:12], columns=["eruptions", "waiting"])

@@ -70,6 +70,11 @@ class Rows(NamedTuple):
         return lower < upper
 
     @property
+    def has_several_intervals(self) -> Any:
+        """For each row."""
+        return self.is_censored.reshape(self.size, -1).sum(1) > 1
+
+    @property
     def ends(self) -> list[Any]:
         """The lower and the upper bounds as matrices. An exact value is both of its own."""
         return [end.reshape(self.matrix.shape) for end in self.bounds or (self.x, self.x)]

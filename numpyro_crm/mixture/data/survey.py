@@ -232,12 +232,13 @@ def _not_numbers(values: np.ndarray, rows: np.ndarray, may_be_labels: bool) -> I
     codes, found = pd.factorize(np.array(list(map(canonical, found)), object)[codes])
     if cause := misreading(list(found), np.bincount(codes)):
         place = (np.isin(found, cause.cells)[codes] & is_text).argmax()
-        yield f"holds {cause.cause}, such as {values[place]!r} in row {rows[place]}. {cause.remedy}"
+        example = f"{str(values[place])!r} in row {rows[place]}"
+        yield f"holds {cause.cause}, such as {example}. {cause.remedy}"
     if not may_be_labels:
         place = is_text.argmax()
         yield (
-            f"holds {values[place]!r} in row {rows[place]}, which is not a real number. Text needs "
-            "the default components, or TableComponents."
+            f"holds {str(values[place])!r} in row {rows[place]}, which is not a real number. Text "
+            "needs the default components, or TableComponents."
         )
 
 

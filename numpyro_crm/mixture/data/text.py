@@ -14,7 +14,8 @@ _PLAIN = re.compile(rf"{_NUMBER}|[-+]?inf", re.I)
 _BOUND = re.compile(rf"[<>≤≥]=? ?{_NUMBER}")
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}([. ]\d{3})+),\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
-_DECORATED = re.compile(r"[-+−(]?[$€£¥]? ?[-−]?(\d{1,3}([ ',]\d{3})+|\d*)\.?\d+ ?[%$€£¥]?\)?")
+_GROUPED = r"\d{1,3}([ ',]\d{3})+(\.\d+)?"
+_DECORATED = re.compile(rf"[-+−(]?[$€£¥]? ?[-−]?({_GROUPED}|\d*\.?\d+) ?[%$€£¥]?\)?")
 _WITH_UNIT = re.compile(rf"{_NUMBER} ?[^\W\d][\w/°]{{0,7}}(?<!\d)")
 _NO_VALUE = re.compile(r"[?.*_–—-]+|n/?a|n\.[ad]\.|nd|nan|null|none|missing|#.*[!?A]", re.I)
 _DATE = re.compile(

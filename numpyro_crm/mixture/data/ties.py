@@ -22,7 +22,7 @@ _UNRESOLVED = 0.02
 _TRUE_GAP, _NEIGHBOURS = 20.0, 4
 # A step that was found by other means stands, unless the ties need this many times as much.
 _SLACK = 2.0
-_THINNING = 2.5
+_THINNING, _MOST_CELL = 2.5, 1.5
 # A value is at an end if the rows beyond it are under this share of its own.
 _BEYOND = 0.1
 
@@ -76,7 +76,9 @@ def _widths(ties: Ties) -> np.ndarray:
     whole = spans(counts)
     widths = np.where(whole <= _THINNING * spans(counts / 2), whole, np.inf).min(0)
     # A value stands for all that is nearer to it than to its neighbours.
-    cells = np.gradient(ties.values)
+    # One far neighbour must not widen that.
+    nearest = np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])
+    cells = np.minimum(np.gradient(ties.values), _MOST_CELL * nearest)
     widths = np.where(widths < np.inf, np.maximum(widths, cells), cells)
     is_inside = np.minimum(below, up_to[-1] - up_to) >= _BEYOND * counts
     is_inside &= (counts > 1) & ~(np.r_[False, is_gap] | np.r_[is_gap, False])

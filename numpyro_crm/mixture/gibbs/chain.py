@@ -207,6 +207,17 @@ class Chain:
         return [move for move, count in is_made.items() if count]
 
 
+def chain_given(
+    rng: Generator, problem: Problem, priors: Hyperpriors, stats: np.ndarray, base: np.ndarray
+) -> Chain:
+    """One with no rows of its own, whose clusters have these statistics."""
+    chain = Chain(problem, priors, HeldRows.none(problem), problem.prior.kind.room(len(stats) + 1))
+    position = first_position(rng, chain.family, priors, np.arange(len(stats)))
+    chain.start(rng, position._replace(labels=np.zeros(0, int), base=base))
+    chain.adopt(stats)
+    return chain
+
+
 def log_joints(family: ConjugateFamily, trace: Trace) -> np.ndarray:
     """The log density of the data and of each state, up to a constant."""
     total = trace.reports["log_joint"].copy()

@@ -43,7 +43,8 @@ def plan_for(m: int) -> Plan:
         blocked=1,
         collapsed=m // 512,
         birth_deaths=48,
-        split_merges=24,
+        # Each may pass over all the rows of a cluster.
+        split_merges=int(np.clip(48_000 // m, 6, 24)),
         rounds=min(2 + m // 1000, 8),
     )
 

@@ -169,10 +169,10 @@ def start_chains(rng: Generator, problem: Problem, search: Search, count: int) -
     rows = problem.local_data()
     held = HeldRows.of(problem, rows.take(mixing_order(rows.size)))
     starts = search.starts(count, capacity)
-    on_best = family.formulas_on(starts[0].position.base.copy())
-    finer = with_small_groups(rng, problem, on_best, starts[0].stats)
-    if finer is not None and len(finer) <= capacity:
-        starts = [starts[0]._replace(stats=finer)] * count
+    best = starts[0]
+    if finer := with_small_groups(rng, problem, search.priors, best.stats, best.position.base):
+        position = best.position._replace(base=finer.base)
+        starts = [best._replace(stats=finer.stats, position=position)] * count
     chains: list[Chain] = []
     for start, own in zip(starts, rng.spawn(count), strict=True):
         position, stats = start.position, start.stats

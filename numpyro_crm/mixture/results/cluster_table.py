@@ -112,7 +112,7 @@ def group_table(record: Record, interval: float | None) -> dict[Any, np.ndarray]
 
 
 def _enough_draws(record: Record, rows: Rows) -> Posterior:
-    return record.posterior.subset(record.posterior.draws_for(rows.size, _LEAST_DRAWS, _MOST_DRAWS))
+    return record.posterior.subset(record.posterior.draws_for(rows, _LEAST_DRAWS, _MOST_DRAWS))
 
 
 def _features(record: Record) -> list[Feature]:

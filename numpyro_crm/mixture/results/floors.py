@@ -25,8 +25,7 @@ def floor_note(record: Record) -> str | None:
     return (
         f"For clusters with {share:.0%} of the rows, the width in "
         f"{', '.join(map(record.name_of, bound))} is set by the rounding or by a floor, since "
-        f"their "
-        f"values are tied or follow from other columns. To set it yourself, state {argument}."
+        f"their values are tied or follow from other columns. To set it yourself, state {argument}."
     )
 
 

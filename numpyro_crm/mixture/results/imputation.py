@@ -19,7 +19,7 @@ from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 _LEAST_DRAWS, _MOST_DRAWS = 200, 4000
 
 
-def draws_for_a_guess(posterior: Posterior, rows: int) -> int:
+def draws_for_a_guess(posterior: Posterior, rows: Rows) -> int:
     return posterior.draws_for(rows, _LEAST_DRAWS, _MOST_DRAWS)
 
 

@@ -131,7 +131,7 @@ def _shares(record: Record) -> np.ndarray:
     """As in `MixtureFit.clusters`. A partition of a few rows is quicker to find, but splits more
     readily than the fit's own. So that one is asked before the chains are blamed.
     """
-    chosen = mixing_order(record.rows.size)[:_ROWS]
+    chosen = _some_of(record, np.arange(record.rows.size))
     rows = record.rows.take(chosen)
     labels, deciding = find_clustering(record.posterior.subset(_DRAWS), rows, "vi")
     shares = _large_shares(record, rows.take(deciding), labels[deciding])
@@ -139,8 +139,15 @@ def _shares(record: Record) -> np.ndarray:
     if is_good or record.rows.size <= _ROWS:
         return shares
     labels, deciding = record.clustering()
-    chosen = deciding[mixing_order(len(deciding))[:_ROWS]]
+    chosen = _some_of(record, deciding)
     return _large_shares(record, record.rows.take(chosen), labels[chosen])
+
+
+def _some_of(record: Record, rows: np.ndarray) -> np.ndarray:
+    """Those with several intervals are costly, and are left out if they are few."""
+    rows = rows[mixing_order(len(rows))]
+    is_costly = record.rows.has_several_intervals[rows]
+    return (rows[~is_costly] if is_costly.mean() < 0.25 else rows)[:_ROWS]
 
 
 def _large_shares(record: Record, rows: Rows, labels: np.ndarray) -> np.ndarray:

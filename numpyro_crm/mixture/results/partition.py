@@ -29,7 +29,7 @@ _SCORING_BUDGET = 100_000_000
 def _draws_to_use(posterior: Posterior, data: Rows) -> Posterior:
     """With many rows a few draws settle the loss, which is a sum over the rows."""
     most = int(np.clip(_MOST_LABELS // data.size, _LEAST_DRAWS, _MOST_DRAWS))
-    return posterior.subset(posterior.draws_for(data.size, min(2 * _LEAST_DRAWS, most), most))
+    return posterior.subset(posterior.draws_for(data, min(2 * _LEAST_DRAWS, most), most))
 
 
 def best_partition(posterior: Posterior, data: Rows, loss: str) -> np.ndarray:

@@ -9,7 +9,7 @@ from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 
 _DRAWS, _LEAST_SIZE = 4, 5
 # Of all the rows.
-_NOTABLE = 0.05
+_NOTABLE, _MANY = 0.05, 0.25
 _MOST_PILES_NAMED, _HANDFUL = 3, 6
 
 
@@ -61,10 +61,8 @@ def unresolved_ties(record: Record) -> str | None:
     j = record.measurements[shares.argmax()]
     return (
         f"The rounding that was stated for {record.name_of(j)}, {np.ravel(schema.rounding)[j]:g}, "
-        f"is "
-        f"finer than its ties, so {shares.max():.0%} of the rows are in clusters of a single "
-        f"value. "
-        'Leave it to rounding="auto".'
+        f"is finer than its ties, so {shares.max():.0%} of the rows are in clusters of a single "
+        'value. Leave it to rounding="auto".'
     )
 
 
@@ -79,11 +77,15 @@ def repeated_rows(record: Record) -> str | None:
     # Most data show in one column that they have few copies.
     if 2 * len(np.unique(table[:, 0])) > len(table):
         return None
-    distinct = len(np.unique(np.nan_to_num(table), axis=0))
-    if not _HANDFUL < distinct <= len(table) / 2 or record.derived(_in_piles).min(1).mean() < 0.25:
+    copies = np.unique(np.nan_to_num(table), axis=0, return_inverse=True)[1].ravel()
+    if not _HANDFUL < (distinct := copies.max() + 1) <= len(table) / 2:
+        return None
+    (labels,) = record.posterior.subset(1).stack(DRAWN_LABEL, record.rows)
+    # With no more distinct rows than measurements, a cluster has no width of its own.
+    is_flat = np.bincount(np.unique([labels, copies], axis=1)[0]) <= len(record.measurements)
+    if is_flat[labels].mean() < _MANY:
         return None
     return (
         f"The rows are repeated: only {distinct:,} of {len(table):,} are distinct, and the copies "
-        f"of "
-        "a row make a cluster. If they come from a join, drop the copies."
+        "of a row make a cluster. If they come from a join, drop the copies."
     )

@@ -29,6 +29,8 @@ from numpyro_crm.mixture.results.scan import (
 _VALUES_PER_CHUNK = 2**19
 # In about nanoseconds: for a pass, and for a row and an atom apart from its parameters.
 _WORK_OF_A_PASS, _FIXED_WORK = 1e8, 3
+# Under full covariances, for a row with several censored values.
+_WORK_OF_A_LATTICE = 2e4
 # JAX sees blocks of one shape, so that it compiles once for all the summaries.
 _JAX_DRAWS, _JAX_ROWS = 64, 256
 
@@ -80,10 +82,12 @@ class Posterior:
             return self
         return self.take(np.unique(np.linspace(0, self.size - 1, count).astype(int)))
 
-    def draws_for(self, rows: int, least: int, most: int) -> int:
-        """Between these numbers: as many as a pass over so many rows takes in a moment."""
+    def draws_for(self, rows: Rows, least: int, most: int) -> int:
+        """Between these numbers: as many as a pass over these rows takes in a moment."""
         size = sum(x[0, 0].size for x in self.atoms.values())
-        work = rows * self.components * (_FIXED_WORK + size**0.75)
+        work = rows.size * (_FIXED_WORK + size**0.75)
+        work += _WORK_OF_A_LATTICE * rows.has_several_intervals.sum() * ("scale_tril" in self.atoms)
+        work *= self.components
         return int(np.clip(_WORK_OF_A_PASS / work, least, most))
 
     def parts(self, values_per_draw: int) -> Iterator["Posterior"]:

@@ -202,10 +202,8 @@ class Record:
         filled = np.repeat(data.rows.matrix[None], count or 1, 0)
         lacking = ~data.rows.is_exact.reshape(data.rows.size, -1)
         if len(some := np.flatnonzero(lacking.any(1))):
-            rows, draws = (
-                data.standard.take(some),
-                count or draws_for_a_guess(self.posterior, len(some)),
-            )
+            rows = data.standard.take(some)
+            draws = count or draws_for_a_guess(self.posterior, rows)
             parts = map(self.units.from_standard, draw_missing(seed, self.posterior, rows, draws))
             if count is None:
                 most = np.fmax(self.ceilings, _CEILING * filled[0, some])

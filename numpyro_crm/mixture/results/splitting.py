@@ -7,11 +7,10 @@ from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.batches import log_marginals, weighted_statistics
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
+from numpyro_crm.mixture.families.merges import best_merges, entropy, margin
 from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.scan import RESPONSIBILITIES
-from numpyro_crm.mixture.search.merges import best_merges, entropy
-from numpyro_crm.mixture.search.score import margin
 
 _DRAWS, _MOST_ROWS = 3, 20_000
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_crm.mixture.families.merges import LEAST_MARGIN, margin
 from numpyro_crm.mixture.gibbs.chain import Chain, log_joints
 from numpyro_crm.mixture.gibbs.plan import GIVEN_LABELS, Schedule, Trace
 from numpyro_crm.mixture.search.leave_one_out import leave_one_out
@@ -18,16 +19,6 @@ ADAPTATION = 0.1
 """The rate at which step sizes adapt, in sweeps that are not for sampling."""
 # The mean of so many draws of the hyperparameters has a third of the noise of one.
 _DRAWS = 10
-# In nats: a Bayes factor of 20,000.
-_LEAST_MARGIN = 10.0
-
-
-def margin(parameters: int) -> float:
-    """What a score must gain to be clearly better.
-
-    Two draws from one mode differ by about the root of their number of parameters.
-    """
-    return _LEAST_MARGIN + 2 * math.sqrt(parameters)
 
 
 class Score(NamedTuple):
@@ -42,7 +33,7 @@ class Score(NamedTuple):
 
     def is_matched_by(self, other: "Score") -> bool:
         """Whether the other's evidence is as high, but for the noise of the score itself."""
-        return self.evidence - other.evidence < _LEAST_MARGIN + math.sqrt(self.parameters / _DRAWS)
+        return self.evidence - other.evidence < LEAST_MARGIN + math.sqrt(self.parameters / _DRAWS)
 
     def outweighs(self, other: "Score") -> bool:
         return self.evidence - other.evidence > self.margin(other)

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm.mixture.families.formulas import Floats
+from numpyro_crm.mixture.families.merges import best_merges
 from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, Position, first_position
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.plan import Plan, Schedule, Trace
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.search.ladder import in_order_of_appearance, ladders
-from numpyro_crm.mixture.search.merges import best_merges
 from numpyro_crm.mixture.search.score import ADAPTATION, Score, score, variation_of_information
 from numpyro_crm.mixture.weights.kinds import Infinite
 

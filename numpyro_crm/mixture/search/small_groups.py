@@ -5,6 +5,7 @@ small cluster is searched by its own rows, and so are the rows that fit worst. A
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -13,15 +14,17 @@ from scipy.special import logsumexp
 from numpyro_crm.mixture.families.batches import log_predictives, weighted_statistics
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
+from numpyro_crm.mixture.families.merges import best_merges
+from numpyro_crm.mixture.gibbs.chain import chain_given
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.search.ladder import cut_into
-from numpyro_crm.mixture.search.merges import best_merges
-from numpyro_crm.mixture.search.score import margin
 from numpyro_crm.mixture.search.search import SEARCH_ROWS
 from numpyro_crm.mixture.search.soft_labels import ascend, draw_labels, in_chunks, merged_softly
+from numpyro_crm.mixture.weights.kinds import Infinite
 
-LEAST_ROWS = 4 * SEARCH_ROWS
-"""With fewer, the subsample has a dozen rows of any group of fifty."""
+# With fewer, the subsample has a dozen rows of any group of fifty.
+_LEAST_ROWS = 4 * SEARCH_ROWS
 _ROUNDS, _EM_STEPS = 3, 3
 # The rows that one tree is grown on, and the pieces that it is cut into.
 _POOL, _PIECES = 1000, 24
@@ -30,35 +33,50 @@ _SMALL_SHARE = 0.25
 _LEAST_SIZE = 4
 
 
+class Clusters(NamedTuple):
+    """Of all the rows, with a base measure that is fitted to them."""
+
+    stats: Floats
+    base: Floats
+    bound: float
+
+
 def with_small_groups(
-    rng: Generator, problem: Problem, formulas: Formulas, stats: Floats
-) -> Floats | None:
-    """The clusters of all the rows, if they are more than these, and clearly better."""
-    if problem.sharded or problem.data.size < LEAST_ROWS:
+    rng: Generator, problem: Problem, priors: Hyperpriors, stats: Floats, base: Floats
+) -> Clusters | None:
+    """Clusters that are more than these, and better, if any are found."""
+    # The bound knows nothing of groups.
+    if problem.sharded or problem.prior.groups or problem.data.size < _LEAST_ROWS:
         return None
-    features = as_conjugate(problem.family).native_rows(problem.data)
-    found = None
-    stats, bound = _settled(rng, problem, formulas, stats, features)
+    family = as_conjugate(problem.family)
+    features = family.native_rows(problem.data)
+    kind = problem.prior.kind
+    infinite = problem.with_kind(Infinite())
+
+    def settled(stats: Floats, base: Floats) -> Clusters:
+        for step in range(_EM_STEPS):
+            if step == 1:
+                chain = chain_given(rng, infinite, priors, stats, base)
+                base = chain.fit_hyperparameters().bases.mean(0)
+            stats, bound = ascend(rng, problem, family.formulas_on(base), stats, features)
+            stats = stats[stats[:, SIZE, 0] > 0.5]
+        return Clusters(stats, base, bound)
+
+    def merged(stats: Floats, base: Floats) -> Clusters:
+        stats, base, _ = settled(stats, base)
+        stats = merged_softly(rng, problem, family.formulas_on(base), stats, features)
+        return settled(stats, base)
+
+    first = best = merged(stats, base.copy())
     for _ in range(_ROUNDS):
-        pieces = _in_pieces(rng, problem, formulas, stats, features)
-        pieces = _settled(rng, problem, formulas, pieces, features)[0]
-        pieces = merged_softly(rng, problem, formulas, pieces, features)
-        if len(pieces) <= len(stats):
+        pieces = _in_pieces(rng, problem, family.formulas_on(best.base), best.stats, features)
+        found = merged(pieces, best.base)
+        count = len(found.stats)
+        # A sampler merges more readily than it splits, so no margin is asked.
+        if found.bound < best.bound or not len(best.stats) < count <= kind.room(count):
             break
-        pieces, raised = _settled(rng, problem, formulas, pieces, features)
-        if raised < bound + margin(problem.family.atom_size):
-            break
-        found, stats, bound = pieces, pieces, raised
-    return found
-
-
-def _settled(
-    rng: Generator, problem: Problem, formulas: Formulas, stats: Floats, features: Floats
-) -> tuple[Floats, float]:
-    for _ in range(_EM_STEPS):
-        stats, bound = ascend(rng, problem, formulas, stats, features)
-        stats = stats[stats[:, SIZE, 0] > 0.5]
-    return stats, bound
+        best = found
+    return None if best is first else best
 
 
 def _in_pieces(

@@ -10,8 +10,8 @@ from scipy.special import gammaln, softmax
 from numpyro_crm.mixture.families.batches import log_marginals, log_predictives, weighted_statistics
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
+from numpyro_crm.mixture.families.merges import best_merges, entropy
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.search.merges import best_merges, entropy
 
 _CHUNK = 16_384
 """The rows whose responsibilities are held at once."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE
-from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, first_position
+from numpyro_crm.mixture.gibbs.chain import chain_given
 from numpyro_crm.mixture.methods.gibbs import draws_from, sample_chains
 from numpyro_crm.mixture.methods.length import PILOT_ROWS
 from numpyro_crm.mixture.methods.pilot import pilot_run, usual_state
@@ -56,23 +56,16 @@ def run_coordinate_ascent(
     with settings.bar("svi", None) as bar:
         (trace,) = pilot_run(rng, problem, search, 1)
         stats, formulas.base[:] = usual_state(rng, problem, trace)
-        finer = with_small_groups(rng, problem, formulas, stats)
-        if finer is not None and len(finer) <= problem.prior.kind.room(len(finer)):
-            stats = finer
+        if finer := with_small_groups(rng, problem, priors, stats, formulas.base):
+            stats, formulas.base[:] = finer.stats, finer.base
         for _ in range(_MOST_PASSES):
             stats, bound = ascend(rng, problem, formulas, stats, features)
             stats, bounds = stats[stats[:, SIZE, 0] > 0.5], [*bounds, bound]
             bar.update()
             if bounds[-1] < bounds[-2] + _LEAST_GAIN:
                 break
-    capacity = problem.prior.kind.room(len(stats) + 1)
-    chains = []
-    for own in rng.spawn(settings.num_chains):
-        chain = Chain(problem, priors, HeldRows.none(problem), capacity)
-        position = first_position(own, family, priors, np.arange(len(stats)))
-        chain.start(own, position._replace(labels=np.zeros(0, int), base=formulas.base))
-        chain.adopt(stats)
-        chains.append(chain)
+    seeds = rng.spawn(settings.num_chains)
+    chains = [chain_given(own, problem, priors, stats, formulas.base) for own in seeds]
     rest = settings._replace(num_warmup=_WARMUP, thinning=_THINNING, progress_bar=False)
     draws = draws_from(rng, problem, sample_chains(chains, rest), settings)
     return Result(draws, {}, losses=-np.array(bounds[1:]))

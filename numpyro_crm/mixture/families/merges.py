@@ -1,5 +1,6 @@
 """Joins the clusters that are pieces of one group, by their marginal likelihoods."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,16 @@ from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
 
 # In nats. Later steps can shrink a cluster but seldom split one, so a close call keeps both.
 _BENEFIT_OF_THE_DOUBT = 2.0
+LEAST_MARGIN = 10.0
+"""In nats: a Bayes factor of 20,000."""
+
+
+def margin(parameters: int) -> float:
+    """What a score must gain to be clearly better.
+
+    Two draws from one mode differ by about the root of their number of parameters.
+    """
+    return LEAST_MARGIN + 2 * math.sqrt(parameters)
 
 
 def best_merges(
