@@ -56,9 +56,9 @@ class TotalCount(Composable):
     Args:
         process: A `GeneralizedGammaProcess`, `GammaProcess` or `StableProcess`.
         exposure: $s \ge 0$.
-        max_count: An upper bound on counts that JAX traces, such as a minibatch or an argument of a
-            jitted function. `log_prob` is NaN for a count above it. Concrete counts need no such
-            bound.
+        max_count: An upper bound on counts that JAX traces, such as a minibatch, masked counts,
+            or an argument of a jitted function. `log_prob` is NaN for a count above it. Concrete
+            counts need no such bound.
     """
 
     arg_constraints = {"exposure": constraints.nonnegative}

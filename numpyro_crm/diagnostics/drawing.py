@@ -78,7 +78,8 @@ def draw_band(
         draws.mean(0),
         color=color,
         drawstyle=f"steps-{step}" if step else "default",
-        label=label,
+        # A legend would leave it out.
+        label=f" {label}" if label.startswith("_") else label,
     )
 
 

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from numpyro_crm._runtime.checks import check_memory
 
-_BULKY = (500, 1_500_000), (125, 25_000_000), (60, 90_000_000)
+_BULKY = (500, 1_500_000), (125, 25_000_000), (15, 90_000_000)
 """Down to so many draws a chain, they are thinned until the atoms hold so many numbers."""
 
 S = TypeVar("S")

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import polars as pl
 import pytest
+from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, log_likelihood
 from numpyro.optim import Adam
 from scipy import stats
@@ -346,3 +347,22 @@ def test_mistakes_name_their_cause(fit):
     ]:
         with pytest.raises(ValueError, match=message):
             mistake()
+
+
+@SLOW
+def test_an_intervention_on_the_log_weights_of_groups_counts():
+    model, logs = crm.NGGPMixture(NORMAL.components, n=2), np.log([[0.9, 0.1], [0.2, 0.8]])
+    done = handlers.seed(handlers.do(model, {"log_group_weights": logs}), 0)
+    found = handlers.trace(done).get_trace(NORMAL.x, groups=TWO)["group_weights"]["value"]
+    assert_close(found, np.exp(logs), 1e-6)
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_pictures_take_any_label_and_a_group_with_no_value():
+    groups = pd.Series(np.tile(["_a", "b", "c"], 20), name="_site")
+    x = np.where(groups == "c", np.nan, VALUES[::4])
+    found = crm.NGGPMixture().fit(KEY, x, groups=groups, num_samples=50, progress_bar=False)
+    assert len(found.plot()[0].figure.axes) == 5
+    legend = found.distribution(groups=["_a", "c"]).plot().get_legend()
+    assert [x.get_text().strip() for x in legend.get_texts()][:2] == ["_site = _a", "_site = c"]

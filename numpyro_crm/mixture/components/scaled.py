@@ -83,6 +83,8 @@ class ScaledComponents(BaseComponents):
 
     def check_fittable(self, data: Dataset) -> None:
         rows = data.rows
+        if rows.bounds and is_concrete(rows) and not self.is_complete:
+            _refuse_one_sided(data)
         is_judged = is_concrete(rows.x) and not rows.bounds and rows.size >= _LEAST_ROWS_TO_JUDGE
         for label in data.declared if is_judged and not self.is_complete else ():
             if label in data.schema.x.labels:
@@ -138,3 +140,14 @@ def _refuse_constant(argument: str, label: str | int, size: int, remedy: str) ->
         f"Column {label!r} of {argument} is constant over its {size} row(s), so the prior cannot "
         f"be scaled to it. {remedy}."
     )
+
+
+def _refuse_one_sided(data: Dataset) -> None:
+    """A prior that is learned from such a column would send its values off to infinity."""
+    for label, *ends in zip(data.schema.x.labels, *(x.T for x in data.rows.ends), strict=True):
+        for side, end in zip(("below", "above"), ends, strict=True):
+            if not np.isfinite(end).any():
+                raise ValueError(
+                    f"Column {label!r} of x has no exact value, and none is bounded {side}, so the "
+                    "data cannot say where the values lie."
+                )

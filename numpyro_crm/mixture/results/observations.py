@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_crm._runtime.checks import check_memory
+from numpyro_crm._runtime.checks import MAX_VALUES, check_memory
 from numpyro_crm.diagnostics.arviz_data import Group
 from numpyro_crm.mixture.results.record import Record
 
@@ -33,14 +33,14 @@ def observation_groups(
     if not pointwise:
         return groups
     check_memory(
-        "The pointwise log-likelihood and the posterior predictive draws",
-        record.posterior.size * (record.rows.size + x.size),
+        "The pointwise log-likelihood",
+        record.posterior.size * record.rows.size,
         "Use to_arviz(pointwise=False), and log_predictive on held-out data to compare models.",
     )
+    log_likelihood = record.log_densities(record.rows)[..., rows]
+    groups["log_likelihood"] = Group({"x": log_likelihood}, {"x": dims[:1]}, coords=coords)
+    if record.posterior.size * (record.rows.size + x.size) > MAX_VALUES:
+        return groups
     replicates = record.by_chain(record.replicates(record.posterior))[cells]
     replicates = np.ascontiguousarray(replicates, int if is_discrete else None)
-    log_likelihood = record.log_densities(record.rows)[..., rows]
-    return groups | {
-        "log_likelihood": Group({"x": log_likelihood}, {"x": dims[:1]}, coords=coords),
-        "posterior_predictive": Group({"x": replicates}, {"x": dims}, coords=coords),
-    }
+    return groups | {"posterior_predictive": Group({"x": replicates}, {"x": dims}, coords=coords)}

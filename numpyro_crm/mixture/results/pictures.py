@@ -89,7 +89,7 @@ def _regression(ax: Any, record: Record, header: Header, column: int) -> None:
 
 
 def _column_names(header: Header) -> tuple[str, ...]:
-    return header.names or tuple(f"column {j}" for j in range(len(header)))
+    return header.names or tuple(f"column {label}" for label in header.labels)
 
 
 def _profiles(ax: Any, record: Record) -> None:

@@ -52,6 +52,8 @@ def sample_group_weights(concentration: Real, log_root: Array, count: int) -> Ar
         config = {} if random == LOG_GROUP_WEIGHTS else {LOG_GROUP_WEIGHTS: NonCenteredReparam()}
         with handlers.reparam(config=config):
             logs = jax.nn.log_softmax(numpyro.sample(LOG_GROUP_WEIGHTS, laws[LOG_GROUP_WEIGHTS]))
+    if given and given.role == "intervention" and given.name == LOG_GROUP_WEIGHTS:
+        logs = jax.nn.log_softmax(as_float(given.value))
     numpyro.deterministic(GROUP_WEIGHTS, jnp.exp(logs))
     if given and given.role == "intervention" and given.name == GROUP_WEIGHTS:
         return _logs(given.value)
