@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.random import default_rng
+from scipy import stats
 
 import numpyro_crm as crm
 from tests.checks import assert_close
@@ -43,7 +44,6 @@ def test_logs_of_counts_have_no_cluster_of_one_value_but_the_zeros():
 
 
 def test_scores_off_any_grid_are_one_group():
-    rng = default_rng(0)
-    scores = np.sort(rng.normal(size=60))
-    x = scores[np.abs(rng.normal(size=(2000, 1)) - scores).argmin(1)]
-    assert large_sizes(fit(x))[0] > 1800
+    """Marks that were turned into normal scores, as those of exams are."""
+    marks = default_rng(0).gamma(8, 4, 2000).round()
+    assert large_sizes(fit(stats.norm.ppf(stats.rankdata(marks) / 2001)))[0] > 1900

@@ -14,7 +14,6 @@ from scipy.special import logsumexp
 from numpyro_crm.mixture.families.batches import log_predictives, weighted_statistics
 from numpyro_crm.mixture.families.conjugate import as_conjugate
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
-from numpyro_crm.mixture.families.merges import best_merges
 from numpyro_crm.mixture.gibbs.chain import chain_given
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.problem import Problem
@@ -25,9 +24,9 @@ from numpyro_crm.mixture.weights.kinds import Infinite
 
 # With fewer, the subsample has a dozen rows of any group of fifty.
 _LEAST_ROWS = 4 * SEARCH_ROWS
-_ROUNDS, _EM_STEPS = 3, 3
+_ROUNDS, _STEPS, _STEPS_ON_A_POOL = 3, 3, 16
 # The rows that one tree is grown on, and the pieces that it is cut into.
-_POOL, _PIECES = 1000, 24
+_POOL, _PIECES = 1000, 10
 # A larger cluster has shown the search enough of its rows.
 _SMALL_SHARE = 0.25
 _LEAST_SIZE = 4
@@ -48,62 +47,70 @@ def with_small_groups(
     # The bound knows nothing of groups.
     if problem.sharded or problem.prior.groups or problem.data.size < _LEAST_ROWS:
         return None
-    family = as_conjugate(problem.family)
-    features = family.native_rows(problem.data)
-    kind = problem.prior.kind
-    infinite = problem.with_kind(Infinite())
-
-    def settled(stats: Floats, base: Floats) -> Clusters:
-        for step in range(_EM_STEPS):
-            if step == 1:
-                chain = chain_given(rng, infinite, priors, stats, base)
-                base = chain.fit_hyperparameters().bases.mean(0)
-            stats, bound = ascend(rng, problem, family.formulas_on(base), stats, features)
-            stats = stats[stats[:, SIZE, 0] > 0.5]
-        return Clusters(stats, base, bound)
-
-    def merged(stats: Floats, base: Floats) -> Clusters:
-        stats, base, _ = settled(stats, base)
-        stats = merged_softly(rng, problem, family.formulas_on(base), stats, features)
-        return settled(stats, base)
-
-    first = best = merged(stats, base.copy())
+    search = _Refinement(rng, problem.with_kind(Infinite()), priors)
+    first = best = search.merged(stats, base.copy(), search.features, _STEPS)
     for _ in range(_ROUNDS):
-        pieces = _in_pieces(rng, problem, family.formulas_on(best.base), best.stats, features)
-        found = merged(pieces, best.base)
+        found = search.merged(search.in_pieces(best), best.base, search.features, _STEPS)
         count = len(found.stats)
         # A sampler merges more readily than it splits, so no margin is asked.
-        if found.bound < best.bound or not len(best.stats) < count <= kind.room(count):
+        if found.bound < best.bound or not len(best.stats) < count <= problem.prior.kind.room(
+            count
+        ):
             break
         best = found
     return None if best is first else best
 
 
-def _in_pieces(
-    rng: Generator, problem: Problem, formulas: Formulas, stats: Floats, features: Floats
-) -> Floats:
-    """The clusters, with each of those that comes apart in pieces, and the worst rows' own."""
-    labels = draw_labels(rng, formulas, stats, features)
-    kept = []
-    for cluster, own in enumerate(stats):
-        rows = np.flatnonzero(labels == cluster)
-        if 2 * _LEAST_SIZE <= len(rows) <= _SMALL_SHARE * len(labels):
-            pool = rng.permutation(rows)[:_POOL]
-            if len(pieces := _pieces(problem, formulas, features, pool)) > 1:
-                kept += list(pieces * len(rows) / len(pool))
-                continue
-        kept.append(own)
-    worst = np.argsort(np.concatenate(list(_log_densities(formulas, stats, features))))[:_POOL]
-    return np.array([*kept, *_pieces(problem, formulas, features, worst)])
+class _Refinement:
+    def __init__(self, rng: Generator, problem: Problem, priors: Hyperpriors) -> None:
+        self.rng = rng
+        self.problem = problem
+        self.priors = priors
+        self.family = as_conjugate(problem.family)
+        self.features = self.family.native_rows(problem.data)
 
+    def merged(self, stats: Floats, base: Floats, features: Floats, steps: int) -> Clusters:
+        """After steps of EM on these rows, before and after the merges that raise the bound."""
+        stats, base, _ = self._settled(stats, base, features, steps)
+        formulas = self.family.formulas_on(base)
+        stats = merged_softly(self.rng, self.problem, formulas, stats, features)
+        return self._settled(stats, base, features, _STEPS)
 
-def _pieces(problem: Problem, formulas: Formulas, features: Floats, pool: np.ndarray) -> Floats:
-    labels = cut_into(as_conjugate(problem.family), problem.data.take(pool), _PIECES)
-    members = labels == np.arange(labels.max() + 1)[:, None]
-    stats = weighted_statistics(formulas, features[pool], members)
-    groups = best_merges(formulas, stats)
-    stats = np.array([stats[groups == group].sum(0) for group in np.unique(groups)])
-    return stats[stats[:, SIZE, 0] >= _LEAST_SIZE]
+    def _settled(self, stats: Floats, base: Floats, features: Floats, steps: int) -> Clusters:
+        for step in range(steps):
+            # A base measure that was fitted to a wide cluster would go on favouring it.
+            if step in (0, steps // 2):
+                chain = chain_given(self.rng, self.problem, self.priors, stats, base)
+                base = chain.fit_hyperparameters().bases.mean(0)
+            formulas = self.family.formulas_on(base)
+            stats, bound = ascend(self.rng, self.problem, formulas, stats, features)
+            stats = stats[stats[:, SIZE, 0] > 0.5]
+        return Clusters(stats, base, bound)
+
+    def in_pieces(self, clusters: Clusters) -> Floats:
+        """The clusters, with each of those that comes apart in pieces, and the worst rows' own."""
+        stats, base, _ = clusters
+        formulas = self.family.formulas_on(base)
+        labels = draw_labels(self.rng, formulas, stats, self.features)
+        kept = []
+        for cluster, own in enumerate(stats):
+            rows = np.flatnonzero(labels == cluster)
+            if 2 * _PIECES <= len(rows) <= _SMALL_SHARE * len(labels):
+                pool = self.rng.permutation(rows)[:_POOL]
+                if len(pieces := self._pieces(base, pool)) > 1:
+                    kept += list(pieces * len(rows) / len(pool))
+                    continue
+            kept.append(own)
+        densities = np.concatenate(list(_log_densities(formulas, stats, self.features)))
+        return np.array([*kept, *self._pieces(base, np.argsort(densities)[:_POOL])])
+
+    def _pieces(self, base: Floats, pool: np.ndarray) -> Floats:
+        labels = cut_into(self.family, self.problem.data.take(pool), _PIECES)
+        features = self.features[pool]
+        members = labels == np.arange(labels.max() + 1)[:, None]
+        stats = weighted_statistics(self.family.formulas_on(base), features, members)
+        stats = self.merged(stats, base, features, _STEPS_ON_A_POOL).stats
+        return stats[stats[:, SIZE, 0] >= _LEAST_SIZE]
 
 
 def _log_densities(formulas: Formulas, stats: Floats, features: Floats) -> Iterator[Floats]:

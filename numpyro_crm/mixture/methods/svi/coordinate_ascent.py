@@ -17,7 +17,7 @@ from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.search.search import Search
 from numpyro_crm.mixture.search.small_groups import with_small_groups
-from numpyro_crm.mixture.search.soft_labels import ascend, doubt
+from numpyro_crm.mixture.search.soft_labels import ascend, doubt, merge_pieces
 from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.numerics.uniforms import seed_from
 
@@ -25,8 +25,8 @@ _MOST_PASSES = 100
 # In nats. One standard deviation of one parameter is worth half of one.
 _LEAST_GAIN = 0.5
 _WARMUP, _THINNING = 200, 5
-# That of two like groups, 4.7 standard deviations apart.
-_MOST_DOUBT = 0.015
+# That of two like groups, 4.5 standard deviations apart.
+_MOST_DOUBT = 0.02
 
 
 def suits_coordinate_ascent(problem: Problem) -> bool:
@@ -42,9 +42,13 @@ def suits_coordinate_ascent(problem: Problem) -> bool:
 
 def clusters_overlap(problem: Problem, search: Search) -> bool:
     """Whether the labels are in such doubt that independent factors give too narrow intervals."""
-    family, best = as_conjugate(problem.family), search.best
-    formulas = family.formulas_on(best.position.base.copy())
-    return doubt(formulas, best.stats, family.native_rows(search.rows)) > _MOST_DOUBT
+    family, some = as_conjugate(problem.family), problem.subsample(PILOT_ROWS)
+    formulas = family.formulas_on(search.best.position.base.copy())
+    # The pieces of one group would count as overlap, and so would a wide cluster of small groups.
+    stats = merge_pieces(search.rng, some, formulas, search.best.stats)
+    if finer := with_small_groups(search.rng, some, search.priors, stats, formulas.base):
+        stats, formulas.base[:] = finer.stats, finer.base
+    return doubt(formulas, stats, family.native_rows(search.rows)) > _MOST_DOUBT
 
 
 def run_coordinate_ascent(
