@@ -1,6 +1,7 @@
 """Reads a simple undirected graph from a CSV file with one edge a row."""
 
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,13 @@ def read_edges(path: Path) -> np.ndarray:
     It prints what it leaves out.
     """
     table = pd.read_csv(path, dtype=str, keep_default_na=False, index_col=False, usecols=ENDS)
-    labels = table.map(lambda label: label.strip())[ENDS].to_numpy(str)
+    labels = table.map(lambda label: normalize("NFKC", label).strip())[ENDS].to_numpy(str)
+    seen: dict[str, str] = {}
+    for label in np.unique(labels).tolist():
+        if (other := seen.setdefault(label.casefold().removesuffix("."), label)) != label:
+            raise ValueError(
+                f"{path} has both {other!r} and {label!r}. Make them one, or more unlike."
+            )
     labels = labels[(labels != "").any(1)]
     for row in labels[(labels == "").any(1)].tolist():
         raise ValueError(f"An edge of {path} lacks one of its nodes: {row}.")

@@ -32,7 +32,12 @@ def test_edge_lists_are_read_however_they_are_typed(text, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text, cause", [("source,target\n1,2\n7\n", "lacks one.*'7'"), ("1 2\n2 3\n", "source")]
+    "text, cause",
+    [
+        ("source,target\n1,2\n7\n", "lacks one.*'7'"),
+        ("1 2\n2 3\n", "source"),
+        ("source,target\nann,bo\nAnn,cy\n", "both"),
+    ],
 )
 def test_a_bad_edge_list_is_refused(text, cause, tmp_path):
     (tmp_path / "edges").write_text(text)

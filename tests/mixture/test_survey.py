@@ -68,6 +68,11 @@ def test_one_error_lists_every_fault():
     np.testing.assert_array_equal(rows_of(mended(x)), rows_of(CLEAN))
 
 
+def test_codes_become_a_category():
+    x = through_a_file(CLEAN.assign(family=[*map(str, range(19)), "7A"] * 2))
+    assert prepared(None, mended(x)).data.schema.x.categories == [2, 3, 4]
+
+
 def test_dates_become_days():
     days = RNG.integers(0, 900, 40) // 7 * 7
     x = through_a_file(CLEAN.assign(seen=pd.Timestamp("2000") + pd.to_timedelta(days, "D")))

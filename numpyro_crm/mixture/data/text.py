@@ -17,6 +17,7 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _GROUPED = r"\d{1,3}([ ',]\d{3})+(\.\d+)?"
 _DECORATED = re.compile(rf"[-+−(]?[$€£¥]? ?[-−]?({_GROUPED}|\d*\.?\d+) ?[%$€£¥]?\)?")
 _WITH_UNIT = re.compile(rf"{_NUMBER} ?[^\W\d][\w/°]{{0,7}}(?<!\d)")
+_CODE = re.compile(r"\d+[A-Za-z]")
 _NO_VALUE = re.compile(r"[?.*_–—-]+|n/?a|n\.[ad]\.|nd|nan|null|none|missing|#.*[!?A]", re.I)
 _DATE = re.compile(
     r"(\d{4}-\d\d(-\d\d)?|\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][^\W\d]{3,9}[- ]\d{2,4}"
@@ -79,6 +80,8 @@ def misreading(values: Sequence[str], counts: np.ndarray) -> Misreading | None:
         return Misreading(odd, "numbers with a comma", remedy)
     if odd:
         return Misreading(odd, "numbers with signs or spaces", _FOR_SIGNS)
+    if words and all(map(_CODE.fullmatch, words)):
+        return Misreading(words, "numbers, but also codes", _FOR_CODES)
     if words:
         return Misreading(words, "numbers, but also words", _FOR_WORDS)
     return Misreading(numerals, "numbers as text", _FOR_NUMERALS)
@@ -99,4 +102,8 @@ _FOR_SIGNS = (
     'regex=True), errors="coerce")`'
 )
 _FOR_WORDS = 'If those are missing values: `{column} = pd.to_numeric({column}, errors="coerce")`'
+_FOR_CODES = (
+    "If they are marked numbers, remove the marks. If they are labels: "
+    '`{column} = {column}.astype("category")`'
+)
 _FOR_NUMERALS = "Convert them: `{column} = pd.to_numeric({column})`"
