@@ -26,9 +26,9 @@ table["strikeouts"] = table["strikeouts"].mask(table.index.isin(hidden))
 print(table.head().to_string(na_rep="missing"))
 
 # %%
-# `TableComponents` needs to be told which columns are counts. It knows a category by its type, and
-# would take any other column for a normal measurement. A row's
-# likelihood is that of the values that it has, so no row is dropped.
+# `TableComponents` needs to be told which columns are counts. It reads text as a category, and
+# would take any other column for a normal measurement. A row's likelihood is that of the values
+# that it has, so no row is dropped.
 
 model = crm.NGGPMixture(crm.TableComponents(counts=counts))
 fit = model.fit(jax.random.key(0), table, exposure=players["at_bats"], **options.sizes)

@@ -9,10 +9,10 @@ options = parse(__doc__, svi="fit by SVI too")
 # galaxies lie in clusters with voids between them, their velocities will fall into groups. How many
 # groups are there?
 #
-# We use a mixture of normal laws with no limit on their number. Its
-# weights come from a *normalized generalized gamma process*, which has two parameters. The larger α
-# is, the more clusters it expects. The larger σ is, the more of them are small, and σ = 0 gives the
-# Dirichlet process. Both are learned from the data, and so is the width of a typical cluster.
+# We use a mixture of normal laws with no limit on their number. Its weights come from a *normalized
+# generalized gamma process*, which has two parameters. The larger α is, the more clusters it
+# expects. The larger σ is, the more of them are small, and σ = 0 gives the Dirichlet process. Both
+# are learned from the data, and so is the width of a typical cluster.
 
 import arviz as az
 import jax

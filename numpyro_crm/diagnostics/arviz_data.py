@@ -32,14 +32,14 @@ def _is_legacy() -> bool:
 
 
 def build_tree(groups: dict[str, Group], coords: dict[str, Any], attrs: dict[str, Any]) -> Any:
-    """A `DataTree` with copies of the arrays. The attributes go on the first group."""
+    """A `DataTree` of these very arrays. The attributes go on the first group."""
     import xarray
 
     datasets = {}
     for name, (arrays, dims, sampled, own) in groups.items():
         first = ["chain", "draw"] * sampled
-        copies = {key: (first + dims.get(key, []), np.array(x)) for key, x in arrays.items()}
-        dataset = xarray.Dataset(copies)
+        named = {key: (first + dims.get(key, []), np.asarray(x)) for key, x in arrays.items()}
+        dataset = xarray.Dataset(named)
         labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
         labels.update(own or {})
         if arrays:

@@ -220,11 +220,11 @@ def test_the_pits_of_a_censored_column_are_uniform():
         return stats.kstest(np.asarray(pits), "uniform").pvalue
 
     data = fit.to_arviz(column=0)
-    assert p_value(data) > 1e-3 > p_value(fit.to_arviz())
+    assert min(p_value(data), p_value(fit.to_arviz())) > 1e-3
     shown = data["observed_data"]["x"].values
     assert np.array_equal(shown > x.lower, times > ends) and (shown <= x.upper).all()
     restored = crm.MixtureFit.from_arviz(model, data).to_arviz(pointwise=False)
-    assert np.array_equal(restored["observed_data"]["x"], x.lower)
+    assert np.array_equal(restored["constant_data"]["lower"], x.lower)
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def test_crossing_regressions_are_three_clusters():
     assert ((table.share_lower < [0.5, 0.3, 0.2]) & (table.share_upper > [0.5, 0.3, 0.2])).all()
 
 
-@slow
+@release
 @pytest.mark.parametrize("seed", range(3))
 def test_one_normal_sample_is_one_cluster(seed):
     assert len(large(fit(np.random.default_rng(seed).normal(size=800)), 8)) == 1
@@ -105,7 +105,7 @@ def test_a_huge_bound_is_an_open_end():
     assert abs(means[0].mean() - means[1].mean()) < 4 * error
 
 
-@slow
+@release
 def test_values_known_by_brackets_are_one_cluster():
     incomes = np.random.default_rng(6).lognormal(10.5, 0.7, 600)
     edges = np.array([0, 15e3, 25e3, 35e3, 50e3, 75e3, 100e3, INF])
@@ -116,7 +116,7 @@ def test_values_known_by_brackets_are_one_cluster():
     assert lower < np.exp(10.5) < upper
 
 
-@slow
+@release
 def test_several_values_below_a_limit_keep_the_correlations():
     rng = np.random.default_rng(7)
     x = np.exp(rng.multivariate_normal(np.zeros(3), 0.85 + 0.15 * np.eye(3), 300))

@@ -34,8 +34,14 @@ def model_of(example, n):
     return crm.NGGPMixture(example.components, n=n, alpha=1, sigma=0.4, missing="marginalize")
 
 
-def assert_exact(clusters, example, n):
-    posterior = exact.exact_posterior(example.log_marginal, 7, n)
+def assert_exact(clusters, example, n, with_empty_rows=False):
+    """A fit leaves out the rows that have no value, and the kernel has a label for each row."""
+    rows = np.flatnonzero(pd.DataFrame(example.x).notna().any(axis=1) | with_empty_rows).tolist()
+
+    def log_marginal(block):
+        return example.log_marginal(tuple(rows[i] for i in block))
+
+    posterior = exact.exact_posterior(log_marginal, len(rows), n)
     assert_posterior_of_clusters(clusters, exact.clusters_pmf(*posterior[:2]))
 
 
@@ -84,7 +90,7 @@ def test_the_kernel_carries_the_missing_values_from_step_to_step():
     mcmc = MCMC(crm.MixtureGibbs(model), num_warmup=200, num_samples=3000, progress_bar=False)
     mcmc.run(KEY, INCOMPLETE.x)
     samples = mcmc.get_samples()
-    assert_exact(samples["num_clusters"][None], INCOMPLETE, 4)
+    assert_exact(samples["num_clusters"][None], INCOMPLETE, 4, with_empty_rows=True)
     x = Predictive(uncondition(model), samples)(KEY, INCOMPLETE.x)["x"]
     assert_mean(
         (x[..., 1] == 2).mean(1) - (samples["weights"] * samples["probs_colour"][..., 2]).sum(1), 0

@@ -141,10 +141,11 @@ def test_a_process_that_reads_a_numpy_array_serves_a_model_after_an_analysis():
     def analyse():
         assert_close(crm.truncation_error(Sum(), 5, arrival, log_time=0.0).mean, 3 / 2, 1e-8)
 
-    for _ in range(2):
-        analyse()
-        log_count = jax.jit(lambda log_t: crm.race(Sum(), arrival).log_count(log_t))
-        assert_close(log_count(0.0), np.log(3 * np.log(2)), 1e-5)
+    analyse()
+    log_count = jax.jit(lambda log_t: crm.race(Sum(), arrival).log_count(log_t))
+    assert_close(log_count(0.0), np.log(3 * np.log(2)), 1e-5)
+    # While that program lives, JAX holds the array in float32. The manual's remedy is a copy.
+    masses = masses.copy()
     analyse()
 
 

@@ -124,6 +124,8 @@ def _data(
     data = record.data.rows.take(
         np.flatnonzero(rows & ~np.isnan(record.data.rows.matrix[:, column]))
     )
+    if not data.size:
+        return
     x, (lower, upper) = data.matrix[:, column], (end[:, column] for end in data.ends)
     is_exact, style = lower == upper, {"color": color or "0.2", "lw": 1}
     if kind == "density" and is_exact.all():

@@ -1,5 +1,6 @@
 """A fit as ArviZ groups. docs/arviz.md and docs/saving.md describe them."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -44,7 +45,10 @@ def export(model: Specification, record: Record, pointwise: bool, column: str | 
         "constant_data": _constants(record, row_dims["x"], is_whole),
     }
     header = _header(record) | {"recipe": recipe_of(model), "contents": contents.listed(groups)}
-    groups |= observations | {"log_prior": Group(log_prior(record), {})}
+    # The user may write to them. The pointwise groups are large, and are new already.
+    groups = copy.deepcopy(groups)
+    groups |= {name: group for name, group in observations.items() if name not in groups}
+    groups["log_prior"] = Group(log_prior(record), {})
     univariate = x.ndim == 1 and schema.covariates is None
     coords: dict[str, Any] = {"point": x[record.probe_rows] if univariate else record.probe_rows}
     coords |= dict.fromkeys(["column", "feature"], schema.x.labels)
