@@ -84,5 +84,6 @@ print(f"Least effective size: {min(x.min() for x in az.ess(kept).data_vars.value
 print("Divergences:", mcmc.get_extra_fields()["diverging"].sum())
 
 # %%
-# Divergences would mean that some component had become far narrower than the data can resolve. That
-# is the funnel of every hierarchical model, and our prior on the variances keeps it away.
+# A divergence means that some component became far narrower than the data can resolve. That is the
+# funnel of every hierarchical model. Our prior on the variances keeps it to a few draws in a
+# thousand. If you see many, make that prior firmer.

@@ -175,7 +175,7 @@ def two_steady_chains(shares):
     weights, given = np.dstack([first, 1 - first]), prepared(model.components, x, n=2, alpha=1)
     draws = {"weights": weights, "log_weights": np.log(weights), "variance": 0 * weights + 0.01}
     draws |= {"loc": 0 * weights + [-1, 1], "sigma": 0 * first + 0.4}
-    strategy = fitting.choose_strategy(given.problem, "gibbs")
+    strategy = fitting.choose_strategy(given.problem, "gibbs", None)
     return Record(Prepared(*given), strategy, Result(draws, {}), 0), first
 
 
@@ -227,7 +227,11 @@ def test_a_fit_keeps_its_strategy():
         fit = model.fit(KEY, exact.SEVEN, num_samples=6, progress_bar=False)
     assert "collapsed Gibbs sampling, since the components are conjugate" in str(fit)
     assert crm.MixtureFit.from_arviz(model, fit.to_arviz(pointwise=False)).strategy == fit.strategy
-    large = prepared(None, np.arange(1e5) ** 0.5).problem
-    assert str(fitting.choose_strategy(large, "auto")) == (
-        "coordinate ascent, since the rows are too many for Gibbs sampling"
-    )
+
+
+@pytest.mark.parametrize("gap, method", [(3, "gibbs"), (8, "svi")])
+def test_many_rows_get_a_variational_fit_only_if_their_clusters_lie_apart(gap, method):
+    rng = np.random.default_rng(0)
+    large = prepared(None, rng.normal(gap * (rng.random(100_000) < 0.3)))
+    search = fitting._best_choice(rng, [large])[1]
+    assert fitting.choose_strategy(large.problem, "auto", search).method == method

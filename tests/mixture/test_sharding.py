@@ -99,7 +99,7 @@ counts = 1.0 + np.random.default_rng(0).poisson(3, (40, 2))
 table = prepare(crm.NGGPMixture(crm.TableComponents(counts=1), n=4), jax.device_put(counts, rows))
 logged = prepare(crm.NGGPMixture(n=4, transform="log"), jax.device_put(counts[:, 0], rows))
 widths = np.diff(logged.data.schema.units.from_standard(np.array(logged.problem.data.bounds)), 1, 0)
-print(json.dumps([choose_strategy(table.problem, "auto").method, widths.tolist()]))
+print(json.dumps([choose_strategy(table.problem, "auto", None).method, widths.tolist()]))
 """
 
 
