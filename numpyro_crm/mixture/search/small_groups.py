@@ -109,7 +109,9 @@ class _Refinement:
         features = self.features[pool]
         members = labels == np.arange(labels.max() + 1)[:, None]
         stats = weighted_statistics(self.family.formulas_on(base), features, members)
-        stats = self.merged(stats, base, features, _STEPS_ON_A_POOL).stats
+        whole = self._settled(stats.sum(0, keepdims=True), base, features, 1)
+        parted = self.merged(stats, base, features, _STEPS_ON_A_POOL)
+        stats = (parted if parted.bound > whole.bound else whole).stats
         return stats[stats[:, SIZE, 0] >= _LEAST_SIZE]
 
 
