@@ -44,7 +44,7 @@ def plan_for(m: int) -> Plan:
         collapsed=m // 512,
         birth_deaths=48,
         # Each may pass over all the rows of a cluster.
-        split_merges=int(np.clip(240_000 // m, 6, 24)),
+        split_merges=int(np.clip(48_000 // m, 6, 24)),
         rounds=min(2 + m // 1000, 8),
     )
 
