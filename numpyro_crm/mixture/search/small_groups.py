@@ -32,7 +32,7 @@ _SMALL_SHARE = 0.25
 _LEAST_SIZE = 4
 
 
-class Clusters(NamedTuple):
+class SoftClusters(NamedTuple):
     """Of all the rows, with a base measure that is fitted to them."""
 
     stats: Floats
@@ -42,7 +42,7 @@ class Clusters(NamedTuple):
 
 def with_small_groups(
     rng: Generator, problem: Problem, priors: Hyperpriors, stats: Floats, base: Floats
-) -> Clusters | None:
+) -> SoftClusters | None:
     """Clusters that are more than these, and better, if any are found."""
     # The bound knows nothing of groups.
     if problem.sharded or problem.prior.groups or problem.data.size < _LEAST_ROWS:
@@ -52,10 +52,9 @@ def with_small_groups(
     for _ in range(_ROUNDS):
         found = search.merged(search.in_pieces(best), best.base, search.features, _STEPS)
         count = len(found.stats)
+        has_more = len(best.stats) < count <= problem.prior.kind.room(count)
         # A sampler merges more readily than it splits, so no margin is asked.
-        if found.bound < best.bound or not len(best.stats) < count <= problem.prior.kind.room(
-            count
-        ):
+        if found.bound < best.bound or not has_more:
             break
         best = found
     return None if best is first else best
@@ -69,14 +68,14 @@ class _Refinement:
         self.family = as_conjugate(problem.family)
         self.features = self.family.native_rows(problem.data)
 
-    def merged(self, stats: Floats, base: Floats, features: Floats, steps: int) -> Clusters:
+    def merged(self, stats: Floats, base: Floats, features: Floats, steps: int) -> SoftClusters:
         """After steps of EM on these rows, before and after the merges that raise the bound."""
         stats, base, _ = self._settled(stats, base, features, steps)
         formulas = self.family.formulas_on(base)
         stats = merged_softly(self.rng, self.problem, formulas, stats, features)
         return self._settled(stats, base, features, _STEPS)
 
-    def _settled(self, stats: Floats, base: Floats, features: Floats, steps: int) -> Clusters:
+    def _settled(self, stats: Floats, base: Floats, features: Floats, steps: int) -> SoftClusters:
         for step in range(steps):
             # A base measure that was fitted to a wide cluster would go on favouring it.
             if step in (0, steps // 2):
@@ -85,9 +84,9 @@ class _Refinement:
             formulas = self.family.formulas_on(base)
             stats, bound = ascend(self.rng, self.problem, formulas, stats, features)
             stats = stats[stats[:, SIZE, 0] > 0.5]
-        return Clusters(stats, base, bound)
+        return SoftClusters(stats, base, bound)
 
-    def in_pieces(self, clusters: Clusters) -> Floats:
+    def in_pieces(self, clusters: SoftClusters) -> Floats:
         """The clusters, with each of those that comes apart in pieces, and the worst rows' own."""
         stats, base, _ = clusters
         formulas = self.family.formulas_on(base)
