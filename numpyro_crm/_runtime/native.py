@@ -109,6 +109,7 @@ def link(instance: Any, interface: type) -> np.ndarray:
 
     Numba would compile a caller anew for each class, and optimise the methods again inside every
     function between them and the entry. A caller of addresses compiles once for all the classes.
+    Where the instance lacks a method, the interface's own is compiled for it.
     """
     key = _kind(instance), interface
     with interruptible() as check:
@@ -187,7 +188,7 @@ _source = functools.cache(inspect.getsource)
 
 
 def _methods(cls: type) -> dict[str, Callable[..., Any]]:
-    members = vars(cls).items()
+    members = (each for base in reversed(cls.__mro__) for each in vars(base).items())
     return {k: v for k, v in members if inspect.isfunction(v) and not k.startswith("_")}
 
 
@@ -195,14 +196,14 @@ def _digest(entries: list[Callable[..., Any]], *context: str) -> str:
     """Of all native code as it was imported, and of the constants that Numba would freeze."""
     methods = [method for cls in _classes for method in _methods(cls).values()]
     parts = list(context)
-    parts += [_source(interface) for interface in _interfaces.values()]
+    methods += [method for cls in _interfaces.values() for method in _methods(cls).values()]
+    parts += [repr(method.__annotations__) for method in methods]
     parts += [repr((cls.__name__, cls._fields)) for cls in _classes]  # type: ignore[attr-defined]
     for function in (*_functions, *methods, *entries):
         code = function.__code__
         used = [function.__globals__.get(name) for name in code.co_names]
-        constants = [
-            x for x in (*code.co_consts, *used) if isinstance(x, int | float | str | tuple)
-        ]
+        frozen = int | float | str | tuple | np.ndarray
+        constants = [x for x in (*code.co_consts, *used) if isinstance(x, frozen)]
         parts.append(
             repr((code.co_qualname, code.co_code, code.co_names, constants, vars(function)))
         )

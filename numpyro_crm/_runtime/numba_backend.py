@@ -96,7 +96,9 @@ def _annotated_types(method: Callable[..., Any]) -> list[Any]:
     plain = {int: types.int64, float: types.float64, type(None): types.void}
     plain[np.random.Generator] = numba.typeof(np.random.default_rng(0))
     hints = typing.get_type_hints(method, include_extras=True).values()
-    return [plain.get(x) or types.Array(types.float64, x.__metadata__[0], "C") for x in hints]
+    return [
+        plain.get(x) or types.Array(plain[x.__metadata__[0]], x.__metadata__[1], "C") for x in hints
+    ]
 
 
 @functools.cache
@@ -150,7 +152,7 @@ def compile_method(
         return kind(pointer), generate
 
     *wanted, result = _annotated_types(method)
-    own = getattr(kind.instance_class, method.__name__)
+    own = getattr(kind.instance_class, method.__name__, method)
     register_function(own)
     # As globals, since Numba would cache a closure under what its cells pickle to.
     function = FunctionType(_call_method.__code__, globals() | {"_method": own, "_load": load})

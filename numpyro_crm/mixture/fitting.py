@@ -18,7 +18,7 @@ from numpyro_crm.mixture.methods.held_atoms import atoms_by_data
 from numpyro_crm.mixture.methods.length import USUAL_SWEEPS, affordable, default_length
 from numpyro_crm.mixture.methods.strategy import algorithm_for, can_fit, choose_strategy
 from numpyro_crm.mixture.preparation import Prepared
-from numpyro_crm.mixture.results.mixing import Mixing
+from numpyro_crm.mixture.results.mixing import is_enough
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.runs import Result, Settings, Strategy
 from numpyro_crm.mixture.search.search import Search
@@ -141,7 +141,7 @@ def _until_enough(
         run = GibbsRun(key, problem, settings, search, bar)
         while (left := affordable(problem, most, run.mean_clusters) - run.sweeps) > 0:
             so_far = Record(prepared, strategy, run.result(_DRAWS_TO_JUDGE), seed_from(key))
-            if Mixing(so_far).is_enough(is_cheap):
+            if is_enough(so_far, is_cheap):
                 break
             # A last step must be long enough to keep some draws.
             more = min(run.sweeps, max(left, run.sweeps // 4), most - run.sweeps)

@@ -15,6 +15,9 @@ from numpyro_crm._runtime.checks import check_memory
 _BULKY = (500, 1_500_000), (125, 25_000_000), (15, 90_000_000)
 """Down to so many draws a chain, they are thinned until the atoms hold so many numbers."""
 
+LINEAR_RESPONSE = "coordinate ascent with linear response"
+"""The one variational algorithm whose intervals are not too narrow."""
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -66,7 +69,7 @@ class Strategy:
 
     Attributes:
         method: `"gibbs"`, `"nuts"` or `"svi"`.
-        algorithm: The form of that method, such as `"collapsed Gibbs sampling"`.
+        algorithm: The form of that method, such as `"blocked Gibbs sampling"`.
         reason: Why this method was taken. It is empty for a fit saved in a format before 4.
     """
 

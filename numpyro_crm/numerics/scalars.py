@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native
@@ -9,6 +10,7 @@ from numpyro_crm._runtime.native import inlined, native
 _MAX_TERMS = 2000
 _TOLERANCE = 1e-15
 _MAX_NEWTON_STEPS = 100
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
 @native
@@ -39,6 +41,20 @@ def relative_exp(x: float) -> float:
     for _ in range(8):
         value *= value
     return 0.0 if x < -64 else value
+
+
+@native
+@inlined
+def vector_log(x: float) -> float:
+    """log x for a positive normal number. Unlike `math.log` it runs on vectors."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = 0.0
+    for term in range(19, 0, -2):
+        series = series * (ratio * ratio) + 2 / term
+    return float(np.int32(exponent) * math.log(2) + ratio * series) if x < math.inf else x
 
 
 @native

@@ -1,11 +1,20 @@
 """Intervals of Student's law, for native code. With `df` infinite it is the standard normal."""
 
 import math
+from typing import Any
 
+from numpy.polynomial import chebyshev
 from numpy.random import Generator
+from scipy.special import erfcx
 
-from numpyro_crm._runtime.native import native
-from numpyro_crm.numerics.scalars import beta_fraction, log_add, newton_step
+from numpyro_crm._runtime.native import inlined, native
+from numpyro_crm.numerics.scalars import (
+    beta_fraction,
+    log_add,
+    newton_step,
+    relative_exp,
+    vector_log,
+)
 
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
 # From here on Hill's expansion has nine digits, and the continued fraction would be long.
@@ -16,6 +25,18 @@ _TOLERANCE = 1e-11
 _PLAIN_TRIES, _MOST_STEPS = 3, 200
 # In asinh of the value. The square of a value beyond it would swamp any sum that it joins.
 _FARTHEST = 30.0
+_KNEE, _MILLS_TERMS = 4.0, 20
+
+
+def _mills_over_t(x: Any) -> Any:
+    t = (x + 1) / 2
+    return erfcx(_KNEE * (1 / t - 1) / math.sqrt(2)) / (2 * t)
+
+
+_MILLS = chebyshev.cheb2poly(chebyshev.chebinterpolate(_mills_over_t, _MILLS_TERMS - 1))[
+    ::-1
+].copy()
+"""That function as a polynomial on (−1, 1), which has 13 digits of it."""
 
 
 @native
@@ -37,12 +58,37 @@ def _log_density(t: float, df: float) -> float:
 
 
 @native
+@inlined
+def _mills(z: float) -> float:
+    """P(Z > z) exp(z²/2), for z ≥ 0."""
+    t = _KNEE / (_KNEE + z)
+    total = 0.0
+    for i in range(_MILLS_TERMS):
+        total = total * (2 * t - 1) + _MILLS[i]
+    return t * total
+
+
+@native
+@inlined
+def log_normal_interval(lower: float, upper: float) -> float:
+    """log P(lower < Z < upper). It has no branch, so it runs on vectors."""
+    near, far = max(lower, -upper), max(upper, -lower)
+    is_in_tail = near >= 0
+    log_unit = -near * near / 2 if is_in_tail else 0.0
+    beyond = _mills(abs(near)) * relative_exp(0.0 if is_in_tail else -near * near / 2)
+    inside = beyond if is_in_tail else 1 - beyond
+    inside -= _mills(far) * relative_exp(
+        (near - far) * (near + far) / 2 if is_in_tail else -far * far / 2
+    )
+    is_narrow = (far - near) * max(far, 1.0) < 10 * _NARROW
+    log_unit = -((near + far) ** 2) / 8 - _LOG_ROOT_2_PI if is_narrow else log_unit
+    return log_unit + vector_log(max(far - near if is_narrow else inside, 1e-300))
+
+
+@native
 def _log_normal_tail(z: float) -> float:
-    if z < 35:
-        return math.log(math.erfc(z / math.sqrt(2)) / 2)
-    inverse = 1 / (z * z)
-    series = 1 - inverse * (1 - 3 * inverse * (1 - 5 * inverse * (1 - 7 * inverse)))
-    return math.log(series / z) - z * z / 2 - _LOG_ROOT_2_PI
+    beyond = _mills(abs(z))
+    return math.log(beyond) - z * z / 2 if z > 0 else math.log1p(-beyond * math.exp(-z * z / 2))
 
 
 @native
@@ -71,6 +117,8 @@ def log_tail(t: float, df: float) -> float:
 @native
 def log_interval(lower: float, upper: float, df: float) -> float:
     """log P(lower < T < upper), as a difference in the tail that the interval lies in."""
+    if df == math.inf:
+        return log_normal_interval(lower, upper)
     if upper < -lower:
         lower, upper = -upper, -lower
     whole = log_tail(lower, df)
@@ -115,6 +163,14 @@ def truncated_quantile(share: float, lower: float, upper: float, df: float) -> f
     target = log_add(
         math.log1p(-share) + log_tail(lower, df), math.log(share) + log_tail(upper, df)
     )
+    if df == math.inf:
+        z = _normal_guess(target)
+        found = _log_normal_tail(z)
+        # One step of Halley's method, since the guess is near.
+        slope = math.exp(_log_density(z, df) - found)
+        step = (found - target) / max(slope, 1e-300)
+        z += min(max(step / (1 + step * (slope - z) / 2), -0.01), 0.01)
+        return sign * min(max(z, lower), upper)
     # On the scale of asinh, a heavy tail's log is nearly a line.
     low, high = max(math.asinh(lower), -_FARTHEST), min(math.asinh(upper), _FARTHEST)
     place = min(max(math.asinh(_normal_guess(target)), low), high)

@@ -7,7 +7,6 @@ from scipy import stats
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.methods.length import default_length
-from numpyro_crm.mixture.results.mixing import Mixing
 from tests.mixture.families import prepared
 
 KEY = jax.random.key(0)
@@ -34,7 +33,9 @@ def test_a_run_grows_to_the_budget_of_its_bar_and_a_given_length_is_obeyed(monke
     assert f"0/{budget}" in output and output.count("\n") == 1
     assert (fit.samples["sigma"] == model.fit(KEY, x, num_chains=1).samples["sigma"]).all()
     for verdict, sweeps in [(True, first), (False, budget)]:
-        monkeypatch.setattr(Mixing, "is_enough", lambda *_, verdict=verdict: verdict)
+        monkeypatch.setattr(
+            "numpyro_crm.mixture.fitting.is_enough", lambda *_, verdict=verdict: verdict
+        )
         assert model.fit(KEY, x, num_chains=1).num_clusters.shape == (1, 2000)
         assert f"{sweeps}/{sweeps}" in last_bar(capsys)
     assert model.fit(KEY, x, num_warmup=7, num_samples=9).num_clusters.shape == (4, 9)

@@ -225,7 +225,7 @@ def test_a_fit_keeps_its_strategy():
     model = crm.NGGPMixture(n=None)
     with pytest.warns(UserWarning, match="The chains disagree"):
         fit = model.fit(KEY, exact.SEVEN, num_samples=6, progress_bar=False)
-    assert "collapsed Gibbs sampling, since the components are conjugate" in str(fit)
+    assert "blocked Gibbs sampling, since the components are conjugate" in str(fit)
     assert crm.MixtureFit.from_arviz(model, fit.to_arviz(pointwise=False)).strategy == fit.strategy
 
 

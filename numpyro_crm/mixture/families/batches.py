@@ -4,9 +4,15 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import entry, native
-from numpyro_crm.mixture.families.formulas import Floats, Formulas, linked
+from numpyro_crm.mixture.families.formulas import (
+    NEGLIGIBLE_WEIGHT,
+    Floats,
+    Formulas,
+    LinkedFormulas,
+    linked,
+)
 
-_NEGLIGIBLE_WEIGHT = 1e-8
+_VALUES_AT_ONCE = 2**20
 
 
 def no_statistics(formulas: Formulas, clusters: int) -> Floats:
@@ -28,6 +34,19 @@ def weighted_statistics(
     return stats
 
 
+def row_statistics(rng: Generator, formulas: Formulas, stats: Floats, rows: Floats) -> Floats:
+    """(row, entry): what each row adds to those entries of a cluster's `stats` that are not 0.
+
+    What a row lacks is first drawn from the cluster's predictive law.
+    """
+    cache, found = np.zeros((1, *formulas.shapes[1])), []
+    for part in np.array_split(rows, 1 + len(rows) * stats.size // _VALUES_AT_ONCE):
+        each = no_statistics(formulas, len(part))
+        _add_apart(rng, linked(formulas), part.copy(), stats[None].copy(), cache, each)
+        found.append(each[:, stats != 0])
+    return np.concatenate(found)
+
+
 def log_marginals(formulas: Formulas, stats: Floats) -> Floats:
     out = np.empty(len(stats))
     _log_marginals(linked(formulas), np.ascontiguousarray(stats), out)
@@ -39,10 +58,13 @@ def log_predictives(
 ) -> Floats:
     """The posterior predictive, for each (cluster, row), under each of `bases` in turn."""
     bases = formulas.base[None].copy() if bases is None else bases
-    out = np.empty((len(bases) * len(stats), len(rows)))
+    out, slots = (
+        np.empty((len(bases), len(stats) * len(rows))),
+        np.arange(len(stats), dtype=np.int64),
+    )
     cache = np.zeros((len(stats), *formulas.shapes[1]))
-    _log_predictives(linked(formulas), bases, np.ascontiguousarray(stats), cache, rows, out)
-    return out
+    _log_predictives(linked(formulas), bases, np.ascontiguousarray(stats), cache, slots, rows, out)
+    return out.reshape(len(bases) * len(stats), len(rows))
 
 
 def draw_atoms(
@@ -80,7 +102,7 @@ def copy_vector(source: Floats, target: Floats) -> None:
 @entry
 def _add_rows(
     rng: Generator | None,
-    formulas: Formulas,
+    formulas: LinkedFormulas,
     rows: Floats,
     weights: Floats,
     before: Floats,
@@ -90,11 +112,10 @@ def _add_rows(
     for k in range(len(weights)):
         if rng is not None:
             formulas.refresh(before, cache, k)
-        for row in range(len(rows)):
-            if weights[k, row] > _NEGLIGIBLE_WEIGHT:
-                if rng is not None:
+            for row in range(len(rows)):
+                if weights[k, row] > NEGLIGIBLE_WEIGHT:
                     formulas.fill_by_cluster(rng, rows, row, cache, k)
-                formulas.add_row(rows, row, weights[k, row], stats, k)
+        formulas.add_weighted_rows(rows, weights[k], stats, k)
 
 
 @entry
@@ -115,6 +136,16 @@ def _add_each_row(
 
 
 @entry
+def _add_apart(
+    rng: Generator, formulas: Formulas, rows: Floats, cluster: Floats, cache: Floats, stats: Floats
+) -> None:
+    formulas.refresh(cluster, cache, 0)
+    for row in range(len(rows)):
+        formulas.fill_by_cluster(rng, rows, row, cache, 0)
+        formulas.add_row(rows, row, 1.0, stats, row)
+
+
+@entry
 def _log_marginals(formulas: Formulas, stats: Floats, out: Floats) -> None:
     for k in range(len(stats)):
         out[k] = formulas.log_marginal(stats, k)
@@ -122,14 +153,19 @@ def _log_marginals(formulas: Formulas, stats: Floats, out: Floats) -> None:
 
 @entry
 def _log_predictives(
-    formulas: Formulas, bases: Floats, stats: Floats, cache: Floats, rows: Floats, out: Floats
+    formulas: LinkedFormulas,
+    bases: Floats,
+    stats: Floats,
+    cache: Floats,
+    slots: np.ndarray,
+    rows: Floats,
+    out: Floats,
 ) -> None:
     for i in range(len(bases)):
         copy_vector(bases[i], formulas.base)
         for k in range(len(stats)):
             formulas.refresh(stats, cache, k)
-            for row in range(len(rows)):
-                out[i * len(stats) + k, row] = formulas.log_predictive(rows, row, cache, k, 0)
+        formulas.log_predictives(rows, cache, slots, -1, out[i])
 
 
 @entry

@@ -18,13 +18,14 @@ from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.family import Atoms, Site
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
 from numpyro_crm.mixture.families.independent_columns import IndependentColumns
-from numpyro_crm.numerics.scalars import draw_log_gamma, log_add
+from numpyro_crm.numerics.scalars import draw_index
 
 COUNTS = 1
 """Where the columns' counts begin among the statistics."""
 # A vague prior draws values below any float32; such levels are as good as impossible either way.
 _LEAST_PROBABILITY = 1e-30
-_MOST_INDICATORS = 32
+_LEAST_TOTAL = 1e-290
+_MOST_INDICATORS, _FEW_LEVELS = 32, 10
 
 
 class CategoricalFamily(ConjugateFamily):
@@ -164,27 +165,47 @@ class CategoricalFormulas(NamedTuple):
         for j in range(len(self.sizes)):
             total = 0.0
             for level in range(self.sizes[j]):
-                draw = draw_log_gamma(rng, self.base[SHAPE] + stats[k, COUNTS + j, level])
-                atoms[slot, j, level], total = draw, log_add(total, draw) if level else draw
+                atoms[slot, j, level] = rng.standard_gamma(
+                    self.base[SHAPE] + stats[k, COUNTS + j, level]
+                )
+                total += atoms[slot, j, level]
+            if total < _LEAST_TOTAL:
+                # Only a tiny concentration gives that, and then one level has it all.
+                atoms[slot, j, draw_index(rng, self.sizes[j])] = total = 1.0
             for level in range(self.sizes[j]):
-                atoms[slot, j, level] -= total
+                atoms[slot, j, level] = math.log(max(atoms[slot, j, level] / total, 1e-300))
 
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         for r in range(len(out)):
             out[r] = 0.0
         for j in range(len(self.sizes)):
-            for r in range(len(out)):
-                if not math.isnan(columns[j, r]):
-                    out[r] += atoms[k, j, int(columns[j, r])]
+            column = columns[j]
+            if self.sizes[j] > _FEW_LEVELS:
+                for r in range(len(out)):
+                    if not math.isnan(column[r]):
+                        out[r] += atoms[k, j, int(column[r])]
+                continue
+            # Comparisons take vector instructions, and a lookup does not.
+            for level in range(0, self.sizes[j], 2):
+                first, second = atoms[k, j, level], atoms[k, j, min(level + 1, self.sizes[j] - 1)]
+                for r in range(len(out)):
+                    out[r] += (
+                        first if column[r] == level else second if column[r] == level + 1 else 0.0
+                    )
 
     def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
         """There is none."""
+
+    @inlined
+    def log_predictive_as_drawn(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        return self.log_predictive(rows, row, cache, k, 0)
 
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
     ) -> None:
         """No value is drawn."""
 
+    @inlined
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
         """No value is drawn."""
 

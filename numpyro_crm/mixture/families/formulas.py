@@ -9,16 +9,18 @@ from numpy.random import Generator
 from numpyro_crm._runtime.native import link, linked_to
 
 Floats = np.ndarray
-Vector = Annotated[Floats, 1]
-Matrix = Annotated[Floats, 2]
-Matrices = Annotated[Floats, 3]
+Indices = Annotated[np.ndarray, int, 1]
+Vector = Annotated[Floats, float, 1]
+Matrix = Annotated[Floats, float, 2]
+Matrices = Annotated[Floats, float, 3]
 """Contiguous arrays with so many axes."""
 LOG_PI, LOG_2_PI = math.log(math.pi), math.log(2 * math.pi)
 
-BLOCK = 128
+BLOCK = 256
 """The most rows that `log_densities` takes at once."""
 RELATIVE_FLOOR = 1e-13
 """A scatter gains this share of the sum of squares, whose rounding error could pass for one."""
+NEGLIGIBLE_WEIGHT = 1e-8
 SIZE = 0
 """`stats[k, SIZE, 0]` is the number of rows in cluster k, in every family."""
 
@@ -72,7 +74,11 @@ class Formulas(Protocol):
         """A new observation, with the covariates of this row."""
 
     # Some families' statistics need a draw of each missing or censored value. `log_marginal` counts
-    # those draws, and the other densities integrate them out. For other families these do nothing.
+    # those draws, and the other densities integrate them out. For other families the last
+    # two methods do nothing.
+
+    def log_predictive_as_drawn(self, rows: Matrix, row: int, cache: Matrices, k: int) -> float:
+        """The posterior predictive of the row with its draws, in a cluster that it is not in."""
 
     def fill_by_cluster(
         self, rng: Generator, rows: Matrix, row: int, cache: Matrices, k: int
@@ -83,12 +89,45 @@ class Formulas(Protocol):
         """Draw it given an atom."""
 
 
-@linked_to(Formulas)
+class LinkedFormulas(Formulas, Protocol):
+    """With loops that are compiled for each family, since a linked call costs about a `log`."""
+
+    def add_rows(self, rows: Matrix, labels: Indices, stats: Matrices) -> None:
+        for row in range(len(labels)):
+            self.add_row(rows, row, 1.0, stats, labels[row])
+
+    def add_weighted_rows(self, rows: Matrix, weights: Vector, stats: Matrices, k: int) -> None:
+        for row in range(len(weights)):
+            if weights[row] > NEGLIGIBLE_WEIGHT:
+                self.add_row(rows, row, weights[row], stats, k)
+
+    def log_predictives(
+        self, rows: Matrix, cache: Matrices, slots: Indices, home: int, out: Vector
+    ) -> None:
+        """Of all the rows, in each of these clusters in turn. They are among those of `home`."""
+        for place in range(len(slots)):
+            k = slots[place]
+            for row in range(len(rows)):
+                out[place * len(rows) + row] = self.log_predictive(
+                    rows, row, cache, k, int(k == home)
+                )
+
+    def log_odds_as_drawn(
+        self, rows: Matrix, row: int, cache: Matrices, first: int, second: int
+    ) -> float:
+        """Of the second cluster against the first."""
+        total = 0.0
+        for k in (first, second):
+            total = self.log_predictive_as_drawn(rows, row, cache, k) - total
+        return total
+
+
+@linked_to(LinkedFormulas)
 class _Linked(NamedTuple):
     base: Floats
     table: np.ndarray
 
 
-def linked(formulas: Formulas) -> Formulas:
+def linked(formulas: Formulas) -> LinkedFormulas:
     """For an entry: the same formulas, in a form that is of one type for every family."""
-    return cast(Formulas, _Linked(formulas.base, link(formulas, Formulas)))
+    return cast(LinkedFormulas, _Linked(formulas.base, link(formulas, LinkedFormulas)))

@@ -59,9 +59,15 @@ def log_pivots(factor: Floats, start: int, stop: int) -> float:
 @native
 def log_multigamma(df: float, d: int) -> float:
     """log Γ_d(df/2), without its power of π."""
-    total = 0.0
-    for i in range(d):
-        total += math.lgamma((df - i) / 2)
+    # By the duplication formula two factors are one Γ(x), and each next x is 2 more.
+    total = math.lgamma(df / 2) if d % 2 else 0.0
+    x = df - d + 1
+    of_pair = math.lgamma(x) if d > 1 else 0.0
+    for pair in range(d // 2):
+        if pair:
+            of_pair += math.log(x * (x + 1))
+            x += 2
+        total += of_pair + (1 - x) * math.log(2) + LOG_PI / 2
     return total
 
 
@@ -144,6 +150,9 @@ class LinearFormulas(NamedTuple):
                 cache[k, side * size + i, i] = 1 / self.factor[i, i]
             gammas = math.lgamma((df + 1 - side) / 2) - math.lgamma((df + 1 - side - d) / 2)
             change = more * df * (volume - other) - other
+            if self.p == 1:
+                # Without covariates every row has one leverage.
+                change -= more * d / 2 * math.log(max(1 + more / self.factor[0, 0] ** 2, 1e-300))
             cache[k, 2 * size, CONSTANT + side] = gammas + change - d / 2 * LOG_PI
 
     @inlined
@@ -164,7 +173,9 @@ class LinearFormulas(NamedTuple):
                 residual += value * value
         inflation, df = max(1 + sign * leverage, 1e-300), cache[k, 2 * size, DF] + sign
         tail = df * math.log(max(1 + sign * residual / inflation, 1e-300))
-        return cache[k, 2 * size, CONSTANT + own] - sign * (self.d * math.log(inflation) + tail) / 2
+        if self.p > 1:
+            tail += self.d * math.log(inflation)
+        return cache[k, 2 * size, CONSTANT + own] - sign * tail / 2
 
     def draw_atom(self, rng: Generator, stats: Floats, k: int, atoms: Floats, slot: int) -> None:
         p, d, factor, work = self.p, self.d, self.factor, self.work
@@ -266,11 +277,16 @@ class LinearFormulas(NamedTuple):
                     total += root[i, column] * root[j, column]
                 self.base[SCALE + i * d + j] = total / self.unit
 
+    @inlined
+    def log_predictive_as_drawn(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        return self.log_predictive(rows, row, cache, k, 0)
+
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
     ) -> None:
         """No value is drawn."""
 
+    @inlined
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
         """No value is drawn."""
 

@@ -23,7 +23,7 @@ from numpyro_crm.mixture.families.normal_formulas import (
     VARIANCE,
     NormalFormulas,
 )
-from numpyro_crm.numerics.truncated import draw_truncated, log_interval
+from numpyro_crm.numerics.truncated import draw_truncated, log_interval, log_normal_interval
 
 # The rows that follow those of the plain statistics, and of the plain cache.
 EXACT_COUNT, CACHED_COUNT, RATE = SQUARES + 1, CONSTANT + 2, CONSTANT + 3
@@ -81,6 +81,10 @@ class CensoredNormalFormulas(NamedTuple):
                 total += log_interval((lower - loc) / scale, (upper - loc) / scale, df)
         return total
 
+    @inlined
+    def log_predictive_as_drawn(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        return self.plain.log_predictive(rows[:, self.d : 2 * self.d], row, cache, k, 0)
+
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
     ) -> None:
@@ -92,6 +96,7 @@ class CensoredNormalFormulas(NamedTuple):
                 t = draw_truncated(rng, (lower - loc) / scale, (upper - loc) / scale, df)
                 rows[row, d + j] = loc + scale * t
 
+    @inlined
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
         for j in range(self.d):
             if rows[row, 2 * self.d + j] < rows[row, 3 * self.d + j]:
@@ -121,16 +126,16 @@ class CensoredNormalFormulas(NamedTuple):
     def log_densities(self, atoms: Floats, k: int, columns: Floats, out: Floats) -> None:
         self.plain.log_densities(atoms, k, columns, out)
         for j in range(self.d):
-            loc, scale = atoms[k, LOC, j], math.sqrt(atoms[k, VARIANCE, j])
+            loc, inverse = atoms[k, LOC, j], 1 / math.sqrt(atoms[k, VARIANCE, j])
             lowers, uppers = columns[2 * self.d + j], columns[3 * self.d + j]
-            lower = upper = found = 0.0
+            censored = 0
             for r in range(len(out)):
-                if lowers[r] < uppers[r]:
-                    # Many rows share one limit of detection, or one end of a study.
-                    if lowers[r] != lower or uppers[r] != upper:
-                        lower, upper = lowers[r], uppers[r]
-                        found = log_interval((lower - loc) / scale, (upper - loc) / scale, math.inf)
-                    out[r] += found
+                censored += lowers[r] < uppers[r]
+            for r in range(len(out) if censored else 0):
+                found = log_normal_interval(
+                    (lowers[r] - loc) * inverse, (uppers[r] - loc) * inverse
+                )
+                out[r] += found if lowers[r] < uppers[r] else 0.0
 
     def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
         self.plain.draw_scale(rng, atoms, count)

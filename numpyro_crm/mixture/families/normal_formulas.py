@@ -131,11 +131,16 @@ class NormalFormulas(NamedTuple):
                 rate += 1 / atoms[k, VARIANCE, j]
             self.base[SCALE + j] = rng.standard_gamma(0.5 + count * shape) / rate
 
+    @inlined
+    def log_predictive_as_drawn(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        return self.log_predictive(rows, row, cache, k, 0)
+
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
     ) -> None:
         """No value is drawn."""
 
+    @inlined
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
         """No value is drawn."""
 

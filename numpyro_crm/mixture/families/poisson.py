@@ -201,11 +201,16 @@ class PoissonFormulas(NamedTuple):
                 rate += atoms[k, 0, j]
             self.base[SCALE + j] = rng.standard_gamma(shape) / rate
 
+    @inlined
+    def log_predictive_as_drawn(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        return self.log_predictive(rows, row, cache, k, 0)
+
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
     ) -> None:
         """No value is drawn."""
 
+    @inlined
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
         """No value is drawn."""
 

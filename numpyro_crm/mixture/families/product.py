@@ -185,10 +185,17 @@ class ProductFormulas(NamedTuple):
         rest = rows[:, self.feature :]
         self.second.draw_row(rng, atoms[:, self.atom :], k, rest, row, out[self.value :])
 
+    @inlined
+    def log_predictive_as_drawn(self, rows: Floats, row: int, cache: Floats, k: int) -> float:
+        first = self.first.log_predictive_as_drawn(rows[:, : self.feature], row, cache, k)
+        rest = rows[:, self.feature :]
+        return first + self.second.log_predictive_as_drawn(rest, row, cache[:, self.cached :], k)
+
     def fill_by_cluster(
         self, rng: Generator, rows: Floats, row: int, cache: Floats, k: int
     ) -> None:
         self.first.fill_by_cluster(rng, rows[:, : self.feature], row, cache, k)
 
+    @inlined
     def fill_by_atom(self, rng: Generator, atoms: Floats, k: int, rows: Floats, row: int) -> None:
         self.first.fill_by_atom(rng, atoms, k, rows[:, : self.feature], row)

@@ -117,9 +117,7 @@ class Chain:
         self.state = State(
             linked(self.formulas), rules, base_steps, self.prior, self.clusters, self.rows
         )
-        # A chain that holds none of many rows has a block too, to share their compiled sweep.
-        has_block = self.plan.blocked or plan_for(problem.data.size).blocked
-        self.block = empty_block(held.features, capacity) if has_block else None
+        self.block = empty_block(held.features, capacity)
 
     def _prior_of(self, held: HeldRows) -> PartitionPrior:
         eppf, sizes = self.bound.eppf, self.clusters.sizes

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from numpyro_crm._runtime.native import native, record
-from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.families.formulas import Formulas, LinkedFormulas
 
 EMPTY, LAUNCH_I, LAUNCH_J, MERGED = range(-4, 0)
 """Slots after the clusters': one for the prior, and three for a proposed split: the two of Jain
@@ -112,7 +113,7 @@ def close_slot(clusters: Clusters, k: int) -> None:
 
 
 @native
-def refresh_all(formulas: Formulas, clusters: Clusters) -> None:
+def refresh_all(formulas: LinkedFormulas, clusters: Clusters) -> None:
     """Compute the predictive law of every cluster, and of a new one."""
     formulas.refresh(clusters.stats, clusters.cache, EMPTY)
     for place in range(clusters.usage.occupied):
@@ -120,14 +121,26 @@ def refresh_all(formulas: Formulas, clusters: Clusters) -> None:
 
 
 @native
-def recount(formulas: Formulas, clusters: Clusters, rows: Allocations) -> None:
+def draw_atoms(rng: Generator, formulas: LinkedFormulas, clusters: Clusters) -> None:
+    for place in range(clusters.usage.occupied):
+        k = clusters.slots[place]
+        formulas.draw_atom(rng, clusters.stats, k, clusters.atoms, k)
+
+
+@native
+def recount(formulas: LinkedFormulas, clusters: Clusters, rows: Allocations) -> None:
     """The statistics afresh from the labels, so that no rounding builds up."""
+    for place in range(clusters.usage.occupied):
+        blend(clusters.stats, clusters.slots[place], EMPTY, EMPTY)
+    formulas.add_rows(rows.features, rows.labels, clusters.stats)
+
+
+@native
+def count_rows(clusters: Clusters, rows: Allocations) -> None:
     for place in range(clusters.usage.occupied):
         k = clusters.slots[place]
         clusters.sizes[k] = clusters.row_sums[k] = 0
-        blend(clusters.stats, k, EMPTY, EMPTY)
     for row in range(len(rows.labels)):
         k = rows.labels[row]
-        formulas.add_row(rows.features, row, 1.0, clusters.stats, k)
         clusters.sizes[k] += 1
         clusters.row_sums[k] += row

@@ -7,10 +7,8 @@ import numpy as np
 from numpyro_crm._runtime.native import records
 from numpyro_crm.mixture.families.formulas import Formulas
 
-MOST_ROWS_ALL_COLLAPSED = 160
-"""Beyond this the blocked update, which is vectorised, gives more effective draws a second."""
-FEW_ROWS = 1000
-"""Up to this, rows still come and go as clusters of their own, which takes collapsed updates."""
+VERY_FEW_ROWS, FEW_ROWS = 160, 1000
+"""The sizes at which the plan changes. Each was chosen by its effective draws a second."""
 
 
 class Plan(NamedTuple):
@@ -35,17 +33,19 @@ def plan_for(m: int) -> Plan:
     """The plan of a chain that holds m rows."""
     if not m:
         return GIVEN_LABELS
-    if m <= MOST_ROWS_ALL_COLLAPSED:
-        return GIVEN_LABELS._replace(collapsed=m, birth_deaths=16, split_merges=6)
+    # The blocked update is vectorised, and so does most of the work. Collapsed updates, births and
+    # deaths open and close small clusters, which it cannot.
+    if m <= VERY_FEW_ROWS:
+        return GIVEN_LABELS._replace(blocked=2, collapsed=12, birth_deaths=16, split_merges=7)
     if m <= FEW_ROWS:
-        return GIVEN_LABELS._replace(blocked=1, collapsed=m // 8, birth_deaths=16, split_merges=8)
+        return GIVEN_LABELS._replace(blocked=1, collapsed=12, birth_deaths=12, split_merges=6)
     return GIVEN_LABELS._replace(
         blocked=1,
-        collapsed=m // 512,
-        birth_deaths=48,
+        collapsed=4 + m // 1024,
+        birth_deaths=32,
         # Each may pass over all the rows of a cluster.
-        split_merges=int(np.clip(48_000 // m, 6, 24)),
-        rounds=min(2 + m // 1000, 8),
+        split_merges=int(np.clip(48_000 // m, 6, 10)),
+        rounds=min(2 + m // 2000, 8),
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_crm.mixture.families.blocks import Block
-from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import Allocations, Clusters
 from numpyro_crm.mixture.gibbs.plan import Plan, Report, Trace
 
@@ -58,10 +58,10 @@ class PartitionPrior(Urn, Protocol):
     def sweep(
         self,
         rng: Generator,
-        formulas: Formulas,
+        formulas: LinkedFormulas,
         clusters: Clusters,
         rows: Allocations,
-        block: Block | None,
+        block: Block,
         plan: Plan,
         adaptation: float,
         report: Report,

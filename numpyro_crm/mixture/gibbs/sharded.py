@@ -21,7 +21,7 @@ from numpyro_crm.mixture.data.placement import Sharded
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.batches import draw_atoms
 from numpyro_crm.mixture.families.family import Atoms
-from numpyro_crm.mixture.families.formulas import SIZE, Formulas
+from numpyro_crm.mixture.families.formulas import SIZE, LinkedFormulas
 from numpyro_crm.mixture.families.moments import Moments, moments_by_label
 from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, Position
 from numpyro_crm.mixture.gibbs.clusters import LAUNCH_I, LAUNCH_J, MERGED, Clusters
@@ -40,7 +40,7 @@ _GROWTH = 3.0
 
 @entry
 def _log_split_odds(
-    formulas: Formulas,
+    formulas: LinkedFormulas,
     prior: PartitionPrior,
     clusters: Clusters,
     first: int,

@@ -8,9 +8,16 @@ from numpy.random import Generator
 from numpyro_crm._runtime.native import entry, native
 from numpyro_crm.mixture.families.batches import copy_vector
 from numpyro_crm.mixture.families.blocks import Block
-from numpyro_crm.mixture.families.formulas import Formulas
-from numpyro_crm.mixture.gibbs.clusters import Allocations, Clusters, recount
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
+from numpyro_crm.mixture.gibbs.clusters import (
+    Allocations,
+    Clusters,
+    count_rows,
+    draw_atoms,
+    recount,
+)
 from numpyro_crm.mixture.gibbs.moves.base_measure import Rules, log_likelihood, update_base
+from numpyro_crm.mixture.gibbs.moves.missing import refill
 from numpyro_crm.mixture.gibbs.plan import Plan, Schedule, Trace
 from numpyro_crm.mixture.gibbs.protocol import PartitionPrior
 
@@ -18,7 +25,7 @@ from numpyro_crm.mixture.gibbs.protocol import PartitionPrior
 class State(NamedTuple):
     """A chain, as native code sees it."""
 
-    formulas: Formulas
+    formulas: LinkedFormulas
     rules: Rules
     base_steps: np.ndarray
     """For each base measure, the size of the steps of its precision and shape."""
@@ -29,7 +36,7 @@ class State(NamedTuple):
 
 @entry
 def sweep(
-    rng: Generator, state: State, block: Block | None, plan: Plan, schedule: Schedule, trace: Trace
+    rng: Generator, state: State, block: Block, plan: Plan, schedule: Schedule, trace: Trace
 ) -> int:
     """A sweep for each entry of the schedule, or as many as `trace` has room for. Returns how many.
 
@@ -38,6 +45,9 @@ def sweep(
     """
     formulas, rules, base_steps, prior, clusters, rows = state
     draws = stored = 0
+    if len(rows.labels):
+        count_rows(clusters, rows)
+        recount(formulas, clusters, rows)
     prior.begin(clusters, rows)
     for step in range(len(schedule.keep)):
         if stored + len(clusters.slots) > len(trace.slots):
@@ -46,8 +56,10 @@ def sweep(
         report = trace.reports[draws]
         report.blocked = report.birth_death = report.split_merge = 0.0
         report.hyperparameters = report.log_joint = 0.0
-        if len(rows.labels) and (step == 0 or (plan.collapsed and not plan.blocked)):
-            recount(formulas, clusters, rows)
+        if not plan.blocked and (len(rows.latent) or (plan.collapsed and len(rows.labels))):
+            if len(rows.latent):
+                draw_atoms(rng, formulas, clusters)
+            refill(rng, formulas, clusters, rows)
         prior.sweep(rng, formulas, clusters, rows, block, plan, adaptation, report)
         for _ in range(plan.base):
             report.base_measure = update_base(

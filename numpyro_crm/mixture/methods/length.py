@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_crm.mixture.gibbs.plan import FEW_ROWS, MOST_ROWS_ALL_COLLAPSED
+from numpyro_crm.mixture.gibbs.plan import FEW_ROWS, VERY_FEW_ROWS
 from numpyro_crm.mixture.problem import Problem
 
 PILOT_ROWS = 16_384
@@ -14,7 +14,6 @@ USUAL_SWEEPS = 3000
 _LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 450, 12_000
 # In microseconds of a usual core, for one chain.
 _FIRST, _BUDGET = 5e5, 3e6
-_MOST_FOR_GIBBS = 5000
 _USUAL_CLUSTERS, _MANY_ROWS = 12, 4000
 
 
@@ -31,12 +30,12 @@ def sweep_cost(problem: Problem, clusters: float = _USUAL_CLUSTERS) -> float:
     censored = 0 if problem.sharded else int(problem.data.is_censored.sum())
     own = min(3 * problem.prior.groups, m) + 3 * size
     growth = clusters / _USUAL_CLUSTERS
-    if m <= MOST_ROWS_ALL_COLLAPSED:
+    if m <= VERY_FEW_ROWS:
         return (60 + own + m * (0.5 + 0.02 * size) + 5 * censored) * growth
     if m <= FEW_ROWS:
-        return (90 + own + m * (0.2 + 0.01 * size) + 4 * censored) * growth
+        return (70 + own + m * (0.15 + 0.008 * size) + 2 * censored) * growth
     # The number of splits, merges, births and deaths does not grow with the clusters.
-    return 800 + (own + m * (0.13 + 0.01 * size) + 3 * censored) * growth
+    return 500 + (own + m * (0.12 + 0.009 * size) + 2 * censored) * growth
 
 
 def default_length(problem: Problem) -> Length:
@@ -54,8 +53,3 @@ def default_length(problem: Problem) -> Length:
 def affordable(problem: Problem, budget: int, clusters: float) -> int:
     """What is left of a budget, which is for a dozen clusters, when there are more."""
     return int(budget * min(sweep_cost(problem) / sweep_cost(problem, max(clusters, 1)), 1))
-
-
-def is_too_large_for_gibbs(problem: Problem) -> bool:
-    """Whether it is slow enough that a variational fit is better, where that is accurate."""
-    return problem.data.size > PILOT_ROWS and sweep_cost(problem) > _MOST_FOR_GIBBS

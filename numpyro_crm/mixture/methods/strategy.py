@@ -3,18 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from numpyro_crm.mixture.gibbs.plan import plan_for
 from numpyro_crm.mixture.methods.gibbs import obstacle_to_gibbs, run_gibbs
-from numpyro_crm.mixture.methods.length import is_too_large_for_gibbs
 from numpyro_crm.mixture.methods.nuts import obstacle_to_nuts, run_nuts
 from numpyro_crm.mixture.methods.svi.coordinate_ascent import (
-    clusters_overlap,
     run_coordinate_ascent,
     suits_coordinate_ascent,
+    why_too_narrow,
 )
 from numpyro_crm.mixture.methods.svi.run import obstacle_to_svi, run_svi
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.runs import Result, Strategy
+from numpyro_crm.mixture.runs import LINEAR_RESPONSE, Result, Strategy
 from numpyro_crm.mixture.search.search import Search
 
 # Each step of NUTS reads every row, so beyond this a fit takes many minutes.
@@ -33,13 +31,12 @@ class Algorithm(NamedTuple):
 
 def algorithm_for(problem: Problem, method: str) -> Algorithm:
     if method == "gibbs":
-        form = "blocked" if plan_for(problem.data.size).blocked else "collapsed"
-        form = "sharded" if problem.sharded else form
+        form = "sharded" if problem.sharded else "blocked"
         return Algorithm(f"{form} Gibbs sampling", run_gibbs, holds_atoms=False)
     if method == "nuts":
         return Algorithm("NUTS", run_nuts, holds_atoms=True)
     if suits_coordinate_ascent(problem):
-        return Algorithm("coordinate ascent", run_coordinate_ascent, holds_atoms=False)
+        return Algorithm(LINEAR_RESPONSE, run_coordinate_ascent, holds_atoms=False)
     return Algorithm("gradient steps", run_svi, holds_atoms=True)
 
 
@@ -67,11 +64,11 @@ def check_method(problem: Problem, method: str) -> None:
 
 def _best_method(problem: Problem, search: Search | None) -> tuple[str, str]:
     if (obstacle := obstacle_to_gibbs(problem)) is None:
-        if not (search and is_too_large_for_gibbs(problem) and suits_coordinate_ascent(problem)):
+        if not (search and suits_coordinate_ascent(problem)):
             return "gibbs", "the components are conjugate"
-        if clusters_overlap(problem, search):
-            return "gibbs", "the clusters overlap, so variational intervals would be too narrow"
-        return "svi", "the rows are many, and their clusters lie apart"
+        if cause := why_too_narrow(problem, search):
+            return "gibbs", f"{cause}, so variational intervals would be too narrow"
+        return "svi", "the rows are many"
     if obstacle_to_nuts(problem):
         return "svi", obstacle
     if problem.data.size > _MOST_ROWS_FOR_NUTS:

@@ -1,5 +1,7 @@
 """Whether the chains agree: on the density and the large clusters, and on all else."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from numpyro_crm.diagnostics.convergence import WORST_RHAT, bulk_ess, rhat, split_chains
@@ -33,21 +35,13 @@ _LEAST_ROWS, _SMALL_CLUSTERS = 25, 8
 class Mixing:
     def __init__(self, record: Record) -> None:
         has_chains = record.method != "svi" and record.shape[1] >= 4
-        self.draws = _watched(record) if has_chains else {}
+        self.draws = dict(_watched(record)) if has_chains else {}
         each = {name: rhat(x) for name, x in self.draws.items()}
-        self.rhats = {name: x.max() for name, x in each.items()}
-        self._matters = {name: _matters(name, x) for name, x in self.draws.items()}
-        self._material = {name: x[self._matters[name]].max(initial=1) for name, x in each.items()}
-        self.high = {k: x for k, x in self.rhats.items() if self._material[k] > WORST_RHAT}
-
-    def is_enough(self, is_cheap: bool) -> bool:
-        """Whether a run may end. One that `is_cheap` waits for K and the hyperparameters too."""
-        names = [name for name in self.rhats if is_cheap or name in _TOLERANCES]
-        if max(self._material[name] for name in names) > _GOOD_RHAT:
-            return False
-        counted = np.dstack([self.draws[x] for x in (_DENSITY, "num_clusters")[: 1 + is_cheap]])
-        least = min(_ENOUGH_DRAWS, counted[..., 0].size / 3)
-        return all(bulk_ess(x) >= least for x in np.moveaxis(counted, 2, 0))
+        self.high = {
+            name: x.max()
+            for name, x in each.items()
+            if _material_rhat(name, self.draws[name], x) > WORST_RHAT
+        }
 
     @property
     def _listed(self) -> str:
@@ -81,21 +75,38 @@ class Mixing:
         return f"{found} They move slowly: raise thinning or num_samples, and num_warmup with it."
 
 
-def _matters(name: str, draws: np.ndarray) -> np.ndarray:
-    """For each entry, whether the half chains differ by more than its tolerance."""
+def is_enough(record: Record, is_cheap: bool) -> bool:
+    """Whether a run may end. One that `is_cheap` waits for K and the hyperparameters too."""
+    for name, draws in _watched(record):
+        if not (is_cheap or name in _TOLERANCES):
+            continue
+        if _material_rhat(name, draws, rhat(draws)) > _GOOD_RHAT:
+            return False
+        if name in (_DENSITY, "num_clusters"):
+            least = min(_ENOUGH_DRAWS, record.posterior.size / 3)
+            if any(bulk_ess(x) < least for x in np.moveaxis(np.atleast_3d(draws), 2, 0)):
+                return False
+    return True
+
+
+def _material_rhat(name: str, draws: np.ndarray, rhats: np.ndarray) -> float:
+    """The worst among the entries whose half chains differ by more than their tolerance."""
     halves = split_chains(draws.reshape(*draws.shape[:2], -1))
     halves = np.log(np.maximum(halves, 1e-300)) if name in (_DENSITY, _TAILS) else halves
-    return np.ptp([halves.mean(1), halves.std(1)], axis=1).max(0) > _TOLERANCES.get(name, 0.0)
+    gaps = np.ptp([halves.mean(1), halves.std(1)], axis=1).max(0)
+    return rhats[gaps > _TOLERANCES.get(name, 0.0)].max(initial=1)
 
 
-def _watched(record: Record) -> dict[str, np.ndarray]:
-    density = _densities(record, record.probe_rows)
+def _watched(record: Record) -> Iterator[tuple[str, np.ndarray]]:
+    """The costly ones come last."""
+    yield from record.hyperparameters.items()
     # Of the many entries of a scale, one would pass the limit by chance.
-    base = dict(_summarised(name, x) for name, x in record.base.items())
-    counted = {"num_clusters": record.num_clusters, _DENSITY: density, _SHARES: _shares(record)}
+    yield from (_summarised(name, x) for name, x in record.base.items())
+    yield "num_clusters", record.num_clusters
+    yield _DENSITY, _densities(record, record.probe_rows)
+    yield _SHARES, _shares(record)
     if record.rows.size > _MANY_ROWS:
-        counted[_TAILS] = _densities(record, _rare_rows(record))
-    return record.hyperparameters | base | counted
+        yield _TAILS, _densities(record, _rare_rows(record))
 
 
 def _densities(record: Record, rows: np.ndarray) -> np.ndarray:
@@ -135,7 +146,7 @@ def _shares(record: Record) -> np.ndarray:
     rows = record.rows.take(chosen)
     labels, deciding = find_clustering(record.posterior.subset(_DRAWS), rows, "vi")
     shares = _large_shares(record, rows.take(deciding), labels[deciding])
-    is_good = rhat(shares)[_matters(_SHARES, shares)].max(initial=1) <= _GOOD_RHAT
+    is_good = _material_rhat(_SHARES, shares, rhat(shares)) <= _GOOD_RHAT
     if is_good or record.rows.size <= _ROWS:
         return shares
     labels, deciding = record.clustering()

@@ -14,6 +14,7 @@ from numpyro_crm.mixture.results.merging import OVERLAP, Overlaps, count_large
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.piles import pile_notes
 from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.runs import LINEAR_RESPONSE
 from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.mixture.weights.pitman_yor import SCORE
 
@@ -41,7 +42,9 @@ def describe(record: Record) -> str:
         lines.append(
             f"  {record.kind.atoms} atoms held, and the remainder for all the smaller ones"
         )
-    if record.method == "svi":
+    if record.strategy.algorithm == LINEAR_RESPONSE:
+        lines.append("  clusters of a few rows are left out, so alpha and sigma are too low")
+    elif record.method == "svi":
         lines.append("  the intervals are approximate, and tend to be too narrow")
     width = max([8, *map(len, rows)])
     for name, x in rows.items():

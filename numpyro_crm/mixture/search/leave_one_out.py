@@ -3,7 +3,7 @@
 import math
 
 from numpyro_crm._runtime.native import entry, native
-from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import (
     EMPTY,
     MERGED,
@@ -18,7 +18,7 @@ from numpyro_crm.mixture.gibbs.protocol import Urn
 
 @entry
 def leave_one_out(
-    formulas: Formulas, urn: Urn, clusters: Clusters, rows: Allocations
+    formulas: LinkedFormulas, urn: Urn, clusters: Clusters, rows: Allocations
 ) -> tuple[float, float]:
     """Two sums over the rows: of the log predictive density, and of the log full conditional of the
     row's label and of any values that were drawn for it.
@@ -62,7 +62,7 @@ def _total(urn: Urn, clusters: Clusters, rows: Allocations, row: int) -> float:
 
 @native
 def _log_density_of_drawn(
-    formulas: Formulas, clusters: Clusters, rows: Allocations, row: int
+    formulas: LinkedFormulas, clusters: Clusters, rows: Allocations, row: int
 ) -> float:
     """The marginal likelihood counts the drawn values, and the predictive density does not."""
     k = rows.labels[row]

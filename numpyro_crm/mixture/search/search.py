@@ -4,6 +4,7 @@ A learned base measure and the labels hold each other in place: under the scale 
 narrow one is worth opening. So each candidate gets a base measure of its own before it is judged.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,15 @@ from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, Position, first_pos
 from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.gibbs.plan import Plan, Schedule, Trace
 from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.search.all_rows import AllRows, SoftClusters
 from numpyro_crm.mixture.search.ladder import in_order_of_appearance, ladders
 from numpyro_crm.mixture.search.score import ADAPTATION, Score, score, variation_of_information
 from numpyro_crm.mixture.weights.kinds import Infinite
 
 SEARCH_ROWS = 2000
 """A tree takes time and memory in the square of this."""
+# Up to this, the subsample has a dozen rows of any group of fifty.
+_MOST_THINNING = 4
 # Successive halving: how many of the best go on, and the sweeps times clusters that each gets.
 _ROUNDS = (8, 48), (4, 96), (2, 192)
 # In clusters times the work on one. A finer cut is tried only while the scores are rising.
@@ -49,6 +53,7 @@ class Search:
         """Any labellings of the subsample are tried too."""
         some = problem.subsample(SEARCH_ROWS).with_kind(Infinite())
         self.rng = rng
+        self.problem = problem
         self.priors = priors
         self.rows = some.data
         some = some.without_empty_groups()
@@ -63,6 +68,18 @@ class Search:
     @property
     def best(self) -> Candidate:
         return _contenders(self.candidates)[0]
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether it has clusters `on_all_rows`, whose bound knows nothing of groups."""
+        is_thin = self.problem.data.size >= _MOST_THINNING * SEARCH_ROWS
+        return is_thin and not self.problem.sharded and not self.problem.prior.groups
+
+    @cached_property
+    def on_all_rows(self) -> SoftClusters:
+        (start,) = self.starts(1, self.problem.prior.kind.room(SEARCH_ROWS))
+        search = AllRows(self.rng, self.problem, self.priors)
+        return search.refined(start.stats, start.position.base)
 
     def fitted(self, labels: np.ndarray) -> Candidate:
         """These labels of `rows`, with the hyperparameters fitted afresh to them."""

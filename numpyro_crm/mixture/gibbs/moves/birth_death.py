@@ -7,7 +7,7 @@ so moves K at a cost that does not grow with the data.
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import native
-from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import EMPTY, Allocations, Clusters
 from numpyro_crm.mixture.gibbs.moves.one_label import relabel, slot_at, weigh
 from numpyro_crm.mixture.gibbs.protocol import Urn
@@ -16,7 +16,12 @@ from numpyro_crm.numerics.scalars import draw_index
 
 @native
 def birth_death(
-    rng: Generator, formulas: Formulas, urn: Urn, clusters: Clusters, rows: Allocations, tries: int
+    rng: Generator,
+    formulas: LinkedFormulas,
+    urn: Urn,
+    clusters: Clusters,
+    rows: Allocations,
+    tries: int,
 ) -> float:
     """Returns the share of the tries that were accepted. The caches must be fresh."""
     size = urn.movable_rows(rows)

@@ -9,8 +9,9 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import native
 from numpyro_crm.mixture.families.blocks import DRAWS, Block, accumulate, invert, load_block
-from numpyro_crm.mixture.families.formulas import Formulas
-from numpyro_crm.mixture.gibbs.clusters import Allocations, Clusters, recount
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
+from numpyro_crm.mixture.gibbs.clusters import Allocations, Clusters, count_rows, draw_atoms
+from numpyro_crm.mixture.gibbs.moves.missing import refill
 from numpyro_crm.mixture.gibbs.protocol import PartitionPrior
 from numpyro_crm.numerics.scalars import draw_index
 
@@ -18,7 +19,7 @@ from numpyro_crm.numerics.scalars import draw_index
 @native
 def blocked_update(
     rng: Generator,
-    formulas: Formulas,
+    formulas: LinkedFormulas,
     prior: PartitionPrior,
     clusters: Clusters,
     rows: Allocations,
@@ -34,9 +35,7 @@ def blocked_update(
     count = clusters.usage.occupied
     table = block.table
     width = table.shape[1]
-    for place in range(count):
-        k = clusters.slots[place]
-        formulas.draw_atom(rng, clusters.stats, k, clusters.atoms, k)
+    draw_atoms(rng, formulas, clusters)
     prior.draw_weights(rng, clusters)
     start = draw_index(rng, m)
     for position in range(m - 1, -1, -1):
@@ -47,8 +46,9 @@ def blocked_update(
         for place in range(count):
             k = clusters.slots[place]
             logits = table[place]
-            formulas.log_densities(clusters.atoms, k, block.columns, logits)
-            prior.add_log_weights(k, _wrap(start + first, m), logits)
+            if clusters.anchors[k] < first + width:
+                formulas.log_densities(clusters.atoms, k, block.columns, logits)
+                prior.add_log_weights(k, _wrap(start + first, m), logits)
             for r in range(min(clusters.anchors[k] - first + 1, width)):
                 logits[r] = -1e300
         accumulate(table, count)
@@ -62,12 +62,14 @@ def blocked_update(
                 rows.labels[row] = clusters.slots[int(table[DRAWS, r])]
 
     before = prior.log_correction(clusters)
-    recount(formulas, clusters, rows)
+    count_rows(clusters, rows)
     is_accepted = math.log(rng.random()) < prior.log_correction(clusters) - before
     if not is_accepted:
         for row in range(m):
             rows.labels[row] = rows.previous[row]
-        recount(formulas, clusters, rows)
+        count_rows(clusters, rows)
+    # The labels were drawn with these integrated out, given the same atoms.
+    refill(rng, formulas, clusters, rows)
     prior.tally_all(clusters, rows)
     return is_accepted
 

@@ -3,7 +3,7 @@
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import native
-from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import Allocations, Clusters
 from numpyro_crm.mixture.gibbs.moves.one_label import relabel, slot_at, weigh
 from numpyro_crm.mixture.gibbs.protocol import Urn
@@ -13,7 +13,7 @@ from numpyro_crm.numerics.scalars import draw_index
 @native
 def collapsed_update(
     rng: Generator,
-    formulas: Formulas,
+    formulas: LinkedFormulas,
     urn: Urn,
     clusters: Clusters,
     rows: Allocations,

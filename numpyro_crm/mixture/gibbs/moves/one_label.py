@@ -5,7 +5,7 @@ import math
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native
-from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import EMPTY, Allocations, Clusters, close_slot, open_slot
 from numpyro_crm.mixture.gibbs.protocol import Urn
 
@@ -16,7 +16,12 @@ _UNDERFLOW = -700.0
 @native
 @inlined
 def weigh(
-    formulas: Formulas, urn: Urn, clusters: Clusters, rows: Allocations, row: int, may_open: bool
+    formulas: LinkedFormulas,
+    urn: Urn,
+    clusters: Clusters,
+    rows: Allocations,
+    row: int,
+    may_open: bool,
 ) -> tuple[float, float, float]:
     """The row's prior weight times its predictive density, in each cluster and alone.
 
@@ -30,15 +35,14 @@ def weigh(
     if may_open and others < len(clusters.slots):
         log_alone = urn.log_new_weight(others)
         log_alone += formulas.log_predictive(rows.features, row, clusters.cache, EMPTY, 0)
+    features, slots = rows.features[row : row + 1], clusters.slots[:count]
+    home = current if others == count else EMPTY
+    formulas.log_predictives(features, clusters.cache, slots, home, clusters.cumulative)
     log_unit = log_alone
     for place in range(count):
-        k = clusters.slots[place]
-        own = int(k == current)
-        value = -math.inf
-        if others == count or not own:
-            value = formulas.log_predictive(rows.features, row, clusters.cache, k, own)
-        clusters.cumulative[place] = value
-        log_unit = max(log_unit, value)
+        if others < count and slots[place] == current:
+            clusters.cumulative[place] = -math.inf
+        log_unit = max(log_unit, clusters.cumulative[place])
     occupied = 0.0
     for place in range(count):
         k = clusters.slots[place]
@@ -65,7 +69,7 @@ def slot_at(clusters: Clusters, level: float, current: int) -> int:
 @native
 def relabel(
     rng: Generator,
-    formulas: Formulas,
+    formulas: LinkedFormulas,
     urn: Urn,
     clusters: Clusters,
     rows: Allocations,

@@ -11,7 +11,7 @@ import math
 from numpy.random import Generator
 
 from numpyro_crm._runtime.native import native
-from numpyro_crm.mixture.families.formulas import SIZE, Formulas
+from numpyro_crm.mixture.families.formulas import SIZE, LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import (
     EMPTY,
     LAUNCH_I,
@@ -27,12 +27,12 @@ from numpyro_crm.mixture.gibbs.protocol import PartitionPrior
 from numpyro_crm.numerics.scalars import draw_index
 
 # A side's predictive law is renewed when it has grown by this factor, and not for each row.
-_GROWTH = 1.2
+_GROWTH = 1.5
 
 
 @native
 def log_split_odds(
-    formulas: Formulas,
+    formulas: LinkedFormulas,
     prior: PartitionPrior,
     clusters: Clusters,
     first: int,
@@ -53,7 +53,11 @@ def log_split_odds(
 
 @native
 def split_merge(
-    rng: Generator, formulas: Formulas, prior: PartitionPrior, clusters: Clusters, rows: Allocations
+    rng: Generator,
+    formulas: LinkedFormulas,
+    prior: PartitionPrior,
+    clusters: Clusters,
+    rows: Allocations,
 ) -> bool:
     count = clusters.usage.occupied
     partner = draw_index(rng, len(rows.labels))
@@ -125,7 +129,7 @@ def _gather(rng: Generator, clusters: Clusters, rows: Allocations, first: int, p
 @native
 def _allocate(
     rng: Generator,
-    formulas: Formulas,
+    formulas: LinkedFormulas,
     prior: PartitionPrior,
     clusters: Clusters,
     rows: Allocations,
@@ -152,8 +156,7 @@ def _allocate(
             other = place + draw_index(rng, size - place)
             members[place], members[other] = members[other], members[place]
             row = members[place]
-            log_odds = formulas.log_predictive(rows.features, row, cache, LAUNCH_J, 0)
-            log_odds -= formulas.log_predictive(rows.features, row, cache, LAUNCH_I, 0)
+            log_odds = formulas.log_odds_as_drawn(rows.features, row, cache, LAUNCH_I, LAUNCH_J)
             odds = math.exp(max(min(log_odds, 30.0), -30.0))
             odds *= prior.launch_odds(clusters, row, head_start)
             if second == EMPTY:

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native_methods
 from numpyro_crm.mixture.families.blocks import Block
-from numpyro_crm.mixture.families.formulas import SIZE, Formulas
+from numpyro_crm.mixture.families.formulas import SIZE, LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import (
     LAUNCH_I,
     LAUNCH_J,
@@ -24,7 +24,6 @@ from numpyro_crm.mixture.gibbs.moves.hyperparameters import (
     log_posterior,
     update_hyperparameters,
 )
-from numpyro_crm.mixture.gibbs.moves.missing import refill
 from numpyro_crm.mixture.gibbs.moves.split_merge import split_merge
 from numpyro_crm.mixture.gibbs.plan import Plan, Report, Trace
 from numpyro_crm.mixture.gibbs.protocol import Urn
@@ -56,19 +55,18 @@ class Exchangeable(NamedTuple):
     def sweep(
         self,
         rng: Generator,
-        formulas: Formulas,
+        formulas: LinkedFormulas,
         clusters: Clusters,
         rows: Allocations,
-        block: Block | None,
+        block: Block,
         plan: Plan,
         adaptation: float,
         report: Report,
     ) -> None:
-        # Without a block the blocked update is not even compiled.
-        if block is not None:
-            for _ in range(plan.blocked):
-                report.blocked += blocked_update(rng, formulas, self, clusters, rows, block)
-        refill(rng, formulas, clusters, rows, plan.blocked > 0)
+        for _ in range(plan.blocked):
+            report.blocked += (
+                blocked_update(rng, formulas, self, clusters, rows, block) / plan.blocked
+            )
         for _ in range(plan.split_merges):
             report.split_merge += (
                 split_merge(rng, formulas, self, clusters, rows) / plan.split_merges
@@ -78,7 +76,7 @@ class Exchangeable(NamedTuple):
     def take_turns(
         self,
         rng: Generator,
-        formulas: Formulas,
+        formulas: LinkedFormulas,
         urn: Urn,
         clusters: Clusters,
         rows: Allocations,

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native_methods, record
 from numpyro_crm.mixture.families.blocks import Block
-from numpyro_crm.mixture.families.formulas import Formulas
+from numpyro_crm.mixture.families.formulas import LinkedFormulas
 from numpyro_crm.mixture.gibbs.clusters import (
     EMPTY,
     LAUNCH_I,
@@ -26,7 +26,6 @@ from numpyro_crm.mixture.gibbs.hyperpriors import GROUP_ROW, is_learned, log_hyp
 from numpyro_crm.mixture.gibbs.moves.blocked import blocked_update
 from numpyro_crm.mixture.gibbs.moves.collapsed import collapsed_update
 from numpyro_crm.mixture.gibbs.moves.hyperparameters import Hyperparameters, adapted
-from numpyro_crm.mixture.gibbs.moves.missing import refill
 from numpyro_crm.mixture.gibbs.moves.split_merge import split_merge
 from numpyro_crm.mixture.gibbs.plan import Plan, Report, Trace
 from numpyro_crm.mixture.gibbs.priors.exchangeable import exchangeable
@@ -92,20 +91,19 @@ class Grouped(NamedTuple):
     def sweep(
         self,
         rng: Generator,
-        formulas: Formulas,
+        formulas: LinkedFormulas,
         clusters: Clusters,
         rows: Allocations,
-        block: Block | None,
+        block: Block,
         plan: Plan,
         adaptation: float,
         report: Report,
     ) -> None:
         self.draw_root(rng, clusters)
-        # Without a block the blocked update is not even compiled.
-        if block is not None:
-            for _ in range(plan.blocked):
-                report.blocked += blocked_update(rng, formulas, self, clusters, rows, block)
-        refill(rng, formulas, clusters, rows, plan.blocked > 0)
+        for _ in range(plan.blocked):
+            report.blocked += (
+                blocked_update(rng, formulas, self, clusters, rows, block) / plan.blocked
+            )
         for _ in range(plan.split_merges):
             report.split_merge += (
                 split_merge(rng, formulas, self, clusters, rows) / plan.split_merges

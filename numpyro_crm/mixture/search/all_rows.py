@@ -1,0 +1,184 @@
+"""The search, carried on to all the rows, for what a subsample is too thin to show.
+
+A subsample lacks small groups, or has so few of their rows that one wide cluster fits several best.
+So each small cluster is searched by its own rows, and so are the rows that fit worst. It also joins
+groups that overlap, and smooths a shape that is not normal. So clusters are then tried in halves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_crm.mixture.families.batches import weighted_statistics
+from numpyro_crm.mixture.families.conjugate import as_conjugate
+from numpyro_crm.mixture.families.formulas import SIZE, Floats
+from numpyro_crm.mixture.families.merges import margin
+from numpyro_crm.mixture.gibbs.chain import chain_given
+from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
+from numpyro_crm.mixture.problem import Problem
+from numpyro_crm.mixture.search.ladder import cut_into
+from numpyro_crm.mixture.search.soft_labels import (
+    Island,
+    ascend,
+    assign,
+    converge,
+    draw_labels,
+    drawn_from,
+    islands,
+    merged_softly,
+    without_empty,
+)
+from numpyro_crm.mixture.weights.kinds import Infinite
+
+_ROUNDS, _STEPS, _STEPS_ON_A_POOL = 3, 3, 16
+# The rows that one tree is grown on, and the pieces that it is cut into.
+_POOL, _PIECES = 1000, 10
+# A larger cluster has shown the search enough of its rows.
+_SMALL_SHARE = 0.25
+_LEAST_SIZE = 4
+_ROWS_PER_PARAMETER = 20
+# In about nanoseconds: for one pass of a trial, and for all the passes to the end.
+_WORK_OF_A_TRIAL, _WORK_TO_CONVERGE = 1.2e8, 1e10
+_PASSES_OF_A_TRIAL, _LEAST_PASSES, _MOST_PASSES = 24, 24, 60
+
+
+class SoftClusters(NamedTuple):
+    """Of all the rows, with a base measure that is fitted to them."""
+
+    stats: Floats
+    base: Floats
+    bounds: list[float]
+    """Of the steps that led here."""
+    islands: list[Island]
+
+
+class _State(NamedTuple):
+    stats: Floats
+    base: Floats
+    bound: float
+
+
+class AllRows:
+    def __init__(self, rng: Generator, problem: Problem, priors: Hyperpriors) -> None:
+        self.rng = rng
+        self.room = problem.prior.kind.room
+        self.problem = problem.with_kind(Infinite())
+        self.priors = priors
+        self.family = as_conjugate(problem.family)
+        self.features = self.family.native_rows(problem.data)
+        self.work = 12 + self.family.atom_size
+        """About the nanoseconds that a pass takes for each row and cluster."""
+
+    def refined(self, stats: Floats, base: Floats) -> SoftClusters:
+        """From clusters of a subsample."""
+        stats, base, _ = self._with_small_groups(stats, base.copy())
+        apart = islands(self.family.formulas_on(base), stats, self.features)
+        halved = np.concatenate([self._halved(stats[x.clusters], base, x) for x in apart])
+        stats = halved if len(halved) <= self.room(len(halved)) else stats
+        base = self._base_given(stats, base)
+        work = self.work * len(stats) * len(self.features)
+        passes = int(np.clip(_WORK_TO_CONVERGE / work, _LEAST_PASSES, _MOST_PASSES))
+        formulas = self.family.formulas_on(base)
+        history = converge(self.rng, self.problem, formulas, stats, self.features, passes)
+        stats, bounds = without_empty(history[-1].stats), [x.bound for x in history]
+        stats = stats[np.argsort(-stats[:, SIZE, 0])]
+        return SoftClusters(stats, base, bounds, islands(formulas, stats, self.features))
+
+    def _with_small_groups(self, stats: Floats, base: Floats) -> _State:
+        best = self._merged(stats, base, self.features, _STEPS)
+        for _ in range(_ROUNDS):
+            found = self._merged(self._in_pieces(best), best.base, self.features, _STEPS)
+            has_more = len(best.stats) < len(found.stats) <= self.room(len(found.stats))
+            # A sampler merges more readily than it splits, so no margin is asked.
+            if found.bound < best.bound or not has_more:
+                break
+            best = found
+        return best
+
+    def _merged(self, stats: Floats, base: Floats, features: Floats, steps: int) -> _State:
+        """After steps of EM on these rows, before and after the merges that raise the bound."""
+        stats, base, _ = self._settled(stats, base, features, steps)
+        formulas = self.family.formulas_on(base)
+        stats = merged_softly(self.rng, self.problem, formulas, stats, features)
+        return self._settled(stats, base, features, _STEPS)
+
+    def _settled(self, stats: Floats, base: Floats, features: Floats, steps: int) -> _State:
+        for step in range(steps):
+            # A base measure that was fitted to a wide cluster would go on favouring it.
+            if step in (0, steps // 2):
+                base = self._base_given(stats, base)
+            formulas = self.family.formulas_on(base)
+            stats, bound, _ = ascend(self.rng, self.problem, formulas, stats, features)
+            stats = without_empty(stats)
+        return _State(stats, base, bound)
+
+    def _base_given(self, stats: Floats, base: Floats) -> Floats:
+        chain = chain_given(self.rng, self.problem, self.priors, stats, base)
+        return chain.fit_hyperparameters().bases.mean(0)
+
+    def _in_pieces(self, clusters: _State) -> Floats:
+        """The clusters, with each of those that comes apart in pieces, and the worst rows' own."""
+        stats, base, _ = clusters
+        parts = assign(self.family.formulas_on(base), stats, self.features)
+        drawn = [(drawn_from(self.rng, part), part.log_densities) for part in parts]
+        labels, densities = map(np.concatenate, zip(*drawn, strict=True))
+        kept = []
+        for cluster, own in enumerate(stats):
+            rows = np.flatnonzero(labels == cluster)
+            if 2 * _PIECES <= len(rows) <= _SMALL_SHARE * len(labels):
+                pool = self.rng.permutation(rows)[:_POOL]
+                if len(pieces := self._pieces(base, pool)) > 1:
+                    kept += list(pieces * len(rows) / len(pool))
+                    continue
+            kept.append(own)
+        return np.array([*kept, *self._pieces(base, np.argsort(densities)[:_POOL])])
+
+    def _pieces(self, base: Floats, pool: np.ndarray) -> Floats:
+        stats, features = self._cut(base, pool, _PIECES), self.features[pool]
+        whole = self._settled(stats.sum(0, keepdims=True), base, features, 1)
+        parted = self._merged(stats, base, features, _STEPS_ON_A_POOL)
+        stats = (parted if parted.bound > whole.bound else whole).stats
+        return stats[stats[:, SIZE, 0] >= _LEAST_SIZE]
+
+    def _cut(self, base: Floats, pool: np.ndarray, count: int) -> Floats:
+        """The statistics of so many pieces of these rows."""
+        labels = cut_into(self.family, self.problem.data.take(pool), count)
+        members = labels == np.arange(labels.max() + 1)[:, None]
+        return weighted_statistics(self.family.formulas_on(base), self.features[pool], members)
+
+    def _halved(self, stats: Floats, base: Floats, island: Island) -> Floats:
+        """The island's clusters, in halves for as long as the rows clearly gain.
+
+        The bound charges a cluster as if its rows were known, which is far too much where it
+        overlaps others. So the likelihood judges, less one for each new parameter.
+        """
+        formulas, parameters = self.family.formulas_on(base), self.family.atom_size + 1
+        for _ in range(_ROUNDS):
+            count = int(_WORK_OF_A_TRIAL / (2 * len(stats) * self.work))
+            rows = self.rng.permutation(island.rows)[:count]
+            if len(rows) < 2 * _ROWS_PER_PARAMETER * parameters:
+                break
+            given, features = (self.rng, self.problem, formulas), self.features[rows]
+            whole = converge(*given, stats, features, _PASSES_OF_A_TRIAL)[-1]
+            halves = self._halves(without_empty(whole.stats), base, rows)
+            halves = converge(*given, halves, features, _PASSES_OF_A_TRIAL)[-1].stats
+            halves = merged_softly(*given, without_empty(halves), features)
+            if (added := parameters * (len(halves) - len(stats))) <= 0:
+                break
+            parted = converge(*given, halves, features, _PASSES_OF_A_TRIAL)[-1]
+            if parted.log_likelihood - whole.log_likelihood < added + margin(added):
+                break
+            stats = without_empty(parted.stats) * len(island.rows) / len(rows)
+        return stats
+
+    def _halves(self, stats: Floats, base: Floats, rows: np.ndarray) -> Floats:
+        formulas, found = self.family.formulas_on(base), []
+        labels = draw_labels(self.rng, formulas, stats, self.features[rows])
+        for cluster, own in enumerate(stats):
+            members = rows[labels == cluster]
+            if len(members) < 2 * _ROWS_PER_PARAMETER * (self.family.atom_size + 1):
+                found.append(own)
+                continue
+            found += list(self._cut(base, pool := members[:_POOL], 2) * len(members) / len(pool))
+        return np.array(found)
