@@ -1,7 +1,6 @@
 """Simulated values from four normals, and perhaps a rare fifth."""
 
 import numpy as np
-from scipy import stats
 
 MEANS, SCALES = np.array([-3, 0, 2.5, 6, 14]), np.array([1, 0.5, 0.7, 1.5, 0.3])
 
@@ -14,7 +13,3 @@ def normals(m: int, rare: float = 0.0, seed: int = 0) -> np.ndarray:
     rng = np.random.default_rng(seed)
     group = rng.choice(5, m, p=_shares(rare))
     return rng.normal(MEANS[group], SCALES[group])
-
-
-def true_density(points: np.ndarray, rare: float = 0.0) -> np.ndarray:
-    return stats.norm.pdf(points[:, None], MEANS, SCALES) @ _shares(rare)

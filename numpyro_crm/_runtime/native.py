@@ -159,7 +159,7 @@ def _backend() -> Any:
     for cls in _classes:
         backend.register_class(cls, tuple(_methods(cls)))
     for cls, interface in _interfaces.items():
-        backend.register_linked(cls, tuple(_methods(interface).values()))
+        backend.register_linked(cls, _linked_methods(interface))
     return backend
 
 
@@ -180,7 +180,7 @@ def _compile_methods(instance: Any, interface: type, check: Callable[[], None]) 
     backend = _backend()
     (kind,) = backend.signature_of((instance,))
     digest = _digest([], repr(kind), _source(backend))
-    methods = _methods(interface).values()
+    methods = _linked_methods(interface)
     return [backend.compile_method(f"{x.__name__}_{digest}", kind, x, check) for x in methods]
 
 
@@ -190,6 +190,11 @@ _source = functools.cache(inspect.getsource)
 def _methods(cls: type) -> dict[str, Callable[..., Any]]:
     members = (each for base in reversed(cls.__mro__) for each in vars(base).items())
     return {k: v for k, v in members if inspect.isfunction(v) and not k.startswith("_")}
+
+
+def _linked_methods(interface: type) -> tuple[Callable[..., Any], ...]:
+    """An `inlined` one is only for the interface's own methods to call."""
+    return tuple(x for x in _methods(interface).values() if not hasattr(x, "is_inlined"))
 
 
 def _digest(entries: list[Callable[..., Any]], *context: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 BAND = (0.05, 0.95)
+OF_LOGS = "density of the log"
 _MOST_POINTS_SHOWN = 20_000
 _MOST_CLUSTERS_SHOWN, _MOST_LEVELS_LABELLED = 8, 20
 
@@ -47,7 +48,12 @@ def draw_histogram(ax: Any, x: np.ndarray, discrete: bool, color: str | None = N
         width = np.ceil((np.ptp(x) + 1) / np.clip(2 * len(x) ** 0.5, 20, 60))
         bins = np.arange(x.min() - 0.5, x.max() + width, width)
     style = {"color": color, "histtype": "step", "alpha": 0.6}
-    ax.hist(x, bins, density=True, **(style if color else {"color": "0.82", "label": "data"}))
+    style = style if color else {"color": "0.82", "label": "data"}
+    if ax.get_xscale() == "log":
+        heights, edges = np.histogram(np.log(x), bins, density=True)
+        ax.hist(np.exp((edges[1:] + edges[:-1]) / 2), np.exp(edges), weights=heights, **style)
+    else:
+        ax.hist(x, bins, density=True, **style)
 
 
 def draw_rug(ax: Any, x: np.ndarray, exact: np.ndarray) -> None:
@@ -63,10 +69,12 @@ def draw_density(ax: Any, grid: np.ndarray, draws: np.ndarray, discrete: bool) -
         # The first and the last step get their whole width.
         grid = np.r_[grid[0] - 0.5, grid, grid[-1] + 0.5]
         draws = np.pad(draws, ((0, 0), (1, 1)), "edge")
+    is_log = ax.get_xscale() == "log"
+    draws = draws * grid if is_log else draws
     band = np.quantile(draws, BAND, 0)
     ax.fill_between(grid, *band, step=step, color="C0", alpha=0.3, lw=0, label="90% credible band")
     ax.plot(grid, draws.mean(0), color="C0", drawstyle=style, label="posterior mean")
-    ax.set(ylabel="probability" if discrete else "density", ylim=(0, None))
+    ax.set(ylabel=OF_LOGS if is_log else "probability" if discrete else "density", ylim=(0, None))
 
 
 def draw_band(

@@ -161,7 +161,10 @@ class MixtureFit(Generic[Model]):
         new_group: bool = False,
         columns: Columns | None = None,
     ) -> np.ndarray:
-        """(point,): the log of the posterior mean of `density`, whose arguments it takes."""
+        """(point,): the log of the posterior mean of `density`, whose arguments it takes.
+
+        Past 1,000 points it takes as many draws as give ten million densities, and at least 100.
+        """
         record_for(self._record, groups, new_group)
         given = points, covariates, exposure, groups, columns
         return self._record.log_predictive(read_marginal(self._record, self.model.missing, *given))
@@ -309,6 +312,7 @@ class MixtureFit(Generic[Model]):
         In place of the data's columns, a regression has its coefficients, and `Components` have the
         atom's parameters, averaged by weight. With `n=None`, a cluster of one row may fall on the
         remainder in every draw, and so have no atom. It shows that row's values, with no interval.
+        A mean of censored times is NaN where `distribution().mean()` would refuse it.
 
         Args:
             interval: A probability, such as 0.9. Adds `_lower` and `_upper` columns with the

@@ -33,6 +33,7 @@ from numpyro_crm.mixture.data.transform import (
     refuse_nonpositive,
     steps_on_fitted_scale,
     with_coarse_intervals,
+    with_zeros_as_intervals,
 )
 from numpyro_crm.mixture.data.units import (
     Units,
@@ -110,6 +111,10 @@ def prepare_choices(
         data = _read(model, *placement.own_rows((x, covariates, exposure)), placement == TOGETHER)
         placement.check(data)
         data.schema = _sized(data, None if placement == TOGETHER else len(jax.tree.leaves(x)[0]))
+        if model.transform is not None and placement == TOGETHER:
+            header = data.schema.x
+            is_log = logged_by(model, choices_of(model.components, data.schema)[0], header)
+            data = with_zeros_as_intervals(data, is_log, stated_steps(model.rounding, header))
         choices = _checked_choices(model, data)
     data = with_groups(data, groups)
     data.schema = _measured(model, data, choices[0], placement, any_rows)

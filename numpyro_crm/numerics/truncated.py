@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.random import Generator
 from scipy.special import erfcx
@@ -52,8 +53,6 @@ def _peak(df: float) -> float:
 
 @native
 def _log_density(t: float, df: float) -> float:
-    if df == math.inf:
-        return -t * t / 2 - _LOG_ROOT_2_PI
     return -(df + 1) / 2 * math.log1p(t * t / df) + math.log(_peak(df))
 
 
@@ -131,13 +130,58 @@ def log_interval(lower: float, upper: float, df: float) -> float:
 
 
 @native
+@inlined
 def _normal_guess(log_tail: float) -> float:
     """The normal deviate with this tail, to 3 decimals (Abramowitz and Stegun, 26.2.23)."""
     is_upper = log_tail < -math.log(2)
-    t = math.sqrt(-2 * (log_tail if is_upper else math.log(max(-math.expm1(log_tail), 1e-300))))
+    log_rest = vector_log(max(1 - relative_exp(log_tail), 1e-16))
+    t = math.sqrt(-2 * (log_tail if is_upper else log_rest))
     top = 2.515517 + t * (0.802853 + t * 0.010328)
     z = t - top / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
     return z if is_upper else -z
+
+
+@native
+@inlined
+def _normal_quantile(share: float, lower: float, upper: float) -> float:
+    """As `truncated_quantile`. It has no branch, so it runs on vectors."""
+    near, far = max(lower, -upper), max(upper, -lower)
+    whole = log_normal_interval(near, math.inf)
+    inside = relative_exp(min(log_normal_interval(near, far) - whole, 0.0))
+    target = whole + vector_log(max(1 - share * inside, 1e-16))
+    z = _normal_guess(target)
+    # One step of Halley's method, since the guess is near.
+    found = log_normal_interval(z, math.inf)
+    hazard = (
+        relative_exp(-z * z / 2 - _LOG_ROOT_2_PI - found)
+        if z < 0
+        else 1 / (_mills(abs(z)) * math.sqrt(2 * math.pi))
+    )
+    step = (found - target) / max(hazard, 1e-300)
+    z += min(max(step / (1 + step * (hazard - z) / 2), -0.01), 0.01)
+    return min(max(z, near), far) * (-1.0 if upper < -lower else 1.0)
+
+
+@native
+def add_log_intervals(lowers: np.ndarray, uppers: np.ndarray, df: float, out: np.ndarray) -> None:
+    if df == math.inf:
+        for i in range(len(out)):
+            out[i] += log_normal_interval(lowers[i], uppers[i])
+        return
+    for i in range(len(out)):
+        out[i] += log_interval(lowers[i], uppers[i], df)
+
+
+@native
+def truncated_quantiles(
+    shares: np.ndarray, lowers: np.ndarray, uppers: np.ndarray, df: float, out: np.ndarray
+) -> None:
+    if df == math.inf:
+        for i in range(len(out)):
+            out[i] = _normal_quantile(shares[i], lowers[i], uppers[i])
+        return
+    for i in range(len(out)):
+        out[i] = truncated_quantile(shares[i], lowers[i], uppers[i], df)
 
 
 @native
@@ -158,19 +202,13 @@ def truncated_quantile(share: float, lower: float, upper: float, df: float) -> f
 
     It is found by Newton's method on the log of the tail.
     """
+    if df == math.inf:
+        return _normal_quantile(share, lower, upper)
     sign = -1.0 if upper < -lower else 1.0
     lower, upper = (-upper, -lower) if sign < 0 else (lower, upper)
     target = log_add(
         math.log1p(-share) + log_tail(lower, df), math.log(share) + log_tail(upper, df)
     )
-    if df == math.inf:
-        z = _normal_guess(target)
-        found = _log_normal_tail(z)
-        # One step of Halley's method, since the guess is near.
-        slope = math.exp(_log_density(z, df) - found)
-        step = (found - target) / max(slope, 1e-300)
-        z += min(max(step / (1 + step * (slope - z) / 2), -0.01), 0.01)
-        return sign * min(max(z, lower), upper)
     # On the scale of asinh, a heavy tail's log is nearly a line.
     low, high = max(math.asinh(lower), -_FARTHEST), min(math.asinh(upper), _FARTHEST)
     place = min(max(math.asinh(_normal_guess(target)), low), high)

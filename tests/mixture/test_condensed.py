@@ -8,8 +8,9 @@ from numpyro import handlers
 
 import numpyro_crm as crm
 from numpyro_crm.mixture.methods.condensed import Condensed
+from numpyro_crm.mixture.methods.sketch import sketch
 from numpyro_crm.mixture.preparation import prepare
-from tests.checks import assert_close
+from tests.checks import assert_chain_mean, assert_close
 from tests.mixture.families import EXAMPLES
 
 pytestmark = pytest.mark.usefixtures("float64", "quick_compile")
@@ -37,6 +38,31 @@ def assert_same_density_and_gradient(problem):
     )
     assert np.isfinite(expected).all()
     assert_close(found, expected, 1e-9)
+
+
+@pytest.mark.parametrize("width", [1.0, 1e-4])
+def test_a_sketch_has_nearly_the_sums_of_its_values(width):
+    rng = np.random.default_rng(0)
+    x = rng.normal(3 * rng.integers(20, size=5000), width)
+    nodes, weights = sketch(x)
+    for power in range(4):
+        assert_close(weights @ nodes**power, (x**power).sum(), 1e-10)
+    # As a likelihood would be, of components as narrow as the clusters.
+    own, whole = (np.cos((y - 3 * np.round(y / 3)) / width) for y in (nodes, x))
+    assert weights @ own == pytest.approx(whole.sum(), rel=0.02)
+    assert sketch(x[:100]) is None
+
+
+@pytest.mark.release
+@pytest.mark.usefixtures("full_compile")
+def test_nuts_is_exact_however_poor_the_sketch(monkeypatch):
+    x = np.random.default_rng(0).normal(size=50)
+    poor = np.array([-1.0, 1.0]) * x.std() + x.mean() + 0.12, np.array([25.0, 25.0])
+    monkeypatch.setattr("numpyro_crm.mixture.methods.condensed.sketch", lambda _: poor)
+    model = crm.NGGPMixture(crm.NormalComponents(0, 1, 2, 1), n=1, alpha=1, sigma=0)
+    with pytest.warns(UserWarning, match="too small"):
+        fit = model.fit(jax.random.key(0), x, method="nuts", num_samples=3000, progress_bar=False)
+    assert_chain_mean(fit.samples["loc"][..., 0], x.sum() / 51)
 
 
 def test_rows_are_equal_only_if_their_exposures_and_missing_values_are():

@@ -37,14 +37,55 @@ def test_small_groups_among_many_rows_are_found(m):
     np.testing.assert_allclose(np.sort(table["x"]), [-10, -5, 0, 5, 10], atol=1)
 
 
+@slow
+@pytest.mark.parametrize("gap", [2.5, 4.0])
+def test_many_rows_get_the_intervals_of_the_likelihood_with_its_labels_summed_out(gap):
+    x = np.random.default_rng(2).normal(gap * (np.arange(50_000) < 15_000))
+
+    def log_densities(share, first, second, *scales):
+        return np.log(
+            np.dot([share, 1 - share], stats.norm.pdf(x, [[first], [second]], np.c_[list(scales)]))
+        )
+
+    def scores(point):
+        return (
+            np.array(
+                [log_densities(*point + h) - log_densities(*point - h) for h in 1e-5 * np.eye(5)]
+            )
+            / 2e-5
+        )
+
+    best = np.array([0.7, 0, gap, 1, 1])
+    for _ in range(8):
+        covariance = np.linalg.inv((each := scores(best)) @ each.T)
+        best += covariance @ each.sum(1)
+    found = fit(x)
+    table = found.clusters(interval=2 * stats.norm.cdf(1) - 1)
+    assert found.method == "svi" and len(table) == 2
+    ends = [table[f"{name}_{end}"] for end in ("lower", "upper") for name in ("share", "x")]
+    lower, upper = np.r_[ends[0][0], ends[1]], np.r_[ends[2][0], ends[3]]
+    errors = np.sqrt(np.diag(covariance))[:3]
+    # Each end rests on 200 draws or more, and so has an error of 0.11 standard deviations.
+    np.testing.assert_allclose((upper - lower) / 2 / errors, 1, atol=0.28)
+    np.testing.assert_allclose(((upper + lower) / 2 - best[:3]) / errors, 0, atol=0.35)
+
+
 @release
-@pytest.mark.filterwarnings("ignore:The chains disagree")
-def test_groups_that_overlap_in_many_rows_get_honest_intervals():
-    rng = np.random.default_rng(2)
-    found = fit(rng.normal(2.5 * (rng.random(50_000) < 0.3)))
-    table = large(found, 500)
-    assert found.method == "gibbs" and len(table) == 2
-    assert table.share_lower[0] < 0.7 < table.share_upper[0]
+@pytest.mark.parametrize("law", [stats.gamma(2), stats.lognorm(0.7)], ids=["gamma", "lognormal"])
+def test_the_quantiles_of_a_skewed_law_have_honest_intervals(law):
+    m, p = 200_000, np.array([0.01, 0.5, 0.99])
+    draws = fit(law.rvs(m, np.random.default_rng(9))).distribution().quantile(p)[0]
+    errors = np.sqrt(p * (1 - p) / m) / law.pdf(law.ppf(p))
+    assert (np.abs(draws.mean(0) - law.ppf(p)) < 3.5 * errors).all()
+    assert (draws.std(0) > 0.7 * errors).all()
+
+
+@slow
+@pytest.mark.parametrize("seed", range(12))
+def test_answers_from_one_to_five_show_their_two_groups(seed):
+    rng = np.random.default_rng(seed)
+    answers = np.clip(np.round(rng.normal(rng.choice([2, 4], 600), 0.6)), 1, 5)
+    assert len(large(fit(answers), 12)) == 2
 
 
 @slow
@@ -85,7 +126,9 @@ def test_a_cure_fraction_has_a_restricted_mean_and_no_other():
     rng = np.random.default_rng(4)
     times = np.where(rng.random(300) < 0.6, INF, rng.lognormal(2.3, 0.6, 300))
     x = crm.Censored(np.minimum(times, 60), np.where(times > 60, INF, times))
-    law = fit(x, transform="log").distribution()
+    found = fit(x, transform="log")
+    assert large(found, 30)["x"].isna().tolist() == [True, False]
+    law = found.distribution()
     means = law.mean(up_to=60)
     # With one time of censoring, the area under Kaplan and Meier's curve is a plain mean.
     assert abs(means.mean() - x.lower.mean()) < means.std() / 2
@@ -131,6 +174,33 @@ def test_one_inspection_time_gives_the_chance_of_an_event_by_then():
     x = crm.Censored(np.where(has_failed, 0, 7.0), np.where(has_failed, 7.0, INF))
     chance = fit(x).distribution().cdf(7.0)
     assert abs(chance.mean() - 0.4) < chance.std()
+
+
+@slow
+def test_an_event_on_day_0_is_one_within_half_a_day():
+    days = np.round(np.random.default_rng(0).exponential(6, 200))
+    found = fit(days, transform="log", rounding=1)
+    chance = found.distribution().cdf(0.5)
+    assert abs(chance.mean() - (days == 0).mean()) < 2 * chance.std()
+    assert found.predict([0.0, 3.0]).shape == (2,)
+    with pytest.raises(ValueError, match="rounding=1"):
+        fit(days, transform="log")
+
+
+@slow
+def test_censored_whole_numbers_are_imputed_as_floats():
+    trial = crm.datasets.leukaemia()
+    x = crm.Censored(trial.time, trial.time.where(trial.cens == 1, INF))
+    filled = fit(x, transform="log").impute()
+    assert filled.dtype == float
+    assert ((filled > trial.time) == (trial.cens == 0)).all()
+
+
+def test_a_long_tail_is_drawn_on_a_log_axis_with_the_density_of_its_log():
+    ax = fit(np.random.default_rng(0).lognormal(0, 2, 150), transform="log").plot()[0]
+    x, density = ax.lines[0].get_data()
+    assert ax.get_xscale() == "log"
+    assert np.trapezoid(density, np.log(x)) == pytest.approx(1, abs=0.02)
 
 
 def test_bounds_on_one_side_alone_are_refused():

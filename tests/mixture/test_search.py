@@ -229,9 +229,12 @@ def test_a_fit_keeps_its_strategy():
     assert crm.MixtureFit.from_arviz(model, fit.to_arviz(pointwise=False)).strategy == fit.strategy
 
 
-@pytest.mark.parametrize("gap, method", [(3, "gibbs"), (8, "svi")])
-def test_many_rows_get_a_variational_fit_only_if_their_clusters_lie_apart(gap, method):
+@pytest.mark.slow
+@pytest.mark.parametrize("missing, method", [(0.02, "svi"), (0.3, "gibbs")])
+def test_many_rows_get_a_variational_fit_only_if_its_intervals_are_honest(missing, method):
     rng = np.random.default_rng(0)
-    large = prepared(None, rng.normal(gap * (rng.random(100_000) < 0.3)))
+    x = rng.normal(3 * (rng.random((20_000, 1)) < 0.3), size=(20_000, 2))
+    x[rng.random(20_000) < missing, 0] = np.nan
+    large = prepared(None, x, missing="marginalize")
     search = fitting._best_choice(rng, [large])[1]
     assert fitting.choose_strategy(large.problem, "auto", search).method == method

@@ -3,7 +3,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from numpyro_crm.numerics.truncated import draw_truncated, log_interval, log_tail
+from numpyro_crm.numerics.truncated import (
+    draw_truncated,
+    log_interval,
+    log_tail,
+    truncated_quantile,
+)
 from tests.checks import assert_close, assert_uniform
 
 DFS = [0.3, 1.0, 3.3, 19.0, 39.9, 40.0, 2000.0, np.inf]
@@ -29,6 +34,14 @@ def test_tails_and_intervals_are_right_far_out(df):
             expected = mpmath.log(tail(lower, df) - tail(upper, df))
             assert_close(log_interval(lower, upper, df), expected, 1e-8)
             assert_close(log_interval(-upper, -lower, df), expected, 1e-8)
+
+
+@pytest.mark.parametrize("lower, upper", [(-1, 2), (3, 9), (-5, np.inf), (30, 31)])
+def test_normal_quantiles_are_right_in_any_interval(lower, upper):
+    for share in (1e-6, 0.01, 0.5, 0.99, 1 - 1e-6):
+        expected = stats.truncnorm.ppf(share, lower, upper)
+        assert_close(truncated_quantile(share, lower, upper, np.inf), expected, 1e-7)
+        assert_close(truncated_quantile(share, -upper, -lower, np.inf), -expected, 1e-7)
 
 
 @pytest.mark.parametrize("lower, upper", INTERVALS)

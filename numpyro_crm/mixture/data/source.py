@@ -192,6 +192,8 @@ def _changed_pandas(series: Any, cells: dict[int, Any]) -> Any:
         dtype = object if isinstance(values[0], str) else "Float64"
     elif not is_category and dtype.kind in "iubf" and isinstance(values[0], str):
         dtype = object
+    elif isinstance(dtype, np.dtype):
+        dtype = _wider_type(dtype, cells) or dtype
     elif wider := _wider_type(getattr(dtype, "numpy_dtype", object), cells):
         dtype = "Float64" if wider is float else "Int64"
     changed = series.astype(dtype).copy()

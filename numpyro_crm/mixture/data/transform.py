@@ -1,6 +1,7 @@
 """Fitting on the log scale: which columns, and what becomes of their rounding."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,12 +45,26 @@ def logged_columns(transform: Any, header: Header, counts: Collection[int]) -> n
     return np.isin(np.arange(len(header)), places).reshape(header.shape)
 
 
+def with_zeros_as_intervals(data: Dataset, is_log: np.ndarray | None, steps: Any) -> Dataset:
+    """Under a stated step, a 0 in a logged column stands for a value up to half a step."""
+    rows = data.rows
+    if is_log is None or not is_concrete(rows):
+        return data
+    if not (is_zero := is_log & (steps > 0) & rows.is_exact & (rows.x == 0)).any():
+        return data
+    lower, upper = rows.bounds or (rows.x, rows.x)
+    bounds = Censored(lower, np.where(is_zero, steps / 2, upper))
+    rows = rows._replace(x=np.where(is_zero, steps / 4, rows.x), bounds=bounds)
+    return replace(data, schema=data.schema._replace(has_bounds=True), rows=rows)
+
+
 def refuse_nonpositive(data: Dataset, is_log: np.ndarray | None, argument: str = "x") -> None:
     if is_log is not None and is_concrete(data.rows):
         upper = data.rows.bounds.upper if data.rows.bounds else data.rows.x
         remedy = (
             'transform="log" needs positive values. If it stands for one below some limit, pass '
-            "the data as Censored(lower, upper), with 0 and that limit as its bounds."
+            "the data as Censored(lower, upper), with 0 and that limit as its bounds. If it is a 0 "
+            "by rounding, as for an event on day 0, state the step: NGGPMixture(rounding=1)."
         )
         problem = "a value at or below 0"
         data.schema.x.refuse(argument, upper, is_log & (upper <= 0), problem, remedy)

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple, Protocol, cast
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm._runtime.native import link, linked_to
+from numpyro_crm._runtime.native import inlined, link, linked_to
 
 Floats = np.ndarray
 Indices = Annotated[np.ndarray, int, 1]
@@ -52,6 +52,7 @@ class Formulas(Protocol):
     def refresh(self, stats: Matrices, cache: Matrices, k: int) -> None:
         """Compute what `log_predictive` needs."""
 
+    @inlined
     def log_predictive(self, rows: Matrix, row: int, cache: Matrices, k: int, own: int) -> float:
         """The posterior predictive. If `own` is 1 and not 0, the row is one of the cluster's, among
         others, and this is its leave-one-out predictive.
@@ -77,6 +78,7 @@ class Formulas(Protocol):
     # those draws, and the other densities integrate them out. For other families the last
     # two methods do nothing.
 
+    @inlined
     def log_predictive_as_drawn(self, rows: Matrix, row: int, cache: Matrices, k: int) -> float:
         """The posterior predictive of the row with its draws, in a cluster that it is not in."""
 

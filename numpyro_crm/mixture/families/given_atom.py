@@ -14,7 +14,7 @@ from numpyro_crm._runtime.native import inlined, native, native_methods
 from numpyro_crm.mixture.families.formulas import LOG_2_PI, Floats
 from numpyro_crm.mixture.families.lacking import CENSORED, EXACT, OPEN, Arrangement
 from numpyro_crm.mixture.families.linear_formulas import LinearFormulas, cholesky, subtract
-from numpyro_crm.numerics.truncated import draw_truncated, log_normal_interval
+from numpyro_crm.numerics.truncated import add_log_intervals, draw_truncated
 
 _OPENS, _LOWER, _UPPER = range(3)
 
@@ -108,8 +108,8 @@ class GivenAtom(NamedTuple):
             if has_bounds:
                 self.standardise_ends(atoms[k, 0, i], precision[i, i], i, columns, len(out))
         self.integrate_several(atoms, k, precision, columns.T, out)
-        for r in range(len(out) if has_bounds else 0):
-            out[r] += log_normal_interval(lowers[r], uppers[r])
+        if has_bounds:
+            add_log_intervals(lowers, uppers, math.inf, out)
 
     @inlined
     def integrate_one(

@@ -13,8 +13,14 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native, native_methods
 from numpyro_crm.mixture.families.formulas import Floats
-from numpyro_crm.numerics.scalars import log_add
-from numpyro_crm.numerics.truncated import draw_truncated, log_interval, truncated_quantile
+from numpyro_crm.mixture.families.linear_formulas import subtract
+from numpyro_crm.numerics.scalars import relative_exp
+from numpyro_crm.numerics.truncated import (
+    add_log_intervals,
+    draw_truncated,
+    log_interval,
+    truncated_quantiles,
+)
 
 EXACT, OPEN, HELD = range(3)
 """The state of a value. An open one is missing or censored, and densities integrate it out. A held
@@ -51,9 +57,10 @@ class Arrangement(NamedTuple):
     factor: Floats
     solved: Floats
     nodes: Floats
-    """Points of the unit cube, with their log weights last: first for one dimension, then for
-    more.
+    """Points of the unit cube as columns, with their log weights last: first for one dimension,
+    then for more.
     """
+    by_node: Floats
 
     @inlined
     def state(self, rows: Floats, row: int, place: int) -> float:
@@ -126,24 +133,41 @@ class Arrangement(NamedTuple):
 
         One interval is exact. Several are integrated by Genz's (1992) separation of variables.
         """
-        lower, upper = self.interval(rows, row, seen, _scale(squares, df))
-        first = log_interval(lower, upper, df)
         if end == seen + 1:
-            return first
-        total = -math.inf
-        is_pair = end == seen + 2
-        for node in range(
-            0 if is_pair else _PAIR_NODES, _PAIR_NODES if is_pair else len(self.nodes)
-        ):
-            low, high, more, term = lower, upper, squares, self.nodes[node, -1]
-            for step in range(end - seen - 1):
-                value = truncated_quantile(self.nodes[node, step], low, high, df + step)
-                value = self.solved[seen + step] = value * _scale(more, df + step)
-                more += value * value
-                low, high = self.interval(rows, row, seen + step + 1, _scale(more, df + step + 1))
-                term += log_interval(low, high, df + step + 1)
-            total = log_add(total, max(term, -1e300))
-        return first + total
+            lower, upper = self.interval(rows, row, seen, _scale(squares, df))
+            return log_interval(lower, upper, df)
+        first, count = (0, _PAIR_NODES) if end == seen + 2 else (_PAIR_NODES, _NODES)
+        work = self.by_node
+        terms, sums, lowers, uppers = work[-1, :count], work[-2], work[-3], work[-4]
+        for node in range(count):
+            terms[node], sums[node] = self.nodes[-1, first + node], squares
+        for step in range(end - seen):
+            i, values = seen + step, work[step, :count]
+            lower, upper = self.bounds(rows, row, self.order[i])
+            self.solved[i] = 0.0
+            fitted = self.fitted(i)
+            for node in range(count):
+                values[node] = fitted
+            for earlier in range(step):
+                subtract(values, -self.factor[i, seen + earlier], work[earlier])
+            for node in range(count):
+                unit = self.factor[i, i] * _scale(sums[node], df + step)
+                lowers[node], uppers[node] = (
+                    (lower - values[node]) / unit,
+                    (upper - values[node]) / unit,
+                )
+            add_log_intervals(lowers, uppers, df + step, terms)
+            if i + 1 < end:
+                truncated_quantiles(self.nodes[step, first:], lowers, uppers, df + step, values)
+                for node in range(count):
+                    values[node] *= _scale(sums[node], df + step)
+                    sums[node] += values[node] ** 2
+        top, total = -1e300, 1e-300
+        for term in terms:
+            top = max(top, term)
+        for node in range(count):
+            total += relative_exp(terms[node] - top)
+        return top + math.log(total)
 
     def draw(
         self, rng: Generator, rows: Floats, row: int, seen: int, end: int, squares: float, df: float
@@ -183,7 +207,7 @@ def _scale(squares: float, df: float) -> float:
 def arrangement(p: int, d: int) -> Arrangement:
     size = p + d
     work = np.zeros(size, np.int64), np.zeros((size, size)), np.zeros(size)
-    return Arrangement(p, d, np.ones(size), *work, _nodes(d))
+    return Arrangement(p, d, np.ones(size), *work, _nodes(d), np.zeros((d + 4, _NODES)))
 
 
 @functools.cache
@@ -199,4 +223,4 @@ def _nodes(d: int) -> Floats:
     nodes[_PAIR_NODES:, :d] = np.clip(abs(2 * (middles * np.sqrt(primes) % 1) - 1), 1e-6, 1 - 1e-6)
     nodes[_PAIR_NODES:, :1] = middles / _NODES
     nodes[_PAIR_NODES:, -1] = -math.log(_NODES)
-    return nodes
+    return np.ascontiguousarray(nodes.T)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm._runtime.native import native, record
+from numpyro_crm._runtime.native import inlined, native, record
 from numpyro_crm.mixture.families.formulas import Formulas, LinkedFormulas
 
 EMPTY, LAUNCH_I, LAUNCH_J, MERGED = range(-4, 0)
@@ -37,6 +37,7 @@ class Clusters(NamedTuple):
     """The running total of one row's probabilities, along the occupied slots."""
     anchors: np.ndarray
     """The place of the row that a blocked update holds fixed."""
+    one_slot: np.ndarray
 
 
 class Allocations(NamedTuple):
@@ -65,6 +66,7 @@ def no_clusters(formulas: Formulas, capacity: int) -> Clusters:
         atoms=atoms,
         cumulative=np.zeros(size),
         anchors=np.zeros(size, np.int64),
+        one_slot=np.zeros(1, np.int64),
     )
 
 
@@ -118,6 +120,20 @@ def refresh_all(formulas: LinkedFormulas, clusters: Clusters) -> None:
     formulas.refresh(clusters.stats, clusters.cache, EMPTY)
     for place in range(clusters.usage.occupied):
         formulas.refresh(clusters.stats, clusters.cache, clusters.slots[place])
+
+
+@native
+@inlined
+def log_predictive_in(
+    formulas: LinkedFormulas, clusters: Clusters, rows: Allocations, row: int, k: int, home: int
+) -> float:
+    """Of one row, which is among those of `home`, in one slot."""
+    clusters.one_slot[0] = k
+    out = clusters.cumulative[-1:]
+    formulas.log_predictives(
+        rows.features[row : row + 1], clusters.cache, clusters.one_slot, home, out
+    )
+    return out[0]
 
 
 @native

@@ -1,16 +1,24 @@
 """The same posterior with a cheaper likelihood, for a sampler that evaluates it at every step."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
 
+from numpyro_crm._runtime.arrays import Real
 from numpyro_crm.distributions.censoring import log_normal_mixture_beyond, log_student_beyond
 from numpyro_crm.mixture.data.rows import Rows
+from numpyro_crm.mixture.families.family import Family
 from numpyro_crm.mixture.families.normal import InverseGammaFamily
 from numpyro_crm.mixture.measure import Measure
+from numpyro_crm.mixture.methods.sketch import sketch
 from numpyro_crm.mixture.problem import Problem
+
+SHORTFALL = "_shortfall"
+"""The site of what the model's log density lacks of the true one."""
 
 Tally = tuple[Rows, Array]
 """Rows, and how many of the data's each stands for."""
@@ -19,6 +27,9 @@ Tally = tuple[Rows, Array]
 class Condensed(Problem):
     """Equal rows are scored once. Exact rows, those beyond one bound, and the other censored ones
     are scored apart, so that none pays for another's density.
+
+    Many values of one column give way to a `sketch` of them. The sampler must then test each of its
+    moves against the `SHORTFALL`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -30,18 +41,21 @@ class Condensed(Problem):
         self.exact = _tally(rows._replace(bounds=None), ~is_censored)
         self.between = _tally(rows, is_censored & ~is_beyond)
         self.beyond = _tally(rows, is_beyond)
+        self.sketch = _sketched(problem.family, rows)
 
     def model(self, batch: Rows | None = None) -> None:
-        measure, total = self.sample_measure({}), jnp.zeros(())
-        for tally, log_density in (
-            (self.exact, Measure.log_density),
-            (self.between, Measure.log_density),
-            (self.beyond, _log_probability_beyond),
-        ):
-            if tally is not None:
-                rows, counts = tally
-                total += (counts * log_density(measure, rows)).sum()
-        numpyro.factor("x", total)
+        measure = self.sample_measure({})
+
+        def total(
+            tally: Tally | None, log_density: Callable[..., Array] = Measure.log_density
+        ) -> Real:
+            return 0.0 if tally is None else (tally[1] * log_density(measure, tally[0])).sum()
+
+        of_exact = total(self.sketch or self.exact)
+        if self.sketch:
+            numpyro.deterministic(SHORTFALL, total(self.exact) - of_exact)
+        of_censored = total(self.between) + total(self.beyond, _log_probability_beyond)
+        numpyro.factor("x", of_exact + of_censored)
 
 
 def _log_probability_beyond(measure: Measure, rows: Rows) -> Array:
@@ -63,8 +77,21 @@ def _tally(rows: Rows, is_chosen: np.ndarray) -> Tally | None:
     table = np.hstack([x.reshape(rows.size, -1) for x in jax.tree.leaves(rows)], dtype=float)
     # By their bits, so that missing values are equal.
     _, first, counts = np.unique(table.view(np.int64), True, return_counts=True, axis=0)
-    # Rows that count for nothing round the size up, so that like data share compiled programs.
-    step = 1 << max(len(first).bit_length() - 3, 2)
-    spare = min(-len(first) % step, rows.size - len(first))
-    first, counts = np.pad(first, (0, spare), "edge"), np.pad(counts, (0, spare))
-    return jax.tree.map(jnp.asarray, rows.take(first)), jnp.asarray(counts, float)
+    return _padded(rows.take(first), counts, rows.size)
+
+
+def _sketched(family: Family, rows: Rows) -> Tally | None:
+    if rows.x.ndim > 1 or jax.tree.leaves((rows.covariates, rows.exposure, rows.groups)):
+        return None
+    if (found := sketch(rows.x[rows.is_exact])) is None or family.is_discrete:
+        return None
+    nodes, weights = found
+    return _padded(family.annotated(Rows(nodes.astype(rows.x.dtype))), weights, rows.size)
+
+
+def _padded(rows: Rows, counts: np.ndarray, most: int) -> Tally:
+    """Rows that count for nothing round the size up, so that like data share compiled programs."""
+    step = 1 << max(rows.size.bit_length() - 3, 2)
+    spare = min(-rows.size % step, most - rows.size)
+    taken, counts = np.pad(np.arange(rows.size), (0, spare), "edge"), np.pad(counts, (0, spare))
+    return jax.tree.map(jnp.asarray, rows.take(taken)), jnp.asarray(counts, float)

@@ -31,11 +31,11 @@ def sweep_cost(problem: Problem, clusters: float = _USUAL_CLUSTERS) -> float:
     own = min(3 * problem.prior.groups, m) + 3 * size
     growth = clusters / _USUAL_CLUSTERS
     if m <= VERY_FEW_ROWS:
-        return (60 + own + m * (0.5 + 0.02 * size) + 5 * censored) * growth
+        return (60 + own + m * (0.5 + 0.02 * size) + 2 * censored) * growth
     if m <= FEW_ROWS:
-        return (70 + own + m * (0.15 + 0.008 * size) + 2 * censored) * growth
+        return (70 + own + m * (0.15 + 0.008 * size) + censored) * growth
     # The number of splits, merges, births and deaths does not grow with the clusters.
-    return 500 + (own + m * (0.12 + 0.009 * size) + 2 * censored) * growth
+    return 500 + (own + m * (0.12 + 0.009 * size) + censored) * growth
 
 
 def default_length(problem: Problem) -> Length:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from numpyro_crm.mixture.families.decentering import DECENTERED, Decentered
 from numpyro_crm.mixture.families.quadrature import latent_sites
 from numpyro_crm.mixture.gibbs.instantiate import draw_measures
 from numpyro_crm.mixture.gibbs.plan import GIVEN_LABELS, Schedule
-from numpyro_crm.mixture.methods.condensed import Condensed
+from numpyro_crm.mixture.methods.condensed import SHORTFALL, Condensed
 from numpyro_crm.mixture.methods.gibbs import obstacle_to_gibbs, start_chains
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings, run_in_threads
@@ -37,10 +37,17 @@ from numpyro_crm.numerics.uniforms import as_key, open_uniform, seed_from
 
 # With few data the clusters move between atoms, so no mass matrix suits all the states.
 _FEW_VALUES, _CAUTIOUS_ACCEPTANCE, _USUAL_ACCEPTANCE = 200, 0.95, 0.9
+# Of a trajectory's tree. A warm-up that starts from the search has only to tune the steps.
+_DEPTH, _DEPTH_NEAR_POSTERIOR = 10, 8
 _UNKNOWN_ENERGY = 1e30
 _ATTEMPTS = 20
 # Chunks of one length let a compiled program serve any number of steps.
 _CHUNK = 50
+
+
+class _State(NamedTuple):
+    nuts: Any
+    shortfall: Array
 
 
 def obstacle_to_nuts(problem: Problem) -> str | None:
@@ -108,11 +115,12 @@ def _first_draws(
 def _kernel(problem: Problem) -> NUTS:
     energy = partial(potential_energy, problem.model, (), {})
     target = _CAUTIOUS_ACCEPTANCE if problem.data.x.size <= _FEW_VALUES else _USUAL_ACCEPTANCE
-    return NUTS(potential_fn=energy, target_accept_prob=target)
+    depths = _DEPTH_NEAR_POSTERIOR if problem.is_conjugate else _DEPTH, _DEPTH
+    return NUTS(potential_fn=energy, target_accept_prob=target, max_tree_depth=depths)
 
 
 @staged
-def _start(words: Any, problem: Problem, num_warmup: int, draw: Values) -> Any:
+def _start(words: Any, problem: Problem, num_warmup: int, draw: Values) -> _State:
     """At the draw; where it has no finite value, at a uniform point, as NumPyro would.
 
     The density there would be compiled a second time for this one use. So the first step is one of
@@ -142,7 +150,7 @@ def _start(words: Any, problem: Problem, num_warmup: int, draw: Values) -> Any:
     position = unravel(flat)
     energy = jnp.asarray(_UNKNOWN_ENERGY)
     state = _kernel(problem).init(key, num_warmup, ParamInfo(position, energy, zeros))
-    return strongly_typed(state._replace(energy=energy))
+    return strongly_typed(_State(state._replace(energy=energy), jnp.zeros(())))
 
 
 def _standard_group_weights(site: dict[str, Any], draw: Values) -> Array | None:
@@ -158,29 +166,50 @@ def _standard_group_weights(site: dict[str, Any], draw: Values) -> Array | None:
 
 
 @staged
-def _advance(problem: Problem, num_warmup: int, state: Any) -> tuple[Any, Any]:
-    kernel = _kernel(problem)
+def _advance(problem: Condensed, num_warmup: int, start: _State) -> tuple[_State, Any]:
+    kernel, nuts = _kernel(problem), start.nuts
     # This sets the kernel's warm-up schedule; the state that it makes is not needed.
-    kernel.init(state.rng_key, num_warmup, ParamInfo(state.z, state.potential_energy, state.z_grad))
+    kernel.init(nuts.rng_key, num_warmup, ParamInfo(nuts.z, nuts.potential_energy, nuts.z_grad))
+    sites_at = partial(constrain_fn, problem.model, (), {}, return_deterministic=True)
 
-    def step(state: Any, _: None) -> tuple[Any, Any]:
+    def step(before: _State, _: None) -> tuple[_State, Any]:
+        state = before.nuts
         length = state.adapt_state.step_size
         first = state.adapt_state._replace(step_size=jnp.where(state.i, length, 1e-12))
         state = kernel.sample(state._replace(adapt_state=first), (), {})
         length = jnp.where(num_warmup, state.adapt_state.step_size, length)
         state = state._replace(adapt_state=state.adapt_state._replace(step_size=length))
+        shortfall = jnp.zeros(())
+        if problem.sketch:
+            state, shortfall = _tested(
+                before, _State(state, sites_at(state.z)[SHORTFALL]), num_warmup
+            )
         stats = {
             "diverging": state.diverging,
-            "energy": state.energy,
-            "lp": -state.potential_energy,
+            "energy": state.energy - shortfall,
+            "lp": shortfall - state.potential_energy,
             "acceptance_rate": state.accept_prob,
             "step_size": state.adapt_state.step_size,
             "n_steps": state.num_steps,
         }
-        draw = constrain_fn(problem.model, (), {}, state.z, return_deterministic=True)
         # The groups' shares say all that their other two sites do.
-        unkept = GROUP_SITES[1:] if problem.prior.groups else ()
+        unkept = SHORTFALL, *(GROUP_SITES[1:] if problem.prior.groups else ())
+        draw = sites_at(state.z)
         kept = {k: x for k, x in draw.items() if not k.endswith(DECENTERED) and k not in unkept}
-        return state, (kept, stats)
+        return _State(state, shortfall), (kept, stats)
 
-    return jax.lax.scan(step, state, length=_CHUNK)
+    return jax.lax.scan(step, start, length=_CHUNK)
+
+
+def _tested(old: _State, new: _State, num_warmup: int) -> _State:
+    """A move that is reversible under a near density is a proposal for the true one, with this
+    Metropolis ratio (Liu and Chen, 1998).
+    """
+    uniform = open_uniform(new.nuts.rng_key, (), stream=2)
+    is_accepted = jnp.log(uniform) < new.shortfall - old.shortfall
+    # Far from the posterior the two densities differ by much, which would hold the warm-up back.
+    is_accepted |= old.nuts.i <= num_warmup
+    names = "z", "z_grad", "potential_energy", "energy"
+    choices = (({name: getattr(x.nuts, name) for name in names}, x.shortfall) for x in (new, old))
+    fields, shortfall = jax.tree.map(partial(jnp.where, is_accepted), *choices)
+    return _State(new.nuts._replace(**fields), shortfall)

@@ -12,7 +12,7 @@ from numpyro_crm.mixture.methods.svi.coordinate_ascent import (
 )
 from numpyro_crm.mixture.methods.svi.run import obstacle_to_svi, run_svi
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.runs import LINEAR_RESPONSE, Result, Strategy
+from numpyro_crm.mixture.runs import ASKED, LINEAR_RESPONSE, Result, Strategy
 from numpyro_crm.mixture.search.search import Search
 
 # Each step of NUTS reads every row, so beyond this a fit takes many minutes.
@@ -41,7 +41,7 @@ def algorithm_for(problem: Problem, method: str) -> Algorithm:
 
 
 def choose_strategy(problem: Problem, method: str, search: Search | None) -> Strategy:
-    reason = f'method="{method}" was asked for'
+    reason = f'method="{method}" {ASKED}'
     if method == "auto":
         method, reason = _best_method(problem, search)
     check_method(problem, method)

@@ -1,5 +1,6 @@
 """Describes the clusters of a partition, whatever the numbers of the components in each draw."""
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpyro_crm.mixture.laws.conditionals import Components, conditional
 from numpyro_crm.mixture.results.column_law import moments_in_units
 from numpyro_crm.mixture.results.partition import contingency_tables
 from numpyro_crm.mixture.results.posterior import Posterior
-from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.results.record import MOST_BEYOND, Record
 from numpyro_crm.mixture.results.scan import DRAWN_LABEL
 
 # The quantiles of an interval need the least number of draws.
@@ -19,18 +20,29 @@ _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 
 
 class ClusterDraws:
-    """Arrays with the axes (draw, cluster, ...). A feature is NaN where the cluster had no atom."""
+    """Arrays with the axes (draw, cluster, ...). A feature is NaN where the cluster had no atom.
+
+    It is infinite for a cluster of censored times whose mean our cap would decide.
+    """
 
     def __init__(self, record: Record, loss: str) -> None:
         clustering, self.features = record.clustering(loss), _features(record)
         chosen, stands_for = clustering.sample()
         rows, labels = record.rows.take(chosen), clustering.labels[chosen]
         posterior, each = _enough_draws(record, rows), []
+        is_open = np.isposinf(record.data.rows.ends[1]).any(0) & np.isfinite(record.ceilings)
+        caps = [record.ceilings, np.nanmax(record.data.rows.matrix, 0)][: 1 + is_open.any()]
         for part in posterior.parts(rows.size + posterior.components * len(stands_for)):
             certainty, parts, on_remainder = _allot(part, rows, labels, stands_for)
             share, weights = _shares(part, parts, on_remainder)
-            each.append((share, certainty, *_averages(record, part, weights, self.features)))
-        self.share, self.certainty, *self.values = map(np.concatenate, zip(*each, strict=True))
+            averages = (_averages(record, part, weights, self.features, cap) for cap in caps)
+            each.append((share, certainty, *chain.from_iterable(averages)))
+        self.share, self.certainty, *values = map(np.concatenate, zip(*each, strict=True))
+        self.values, within = values[: len(self.features)], values[len(self.features) :]
+        for whole, near, feature in zip(self.values, within, self.features, strict=False):
+            if feature.column is not None and is_open[feature.column]:
+                beyond = np.ma.median(np.ma.masked_invalid(1 - near / whole), 0).filled(0)
+                whole[:, beyond > MOST_BEYOND] = np.inf
         self.sizes, self.first = (
             np.bincount(clustering.labels),
             chosen[np.unique(labels, return_index=True)[1]],
@@ -72,6 +84,7 @@ def cluster_table(
             np.nan if feature.column is None else own.reshape(len(own), -1)[:, feature.column]
         )
         if feature.levels is None:
+            otherwise = np.where(np.isinf(values).any(0), np.nan, otherwise)
             table |= _summarised(name, values, interval, otherwise)
             continue
         totals = np.nansum(values, 0)
@@ -153,7 +166,7 @@ def _allot(
 
 
 def _averages(
-    record: Record, part: Posterior, weights: np.ndarray, features: list[Feature]
+    record: Record, part: Posterior, weights: np.ndarray, features: list[Feature], caps: np.ndarray
 ) -> list[np.ndarray]:
     atoms = {name: np.asarray(x, float) for name, x in part.atoms.items()}
     atoms = to_data_units(atoms, record.site_maps)
@@ -162,15 +175,15 @@ def _averages(
     values = [
         atoms[x.site][(slice(None),) * 2 + x.entry]
         if x.column is None or record.units.of_column(x.column).is_log is None
-        else _means_of_logged(record, part, x.column)
+        else _means_of_logged(record, part, x.column, caps[x.column])
         for x in features
     ]
     return [np.einsum("sck,sk...->sc...", mixing, np.nan_to_num(x)) for x in values]
 
 
-def _means_of_logged(record: Record, part: Posterior, column: int) -> np.ndarray:
+def _means_of_logged(record: Record, part: Posterior, column: int, cap: float) -> np.ndarray:
     """(draw, atom), in the data's units."""
     atoms = Components({name: np.asarray(x, float) for name, x in part.atoms.items()})
     nothing = Rows(np.full((1, *record.schema.x.shape), np.nan))
     law = conditional(part.family, atoms, nothing, column)[1]
-    return moments_in_units(law, record.units.of_column(column), record.ceilings[column])[0][:, 0]
+    return moments_in_units(law, record.units.of_column(column), cap)[0][:, 0]

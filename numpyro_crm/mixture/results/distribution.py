@@ -19,10 +19,9 @@ from numpyro_crm.mixture.results.column_law import (
     restricted_means,
 )
 from numpyro_crm.mixture.results.conditions import Conditions
-from numpyro_crm.mixture.results.record import Record
+from numpyro_crm.mixture.results.record import MOST_BEYOND, Record
 
-# The most of a capped mean that may come from beyond all the data, in a typical draw.
-_MOST_BEYOND, _DRAWS = 0.2, 64
+_DRAWS = 64
 
 
 @methods_in_one_call
@@ -167,7 +166,7 @@ class ColumnDistribution:
         largest = np.nanmax(self._record.data.rows.matrix[:, self._law.column])
         law = self._with_draws(_DRAWS)
         beyond = np.median(1 - law.mean(up_to=largest) / law.mean(up_to=ceiling), 0).max()
-        if beyond > _MOST_BEYOND:
+        if beyond > MOST_BEYOND:
             raise ValueError(
                 f"The data do not determine the mean or the spread of column "
                 f"{self._column.label!r}: {beyond:.0%} of the mean comes from beyond the largest "

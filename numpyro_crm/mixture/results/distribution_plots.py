@@ -13,6 +13,7 @@ from numpyro_crm.mixture.results.record import Record
 KINDS = "density", "cdf", "survival", "hazard", "quantiles"
 MOST_CURVES, DRAWS = 10, 500
 _QUANTILES = 0.1, 0.5, 0.9
+_LONG_TAIL = 20
 
 
 def plot_law(
@@ -32,6 +33,13 @@ def plot_law(
     return ax
 
 
+def has_log_axis(record: Record, column: int) -> bool:
+    """Whether a logged column's tail would squeeze the rest of it against 0."""
+    x = record.data.rows.matrix[:, column]
+    is_log = bool(record.units.of_column(column).is_log)
+    return is_log and bool(np.nanmax(x) > _LONG_TAIL * np.nanmedian(x))
+
+
 def grid_for(record: Record, column: int, size: int) -> np.ndarray:
     """Past the data on both sides, unless the components may be confined to some support."""
     x, levels = record.data.rows.matrix[:, column], record.schema.x[column].levels
@@ -42,6 +50,8 @@ def grid_for(record: Record, column: int, size: int) -> np.ndarray:
             if levels
             else np.unique(np.linspace(low, high, size).round())
         )
+    if has_log_axis(record, column):
+        return np.geomspace(x[x > 0].min() / 2, 2 * high, size)
     margin = 0.1 * ((high - low) or 1.0) * record.components.rescales
     if record.units.of_column(column).is_log:
         # The detail is near 0.
@@ -91,6 +101,11 @@ def _curves(
         drawing.place_on_axis(ax.xaxis, grid, levels)
     else:
         draws = getattr(law, kind)(grid[:, None])
+    label_of_y = "probability" if is_discrete and kind == "density" else kind
+    if has_log_axis(record, column):
+        ax.set_xscale("log")
+        if kind == "density":
+            draws, label_of_y = draws * grid[:, None], drawing.OF_LOGS
     for row in range(draws.shape[2]):
         known = [(each, x[row], own) for each, x, own in given if not np.isnan(x[row])]
         label = ", ".join(
@@ -112,9 +127,7 @@ def _curves(
         ends = np.column_stack([end[:, column] for end in record.data.rows.ends])
         label = "the data end; beyond is the prior"
         ax.axvline(ends[np.isfinite(ends)].max(), color="0.5", ls=":", lw=1, label=label)
-    drawing.name_axes(
-        ax, record.name_of(column), "probability" if is_discrete and kind == "density" else kind
-    )
+    drawing.name_axes(ax, record.name_of(column), label_of_y)
     ax.set_ylim(0, 1.02 if kind in ("cdf", "survival") else None)
 
 
@@ -158,6 +171,8 @@ def _against_condition(
         curves = {f"{p:.0%} quantile": x for p, x in zip(_QUANTILES, drawn, strict=True)}
         spread = drawing.place_on_axis(ax.xaxis, own, across.levels)
         drawing.draw_points(ax, spread, record.data.rows.matrix[:, column])
+        if has_log_axis(record, column):
+            ax.set_yscale("log")
     for index, (label, draws) in enumerate(curves.items()):
         drawing.draw_band(ax, values[order], draws[:, order], f"C{index}", label)
     drawing.name_axes(ax, str(across.label), f"probability of each {name}" if levels else name)

@@ -11,7 +11,7 @@ from numpyro_crm.mixture.data.schema import Header
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.results.cluster_table import group_table
 from numpyro_crm.mixture.results.column_law import ColumnLaw, log_density
-from numpyro_crm.mixture.results.distribution_plots import DRAWS, grid_for
+from numpyro_crm.mixture.results.distribution_plots import DRAWS, grid_for, has_log_axis
 from numpyro_crm.mixture.results.record import Record
 
 _MOST_MARGINALS = 12
@@ -82,10 +82,15 @@ def _regression(ax: Any, record: Record, header: Header, column: int) -> None:
     labels = header.names[column] if header.names else "covariate", names[0] if names else "x"
     values = header.values_in(design, column)
     across = drawing.place_on_axis(ax.xaxis, values, header[column].levels)
-    filled = record.impute(record.data, None, record.seed).ravel()
+    filled = _filled(record).ravel()
     drawing.draw_clusters(ax, across, filled, record.partition(), labels, ~record.rows.is_exact)
     if record.units.is_log:
         ax.set_yscale("log")
+
+
+def _filled(record: Record) -> np.ndarray:
+    """Censored values are drawn, since their means would pile up like a group of their own."""
+    return record.impute(record.data, 1 if record.rows.bounds else None, record.seed)[0]
 
 
 def _column_names(header: Header) -> tuple[str, ...]:
@@ -108,7 +113,7 @@ def _profiles(ax: Any, record: Record) -> None:
 
 def _two_columns(ax: Any, record: Record, columns: list[int]) -> None:
     data, header, (first, second) = record.data, record.schema.x, columns
-    x, names = record.impute(data, None, record.seed)[0], _column_names(data.schema.x)
+    x, names = _filled(record), _column_names(data.schema.x)
     if data.rows.exposure is not None:
         counts = record.components.count_columns(header)
         x = x / np.where(data.rows.exposure > 0, data.rows.exposure, np.nan)
@@ -164,6 +169,8 @@ def _marginal(ax: Any, record: Record, column: int, group: int | None = None) ->
     for row in range(len(exposures)):
         logs = law.evaluate(log_density, np.full(len(grid), row), points) + units.log_slope(points)
         draws = draws + np.exp(logs) / len(exposures)
+    if has_log_axis(record, column):
+        ax.set_xscale("log")
     if is_exact.all() and len(x):
         drawing.draw_histogram(ax, x, discrete)
     else:

@@ -9,7 +9,7 @@ from numpyro_crm.mixture.data.groups import count_labels, read_groups
 from numpyro_crm.mixture.data.reading import Dataset, read_like, some_columns, with_groups
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.data.schema import Columns, listed
-from numpyro_crm.mixture.data.transform import refuse_nonpositive
+from numpyro_crm.mixture.data.transform import refuse_nonpositive, with_zeros_as_intervals
 from numpyro_crm.mixture.results.record import Record
 
 
@@ -17,6 +17,8 @@ def read_points(
     record: Record, missing: str, points: Any, covariates: Any, exposure: Any, groups: Any = None
 ) -> Dataset:
     data = _read_any_points(record, missing, points, covariates, exposure)
+    stated = record.schema.rounding * record.schema.is_stated
+    data = with_zeros_as_intervals(data, record.units.is_log, stated)
     refuse_nonpositive(data, record.units.is_log, "points")
     return with_groups(data, groups, record.schema.groups)
 

@@ -30,7 +30,7 @@ _VALUES_PER_CHUNK = 2**19
 # In about nanoseconds: for a pass, and for a row and an atom apart from its parameters.
 _WORK_OF_A_PASS, _FIXED_WORK = 1e8, 3
 # Under full covariances, for a row with several censored values.
-_WORK_OF_A_LATTICE = 2e4
+_WORK_OF_A_LATTICE = 1e3
 # JAX sees blocks of one shape, so that it compiles once for all the summaries.
 _JAX_DRAWS, _JAX_ROWS = 64, 256
 
@@ -111,9 +111,9 @@ class Posterior:
         width = self.components if summary == RESPONSIBILITIES else 1
         family, back = self.family.for_rows(data), slice(None)
         family = family.without_rounding() if summary == LOG_DENSITY else family
-        if family.has_missing:
+        if family.has_missing or data.has_several_intervals.any():
             # Rows that lack the same values share their work, if they meet in a block.
-            order = np.lexsort(np.isnan(data.matrix).T)
+            order = np.lexsort(~data.is_exact.reshape(data.matrix.shape).T)
             data, back = data.take(order), np.argsort(order)  # type: ignore[assignment]
         is_native = isinstance(family, ConjugateFamily)
         features = as_conjugate(family).native_rows(data) if is_native else None

@@ -165,6 +165,10 @@ def _clusters(record: Record) -> list[str]:
     if shown < len(sizes):
         others = sizes[shown:]
         lines.append(f"and {len(others)} smaller cluster(s), with {others.sum():,} row(s) in all")
+    if record.rows.bounds and any(
+        x.dtype == float and np.isnan(x[:shown]).any() for x in table.values()
+    ):
+        lines.append("nan: the data do not determine that mean; use distribution().mean(up_to=)")
     if (hidden := len(names) + 1 - len(columns)) > 0:
         lines.append(f"clusters() has {hidden} more column(s)")
     return lines

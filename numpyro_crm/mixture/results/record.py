@@ -31,7 +31,11 @@ from numpyro_crm.mixture.weights.standard_weights import standard_weights
 T = TypeVar("T")
 # In multiples of the largest value of a logged column.
 _CEILING = 10.0
+MOST_BEYOND = 0.2
+"""The most of a capped mean that may come from beyond all the data, in a typical draw."""
 _MANY_ROWS = 1000
+# Points times draws. The least draws leave an error of a tenth of a posterior standard deviation.
+_VALUES_OF_A_MEAN, _LEAST_DRAWS = 10_000_000, 100
 
 
 class Record:
@@ -159,30 +163,32 @@ class Record:
         alone = sizes[:, held:].sum(1, keepdims=True)
         return np.hstack([sizes[:, :held], np.arange(alone.max()) < alone], dtype=np.int32)
 
-    def _log_densities(self, rows: Rows) -> Iterator[np.ndarray]:
+    def _log_densities(self, posterior: Posterior, rows: Rows) -> Iterator[np.ndarray]:
         """In standard units, some draws at a time."""
         if rows.bounds is None or self.problem.is_conjugate:
             # A value at or below 0 in a logged column.
             is_outside = np.isinf(rows.matrix).any(1)
-            for chunk in self.posterior.chunks(LOG_DENSITY, rows):
+            for chunk in posterior.chunks(LOG_DENSITY, rows):
                 chunk[:, is_outside] = -np.inf
                 yield chunk
             return
         (column,) = np.flatnonzero(~np.isnan(rows.matrix).all(0)).tolist()
         ends = [end[:, column] for end in rows.ends]
-        for part in self.posterior.parts(rows.size):
+        for part in posterior.parts(rows.size):
             yield law_of_own_column(part, rows, column).log_probability(np.arange(rows.size), *ends)
 
     def log_densities(self, rows: Rows) -> np.ndarray:
-        standard = stacked(self._log_densities(rows), self.posterior.size)
+        standard = stacked(self._log_densities(self.posterior, rows), self.posterior.size)
         standard += self.units.log_jacobian(rows)
         return self.by_chain(standard)
 
     def log_predictive(self, rows: Rows) -> np.ndarray:
-        total = np.full(rows.size, -np.inf)
-        for chunk in self._log_densities(rows):
+        total, posterior = np.full(rows.size, -np.inf), self.posterior
+        if rows.size > _MANY_ROWS:
+            posterior = posterior.subset(max(_VALUES_OF_A_MEAN // rows.size, _LEAST_DRAWS))
+        for chunk in self._log_densities(posterior, rows):
             total = np.logaddexp(total, logsumexp(chunk, 0))
-        return total - math.log(self.posterior.size) + self.units.log_jacobian(rows)
+        return total - math.log(posterior.size) + self.units.log_jacobian(rows)
 
     def is_discrete(self, column: int) -> bool:
         header = self.schema.x

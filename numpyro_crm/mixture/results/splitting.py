@@ -13,6 +13,7 @@ from numpyro_crm.mixture.results.posterior import Posterior
 from numpyro_crm.mixture.results.scan import RESPONSIBILITIES
 
 _DRAWS, _MOST_ROWS = 3, 20_000
+_NEARLY_ALL = 0.95
 
 
 def with_clear_splits(posterior: Posterior, rows: Rows, labels: np.ndarray) -> np.ndarray:
@@ -54,7 +55,9 @@ def _splits(draw: Posterior, rows: Rows, labels: np.ndarray) -> tuple[float, dic
         members = _distinct(members, soft)
         gain = _bound(formulas, members, stats, soft)
         gain -= _bound(formulas, members.sum(0, keepdims=True), stats, soft)
-        if gain > margin(family.atom_size):
+        # To report no groups at all is a claim too, so there any gain beyond the noise will do.
+        is_all = (labels == cluster).mean() > _NEARLY_ALL
+        if gain > margin(family.atom_size) - is_all * margin(2):
             total += gain
             splits[int(cluster)] = members
     return total, splits

@@ -37,7 +37,7 @@ _POOL, _PIECES = 1000, 10
 # A larger cluster has shown the search enough of its rows.
 _SMALL_SHARE = 0.25
 _LEAST_SIZE = 4
-_ROWS_PER_PARAMETER = 20
+_ROWS_PER_PARAMETER, _PIECES_OF_A_SHAPE = 20, 6
 # In about nanoseconds: for one pass of a trial, and for all the passes to the end.
 _WORK_OF_A_TRIAL, _WORK_TO_CONVERGE = 1.2e8, 1e10
 _PASSES_OF_A_TRIAL, _LEAST_PASSES, _MOST_PASSES = 24, 24, 60
@@ -152,23 +152,34 @@ class AllRows:
 
         The bound charges a cluster as if its rows were known, which is far too much where it
         overlaps others. So the likelihood judges, less one for each new parameter.
+
+        Many pieces stand for a shape that is not normal. With only those that clearly gain, its
+        quantiles would be off by as much as their intervals are wide. So it keeps its last halves.
         """
         formulas, parameters = self.family.formulas_on(base), self.family.atom_size + 1
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS + 1):
             count = int(_WORK_OF_A_TRIAL / (2 * len(stats) * self.work))
             rows = self.rng.permutation(island.rows)[:count]
             if len(rows) < 2 * _ROWS_PER_PARAMETER * parameters:
                 break
             given, features = (self.rng, self.problem, formulas), self.features[rows]
             whole = converge(*given, stats, features, _PASSES_OF_A_TRIAL)[-1]
-            halves = self._halves(without_empty(whole.stats), base, rows)
-            halves = converge(*given, halves, features, _PASSES_OF_A_TRIAL)[-1].stats
-            halves = merged_softly(*given, without_empty(halves), features)
-            if (added := parameters * (len(halves) - len(stats))) <= 0:
-                break
-            parted = converge(*given, halves, features, _PASSES_OF_A_TRIAL)[-1]
-            if parted.log_likelihood - whole.log_likelihood < added + margin(added):
-                break
+            cut = self._halves(without_empty(whole.stats), base, rows)
+            halves = converge(*given, cut, features, _PASSES_OF_A_TRIAL)[-1]
+            fewer = merged_softly(*given, without_empty(halves.stats), features)
+            added = parameters * (len(fewer) - len(stats))
+            least = whole.log_likelihood + added + margin(max(added, 0))
+            is_better = added > 0 and halves.log_likelihood > least and turn < _ROUNDS
+            if is_better:
+                parted = converge(*given, fewer, features, _PASSES_OF_A_TRIAL)[-1]
+                is_better = parted.log_likelihood > least
+            if not is_better:
+                is_shape = turn and len(stats) >= _PIECES_OF_A_SHAPE
+                return (
+                    without_empty(halves.stats) * len(island.rows) / len(rows)
+                    if is_shape
+                    else stats
+                )
             stats = without_empty(parted.stats) * len(island.rows) / len(rows)
         return stats
 

@@ -10,6 +10,7 @@ from numpyro_crm.mixture.gibbs.clusters import (
     Allocations,
     Clusters,
     blend,
+    log_predictive_in,
     refresh_all,
 )
 from numpyro_crm.mixture.gibbs.moves.one_label import weigh
@@ -69,6 +70,5 @@ def _log_density_of_drawn(
     blend(clusters.stats, MERGED, k, EMPTY)
     formulas.add_row(rows.features, row, -1.0, clusters.stats, MERGED)
     whole = formulas.log_marginal(clusters.stats, k) - formulas.log_marginal(clusters.stats, MERGED)
-    is_shared = int(clusters.sizes[k] > 1)
-    source = k if is_shared else EMPTY
-    return whole - formulas.log_predictive(rows.features, row, clusters.cache, source, is_shared)
+    source = k if clusters.sizes[k] > 1 else EMPTY
+    return whole - log_predictive_in(formulas, clusters, rows, row, source, k)

@@ -6,7 +6,14 @@ from numpy.random import Generator
 
 from numpyro_crm._runtime.native import inlined, native
 from numpyro_crm.mixture.families.formulas import LinkedFormulas
-from numpyro_crm.mixture.gibbs.clusters import EMPTY, Allocations, Clusters, close_slot, open_slot
+from numpyro_crm.mixture.gibbs.clusters import (
+    EMPTY,
+    Allocations,
+    Clusters,
+    close_slot,
+    log_predictive_in,
+    open_slot,
+)
 from numpyro_crm.mixture.gibbs.protocol import Urn
 
 # Past this `exp` is slow, and gives next to nothing.
@@ -34,7 +41,7 @@ def weigh(
     log_alone = -math.inf
     if may_open and others < len(clusters.slots):
         log_alone = urn.log_new_weight(others)
-        log_alone += formulas.log_predictive(rows.features, row, clusters.cache, EMPTY, 0)
+        log_alone += log_predictive_in(formulas, clusters, rows, row, EMPTY, current)
     features, slots = rows.features[row : row + 1], clusters.slots[:count]
     home = current if others == count else EMPTY
     formulas.log_predictives(features, clusters.cache, slots, home, clusters.cumulative)
