@@ -51,6 +51,9 @@ class TotalMass(Mapped, SizeLaw):
 
     For the groups of a hierarchy, use `GroupWeights`.
 
+    Once $\alpha\tau^\sigma/(2-\sigma)$ passes 8e6 in float32, or 5e15 in float64, draws are normal
+    in $\log T$, which differs from the exact law by less than the rounding of $T$.
+
     Args:
         process: A `GeneralizedGammaProcess`, `GammaProcess` or `StableProcess`.
         centered: Whether a sampler moves the log of the total itself. That is faster where the data

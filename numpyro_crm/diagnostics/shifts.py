@@ -2,6 +2,12 @@
 
 Means, errors and results are all in posterior standard deviations. A `margin` is the number of
 standard errors that noise alone reaches in none of a study's comparisons.
+
+With no move seen, the error falls as n^(−1/4). With a move, it also has a fast term in 1/n: the two
+can have opposite signs, and a mean then stands still for a while, far from its limit. With a move
+in the last step, it may also fall as any one power that the draws allow, and has no bound if the
+steps do not shrink. The first case needs about 500 effective draws a fit, and the second about
+4,000.
 """
 
 import math

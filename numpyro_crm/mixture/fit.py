@@ -163,7 +163,8 @@ class MixtureFit(Generic[Model]):
     ) -> np.ndarray:
         """(point,): the log of the posterior mean of `density`, whose arguments it takes.
 
-        Past 1,000 points it takes as many draws as give ten million densities, and at least 100.
+        For many points it takes evenly spaced draws, as many as give two million densities, and at
+        least 100.
         """
         record_for(self._record, groups, new_group)
         given = points, covariates, exposure, groups, columns
@@ -208,7 +209,9 @@ class MixtureFit(Generic[Model]):
     ) -> Any:
         """The data in the form given, with each missing value's posterior mean or likeliest level.
 
-        A censored value gets its mean within its bounds, and the form is then that of `lower`.
+        A censored value gets its mean within its bounds, and the form is then that of `lower`. Each
+        mean is over 200 to 4,000 draws. A column takes a wider type if its own cannot hold the new
+        values. A fit from a file gives floats and categories, under the same labels.
 
         Args:
             points: New rows to fill, in place of the data.

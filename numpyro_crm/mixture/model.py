@@ -291,9 +291,9 @@ class NGGPMixture:
             groups: A label of any type for each row. The groups then share the components, and
                 each has weights of its own.
             method: `"gibbs"`, `"nuts"` or `"svi"`. With conjugate components, `"auto"` takes
-                Gibbs, or SVI past about 30,000 rows of one column or 16,000 of several. It keeps
-                to Gibbs for groups and for censored tables. With other components it takes NUTS,
-                or SVI for over 5,000 rows. Sharded rows take Gibbs where it applies, or else SVI.
+                Gibbs, or past 16,384 rows SVI wherever that has honest intervals. With other
+                components it takes NUTS, or SVI for over 5,000 rows.
+                Sharded rows take Gibbs where it applies, or else SVI.
             num_warmup: Steps discarded from each chain. SVI has none: it runs until it converges.
                 Without this and `num_samples`, Gibbs sampling runs until the chains agree on the
                 density and the large clusters, or until it reaches the maximum length, which the

@@ -23,7 +23,8 @@ class PoissonComponents(BaseComponents):
     $$x_j \sim \mathrm{Poisson}(e_j \lambda_j), \qquad \lambda_j \sim \mathrm{Gamma}(a, b_j)$$
 
     The columns are independent within a component. The exposure $e$ goes to the model and to `fit`
-    as `exposure`, and is otherwise 1.
+    as `exposure`, and is otherwise 1. A matrix of exposures is in the order of the counts,
+    unless it has their names. One that is negative or missing, or 0 beside a count, is an error.
 
     Args:
         concentration: $a$; by default learned, as the site `base_concentration`.

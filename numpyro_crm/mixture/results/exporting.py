@@ -1,4 +1,10 @@
-"""A fit as ArviZ groups. docs/arviz.md and docs/saving.md describe them."""
+"""A fit as ArviZ groups. docs/arviz.md and docs/saving.md describe them.
+
+The atoms lie along `component`. Under NUTS and SVI with `n=None`, `cluster_sizes` lies along
+`cluster`, and ends with the rows on the remainder. `group_weights` lies along `group_label` and
+`group_component`, and a category's probabilities along `level_<column>`. The `point` coordinate of
+`density` is an observation's value, or with several columns or covariates its row number.
+"""
 
 import copy
 import dataclasses

@@ -35,7 +35,7 @@ MOST_BEYOND = 0.2
 """The most of a capped mean that may come from beyond all the data, in a typical draw."""
 _MANY_ROWS = 1000
 # Points times draws. The least draws leave an error of a tenth of a posterior standard deviation.
-_VALUES_OF_A_MEAN, _LEAST_DRAWS = 10_000_000, 100
+_VALUES_OF_A_MEAN, _LEAST_DRAWS = 2_000_000, 100
 
 
 class Record:
@@ -183,9 +183,8 @@ class Record:
         return self.by_chain(standard)
 
     def log_predictive(self, rows: Rows) -> np.ndarray:
-        total, posterior = np.full(rows.size, -np.inf), self.posterior
-        if rows.size > _MANY_ROWS:
-            posterior = posterior.subset(max(_VALUES_OF_A_MEAN // rows.size, _LEAST_DRAWS))
+        total = np.full(rows.size, -np.inf)
+        posterior = self.posterior.subset(max(_VALUES_OF_A_MEAN // rows.size, _LEAST_DRAWS))
         for chunk in self._log_densities(posterior, rows):
             total = np.logaddexp(total, logsumexp(chunk, 0))
         return total - math.log(posterior.size) + self.units.log_jacobian(rows)

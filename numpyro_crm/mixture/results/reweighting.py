@@ -1,7 +1,8 @@
 """Importance weights from a finite mixture's posterior to the infinite one's.
 
 Given the partition, both models have the same likelihood and the same hyperpriors. So the weight of
-a draw is the ratio of the two EPPFs at its hyperparameters.
+a draw is the ratio of the two EPPFs at its hyperparameters. With a remainder, the finite one is
+also summed over the number of one-row clusters that belong to the remainder.
 """
 
 import numpy as np

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaln
 
 from numpyro_crm.mixture.families.batches import log_marginals, log_predictives, weighted_statistics
@@ -190,6 +189,8 @@ def drawn_from(rng: Generator, part: Assignment) -> np.ndarray:
 
 def islands(formulas: Formulas, stats: Floats, features: Floats) -> list[Island]:
     """Each can be fitted by itself, at a cost that follows its own clusters and rows."""
+    from scipy.sparse.csgraph import connected_components
+
     shared, likeliest = np.zeros((len(stats), len(stats))), []
     for part in assign(formulas, stats, features):
         shared += part.responsibilities @ part.responsibilities.T
