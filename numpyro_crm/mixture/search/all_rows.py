@@ -138,8 +138,12 @@ class AllRows:
         stats, features = self._cut(base, pool, _PIECES), self.features[pool]
         whole = self._settled(stats.sum(0, keepdims=True), base, features, 1)
         parted = self._merged(stats, base, features, _STEPS_ON_A_POOL)
-        stats = (parted if parted.bound > whole.bound else whole).stats
-        return stats[stats[:, SIZE, 0] >= _LEAST_SIZE]
+        own = (parted if parted.bound > whole.bound else whole).stats
+        # In many columns a pool is too small to learn a base measure that would show its parts.
+        shared = merged_softly(
+            self.rng, self.problem, self.family.formulas_on(base), stats, features
+        )
+        return max((x[x[:, SIZE, 0] >= _LEAST_SIZE] for x in (own, shared)), key=len)
 
     def _cut(self, base: Floats, pool: np.ndarray, count: int) -> Floats:
         """The statistics of so many pieces of these rows."""
