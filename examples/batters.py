@@ -5,12 +5,11 @@ from options import parse
 options = parse(__doc__)
 
 # %%
-# What kinds of batter are there? We have the 2010 season of 103 baseball players. For each we take
-# his position, which is a category, and three counts. A count means little without its *exposure*,
-# here the number of at-bats: ten home runs are many in 100 at-bats, and few in 600.
-#
-# Most tables have missing values, and this one has none. So we hide ten of the counts, and later
-# see how well the fit recovers them.
+# What kinds of batter are there? We have a CSV file of the 2010 season of 103 baseball players. For
+# each we take his position, which is a category, and three counts. A count means little without its
+# *exposure*, here the number of at-bats: ten home runs are many in 100 at-bats, and few in 600.
+
+from importlib.resources import files
 
 import jax
 import matplotlib.pyplot as plt
@@ -19,11 +18,25 @@ import pandas as pd
 
 import numpyro_crm as crm
 
-players, counts = crm.datasets.batting(), ["hits", "home_runs", "strikeouts"]
+players = pd.read_csv(files("numpyro_crm.datasets") / "batting.csv")
+print(players.head(3).to_string())
+
+# %%
+# `fit` reads a frame as it comes, and refuses what would spoil the result.
+
+try:
+    crm.NGGPMixture().fit(jax.random.key(0), players)
+except ValueError as refusal:
+    print(refusal)
+
+# %%
+# So we keep the columns that we want. Most tables have missing values, and this one has none. We
+# hide ten of the counts, and later see how well the fit recovers them.
+
+counts = ["hits", "home_runs", "strikeouts"]
 hidden = np.random.default_rng(0).choice(len(players), 10, replace=False)
 table = players[["position", *counts]].copy()
 table["strikeouts"] = table["strikeouts"].mask(table.index.isin(hidden))
-print(table.head().to_string(na_rep="missing"))
 
 # %%
 # `TableComponents` needs to be told which columns are counts. It reads text as a category, and

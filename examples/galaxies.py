@@ -64,8 +64,8 @@ density_axes.legend(frameon=False)
 options.save(density_axes.figure, "galaxies")
 
 # %%
-# The merging moves the mean number of clusters by about 1%. The report approves when it is sure
-# that this gap is under 2%, so after a shorter run it may ask for more draws.
+# The merging barely moves the mean number of clusters. The report approves when it is sure that
+# this gap is under 2%, so after a shorter run it may ask for more draws.
 #
 # The band on the left holds 90% of the posterior for the density at each velocity. The gaps around
 # the slowest and the fastest galaxies are clear. The dip between the two main modes is likely, but

@@ -152,7 +152,10 @@ def test_lp_follows_the_log_joint_and_each_move_has_its_acceptance():
     example = EXAMPLES["normal"]
     model = crm.NGGPMixture(example.components, n=None, alpha=1, sigma=0.4)
     fit = model.fit(KEY, example.x[[0, 1]], progress_bar=False)
-    moves = {f"acceptance_{name}" for name in ("birth_death", "split_merge", "hyperparameters")}
+    moves = {
+        f"acceptance_{name}"
+        for name in ("blocked", "birth_death", "split_merge", "hyperparameters")
+    }
     assert set(fit.stats) == {"lp", *moves}
     assert abs(fit.stats["acceptance_hyperparameters"].mean() - 0.44) < 0.1
     # Its mean for each partition is the log of that one's probability, less the entropy of U.

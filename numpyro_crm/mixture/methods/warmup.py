@@ -7,6 +7,8 @@ import numpy as np
 from numpyro_crm.mixture.gibbs.chain import Chain
 from numpyro_crm.mixture.search.score import score
 
+_UPDATES_FOR_A_SINGLE = 1.5
+
 Advance = Callable[[np.ndarray], object]
 """Sweeps every chain once for each of these rates of adaptation."""
 Stage = Callable[[Sequence[Chain], np.ndarray, Advance], object]
@@ -35,11 +37,21 @@ def restart_laggards(chains: Sequence[Chain], rates: np.ndarray, advance: Advanc
         chain.start(chain.rng, leaders[index % len(leaders)].position())
 
 
+def weigh_moves(chains: Sequence[Chain], rates: np.ndarray, advance: Advance) -> None:
+    """Where many rows are alone, K mixes only by collapsed updates, so there are more of those."""
+    singles = np.mean([(chain.clusters.sizes == 1).sum() for chain in chains])
+    for chain in chains:
+        wanted = min(round(_UPDATES_FOR_A_SINGLE * singles), len(chain.features))
+        chain.plan = chain.plan._replace(
+            collapsed=max(chain.plan.collapsed, wanted // chain.plan.rounds)
+        )
+
+
 def tune(chains: Sequence[Chain], rates: np.ndarray, advance: Advance) -> None:
     advance(rates[len(rates) // 2 :])
 
 
-STAGES: tuple[Stage, ...] = (explore, restart_laggards, tune)
+STAGES: tuple[Stage, ...] = (explore, restart_laggards, weigh_moves, tune)
 
 
 def warm_up(chains: Sequence[Chain], sweeps: int, advance: Advance) -> None:
