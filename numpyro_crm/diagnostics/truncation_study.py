@@ -215,7 +215,9 @@ class TruncationStudy:
             yield (
                 "No posterior mean is off, nor any half-width of a 90% interval, by more than "
                 f"about {self.remaining['estimate'].max():.2f} standard deviations. Monte Carlo "
-                f"error leaves room for {high:.2f}."
+                f"error leaves room for {high:.2f}. That is for the largest n alone, and for the "
+                "quantities whose shape does not depend on n. Each shift is from its fit, in its "
+                "standard deviations."
             )
         elif self.verdict == NOT_SETTLED:
             yield (

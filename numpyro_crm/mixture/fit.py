@@ -300,8 +300,9 @@ class MixtureFit(Generic[Model]):
         """A pandas frame with a row for each cluster of `partition(loss)`, largest first.
 
         In each posterior draw, each component is assigned to the cluster that contains most of that
-        component's rows. If a cluster gets no component in that way, it gets a fraction of each
-        component that its rows belong to, in proportion to its number of rows there. So a cluster
+        component's rows. A cluster that gets none so takes the component that most of its rows lie
+        on, if no larger cluster needs it, and otherwise its rows' fraction of each component.
+        So a cluster
         is a mixture of components in each draw, whose rows may differ from one draw to the next.
         The table has posterior means of these:
 

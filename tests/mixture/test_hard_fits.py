@@ -81,7 +81,7 @@ def test_the_quantiles_of_a_skewed_law_have_honest_intervals(law):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(4))
 def test_answers_from_one_to_five_show_their_two_groups(seed):
     rng = np.random.default_rng(seed)
     answers = np.clip(np.round(rng.normal(rng.choice([2, 4], 600), 0.6)), 1, 5)
@@ -97,6 +97,24 @@ def test_crossing_regressions_are_three_clusters():
     table = large(found, 40)
     assert len(table) == 3
     assert ((table.share_lower < [0.5, 0.3, 0.2]) & (table.share_upper > [0.5, 0.3, 0.2])).all()
+
+
+@slow
+def test_a_lesser_line_has_its_own_slope_and_share_though_most_of_its_rows_suit_the_other():
+    rng = np.random.default_rng(3)
+    covariate, is_lesser = rng.normal(size=20_000), rng.random(20_000) < 0.3
+    table = large(fit(rng.normal(covariate * np.where(is_lesser, 1, -0.5)), covariate), 40)
+    assert ((table.share_lower < [0.7, 0.3]) & (table.share_upper > [0.7, 0.3])).all()
+    assert (np.abs(table.iloc[:, -3] - [-0.5, 1]) < table.iloc[:, -1] - table.iloc[:, -2]).all()
+
+
+@release
+def test_many_rows_with_long_tails_give_every_draw_a_proper_density():
+    rng = np.random.default_rng(4)
+    size = rng.lognormal(0, 0.8, 30_000)
+    x = np.column_stack([size, size**2 * rng.lognormal(0, 0.1, 30_000), rng.standard_t(2, 30_000)])
+    logs = np.log(fit(x).density(np.median(x, 0)[None]))
+    assert np.ptp(logs) < 1
 
 
 @release

@@ -55,7 +55,8 @@ def describe(record: Record) -> str:
     notes = [(record.unmerged or record).derived(Mixing).slow(), _below_zero(record)]
     notes += pile_notes(record) or [floor_note(record)]
     if record.rows.size <= _MOST_ROWS_FOR_TABLE:
-        lines += ["", *(f"  {line}" for line in _clusters(record))]
+        lines += ["", "  The best partition, which joins many of a draw's small clusters:"]
+        lines += [f"  {line}" for line in _clusters(record)]
         notes.append(_overlap(record))
     for note in filter(None, notes):
         lines += textwrap.wrap(note, _WIDTH, initial_indent="  ", subsequent_indent="  ")
@@ -86,6 +87,8 @@ def _reading(record: Record) -> Iterator[str]:
             yield f"{kind}: {', '.join(items[:_MOST_COLUMNS_PRINTED])}" + f", and {more} more" * (
                 more > 0
             )
+    if np.any(np.ravel(record.schema.rounding) * ~np.ravel(record.schema.is_stated)):
+        yield "the rounding was estimated from ties, and changes no value"
     missing = np.isnan(rows.matrix[rows.has_value])
     if missing.any():
         incomplete = missing.any(1).sum()

@@ -14,6 +14,10 @@ from numpyro_crm.mixture.results.scan import RESPONSIBILITIES
 
 _DRAWS, _MOST_ROWS = 3, 20_000
 _NEARLY_ALL = 0.95
+# A part's rows for which it is the likeliest, over those that go to its rival. Lines that cross
+# share
+# most of their rows, however their slopes differ.
+_APART, _CROSSING = 1.0, 0.2
 
 
 def with_clear_splits(posterior: Posterior, rows: Rows, labels: np.ndarray) -> np.ndarray:
@@ -52,7 +56,7 @@ def _splits(draw: Posterior, rows: Rows, labels: np.ndarray) -> tuple[float, dic
         groups = best_merges(formulas, stats[atoms], soft[atoms])
         members = np.zeros((len(set(groups)), len(soft)))
         members[np.unique(groups, return_inverse=True)[1], atoms] = 1
-        members = _distinct(members, soft)
+        members = _distinct(members, soft, _CROSSING if rows.covariates is not None else _APART)
         gain = _bound(formulas, members, stats, soft)
         gain -= _bound(formulas, members.sum(0, keepdims=True), stats, soft)
         # To report no groups at all is a claim too, so there any gain beyond the noise will do.
@@ -63,12 +67,14 @@ def _splits(draw: Posterior, rows: Rows, labels: np.ndarray) -> tuple[float, dic
     return total, splits
 
 
-def _distinct(members: Floats, soft: Floats) -> Floats:
-    """A part joins any other that is likelier for most of its rows, as a halo does its core."""
+def _distinct(members: Floats, soft: Floats, least: float) -> Floats:
+    """A part that is the likeliest for too few of its rows joins its rival, as a halo its core."""
     while True:
         parts = members @ soft
         confusion = parts @ (parts.argmax(0)[:, None] == np.arange(len(parts)))
-        lost = np.flatnonzero(confusion.argmax(1) != np.arange(len(parts)))
+        own = confusion.diagonal().copy()
+        np.fill_diagonal(confusion, -1.0)
+        lost = np.flatnonzero(own < least * confusion.max(1))
         if not len(lost):
             return members
         members[confusion[lost[0]].argmax()] += members[lost[0]]

@@ -37,7 +37,7 @@ _POOL, _PIECES = 1000, 10
 # A larger cluster has shown the search enough of its rows.
 _SMALL_SHARE = 0.25
 _LEAST_SIZE = 4
-_ROWS_PER_PARAMETER, _PIECES_OF_A_SHAPE = 20, 6
+_HALVINGS, _ROWS_PER_PARAMETER, _PIECES_OF_A_SHAPE = 4, 40, 6
 # In about nanoseconds: for one pass of a trial, and for all the passes to the end.
 _WORK_OF_A_TRIAL, _WORK_TO_CONVERGE = 1.2e8, 1e10
 _PASSES_OF_A_TRIAL, _LEAST_PASSES, _MOST_PASSES = 24, 24, 60
@@ -67,7 +67,9 @@ class AllRows:
         self.priors = priors
         self.family = as_conjugate(problem.family)
         self.features = self.family.native_rows(problem.data)
-        self.work = 12 + self.family.atom_size
+        self.least_to_halve = 2 * _ROWS_PER_PARAMETER * (self.family.atom_size + 1)
+        is_latent = self.family.latent_rows(self.features) is not None
+        self.work = (12 + self.family.atom_size) * (1 + 3 * is_latent)
         """About the nanoseconds that a pass takes for each row and cluster."""
 
     def refined(self, stats: Floats, base: Floats) -> SoftClusters:
@@ -154,45 +156,51 @@ class AllRows:
     def _halved(self, stats: Floats, base: Floats, island: Island) -> Floats:
         """The island's clusters, in halves for as long as the rows clearly gain.
 
-        The bound charges a cluster as if its rows were known, which is far too much where it
-        overlaps others. So the likelihood judges, less one for each new parameter.
-
         Many pieces stand for a shape that is not normal. With only those that clearly gain, its
         quantiles would be off by as much as their intervals are wide. So it keeps its last halves.
         """
-        formulas, parameters = self.family.formulas_on(base), self.family.atom_size + 1
-        for turn in range(_ROUNDS + 1):
+        for turn in range(_HALVINGS):
             count = int(_WORK_OF_A_TRIAL / (2 * len(stats) * self.work))
             rows = self.rng.permutation(island.rows)[:count]
-            if len(rows) < 2 * _ROWS_PER_PARAMETER * parameters:
+            if len(rows) < self.least_to_halve:
                 break
-            given, features = (self.rng, self.problem, formulas), self.features[rows]
-            whole = converge(*given, stats, features, _PASSES_OF_A_TRIAL)[-1]
-            cut = self._halves(without_empty(whole.stats), base, rows)
-            halves = converge(*given, cut, features, _PASSES_OF_A_TRIAL)[-1]
-            fewer = merged_softly(*given, without_empty(halves.stats), features)
-            added = parameters * (len(fewer) - len(stats))
-            least = whole.log_likelihood + added + margin(max(added, 0))
-            is_better = added > 0 and halves.log_likelihood > least and turn < _ROUNDS
-            if is_better:
-                parted = converge(*given, fewer, features, _PASSES_OF_A_TRIAL)[-1]
-                is_better = parted.log_likelihood > least
-            if not is_better:
+            halves, better = self._trial(stats, base, rows)
+            if better is None:
                 is_shape = turn and len(stats) >= _PIECES_OF_A_SHAPE
-                return (
-                    without_empty(halves.stats) * len(island.rows) / len(rows)
-                    if is_shape
-                    else stats
-                )
-            stats = without_empty(parted.stats) * len(island.rows) / len(rows)
+                return halves * len(island.rows) / len(rows) if is_shape else stats
+            stats = better * len(island.rows) / len(rows)
         return stats
+
+    def _trial(self, stats: Floats, base: Floats, rows: np.ndarray) -> tuple[Floats, Floats | None]:
+        """The clusters in halves; and what is left of those after merges, if that clearly gains.
+
+        The bound charges a cluster as if its rows were known, which is far too much where it
+        overlaps others. So the likelihood judges, less one for each new parameter.
+        """
+        given, features = (
+            (self.rng, self.problem, self.family.formulas_on(base)),
+            self.features[rows],
+        )
+
+        def converged(start: Floats) -> tuple[Floats, float]:
+            last = converge(*given, start, features, _PASSES_OF_A_TRIAL)[-1]
+            return without_empty(last.stats), last.log_likelihood
+
+        whole, before = converged(stats)
+        halves, at_most = converged(self._halves(whole, base, rows))
+        fewer = merged_softly(*given, halves, features)
+        added = (self.family.atom_size + 1) * (len(fewer) - len(stats))
+        if added <= 0 or at_most - before < added + margin(added):
+            return halves, None
+        fewer, after = converged(fewer)
+        return halves, fewer if after - before > added + margin(added) else None
 
     def _halves(self, stats: Floats, base: Floats, rows: np.ndarray) -> Floats:
         formulas, found = self.family.formulas_on(base), []
         labels = draw_labels(self.rng, formulas, stats, self.features[rows])
         for cluster, own in enumerate(stats):
             members = rows[labels == cluster]
-            if len(members) < 2 * _ROWS_PER_PARAMETER * (self.family.atom_size + 1):
+            if len(members) < self.least_to_halve:
                 found.append(own)
                 continue
             found += list(self._cut(base, pool := members[:_POOL], 2) * len(members) / len(pool))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_crm.mixture.families.batches import row_statistics
+from numpyro_crm.mixture.families.batches import log_marginals, row_statistics
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.families.formulas import SIZE, Floats, Formulas
 from numpyro_crm.mixture.search.soft_labels import assign, draw_labels
@@ -28,6 +28,8 @@ _LEAST_LOSS = 0.04
 # Over the root of a cluster's size. Where λ is less, the likelihood is no longer a quadratic.
 _LEAST_SHARE = 0.3
 _DRAWS_AT_ONCE = 32
+# In nats a row.
+_MOST_GAIN, _MOST_HALVINGS = 1.0, 6
 
 
 class _Members(NamedTuple):
@@ -76,9 +78,30 @@ def draw_statistics(
             weights = each / totals[:, x.rows] * stands_for[x.rows]
             changes[some, k, stats[k] != 0] = weights @ x.statistics
     changes -= changes.mean(0)
-    # The few sampled rows of a small cluster may stand for more than it has.
-    reach = 2 * np.abs(changes[..., SIZE, 0] / sizes).max(1)
-    return stats + changes / np.maximum(reach, 1)[:, None, None, None]
+    for k, x in enumerate(members):
+        is_count = np.zeros(stats[k].shape, bool)
+        is_count[stats[k] != 0] = (x.statistics >= 0).all(0)
+        changes[:, k, is_count] = np.maximum(changes[:, k, is_count], -stats[k, is_count] / 2)
+    return stats + _within_the_family(formulas, stats, changes)
+
+
+def _within_the_family(formulas: Formulas, stats: Floats, changes: Floats) -> Floats:
+    """A sampled outlier may stand for more rows than there are, and take away more scatter than its
+    cluster has. So a change is halved until half as much again leaves the rows' fit about as it
+    was.
+    """
+    stats, flat = np.broadcast_to(stats, changes.shape), (-1, *stats.shape[1:])
+    stats, shrunk = stats.reshape(flat), changes.reshape(flat).copy()
+
+    def fit(each: Floats) -> Floats:
+        return log_marginals(formulas, each) / each[:, SIZE, 0]
+
+    most, doubtful = fit(stats) + _MOST_GAIN, np.arange(len(stats))
+    for _ in range(_MOST_HALVINGS):
+        doubtful = doubtful[~(fit(stats[doubtful] + 1.5 * shrunk[doubtful]) < most[doubtful])]
+        shrunk[doubtful] /= 2
+    shrunk[doubtful] = 0.0
+    return shrunk.reshape(changes.shape)
 
 
 def _members(
