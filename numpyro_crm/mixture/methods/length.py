@@ -14,7 +14,7 @@ USUAL_SWEEPS = 3000
 _LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 450, 12_000
 # In microseconds of a usual core, for one chain.
 _FIRST, _BUDGET = 5e5, 3e6
-_USUAL_CLUSTERS, _MANY_ROWS = 12, 4000
+_USUAL_CLUSTERS = 12
 
 
 class Length(NamedTuple):
@@ -46,7 +46,7 @@ def default_length(problem: Problem) -> Length:
     if problem.data.size <= FEW_ROWS:
         budget = max(budget, min(3 * budget, USUAL_SWEEPS))
     else:
-        budget *= np.clip(_MANY_ROWS / problem.data.size, 1, 2)
+        budget *= 2
     return Length(first, int(np.clip(budget, _LEAST_BUDGET, _MOST_SWEEPS)) // 75 * 75)
 
 
