@@ -300,11 +300,10 @@ class MixtureFit(Generic[Model]):
         """A pandas frame with a row for each cluster of `partition(loss)`, largest first.
 
         In each posterior draw, each component is assigned to the cluster that contains most of that
-        component's rows. A cluster that gets none so takes the component that most of its rows lie
-        on, if no larger cluster needs it, and otherwise its rows' fraction of each component.
-        So a cluster
-        is a mixture of components in each draw, whose rows may differ from one draw to the next.
-        The table has posterior means of these:
+        component's rows. A cluster that gets none so takes its rows' fraction of each component. A
+        line that crosses another takes the component that most of its rows lie on. So a cluster is
+        a mixture of components in each draw, whose rows may differ from one draw to the next. The
+        table has posterior means of these:
 
         | Column | Meaning |
         |---|---|

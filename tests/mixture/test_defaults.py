@@ -91,8 +91,9 @@ def test_forty_rows_of_a_hundred_columns(shift, expected):
 @pytest.mark.parametrize("method", ["gibbs", "svi"])
 def test_a_column_that_is_the_sum_of_two_others(method):
     x = default_rng(0).normal(np.repeat([[0, 0], [6, 6]], 100, 0))
-    with pytest.warns(UserWarning, match="columns 0, 1, 2 of x is set by a floor"):
-        assert sizes(fit(np.column_stack([x, x.sum(1)]), method=method)) == [100, 100]
+    found = fit(np.column_stack([x, x.sum(1)]), method=method)
+    assert sizes(found) == [100, 100]
+    assert "columns 0, 1, 2 of x is set by a floor" in " ".join(str(found).split())
 
 
 @SLOW

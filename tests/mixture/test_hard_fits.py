@@ -80,8 +80,18 @@ def test_the_quantiles_of_a_skewed_law_have_honest_intervals(law):
     assert (draws.std(0) > 0.7 * errors).all()
 
 
+BLURRED = pytest.mark.xfail(reason="A rounding variance blurs so shallow a dip.", strict=True)
+
+
 @slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed",
+    [
+        *range(4),
+        *(pytest.param(x, marks=release) for x in range(4, 11)),
+        pytest.param(11, marks=[release, BLURRED]),
+    ],
+)
 def test_answers_from_one_to_five_show_their_two_groups(seed):
     rng = np.random.default_rng(seed)
     answers = np.clip(np.round(rng.normal(rng.choice([2, 4], 600), 0.6)), 1, 5)

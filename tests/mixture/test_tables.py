@@ -175,7 +175,9 @@ def test_penguins_with_missing_values_are_clustered_imputed_and_saved(penguins, 
     assert adjusted_rand_index(fit.partition(), whole.species) >= 0.75
     errors = ((filled[MEASUREMENTS] - whole[MEASUREMENTS]) / whole[MEASUREMENTS].std())[x.isna()]
     assert np.sqrt(np.nanmean(errors**2)) <= 0.6 and filled.mask(x.isna()).equals(x)
-    assert "island (3)" in repr(fit) and fit.levels == {"island": ("Biscoe", "Dream", "Torgersen")}
+    assert "island (3 levels)" in repr(fit) and fit.levels == {
+        "island": ("Biscoe", "Dream", "Torgersen")
+    }
 
     data, path = fit.to_arviz(pointwise=method == "svi"), str(tmp_path / "fit.nc")
     assert list(data["atoms"]["level_island"].values) == ["Biscoe", "Dream", "Torgersen"]
@@ -185,7 +187,7 @@ def test_penguins_with_missing_values_are_clustered_imputed_and_saved(penguins, 
     pd.testing.assert_frame_equal(restored.impute(), filled, check_categorical=False)
     assert_close(restored.log_predictive(x[:9]), fit.log_predictive(x[:9]), 1e-5)
     with pytest.raises(ValueError, match='needs missing="marginalize"'):
-        crm.MixtureFit.from_arviz(crm.NGGPMixture(), path)
+        crm.MixtureFit.from_arviz(crm.NGGPMixture(missing="error"), path)
     for columns in (None, ("island", "body_mass_g")):
         main = fit.plot(columns=columns)[0]
         assert sum(len(points.get_offsets()) for points in main.collections) == 344

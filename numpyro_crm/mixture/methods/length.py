@@ -47,6 +47,9 @@ def default_length(problem: Problem) -> Length:
         budget = max(budget, min(3 * budget, USUAL_SWEEPS))
     else:
         budget *= 2
+    # Where most values are drawn, they and the clusters hold each other in place.
+    if not problem.sharded and problem.data.is_censored.mean() > 0.75:
+        budget *= 3
     return Length(first, int(np.clip(budget, _LEAST_BUDGET, _MOST_SWEEPS)) // 75 * 75)
 
 

@@ -156,8 +156,11 @@ def _allot(
     sizes = np.bincount(partition) * stands_for
     counts = contingency_tables(part, part.stack(DRAWN_LABEL, rows), partition) * stands_for
     held = counts.sum(2, keepdims=True)
-    # A cluster that owns no atom takes its rows' part of each atom that they lie on.
-    is_owner = _owners(counts, sizes) & (held > 0)
+    # An atom belongs to the cluster that has most of its rows. A cluster that gets none so takes
+    # its rows' part of each atom that they lie on.
+    is_owner = (counts.argmax(2)[..., None] == np.arange(len(sizes))) & (held > 0)
+    if rows.covariates is not None:
+        is_owner = _with_lesser_lines(is_owner, counts, sizes)
     parts = counts / np.maximum(held, 1) * ~is_owner.any(1, keepdims=True)
     parts += is_owner * (1 - parts.sum(2, keepdims=True))
     on_remainder = np.maximum(sizes - counts.sum(1), 0)
@@ -165,20 +168,16 @@ def _allot(
     return certainty, parts, on_remainder / sizes.sum()
 
 
-def _owners(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(draw, atom, cluster). An atom belongs to the cluster that has most of its rows.
-
-    Where lines cross, most rows of the lesser one are likelier under the other. So a cluster with
-    no atom takes the one that most of its rows lie on, if they are much of it and its owner's are
-    not.
+def _with_lesser_lines(is_owner: np.ndarray, counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Where lines cross, most rows of the lesser one are likelier under the other. So a cluster
+    with no atom takes the one that most of its rows lie on, if they are much of it and its owner's
+    are not.
     """
-    clusters = np.arange(len(sizes))
-    is_owner = (counts.argmax(2)[..., None] == clusters) & (counts > 0)
     is_home = 2 * counts > sizes
     claims = is_home & ~is_owner.any(1, keepdims=True)
     claims &= counts >= _LEAST_CLAIM * counts.sum(2, keepdims=True)
     claims &= ~(is_owner & is_home).any(2, keepdims=True)
-    is_claimant = (claims * counts).argmax(2)[..., None] == clusters
+    is_claimant = (claims * counts).argmax(2)[..., None] == np.arange(len(sizes))
     return np.where(claims.any(2, keepdims=True), is_claimant, is_owner)
 
 
