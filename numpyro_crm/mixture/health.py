@@ -32,14 +32,8 @@ def warn_if_untrustworthy(
     missed = missed_clustering(record, search) if search and record.problem.is_conjugate else None
     room = None if missed and "is too small" in missed else _crowding(record)
     misfits = unresolved_ties(record), repeated_rows(record), missed_covariate(record)
-    for message in (
-        missed,
-        _divergences(record),
-        disagreement,
-        room,
-        _too_narrow(record),
-        *misfits,
-    ):
+    of_method = _divergences(record), disagreement, _too_narrow(record)
+    for message in (missed, *of_method, room, *misfits):
         if message:
             warn(message)
 
@@ -57,21 +51,18 @@ def _divergences(record: Record) -> str | None:
 
 
 def _too_narrow(record: Record) -> str | None:
-    """Whoever asks for SVI knows of this."""
-    if (
-        record.method != "svi"
-        or record.strategy.algorithm == LINEAR_RESPONSE
-        or record.strategy.reason.endswith(ASKED)
-    ):
+    strategy = record.strategy
+    # Whoever asks for SVI knows of this.
+    if record.method != "svi" or strategy.algorithm == LINEAR_RESPONSE or ASKED in strategy.reason:
         return None
     rows = record.rows.take(mixing_order(record.rows.size)[:_ROWS])
     chances = record.posterior.subset(1).stack(RESPONSIBILITIES, rows)
     if 1 - (chances**2).sum(-1).mean() < _MOST_DOUBT:
         return None
+    remedy = "the rows in a NumPy array" if record.problem.sharded else 'method="nuts"'
     return (
-        f"The intervals of this fit are too narrow, since its components overlap and it is "
-        f"variational. It is so because {record.strategy.reason}. For intervals, fit again "
-        + ("with the rows in a NumPy array." if record.problem.sharded else 'with method="nuts".')
+        "The intervals of this fit are too narrow, since it is variational and its components "
+        f"overlap. SVI ran because {strategy.reason}. For intervals, fit again with {remedy}."
     )
 
 

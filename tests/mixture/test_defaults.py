@@ -1,5 +1,7 @@
 """`NGGPMixture().fit` on the data that a fixed base measure gets wrong."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -93,7 +95,9 @@ def test_a_column_that_is_the_sum_of_two_others(method):
     x = default_rng(0).normal(np.repeat([[0, 0], [6, 6]], 100, 0))
     found = fit(np.column_stack([x, x.sum(1)]), method=method)
     assert sizes(found) == [100, 100]
-    assert "columns 0, 1, 2 of x is set by a floor" in " ".join(str(found).split())
+    assert re.search(
+        "column 0, column 1, column 2 is set .* by a floor", " ".join(str(found).split())
+    )
 
 
 @SLOW

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import integrate, stats
 
@@ -245,3 +246,12 @@ def test_the_plain_export_has_draws_for_censored_values():
     assert (observed[x > 0.5] > 0.5).all() and (observed == x)[x <= 0.5].all()
     assert stats.ks_2samp(observed, data["posterior_predictive"]["x"].values[0, -1]).pvalue > 0.001
     np.testing.assert_array_equal(crm.MixtureFit.from_arviz(found.model, data).data, found.data)
+
+
+@release
+def test_a_variational_fit_that_nobody_asked_for_says_when_it_is_too_narrow():
+    x = np.random.default_rng(0).normal(2.5 * (np.arange(6000) < 2000))
+    components = crm.Components(dist.Normal(0.0, 3.0), lambda loc: dist.Normal(loc, 1.0))
+    with pytest.warns(UserWarning) as caught:
+        fit(x, components=components, n=10)
+    assert any("too narrow" in str(x.message) and 'method="nuts"' in str(x.message) for x in caught)

@@ -14,10 +14,10 @@ from numpyro_crm.mixture.gibbs.chain import Chain, HeldRows, log_joints
 from numpyro_crm.mixture.gibbs.instantiate import cluster_sizes, draw_measures
 from numpyro_crm.mixture.gibbs.plan import Schedule, Trace, join, spaced
 from numpyro_crm.mixture.gibbs.sharded import ShardedChain
-from numpyro_crm.mixture.methods.length import PILOT_ROWS
 from numpyro_crm.mixture.methods.warmup import warm_up
 from numpyro_crm.mixture.problem import Problem, mixing_order
 from numpyro_crm.mixture.runs import Result, Settings, run_in_threads
+from numpyro_crm.mixture.search.all_rows import MOST_ROWS_FOR_GIBBS
 from numpyro_crm.mixture.search.search import Search
 from numpyro_crm.mixture.search.soft_labels import draw_labels, merge_pieces
 from numpyro_crm.mixture.weights.eppf import SIGMA
@@ -172,7 +172,7 @@ def start_chains(rng: Generator, problem: Problem, search: Search, count: int) -
     if search.goes_on:
         best, finer = starts[0], search.on_all_rows
         # Among very many rows a chain would not get there by itself.
-        is_needed = len(finer.stats) > best.clusters or problem.data.size > PILOT_ROWS
+        is_needed = len(finer.stats) > best.clusters or problem.data.size > MOST_ROWS_FOR_GIBBS
         if is_needed and len(finer.stats) <= capacity:
             position = best.position._replace(base=finer.base)
             starts = [best._replace(stats=finer.stats, position=position)] * count

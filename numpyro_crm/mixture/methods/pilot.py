@@ -1,4 +1,4 @@
-"""A short Gibbs run, on a subsample if the rows are many, from which the other methods set out."""
+"""A short Gibbs run, on a subsample if the rows are many, from which gradient methods set out."""
 
 import numpy as np
 from numpy.random import Generator

@@ -31,6 +31,8 @@ from numpyro_crm.mixture.search.soft_labels import (
 )
 from numpyro_crm.mixture.weights.kinds import Infinite
 
+MOST_ROWS_FOR_GIBBS = 16_384
+"""Beyond this its chains mix too slowly, and these clusters are the better fit."""
 _ROUNDS, _STEPS, _STEPS_ON_A_POOL = 3, 3, 16
 # The rows that one tree is grown on, and the pieces that it is cut into.
 _POOL, _PIECES = 1000, 10
@@ -67,6 +69,8 @@ class AllRows:
         self.priors = priors
         self.family = as_conjugate(problem.family)
         self.features = self.family.native_rows(problem.data)
+        self.may_be_the_fit = problem.data.size > MOST_ROWS_FOR_GIBBS and not problem.data.bounds
+        """Otherwise the clusters only start a sampler, which adds pieces by itself."""
         self.least_to_halve = 2 * _ROWS_PER_PARAMETER * (self.family.atom_size + 1)
         is_latent = self.family.latent_rows(self.features) is not None
         self.work = (12 + self.family.atom_size) * (1 + 3 * is_latent)
@@ -166,7 +170,7 @@ class AllRows:
                 break
             halves, better = self._trial(stats, base, rows)
             if better is None:
-                is_shape = turn and len(stats) >= _PIECES_OF_A_SHAPE
+                is_shape = turn and len(stats) >= _PIECES_OF_A_SHAPE and self.may_be_the_fit
                 return halves * len(island.rows) / len(rows) if is_shape else stats
             stats = better * len(island.rows) / len(rows)
         return stats

@@ -14,11 +14,10 @@ from numpyro_crm.mixture.families.formulas import SIZE, Floats
 from numpyro_crm.mixture.gibbs.chain import chain_given
 from numpyro_crm.mixture.gibbs.plan import Trace
 from numpyro_crm.mixture.methods.gibbs import draws_from, sample_chains
-from numpyro_crm.mixture.methods.length import PILOT_ROWS
 from numpyro_crm.mixture.methods.svi.linear_response import MOST_PARAMETERS, draw_statistics
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
-from numpyro_crm.mixture.search.all_rows import SoftClusters
+from numpyro_crm.mixture.search.all_rows import MOST_ROWS_FOR_GIBBS, SoftClusters
 from numpyro_crm.mixture.search.search import Search
 from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.numerics.uniforms import seed_from
@@ -36,7 +35,7 @@ def suits_coordinate_ascent(problem: Problem) -> bool:
         and not isinstance(problem.prior.kind, WithRemainder)
         and not problem.prior.groups
         and problem.data.bounds is None
-        and problem.data.size > PILOT_ROWS
+        and problem.data.size > MOST_ROWS_FOR_GIBBS
     )
 
 

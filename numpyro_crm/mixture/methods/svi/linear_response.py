@@ -87,8 +87,7 @@ def draw_statistics(
 
 def _within_the_family(formulas: Formulas, stats: Floats, changes: Floats) -> Floats:
     """A sampled outlier may stand for more rows than there are, and take away more scatter than its
-    cluster has. So a change is halved until half as much again leaves the rows' fit about as it
-    was.
+    cluster has. So a change is halved until half as much again would barely raise the rows' fit.
     """
     stats, flat = np.broadcast_to(stats, changes.shape), (-1, *stats.shape[1:])
     stats, shrunk = stats.reshape(flat), changes.reshape(flat).copy()
