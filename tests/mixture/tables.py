@@ -136,3 +136,9 @@ TABLES = {
         over_present(exact.regression_marginal(_RESPONSE, _DESIGN, *NIG), _RESPONSE),
     ),
 }
+
+
+def fitted_rows(example, with_empty_rows=False):
+    """Those that have a value, and the marginal likelihood of a block of their places."""
+    rows = np.flatnonzero(pd.DataFrame(example.x).notna().any(axis=1) | with_empty_rows).tolist()
+    return rows, lambda block: example.log_marginal(tuple(rows[i] for i in block))

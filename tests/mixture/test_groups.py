@@ -26,7 +26,7 @@ from numpyro_crm.mixture.search.search import Search
 from tests import exact
 from tests.checks import assert_chain_mean, assert_close, assert_mean
 from tests.mixture.families import EXAMPLES, X
-from tests.mixture.tables import TABLES
+from tests.mixture.tables import TABLES, fitted_rows
 
 KEY, SLOW, RELEASE = jax.random.key(0), pytest.mark.slow, pytest.mark.release
 TWO, NORMAL = np.array([0, 0, 0, 1, 0, 1, 1]), EXAMPLES["normal"]
@@ -82,9 +82,14 @@ def test_each_move_alone_reaches_the_sum_over_partitions(plan, n):
 @RELEASE
 @pytest.mark.parametrize("name", [*list(EXAMPLES)[1:], *TABLES])
 def test_every_family_reaches_the_sum_over_partitions(name):
-    components, x, covariates, log_marginal = (TABLES | EXAMPLES)[name]
-    fit = long_fit(seven(components, missing="marginalize"), x, covariates)
-    assert_chain_mean(summaries(fit.cluster_sizes), expected_summaries(log_marginal, None))
+    example = (TABLES | EXAMPLES)[name]
+    fit, (rows, log_marginal) = (
+        long_fit(seven(example.components), *example[1:3]),
+        fitted_rows(example),
+    )
+    assert_chain_mean(
+        summaries(fit.cluster_sizes), expected_summaries(log_marginal, None, TWO[rows])
+    )
 
 
 @RELEASE

@@ -24,7 +24,7 @@ from tests.checks import (
     assert_weights_sum_out_u,
 )
 from tests.mixture.families import EXAMPLES, X, prepared
-from tests.mixture.tables import TABLES
+from tests.mixture.tables import TABLES, fitted_rows
 
 KEY = jax.random.key(0)
 SLOW, RELEASE = pytest.mark.slow, pytest.mark.release
@@ -164,14 +164,16 @@ def test_nuts_finds_the_infinite_posterior(name, tmp_path):
     example = CASES[name]
     model = infinite(example.components, missing="marginalize" if "missing" in name else "error")
     fit = model.fit(KEY, example.x, example.covariates, method="nuts", progress_bar=False)
-    posterior = exact.exact_posterior(example.log_marginal, 7, None, sigma=0.6)
-    expected = exact.clusters_pmf(*posterior[:2]) @ np.arange(8)
+    rows, log_marginal = fitted_rows(example)
+    posterior = exact.exact_posterior(log_marginal, len(rows), None, sigma=0.6)
+    pmf = exact.clusters_pmf(*posterior[:2])
+    expected = pmf @ np.arange(len(pmf))
     report = fit.truncation_report()
     # The approximation's own error is 1% here, and the report corrects for it.
     assert_chain_mean(fit.num_clusters, expected, slack=0.015 * expected)
     assert abs(report.corrected_num_clusters - expected) < 4.5 * report.corrected_error
     assert report.atoms == fit.atoms and f"{fit.atoms} atoms held" in str(fit)
-    assert (fit.cluster_sizes.sum(-1) == 7).all()
+    assert (fit.cluster_sizes.sum(-1) == len(rows)).all()
     fit.to_arviz().to_netcdf(tmp_path / "fit.nc")
     again = crm.MixtureFit.from_arviz(model, tmp_path / "fit.nc")
     assert again.atoms == fit.atoms and (again.partition() == fit.partition()).all()

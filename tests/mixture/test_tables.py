@@ -36,11 +36,7 @@ def model_of(example, n):
 
 def assert_exact(clusters, example, n, with_empty_rows=False):
     """A fit leaves out the rows that have no value, and the kernel has a label for each row."""
-    rows = np.flatnonzero(pd.DataFrame(example.x).notna().any(axis=1) | with_empty_rows).tolist()
-
-    def log_marginal(block):
-        return example.log_marginal(tuple(rows[i] for i in block))
-
+    rows, log_marginal = tables.fitted_rows(example, with_empty_rows)
     posterior = exact.exact_posterior(log_marginal, len(rows), n)
     assert_posterior_of_clusters(clusters, exact.clusters_pmf(*posterior[:2]))
 
