@@ -15,7 +15,7 @@ from numpyro_crm.mixture.gibbs.hyperpriors import tabulate_hyperpriors
 from numpyro_crm.mixture.health import warn_if_untrustworthy
 from numpyro_crm.mixture.methods.gibbs import GibbsRun, sample_chains, start_chains
 from numpyro_crm.mixture.methods.held_atoms import atoms_by_data
-from numpyro_crm.mixture.methods.length import USUAL_SWEEPS, affordable, default_length
+from numpyro_crm.mixture.methods.length import USUAL_SWEEPS, affordable, default_length, is_cheap
 from numpyro_crm.mixture.methods.strategy import algorithm_for, can_fit, choose_strategy
 from numpyro_crm.mixture.preparation import Prepared
 from numpyro_crm.mixture.results.mixing import is_enough
@@ -131,7 +131,6 @@ def _until_enough(
     """A Gibbs run that doubles until its chains agree, or its budget is spent."""
     problem = prepared.problem
     first, most = (settings.thinning * x for x in default_length(problem))
-    is_cheap = most >= 2 * USUAL_SWEEPS * settings.thinning
     thinning = max(settings.thinning, math.ceil(2 * first / 3 / most_samples))
     samples = 2 * first // 3 // thinning
     settings = settings._replace(
@@ -141,7 +140,7 @@ def _until_enough(
         run = GibbsRun(key, problem, settings, search, bar)
         while (left := affordable(problem, most, run.mean_clusters) - run.sweeps) > 0:
             so_far = Record(prepared, strategy, run.result(_DRAWS_TO_JUDGE), seed_from(key))
-            if is_enough(so_far, is_cheap):
+            if is_enough(so_far, is_cheap(problem)):
                 break
             # A last step must be long enough to keep some draws.
             more = min(run.sweeps, max(left, run.sweeps // 4), most - run.sweeps)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.methods import warmup
 from numpyro_crm.mixture.methods.length import default_length
 from tests.mixture.families import prepared
 
@@ -60,3 +61,11 @@ def test_the_default_finds_the_density_with_a_rare_group(m):
 def test_a_report_has_a_bar_only_if_the_fit_had_one(capsys):
     fit = crm.NGGPMixture(n=3).fit(KEY, sample(30), num_samples=20, progress_bar=False)
     assert fit.truncation_report().sampled and not capsys.readouterr().err
+
+
+def test_no_stage_of_the_warm_up_runs_when_a_run_is_extended(monkeypatch):
+    stages = []
+    monkeypatch.setattr(warmup, "STAGES", [lambda *_: stages.append(1)])
+    for sweeps in (0, 10):
+        warmup.warm_up([], sweeps, None)
+    assert stages == [1]

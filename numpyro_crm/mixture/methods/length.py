@@ -14,6 +14,7 @@ USUAL_SWEEPS = 3000
 _LEAST_SWEEPS, _LEAST_BUDGET, _MOST_SWEEPS = 150, 450, 12_000
 # In microseconds of a usual core, for one chain.
 _FIRST, _BUDGET = 5e5, 3e6
+_CHEAP, _CHEAP_OF_MANY = 500, 680
 _USUAL_CLUSTERS = 12
 
 
@@ -51,6 +52,11 @@ def default_length(problem: Problem) -> Length:
     if not problem.sharded and problem.data.is_censored.mean() > 0.75:
         budget *= 3
     return Length(first, int(np.clip(budget, _LEAST_BUDGET, _MOST_SWEEPS)) // 75 * 75)
+
+
+def is_cheap(problem: Problem) -> bool:
+    """Whether a run can wait for K, which mixes far more slowly than the density."""
+    return sweep_cost(problem) <= (_CHEAP if problem.data.size <= FEW_ROWS else _CHEAP_OF_MANY)
 
 
 def affordable(problem: Problem, budget: int, clusters: float) -> int:

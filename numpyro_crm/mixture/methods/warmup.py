@@ -56,5 +56,5 @@ STAGES: tuple[Stage, ...] = (explore, restart_laggards, weigh_moves, tune)
 
 def warm_up(chains: Sequence[Chain], sweeps: int, advance: Advance) -> None:
     rates = adaptation_rate(sweeps - np.arange(sweeps), sweeps)
-    for stage in STAGES:
+    for stage in STAGES if sweeps else ():
         stage(chains, rates, advance)
