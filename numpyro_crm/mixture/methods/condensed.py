@@ -83,7 +83,7 @@ def _tally(rows: Rows, is_chosen: np.ndarray) -> Tally | None:
 def _sketched(family: Family, rows: Rows) -> Tally | None:
     if rows.x.ndim > 1 or jax.tree.leaves((rows.covariates, rows.exposure, rows.groups)):
         return None
-    if (found := sketch(rows.x[rows.is_exact])) is None or family.is_discrete:
+    if family.is_discrete or (found := sketch(rows.x[rows.is_exact])) is None:
         return None
     nodes, weights = found
     return _padded(family.annotated(Rows(nodes.astype(rows.x.dtype))), weights, rows.size)
