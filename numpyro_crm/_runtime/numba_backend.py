@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import caching
+from numba.core import caching, cgutils
 
 # Sums may be reordered, which lets them use vector instructions. Infinities and NaN are kept.
 _ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
@@ -108,6 +108,33 @@ def register_linked(cls: type, methods: tuple[Callable[..., Any], ...]) -> None:
         _register_call(method, place, len(methods))
 
 
+def _packed_type(context: Any, kind: Any) -> Any:
+    """A contiguous array travels as its data and its shape, which is a third of its fields."""
+    if not isinstance(kind, types.Array):
+        return context.get_value_type(kind)
+    data = context.get_data_type(kind.dtype).as_pointer()
+    return ir.LiteralStructType([data, ir.ArrayType(cgutils.intp_t, kind.ndim)])
+
+
+def _pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if not isinstance(kind, types.Array):
+        return value
+    array = context.make_array(kind)(context, builder, value)
+    return cgutils.make_anonymous_struct(builder, [array.data, array.shape])
+
+
+def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if not isinstance(kind, types.Array):
+        return value
+    data, shape = cgutils.unpack_tuple(builder, value, 2)
+    strides = [cgutils.intp_t(kind.dtype.bitwidth // 8)]
+    for length in cgutils.unpack_tuple(builder, shape)[:0:-1]:
+        strides.insert(0, builder.mul(length, strides[0]))
+    array = context.make_array(kind)(context, builder)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
+
+
 def _register_call(method: Callable[..., Any], place: int, count: int) -> None:
     *wanted, result = _annotated_types(method)
 
@@ -116,7 +143,12 @@ def _register_call(method: Callable[..., Any], place: int, count: int) -> None:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             start = context.make_array(table)(context, builder, values[0]).data
             address, instance = (builder.gep(start, [ir.IntType(64)(i)]) for i in (place, count))
-            given = builder.bitcast(instance, ir.IntType(8).as_pointer()), values[1]
+            pairs = zip(wanted, cgutils.unpack_tuple(builder, values[1]), strict=True)
+            packed = cgutils.make_anonymous_struct(builder, [_pack(context, builder, *x) for x in pairs])
+            given = [
+                builder.bitcast(x, cgutils.voidptr_t)
+                for x in (instance, cgutils.alloca_once_value(builder, packed))
+            ]
             kind = ir.FunctionType(context.get_value_type(result), [x.type for x in given])
             return builder.call(builder.inttoptr(builder.load(address), kind.as_pointer()), given)
 
@@ -132,10 +164,11 @@ def _register_call(method: Callable[..., Any], place: int, count: int) -> None:
 
 _method: Any = None
 _load: Any = None
+_load_arguments: Any = None
 
 
 def _call_method(self: Any, arguments: Any) -> Any:
-    return _method(_load(self), *arguments)
+    return _method(_load(self), *_load_arguments(arguments))
 
 
 def compile_method(
@@ -152,11 +185,25 @@ def compile_method(
         return kind(pointer), generate
 
     *wanted, result = _annotated_types(method)
+
+    @extending.intrinsic
+    def load_arguments(context: Any, pointer: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            held = ir.LiteralStructType([_packed_type(context, x) for x in wanted])
+            packed = builder.load(builder.bitcast(values[0], held.as_pointer()))
+            pairs = zip(wanted, cgutils.unpack_tuple(builder, packed, len(wanted)), strict=True)
+            arguments = [_unpack(context, builder, *x) for x in pairs]
+            return context.make_tuple(builder, signature.return_type, arguments)
+
+        return types.Tuple(wanted)(pointer), generate
+
+    # Inlined, the method loads only those of the instance's fields that it reads.
     own = getattr(kind.instance_class, method.__name__, method)
-    register_function(own)
+    own = numba.njit(own, forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
     # As globals, since Numba would cache a closure under what its cells pickle to.
-    function = FunctionType(_call_method.__code__, globals() | {"_method": own, "_load": load})
-    signature = result(types.voidptr, types.Tuple(wanted))
+    names = {"_method": own, "_load": load, "_load_arguments": load_arguments}
+    function = FunctionType(_call_method.__code__, globals() | names)
+    signature = result(types.voidptr, types.voidptr)
     build = functools.partial(numba.cfunc, signature, **_CALLED_OPTIONS)
     return _cached(name, function, build, check)
 

@@ -33,14 +33,24 @@ def log_exprel(x: float) -> float:
 @native
 @inlined
 def relative_exp(x: float) -> float:
-    """eˣ for x ≤ 0, to 1e-13, and 0 below e⁻⁶⁴. Unlike `math.exp` it runs on vectors."""
-    y = x / 256
-    value = 1 / 720 + y * (1 / 5040 + y * (1 / 40320 + y * (1 / 362880 + y * (1 / 3628800))))
-    value += y**5 * (1 / 39916800)
-    value = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * value)))))
-    for _ in range(8):
-        value *= value
-    return 0.0 if x < -64 else value
+    """eˣ for x ≤ 0, and 0 below e⁻⁶⁴, so that no later product is subnormal."""
+    return 0.0 if x < -64 else vector_exp(x)
+
+
+@native
+@inlined
+def vector_exp(x: float) -> float:
+    """eˣ for x ≤ 700, to 1e-13, and 0 below e⁻⁷⁰⁰. Unlike `math.exp` it runs on vectors."""
+    exponent = np.floor((x if x > -700 else -700.0) * (1 / math.log(2)) + 0.5)
+    y = x - exponent * math.log(2)
+    # Taylor's series, in parts that do not wait for each other.
+    y2 = y * y
+    y4 = y2 * y2
+    low = (1 + y) + y2 * (1 / 2 + y * (1 / 6))
+    middle = (1 / 24 + y * (1 / 120)) + y2 * (1 / 720 + y * (1 / 5040))
+    high = (1 / 40320 + y * (1 / 362880)) + y2 * (1 / 3628800 + y * (1 / 39916800))
+    scale = np.int64(np.int64(np.int32(exponent) + 1023) << 52).view(np.float64)
+    return 0.0 if x < -700 else float(scale * (low + y4 * (middle + y4 * high)))
 
 
 @native
@@ -58,11 +68,27 @@ def vector_log(x: float) -> float:
 
 
 @native
+@inlined
+def gamma_ratio(a: float) -> float:
+    """Γ(a + ½)/Γ(a), in a fifth of the time of two calls of `lgamma`."""
+    above = below = 1.0
+    if a < 12:
+        for i in range(12):
+            above *= a + i
+            below *= a + i + 0.5
+        a += 12
+    # The asymptotic series has only even powers about a − ¼.
+    w = 1 / (a - 0.25) ** 2
+    series = 631 / 524288 + w * (-174317 / 134217728 + w * (20491783 / 8589934592))
+    return above / below * math.sqrt(a - 0.25) * (1 + w * (1 / 64 + w * (-19 / 8192 + w * series)))
+
+
+@native
 def draw_log_gamma(rng: Generator, shape: float) -> float:
     """log G for G ~ Gamma(shape, 1). It does not underflow at a small shape."""
-    if shape > 1:
+    if shape >= 1:
         return math.log(rng.standard_gamma(shape))
-    return math.log(rng.standard_gamma(shape + 1)) + math.log1p(-rng.random()) / shape
+    return math.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 
 @native

@@ -13,6 +13,7 @@ from numpyro_crm.numerics.scalars import (
     beta_fraction,
     log_add,
     newton_step,
+    gamma_ratio,
     relative_exp,
     vector_log,
 )
@@ -42,13 +43,8 @@ _MILLS = chebyshev.cheb2poly(chebyshev.chebinterpolate(_mills_over_t, _MILLS_TER
 
 @native
 def _peak(df: float) -> float:
-    """Student's density at 0, to 11 digits. Two calls of `lgamma` would take longer than a tail."""
-    half, above, below = df / 2, 1.0, 1.0
-    while half < 10:
-        above, below, half = above * half, below * (half + 0.5), half + 1
-    x = 1 / (8 * half)
-    series = 1 - x * (1 - x * (1 / 2 + x * (5 / 2 - x * (21 / 8 + x * (399 / 8 - x * 869 / 16)))))
-    return series * above / below * math.sqrt(half / (math.pi * df))
+    """Student's density at 0."""
+    return gamma_ratio(df / 2) / math.sqrt(math.pi * df)
 
 
 @native

@@ -24,7 +24,7 @@ class Block(NamedTuple):
 def empty_block(features: np.ndarray, atoms: int) -> Block:
     """Of a width that wastes little on the last block, in whole vectors."""
     blocks = max(math.ceil(len(features) / BLOCK), 1)
-    width = 16 * math.ceil(len(features) / blocks / 16)
+    width = 4 * math.ceil(len(features) / blocks / 4)
     return Block(np.zeros((features.shape[1], width)), np.zeros((atoms + 2, width)))
 
 

@@ -8,6 +8,7 @@ from numpy.random import Generator
 from numpyro_crm._runtime.native import inlined, native_methods
 from numpyro_crm.mixture.families.base_measure import PRECISION, SCALE, SHAPE, draw_inverse_scale
 from numpyro_crm.mixture.families.formulas import LOG_2_PI, RELATIVE_FLOOR, SIZE, Floats
+from numpyro_crm.numerics.scalars import gamma_ratio
 
 # The rows of the statistics, the cache and an atom, which have a column for each of the data's.
 COUNT, SUM, SQUARES = range(1, 4)
@@ -73,28 +74,34 @@ class NormalFormulas(NamedTuple):
             with_row, without_row = precision / (precision + 1), precision / (precision - 1)
             if j == at:
                 # Γ(a)/Γ(a − ½) follows from Γ(a + ½)/Γ(a).
-                gammas = math.lgamma(shape + 0.5) - math.lgamma(shape)
-                gained = math.log(with_row) / 2 + gammas
-                lost = math.log((shape - 0.5) ** 2 / without_row) / 2 - gammas
+                ratio = gamma_ratio(shape)
+                gained = math.log(with_row * ratio**2) / 2
+                lost = math.log(((shape - 0.5) / ratio) ** 2 / without_row) / 2
                 cache[k, POWER, j], cache[k, POWER + 1, j] = -shape - 0.5, shape - 0.5
                 cache[k, CONSTANT, j] = cache[k, CONSTANT + 1, j] = 0.0
             cache[k, CENTRE, j], rate = self.column_posterior(stats, k, j)
             rounding, both = self.rounding_variance[j] / (2 * rate), math.log(rate) + LOG_2_PI
             cache[k, SHARPNESS, j] = with_row / (2 * rate * (1 + rounding))
             cache[k, SHARPNESS + 1, j] = -without_row / (2 * rate * (1 - rounding))
-            cache[k, CONSTANT, at] += gained - both / 2 - (shape + 0.5) * math.log1p(rounding)
-            cache[k, CONSTANT + 1, at] += lost - both / 2 + (shape - 0.5) * math.log1p(-rounding)
+            cache[k, CONSTANT, at] += gained - both / 2
+            cache[k, CONSTANT + 1, at] += lost - both / 2
+            if rounding:
+                cache[k, CONSTANT, at] -= (shape + 0.5) * math.log1p(rounding)
+                cache[k, CONSTANT + 1, at] += (shape - 0.5) * math.log1p(-rounding)
 
     @inlined
     def log_predictive(self, rows: Floats, row: int, cache: Floats, k: int, own: int) -> float:
-        total, product, sharpness = 0.0, 1.0, cache[k, SHARPNESS + own]
+        sharpness = cache[k, SHARPNESS + own]
         if self.has_missing:
+            total = 0.0
             for j in range(rows.shape[1]):
                 change = sharpness[j] * (rows[row, j] - cache[k, CENTRE, j]) ** 2
                 if not math.isnan(rows[row, j]):
                     total += cache[k, POWER + own, j] * math.log(max(1 + change, 1e-100))
                     total += cache[k, CONSTANT + own, j]
             return total
+        # `log` has a branch for arguments near 1, which would be hard to predict.
+        total, product = -math.log(2), 2.0
         for j in range(rows.shape[1]):
             # One logarithm serves many columns.
             product *= 1 + sharpness[j] * (rows[row, j] - cache[k, CENTRE, j]) ** 2

@@ -36,7 +36,7 @@ def plan_for(m: int) -> Plan:
     # The blocked update is vectorised, and so does most of the work. Collapsed updates, births and
     # deaths open and close small clusters, which it cannot.
     if m <= VERY_FEW_ROWS:
-        return GIVEN_LABELS._replace(blocked=2, collapsed=12, birth_deaths=16, split_merges=7)
+        return GIVEN_LABELS._replace(blocked=2, collapsed=10, birth_deaths=12, split_merges=8)
     if m <= FEW_ROWS:
         return GIVEN_LABELS._replace(blocked=1, collapsed=12, birth_deaths=12, split_merges=6)
     return GIVEN_LABELS._replace(

@@ -25,7 +25,7 @@ their R-hat. For a density it is on the log scale."""
 # So many rows and draws tell which components belong to each cluster of the last share or more.
 _ROWS, _DRAWS, _LARGE_SHARE = 200, 64, 0.05
 # For each chain. Each draw takes a pass over those rows.
-_DRAWS_OF_SHARES = 400
+_DRAWS_OF_SHARES, _DRAWS_OF_DENSITY = 400, 2000
 _MANY_ROWS = 5000
 """Beyond this, nine evenly ranked rows miss whole clusters that are well known."""
 # The density rests on too few rows to be judged beyond this rank, or in a smaller cluster.
@@ -109,8 +109,15 @@ def _watched(record: Record) -> Iterator[tuple[str, np.ndarray]]:
         yield _TAILS, _densities(record, _rare_rows(record))
 
 
+def _spaced(record: Record, count: int) -> np.ndarray:
+    """(chain, draw): the indices of about so many draws of each chain."""
+    step = max(record.shape[1] // count, 1)
+    return record.by_chain(np.arange(record.posterior.size))[:, ::step]
+
+
 def _densities(record: Record, rows: np.ndarray) -> np.ndarray:
-    logs = np.maximum(record.log_densities(record.points(rows)), -1e30)
+    draws = _spaced(record, _DRAWS_OF_DENSITY)
+    logs = np.maximum(record.log_densities(record.points(rows), draws), -1e30)
     # No R-hat depends on the unit, and in many columns the density itself would underflow.
     return np.exp(logs - logs.max((0, 1)))
 
@@ -164,7 +171,6 @@ def _some_of(record: Record, rows: np.ndarray) -> np.ndarray:
 def _large_shares(record: Record, rows: Rows, labels: np.ndarray) -> np.ndarray:
     partition = by_size(labels)
     large = max((np.bincount(partition) >= _LARGE_SHARE * rows.size).sum(), 1)
-    step = max(record.shape[1] // _DRAWS_OF_SHARES, 1)
-    draws = record.by_chain(np.arange(record.posterior.size))[:, ::step]
+    draws = _spaced(record, _DRAWS_OF_SHARES)
     shares = shares_by_draw(record.posterior.take(draws.ravel()), rows, partition)
     return shares[:, :large].reshape(*draws.shape, -1)

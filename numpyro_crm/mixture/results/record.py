@@ -177,10 +177,12 @@ class Record:
         for part in posterior.parts(rows.size):
             yield law_of_own_column(part, rows, column).log_probability(np.arange(rows.size), *ends)
 
-    def log_densities(self, rows: Rows) -> np.ndarray:
-        standard = stacked(self._log_densities(self.posterior, rows), self.posterior.size)
+    def log_densities(self, rows: Rows, draws: np.ndarray | None = None) -> np.ndarray:
+        """(chain, draw, row), for all the draws or for those whose indices are given by chain."""
+        posterior = self.posterior if draws is None else self.posterior.take(draws.ravel())
+        standard = stacked(self._log_densities(posterior, rows), posterior.size)
         standard += self.units.log_jacobian(rows)
-        return self.by_chain(standard)
+        return standard.reshape(self.shape[0], posterior.size // self.shape[0], rows.size)
 
     def log_predictive(self, rows: Rows) -> np.ndarray:
         total = np.full(rows.size, -np.inf)

@@ -51,7 +51,7 @@ def draw_log_weights(rng: Generator, eppf: EPPF, sizes: np.ndarray, out: np.ndar
         if sizes[k] or eppf.n:
             out[k] = draw_log_weight(rng, eppf, sizes[k])
         else:
-            wait -= math.log1p(-rng.random()) / mass
+            wait += rng.standard_exponential() / mass
             later = math.log1p(sigma * wait) / sigma if sigma > 0 else wait
             out[k] = draw_log_gamma(rng, 1 - sigma) - log_rate - later
     if not eppf.n:

@@ -15,9 +15,7 @@ from numpyro_crm.mixture.gibbs.clusters import (
     open_slot,
 )
 from numpyro_crm.mixture.gibbs.protocol import Urn
-
-# Past this `exp` is slow, and gives next to nothing.
-_UNDERFLOW = -700.0
+from numpyro_crm.numerics.scalars import vector_exp
 
 
 @native
@@ -53,11 +51,10 @@ def weigh(
     occupied = 0.0
     for place in range(count):
         k = clusters.slots[place]
-        value = clusters.cumulative[place] - log_unit
-        if not value < _UNDERFLOW:
-            occupied += urn.weight(k, row, int(k == current)) * math.exp(value)
+        density = vector_exp(clusters.cumulative[place] - log_unit)
+        occupied += urn.weight(k, row, int(k == current)) * density
         clusters.cumulative[place] = occupied
-    alone = math.exp(log_alone - log_unit)
+    alone = vector_exp(log_alone - log_unit)
     if not occupied + alone > 0:
         raise FloatingPointError("Gibbs sampling met a row whose probabilities are not finite.")
     return occupied, alone, log_unit
