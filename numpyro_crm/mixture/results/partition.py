@@ -40,7 +40,8 @@ def best_partition(posterior: Posterior, data: Rows, loss: str) -> np.ndarray:
         0, len(draws) - 1, np.clip(_SCORING_BUDGET // draws.size // 2, 4, 64), dtype=int
     )
     # Each of these costs a pass over the data, as a draw does, and with many rows they agree.
-    few = some[:: math.ceil(len(some) / max(_MOST_LABELS // 4 // data.size, 4))]
+    count = posterior.draws_for(data, 8, max(_MOST_LABELS // 4 // data.size, 4))
+    few = some[:: math.ceil(len(some) / count)]
     likeliest = posterior.take(few).stack(LIKELIEST_LABEL, data)
     candidates = [by_size(x) for x in (np.zeros(data.size, int), *likeliest, *draws[some])]
 

@@ -29,8 +29,8 @@ from numpyro_crm.mixture.results.scan import (
 _VALUES_PER_CHUNK = 2**19
 # In about nanoseconds: for a pass, and for a row and an atom apart from its parameters.
 _WORK_OF_A_PASS, _FIXED_WORK = 1e8, 3
-# Under full covariances, for a row with several censored values.
-_WORK_OF_A_LATTICE = 1e3
+# For a censored value; and under full covariances, for a row with several.
+_WORK_OF_AN_INTERVAL, _WORK_OF_A_LATTICE = 15, 1e3
 # JAX sees blocks of one shape, so that it compiles once for all the summaries.
 _JAX_DRAWS, _JAX_ROWS = 64, 256
 
@@ -86,6 +86,7 @@ class Posterior:
         """Between these numbers: as many as a pass over these rows takes in a moment."""
         size = sum(x[0, 0].size for x in self.atoms.values())
         work = rows.size * (_FIXED_WORK + size**0.75)
+        work += _WORK_OF_AN_INTERVAL * rows.is_censored.sum()
         work += _WORK_OF_A_LATTICE * rows.has_several_intervals.sum() * ("scale_tril" in self.atoms)
         work *= self.components
         return int(np.clip(_WORK_OF_A_PASS / work, least, most))
