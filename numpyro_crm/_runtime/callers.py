@@ -34,6 +34,7 @@ class Survey(NamedTuple):
     """A tool's first look at a latent site, from which it decides whether to keep the map."""
 
     site: Message
+    trace: dict[str, Message]
     model: Callable[[], Any]
     """With its arguments."""
     keeper: str | None
@@ -48,11 +49,11 @@ def survey() -> Survey | None:
         return None
     if call := variables_of(util.initialize_model):
         model = partial(call["model"], *call["model_args"], **call["model_kwargs"])
-        return Survey(look["v"], model, _keeper(), False)
+        return Survey(look["v"], look["model_trace"], model, _keeper(), False)
     if call := variables_of(gibbs.Gibbs.init):
         whole = gibbs.conditioned(call["self"].model)
         model = partial(whole, *call["model_args"], **call["model_kwargs"])
-        return Survey(look["v"], model, None, True)
+        return Survey(look["v"], look["model_trace"], model, None, True)
     return None
 
 

@@ -131,7 +131,9 @@ def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     for length in cgutils.unpack_tuple(builder, shape)[:0:-1]:
         strides.insert(0, builder.mul(length, strides[0]))
     array = context.make_array(kind)(context, builder)
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
     return array._getvalue()
 
 
@@ -144,7 +146,9 @@ def _register_call(method: Callable[..., Any], place: int, count: int) -> None:
             start = context.make_array(table)(context, builder, values[0]).data
             address, instance = (builder.gep(start, [ir.IntType(64)(i)]) for i in (place, count))
             pairs = zip(wanted, cgutils.unpack_tuple(builder, values[1]), strict=True)
-            packed = cgutils.make_anonymous_struct(builder, [_pack(context, builder, *x) for x in pairs])
+            packed = cgutils.make_anonymous_struct(
+                builder, [_pack(context, builder, *x) for x in pairs]
+            )
             given = [
                 builder.bitcast(x, cgutils.voidptr_t)
                 for x in (instance, cgutils.alloca_once_value(builder, packed))

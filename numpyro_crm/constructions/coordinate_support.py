@@ -31,6 +31,7 @@ from numpyro_crm.constructions.coordinates import (
     value_and_log_density,
 )
 from numpyro_crm.constructions.stale_maps import check_survey
+from numpyro_crm.constructions.zero_total import check_zero_total
 from numpyro_crm.distributions.log_space import LogSpace
 from numpyro_crm.distributions.supports import EventInterval
 
@@ -184,7 +185,9 @@ def _scores_only(site: Message, law: Distribution) -> bool:
 
 @biject_to.register(CoordinateSupport)
 def _transform(support: CoordinateSupport) -> Transform:
-    if support.moves and (look := survey()):
+    if look := survey():
+        check_zero_total(look.model, look.trace, look.site["name"])
+    if look and support.moves:
         check_survey(look, _value_at_origin)
         # Under `Gibbs` that check has shown the map to be fixed.
         support.moves = not look.is_gibbs

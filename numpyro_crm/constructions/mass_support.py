@@ -13,7 +13,9 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 
 from numpyro_crm._runtime.arrays import Shape
+from numpyro_crm._runtime.callers import survey
 from numpyro_crm._runtime.staging import staged
+from numpyro_crm.constructions.zero_total import check_zero_total
 from numpyro_crm.numerics.logspace import log1mexp_of_log
 from numpyro_crm.processes.generalized_gamma import GeneralizedGammaProcess
 
@@ -77,7 +79,13 @@ class MassTransform(Transform):
 
 
 biject_to.register(LogMassSupport, MassTransform)
-biject_to.register(ScoreSupport, MassTransform)
+
+
+@biject_to.register(ScoreSupport)
+def _transform(support: ScoreSupport) -> Transform:
+    if look := survey():
+        check_zero_total(look.model, look.trace, look.site["name"])
+    return MassTransform(support)
 
 
 @staged

@@ -13,6 +13,7 @@ from numpyro_crm._runtime.staging import is_literal, staged
 from numpyro_crm._runtime.upstream import eagerly, with_batch_shape
 from numpyro_crm.constructions.mapped import Draw, Mapped
 from numpyro_crm.constructions.mass_support import LogMassSupport
+from numpyro_crm.constructions.zero_total import note_zero_term
 from numpyro_crm.distributions.size_law import SizeLaw, Standardizer
 from numpyro_crm.distributions.standardizers import gamma_mass_standardizer, total_mass_standardizer
 from numpyro_crm.distributions.starts import mean_or_start
@@ -45,8 +46,9 @@ class TotalMass(Mapped, SizeLaw):
     law at $\sigma = 0$, an inverse Gaussian at $\sigma = 1/2$, and a Poisson sum of gamma weights
     for $\sigma < 0$. Draws are exact to rounding, at a cost that does not grow with $\alpha$.
 
-    For $\sigma < 0$ there may be no atom, and `log_prob(0)` is the log of that probability. NUTS
-    and the autoguides never visit 0, so at a latent site they condition the model on $T > 0$.
+    For $\sigma < 0$ there may be no atom, and `log_prob(0)` is the log of that probability. No
+    sampler or guide visits 0, so a latent site is refused unless the data rule 0 out, or the model
+    adds its term with `zero_logits`.
     Where an initialisation strategy would start at 0, it starts at $E[T \mid T > 0]$.
 
     For the groups of a hierarchy, use `GroupWeights`.
@@ -64,7 +66,8 @@ class TotalMass(Mapped, SizeLaw):
     process: GeneralizedGammaProcess
     log_base: Real
     """The log of a factor of α: the mass of the base measure."""
-    _is_signed = True
+    may_be_zero = True
+    """Whether σ may be below 0."""
 
     def __init__(
         self, process: Process, *, centered: bool = False, validate_args: bool | None = None
@@ -85,6 +88,7 @@ class TotalMass(Mapped, SizeLaw):
     @property
     def zero_logits(self) -> Array:
         r"""The log odds that $T = 0$. They are $-\infty$ for $\sigma \ge 0$."""
+        note_zero_term()
         return self.log_prob_zero - self.log_normalizer()
 
     @property
@@ -110,7 +114,7 @@ class TotalMass(Mapped, SizeLaw):
         log_lambda = log_m - p * d
         stable = capped_exp(log_lambda) / jnp.where(tilted, 1.0, p)
         deviance = jnp.where(tilted, half_deviance(log_m, sigma, d), stable)
-        return log_density_at_mean(log_lambda, sigma, signed=self._is_signed) - deviance
+        return log_density_at_mean(log_lambda, sigma, signed=self.may_be_zero) - deviance
 
     def log_normalizer(self) -> Array:
         """log P(T > 0), the integral of the kernel."""
@@ -236,7 +240,7 @@ class TotalMass(Mapped, SizeLaw):
 class GroupWeight(TotalMass):
     """A group's weight at an atom whose weight in the root is exp(log_root), for σ ≥ 0."""
 
-    _is_signed = False
+    may_be_zero = False
     pytree_aux_fields = ("_has_gamma_standardizer",)
 
     def __init__(self, process: GeneralizedGammaProcess, log_root: Real) -> None:

@@ -17,6 +17,7 @@ from numpyro_crm._runtime.arrays import Shape, as_float
 from numpyro_crm._runtime.dependence import is_continuous, is_latent, is_subsample, unknowns_behind
 from numpyro_crm._runtime.given import Isolated, Message
 from numpyro_crm._runtime.upstream import is_from_control_flow, wrappers_of
+from numpyro_crm.constructions.zero_total import check_zero_total
 from numpyro_crm.distributions.composable import Composable
 from numpyro_crm.guides.weight_factor import Parameters
 from numpyro_crm.guides.weight_site import has_weights
@@ -60,6 +61,8 @@ def prototype_of(
     whole = WholePlates(handlers.seed(run, key))
     trace = _started(whole, strategy or _scattering(whole))
     sites = {name: site for name, site in trace.items() if is_continuous(site)}
+    for name in sites:
+        check_zero_total(WholePlates(run), trace, name)
     locs = {
         name: as_float(biject_to(site["fn"].support).inv(site["value"]))
         for name, site in sites.items()

@@ -16,11 +16,18 @@ from numpyro_crm.mixture.health import warn_if_untrustworthy
 from numpyro_crm.mixture.methods.gibbs import GibbsRun, sample_chains, start_chains
 from numpyro_crm.mixture.methods.held_atoms import atoms_by_data
 from numpyro_crm.mixture.methods.length import USUAL_SWEEPS, affordable, default_length, is_cheap
-from numpyro_crm.mixture.methods.strategy import algorithm_for, can_fit, choose_strategy
+from numpyro_crm.mixture.methods.strategy import (
+    after_overlap,
+    algorithm_for,
+    can_fit,
+    choose_strategy,
+)
 from numpyro_crm.mixture.preparation import Prepared
+from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.mixing import is_enough
 from numpyro_crm.mixture.results.record import Record
-from numpyro_crm.mixture.runs import Result, Settings, Strategy
+from numpyro_crm.mixture.results.scan import RESPONSIBILITIES
+from numpyro_crm.mixture.runs import LINEAR_RESPONSE, Result, Settings, Strategy
 from numpyro_crm.mixture.search.search import Search
 from numpyro_crm.mixture.weights.kinds import Infinite
 from numpyro_crm.numerics.uniforms import seed_from
@@ -32,6 +39,8 @@ _LENGTHS = {
     "svi": (0, 500, 1),
 }
 _DRAWS_TO_JUDGE = 250
+# The probability that two draws of a row's label differ, for like groups 4.5 deviations apart.
+_MOST_DOUBT, _ROWS = 0.02, 1024
 
 
 class Request(NamedTuple):
@@ -44,6 +53,9 @@ class Request(NamedTuple):
     thinning: int
     batch_size: int
     progress_bar: bool
+
+    def is_our_length(self, method: str) -> bool:
+        return method == "gibbs" and self.num_warmup is None and self.num_samples is None
 
     def settings(self, method: str) -> Settings:
         given = self.num_warmup, self.num_samples, self.num_chains
@@ -63,12 +75,26 @@ class Request(NamedTuple):
 
 @interruptible()
 def run_method(key: Array, choices: list[Prepared], request: Request) -> Record:
-    seed = seed_from(key)
-    rng = np.random.default_rng([seed, 6])
+    rng = np.random.default_rng([seed_from(key), 6])
     choices = [x for x in choices if can_fit(x.problem, request.method)] or choices
     prepared, search = _best_choice(rng, choices)
+    run = partial(_run, key, rng, prepared, search, request)
+    record = run(strategy := choose_strategy(prepared.problem, request.method, search))
+    if request.method == "auto" and _is_too_narrow(record):
+        record = run(after_overlap(prepared.problem, strategy))
+    warn_if_untrustworthy(record, search, request.is_our_length(record.method))
+    return record
+
+
+def _run(
+    key: Array,
+    rng: Generator,
+    prepared: Prepared,
+    search: Search | None,
+    request: Request,
+    strategy: Strategy,
+) -> Record:
     problem = prepared.problem
-    strategy = choose_strategy(problem, request.method, search)
     algorithm = algorithm_for(problem, strategy.method)
     settings = request.settings(strategy.method)
     if strategy.method != "gibbs":
@@ -85,15 +111,21 @@ def run_method(key: Array, choices: list[Prepared], request: Request) -> Record:
     kept = settings.lighter(*sizes) if request.num_samples is None else settings
     kept.check_memory(*sizes)
 
-    is_open_ended = request.num_warmup is None and request.num_samples is None
-    is_our_length = is_open_ended and strategy.method == "gibbs"
-    if is_our_length and search:
+    if request.is_our_length(strategy.method) and search:
         result = _until_enough(key, prepared, strategy, settings, search, kept.num_samples)
     else:
         result = algorithm.run(key, problem, kept, search)
-    record = Record(prepared, strategy, result, seed, request.progress_bar)
-    warn_if_untrustworthy(record, search, is_our_length)
-    return record
+    return Record(prepared, strategy, result, seed_from(key), request.progress_bar)
+
+
+def _is_too_narrow(record: Record) -> bool:
+    """Gradient steps leave out the doubt about the labels. Every process gets the same answer."""
+    if record.method != "svi" or record.strategy.algorithm == LINEAR_RESPONSE:
+        return False
+    rows = record.rows.take(mixing_order(record.rows.size)[:_ROWS])
+    chances = record.posterior.subset(1).stack(RESPONSIBILITIES, rows)
+    doubt = 1 - (chances**2).sum(-1).mean()
+    return bool(record.problem.placement.agree(doubt) > _MOST_DOUBT)
 
 
 def _best_choice(rng: Generator, choices: list[Prepared]) -> tuple[Prepared, Search | None]:

@@ -8,19 +8,14 @@ from numpyro_crm._runtime.checks import warn
 from numpyro_crm.diagnostics.truncation_report import MOST_OCCUPIED
 from numpyro_crm.mixture.families.conjugate import ConjugateFamily
 from numpyro_crm.mixture.last_check import missed_clustering
-from numpyro_crm.mixture.problem import mixing_order
 from numpyro_crm.mixture.results.mixing import Mixing
 from numpyro_crm.mixture.results.piles import repeated_rows, unresolved_ties
 from numpyro_crm.mixture.results.record import Record
 from numpyro_crm.mixture.results.residuals import missed_covariate
-from numpyro_crm.mixture.results.scan import RESPONSIBILITIES
-from numpyro_crm.mixture.runs import ASKED, LINEAR_RESPONSE
 from numpyro_crm.mixture.search.search import Search
 from numpyro_crm.mixture.weights.kinds import Infinite
 
 _PLAINLY_SATURATED = 0.7
-# The chance that two draws of a row's label differ, for two like groups 4.5 deviations apart.
-_MOST_DOUBT, _ROWS = 0.02, 1024
 
 
 def warn_if_untrustworthy(
@@ -32,8 +27,7 @@ def warn_if_untrustworthy(
     missed = missed_clustering(record, search) if search and record.problem.is_conjugate else None
     room = None if missed and "is too small" in missed else _crowding(record)
     misfits = unresolved_ties(record), repeated_rows(record), missed_covariate(record)
-    of_method = _divergences(record), disagreement, _too_narrow(record)
-    for message in (missed, *of_method, room, *misfits):
+    for message in (missed, _divergences(record), disagreement, room, *misfits):
         if message:
             warn(message)
 
@@ -47,22 +41,6 @@ def _divergences(record: Record) -> str | None:
         f"({diverging.mean():.2%}), "
         'so the draws may be biased. Compare with method="gibbs" if the components are conjugate, '
         "or use a prior that keeps components from becoming very narrow."
-    )
-
-
-def _too_narrow(record: Record) -> str | None:
-    strategy = record.strategy
-    # Whoever asks for SVI knows of this.
-    if record.method != "svi" or strategy.algorithm == LINEAR_RESPONSE or ASKED in strategy.reason:
-        return None
-    rows = record.rows.take(mixing_order(record.rows.size)[:_ROWS])
-    chances = record.posterior.subset(1).stack(RESPONSIBILITIES, rows)
-    if 1 - (chances**2).sum(-1).mean() < _MOST_DOUBT:
-        return None
-    remedy = "the rows in a NumPy array" if record.problem.sharded else 'method="nuts"'
-    return (
-        "The intervals of this fit are too narrow, since it is variational and its components "
-        f"overlap. SVI ran because {strategy.reason}. For intervals, fit again with {remedy}."
     )
 
 

@@ -17,7 +17,6 @@ _BULKY = (500, 1_500_000), (125, 25_000_000), (15, 90_000_000)
 
 LINEAR_RESPONSE = "coordinate ascent with linear response"
 """The one variational algorithm whose intervals are not too narrow."""
-ASKED = "was asked for"
 
 S = TypeVar("S")
 T = TypeVar("T")

@@ -11,9 +11,9 @@ from scipy.special import erfcx
 from numpyro_crm._runtime.native import inlined, native
 from numpyro_crm.numerics.scalars import (
     beta_fraction,
+    gamma_ratio,
     log_add,
     newton_step,
-    gamma_ratio,
     relative_exp,
     vector_log,
 )

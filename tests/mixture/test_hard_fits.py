@@ -249,9 +249,16 @@ def test_the_plain_export_has_draws_for_censored_values():
 
 
 @release
-def test_a_variational_fit_that_nobody_asked_for_says_when_it_is_too_narrow():
+@pytest.mark.filterwarnings("ignore:.*transitions diverged", "ignore:n=2 is too small")
+def test_many_rows_of_overlapping_components_of_your_own_get_honest_intervals():
     x = np.random.default_rng(0).normal(2.5 * (np.arange(6000) < 2000))
     components = crm.Components(dist.Normal(0.0, 3.0), lambda loc: dist.Normal(loc, 1.0))
-    with pytest.warns(UserWarning) as caught:
-        fit(x, components=components, n=10)
-    assert any("too narrow" in str(x.message) and 'method="nuts"' in str(x.message) for x in caught)
+    found = fit(x, components=components, n=2)
+    assert found.strategy.method == "nuts"
+
+    # The inverse of the information in the share and the two means.
+    parts = np.array([stats.norm.pdf(x, 2.5) / 3, stats.norm.pdf(x) * 2 / 3])
+    first, second = parts / parts.sum(0)
+    scores = np.array([3 * first - 1.5 * second, first * (x - 2.5), second * x])
+    error = np.sqrt(np.linalg.inv(scores @ scores.T)[0, 0])
+    assert 0.85 < found.samples["weights"].min(-1).std() / error < 1.15

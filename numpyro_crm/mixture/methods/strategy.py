@@ -12,7 +12,7 @@ from numpyro_crm.mixture.methods.svi.coordinate_ascent import (
 )
 from numpyro_crm.mixture.methods.svi.run import obstacle_to_svi, run_svi
 from numpyro_crm.mixture.problem import Problem
-from numpyro_crm.mixture.runs import ASKED, LINEAR_RESPONSE, Result, Strategy
+from numpyro_crm.mixture.runs import LINEAR_RESPONSE, Result, Strategy
 from numpyro_crm.mixture.search.search import Search
 
 # Each step of NUTS reads every row, so beyond this a fit takes many minutes.
@@ -41,11 +41,23 @@ def algorithm_for(problem: Problem, method: str) -> Algorithm:
 
 
 def choose_strategy(problem: Problem, method: str, search: Search | None) -> Strategy:
-    reason = f'method="{method}" {ASKED}'
+    reason = f'method="{method}" was asked for'
     if method == "auto":
         method, reason = _best_method(problem, search)
     check_method(problem, method)
     return Strategy(method, algorithm_for(problem, method).name, reason)
+
+
+def after_overlap(problem: Problem, tried: Strategy) -> Strategy:
+    """What "auto" takes when its gradient steps have found components that overlap."""
+    cause = "the components overlap, so variational intervals would be too narrow"
+    if obstacle := obstacle_to_nuts(problem):
+        raise ValueError(
+            f"Only SVI can fit these data as they are, and {cause}. {tried.reason}, and "
+            f"{obstacle}. Pass the rows as a NumPy array, or accept such intervals with "
+            f'method="svi".'
+        )
+    return Strategy("nuts", algorithm_for(problem, "nuts").name, cause)
 
 
 def can_fit(problem: Problem, method: str) -> bool:

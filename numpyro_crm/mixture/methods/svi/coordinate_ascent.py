@@ -5,6 +5,8 @@ search has run those factors to convergence, and `linear_response.py` adds the s
 lack.
 """
 
+from functools import partial
+
 import numpy as np
 from jax import Array
 from numpy.random import Generator
@@ -19,6 +21,7 @@ from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.runs import Result, Settings
 from numpyro_crm.mixture.search.all_rows import MOST_ROWS_FOR_GIBBS, SoftClusters
 from numpyro_crm.mixture.search.search import Search
+from numpyro_crm.mixture.search.soft_labels import Island
 from numpyro_crm.mixture.weights.kinds import WithRemainder
 from numpyro_crm.numerics.uniforms import seed_from
 
@@ -44,10 +47,18 @@ def why_too_narrow(problem: Problem, search: Search) -> str | None:
     family, rows = next(as_conjugate(problem.family).split(problem.data))
     if family.second_moments == "full" and np.isnan(rows.matrix).mean(0).max() > _MOST_MISSING:
         return "many values are missing"
-    largest = max(len(island.clusters) for island in search.on_all_rows.islands)
-    if largest > 1 and largest * problem.family.atom_size > MOST_PARAMETERS:
+    if not all(_is_in_reach(problem, x) for x in _overlapping(search.on_all_rows)):
         return "clusters with many parameters overlap"
     return None
+
+
+def _overlapping(found: SoftClusters) -> list[Island]:
+    return [island for island in found.islands if len(island.clusters) > 1]
+
+
+def _is_in_reach(problem: Problem, island: Island) -> bool:
+    """Whether linear response can afford it."""
+    return len(island.clusters) * problem.family.atom_size <= MOST_PARAMETERS
 
 
 def run_coordinate_ascent(
@@ -68,13 +79,12 @@ def _statistics(rng: Generator, problem: Problem, found: SoftClusters) -> Floats
     family = as_conjugate(problem.family)
     formulas = family.formulas_on(found.base)
     stats = np.broadcast_to(found.stats, (_DRAWS_OF_LABELS, *found.stats.shape))
-    for clusters, rows in found.islands:
-        if 1 < len(clusters) <= MOST_PARAMETERS / family.atom_size:
-            stats = stats if stats.flags.writeable else stats.copy()
-            features = family.native_rows(problem.data.take(rows))
-            stats[:, clusters] = draw_statistics(
-                rng, family, formulas, found.stats[clusters], features, len(stats)
-            )
+    for clusters, rows in filter(partial(_is_in_reach, problem), _overlapping(found)):
+        stats = stats if stats.flags.writeable else stats.copy()
+        features = family.native_rows(problem.data.take(rows))
+        stats[:, clusters] = draw_statistics(
+            rng, family, formulas, found.stats[clusters], features, len(stats)
+        )
     return stats
 
 
