@@ -56,7 +56,7 @@ from numpyro_crm.spectra.clusters import ClusterSpectrum
 from numpyro_crm.spectra.counts import spectrum
 from numpyro_crm.spectra.features import FeatureSpectrum
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BFRY",

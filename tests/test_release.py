@@ -46,6 +46,15 @@ def test_released_fits_open_with_the_same_densities(path):
 
 
 @pytest.mark.parametrize(
+    "path", sorted(RELEASES[0].with_name("release_0_5_0").glob("[ngr]*.nc")), ids=lambda x: x.stem
+)
+def test_a_fit_that_holds_its_model_opens_without_one(path):
+    name = path.stem.rpartition("_")[0]
+    found = crm.load(path).density(elsewhere(FITS[name][1]), FITS[name][2], **keywords(name))
+    assert_close(np.log(found).mean(1), json.loads(path.with_suffix(".json").read_text()), 1e-4)
+
+
+@pytest.mark.parametrize(
     "path",
     [
         "races.race.Race",

@@ -62,7 +62,8 @@ def ess(draws: np.ndarray) -> float:
 def galaxies() -> None:
     x = crm.datasets.galaxies()
     fit, seconds = timed_fit(matched_model(x), x, num_warmup=500, num_samples=40_000)
-    clusters, peer_seconds = run_bayesm(x, 42_000)
+    # As many draws as ours, so that the two effective sizes are known alike.
+    clusters, peer_seconds = run_bayesm(x, 162_000)
     ours, peer = ess(fit.num_clusters) / seconds, ess(clusters[2000:]) / peer_seconds
     print(f"galaxies: E[K] {fit.num_clusters.mean():.2f}, bayesm {clusters[2000:].mean():.2f}")
     print(f"  ESS(K)/s {ours:.0f}, bayesm {peer:.0f}, ratio {ours / peer:.1f}")

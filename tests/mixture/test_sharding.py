@@ -109,3 +109,20 @@ def test_sharded_rows_get_a_method_that_can_fit_them_and_the_usual_likelihood():
     )
     method, widths = json.loads(output.stdout)
     assert method == "svi" and np.allclose(widths, 1, atol=1e-4)
+
+
+OVERLAP = """
+import jax, numpy as np, numpyro_crm as crm
+from jax.sharding import NamedSharding, PartitionSpec
+
+jax.config.update("jax_num_cpu_devices", 2)
+x = np.random.default_rng(0).normal(3.0 * (np.arange(4000) % 2)).astype(np.float32)
+x = jax.device_put(x, NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows")))
+crm.NGGPMixture().fit(jax.random.key(0), x, progress_bar=False)
+"""
+
+
+@pytest.mark.release
+def test_auto_refuses_sharded_rows_whose_variational_intervals_would_be_too_narrow():
+    output = subprocess.run([sys.executable, "-c", OVERLAP], capture_output=True, text=True)
+    assert "ValueError: Only SVI can fit" in output.stderr and "finite n" in output.stderr

@@ -2,7 +2,13 @@ import mpmath
 import numpy as np
 import pytest
 
-from numpyro_crm.numerics.scalars import invert_log_betainc, log_betainc, relative_exp
+from numpyro_crm.numerics.scalars import (
+    gamma_ratio,
+    invert_log_betainc,
+    log_betainc,
+    relative_exp,
+    vector_exp,
+)
 from tests.checks import assert_close
 
 
@@ -23,6 +29,13 @@ def test_the_log_incomplete_beta_and_its_inverse(a, b):
 
 
 def test_the_vector_exponential():
-    x = np.linspace(-64, 0, 1001)
-    assert_close([relative_exp(each) for each in x] / np.exp(x), 1, 1e-13)
+    x = np.linspace(-700, 700, 2001)
+    assert_close([vector_exp(each) for each in x] / np.exp(x), 1, 1e-13)
+    assert vector_exp(-701.0) == 0 and relative_exp(-63.0) == vector_exp(-63.0)
     assert relative_exp(-np.inf) == relative_exp(-65.0) == 0 and np.isnan(relative_exp(np.nan))
+
+
+@pytest.mark.parametrize("a", [1e-9, 0.3, 2.0, 11.99, 12.0, 50.0, 1e12])
+def test_the_ratio_of_gamma_functions_half_a_step_apart(a):
+    with mpmath.workdps(40):
+        assert_close(float(gamma_ratio(a) / mpmath.rf(a, 0.5)), 1, 1e-14)
