@@ -24,6 +24,8 @@ _MANY_DF = 40
 # Where two log tails are nearer than this, the midpoint rule is the more accurate.
 _NARROW = 1e-5
 _TOLERANCE = 1e-11
+# Up to this share of intervals with two finite ends, those are quicker one by one.
+_FEW_CLOSED = 0.125
 _PLAIN_TRIES, _MOST_STEPS = 3, 200
 # In asinh of the value. The square of a value beyond it would swamp any sum that it joins.
 _FARTHEST = 30.0
@@ -78,6 +80,15 @@ def log_normal_interval(lower: float, upper: float) -> float:
     is_narrow = (far - near) * max(far, 1.0) < 10 * _NARROW
     log_unit = -((near + far) ** 2) / 8 - _LOG_ROOT_2_PI if is_narrow else log_unit
     return log_unit + vector_log(max(far - near if is_narrow else inside, 1e-300))
+
+
+@native
+@inlined
+def _log_normal_beyond(z: float) -> float:
+    """log P(Z > z), for half the work of an interval. It too runs on vectors."""
+    beyond = _mills(abs(z))
+    inside = beyond if z >= 0 else 1 - beyond * relative_exp(-z * z / 2)
+    return vector_log(max(inside, 1e-300)) - (z * z / 2 if z >= 0 else 0.0)
 
 
 @native
@@ -160,12 +171,23 @@ def _normal_quantile(share: float, lower: float, upper: float) -> float:
 
 @native
 def add_log_intervals(lowers: np.ndarray, uppers: np.ndarray, df: float, out: np.ndarray) -> None:
-    if df == math.inf:
+    if df < math.inf:
+        for i in range(len(out)):
+            out[i] += log_interval(lowers[i], uppers[i], df)
+        return
+    closed = 0
+    for i in range(len(out)):
+        closed += uppers[i] - lowers[i] < math.inf
+    if closed > _FEW_CLOSED * len(out):
         for i in range(len(out)):
             out[i] += log_normal_interval(lowers[i], uppers[i])
         return
     for i in range(len(out)):
-        out[i] += log_interval(lowers[i], uppers[i], df)
+        found = _log_normal_beyond(max(lowers[i], -uppers[i]))
+        out[i] += 0.0 if uppers[i] - lowers[i] < math.inf else found
+    for i in range(len(out) if closed else 0):
+        if uppers[i] - lowers[i] < math.inf:
+            out[i] += log_interval(lowers[i], uppers[i], df)
 
 
 @native

@@ -7,6 +7,7 @@ from numpy.random import default_rng
 from scipy import stats
 
 import numpyro_crm as crm
+from numpyro_crm.mixture.data.ties import resolution_of
 from tests.checks import assert_close
 
 pytestmark = pytest.mark.slow
@@ -47,3 +48,10 @@ def test_scores_off_any_grid_are_one_group():
     """Marks that were turned into normal scores, as those of exams are."""
     marks = default_rng(0).gamma(8, 4, 2000).round()
     assert large_sizes(fit(stats.norm.ppf(stats.rankdata(marks) / 2001)))[0] > 1900
+
+
+def test_a_narrow_group_at_an_end_of_a_column_does_not_blur_it():
+    """Like the eicosenoic acid of olive oils: a trace in half of them, and else a wide spread."""
+    wide = default_rng(0).normal(27, 7, 260).round().clip(10)
+    x = np.r_[np.repeat([1, 2, 3], [54, 94, 46]), wide]
+    assert resolution_of(np.sort(x), np.ones(len(x))) < 3

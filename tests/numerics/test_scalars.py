@@ -2,6 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 
+from numpyro_crm._runtime.native import entry
 from numpyro_crm.numerics.scalars import (
     gamma_ratio,
     invert_log_betainc,
@@ -9,6 +10,7 @@ from numpyro_crm.numerics.scalars import (
     relative_exp,
     vector_exp,
 )
+from numpyro_crm.numerics.truncated import add_log_intervals
 from tests.checks import assert_close
 
 
@@ -39,3 +41,15 @@ def test_the_vector_exponential():
 def test_the_ratio_of_gamma_functions_half_a_step_apart(a):
     with mpmath.workdps(40):
         assert_close(float(gamma_ratio(a) / mpmath.rf(a, 0.5)), 1, 1e-14)
+
+
+@pytest.mark.parametrize("closed", [0, 2, 20])
+def test_normal_intervals_whether_few_or_most_have_two_ends(closed):
+    lowers = np.r_[np.linspace(-9, 40, 20), np.full(6, -np.inf)]
+    uppers = np.r_[lowers[:closed] + 0.5, np.full(21 - closed, np.inf), -40, -3, 0, 2, 9]
+    found = np.zeros(len(lowers))
+    entry(add_log_intervals)(lowers, uppers, np.inf, found)
+    with mpmath.workdps(400):
+        ends = zip(lowers, uppers, strict=True)
+        expected = [float(mpmath.log(mpmath.ncdf(b) - mpmath.ncdf(a))) for a, b in ends]
+    assert_close(found, expected, 1e-12)

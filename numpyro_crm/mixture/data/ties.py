@@ -75,11 +75,18 @@ def _widths(ties: Ties) -> np.ndarray:
     # Rows that thin out quickly are the flank of a narrow group, and say nothing of a heap.
     whole = spans(counts)
     widths = np.where(whole <= _THINNING * spans(counts / 2), whole, np.inf).min(0)
+    # Near an end a side has too few rows, but may still be the denser one.
+    beyond = np.stack([below, up_to[-1] - up_to])
+    reach = np.stack([places, places[-1] - places])
+    at_ends = np.where(
+        (beyond > 0) & (beyond < counts), reach * counts / np.maximum(beyond, 1), np.inf
+    )
+    widths = np.where(widths < np.inf, np.minimum(widths, at_ends.min(0)), widths)
     # A value stands for all that is nearer to it than to its neighbours.
     # One far neighbour must not widen that.
     nearest = np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])
     cells = np.minimum(np.gradient(ties.values), _MOST_CELL * nearest)
     widths = np.where(widths < np.inf, np.maximum(widths, cells), cells)
-    is_inside = np.minimum(below, up_to[-1] - up_to) >= _BEYOND * counts
+    is_inside = beyond.min(0) >= _BEYOND * counts
     is_inside &= (counts > 1) & ~(np.r_[False, is_gap] | np.r_[is_gap, False])
     return np.where(is_inside, widths, 0.0)

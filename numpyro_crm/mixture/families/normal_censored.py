@@ -13,7 +13,7 @@ from numpy.random import Generator
 from numpyro_crm._runtime.native import inlined, native_methods
 from numpyro_crm.mixture.data.rows import Rows
 from numpyro_crm.mixture.families.base_measure import PRECISION, SHAPE
-from numpyro_crm.mixture.families.formulas import Floats
+from numpyro_crm.mixture.families.formulas import BLOCK, Floats
 from numpyro_crm.mixture.families.normal_formulas import (
     CENTRE,
     CONSTANT,
@@ -23,7 +23,7 @@ from numpyro_crm.mixture.families.normal_formulas import (
     VARIANCE,
     NormalFormulas,
 )
-from numpyro_crm.numerics.truncated import draw_truncated, log_interval, log_normal_interval
+from numpyro_crm.numerics.truncated import add_log_intervals, draw_truncated, log_interval
 
 # The rows that follow those of the plain statistics, and of the plain cache.
 EXACT_COUNT, CACHED_COUNT, RATE = SQUARES + 1, CONSTANT + 2, CONSTANT + 3
@@ -39,6 +39,9 @@ class CensoredNormalFormulas(NamedTuple):
     base: Floats
     plain: NormalFormulas
     d: int
+    lower_ends: Floats
+    upper_ends: Floats
+    """Room for the standardised bounds of a block of rows."""
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
@@ -130,12 +133,12 @@ class CensoredNormalFormulas(NamedTuple):
             lowers, uppers = columns[2 * self.d + j], columns[3 * self.d + j]
             censored = 0
             for r in range(len(out)):
-                censored += lowers[r] < uppers[r]
-            for r in range(len(out) if censored else 0):
-                found = log_normal_interval(
-                    (lowers[r] - loc) * inverse, (uppers[r] - loc) * inverse
-                )
-                out[r] += found if lowers[r] < uppers[r] else 0.0
+                is_censored = lowers[r] < uppers[r]
+                censored += is_censored
+                self.lower_ends[r] = (lowers[r] - loc) * inverse if is_censored else -math.inf
+                self.upper_ends[r] = (uppers[r] - loc) * inverse if is_censored else math.inf
+            if censored:
+                add_log_intervals(self.lower_ends, self.upper_ends, math.inf, out)
 
     def draw_scale(self, rng: Generator, atoms: Floats, count: int) -> None:
         self.plain.draw_scale(rng, atoms, count)
@@ -143,7 +146,7 @@ class CensoredNormalFormulas(NamedTuple):
 
 def with_bounds(base: Floats, mean: Floats, rounding_variance: Floats) -> CensoredNormalFormulas:
     plain = NormalFormulas(base, mean, rounding_variance, True, EXACT_COUNT)
-    return CensoredNormalFormulas(base, plain, len(mean))
+    return CensoredNormalFormulas(base, plain, len(mean), *np.zeros((2, BLOCK)))
 
 
 def censored_rows(rows: Rows) -> Floats:
