@@ -52,6 +52,6 @@ def test_scores_off_any_grid_are_one_group():
 
 def test_a_narrow_group_at_an_end_of_a_column_does_not_blur_it():
     """Like the eicosenoic acid of olive oils: a trace in half of them, and else a wide spread."""
-    wide = default_rng(0).normal(27, 7, 260).round().clip(10)
-    x = np.r_[np.repeat([1, 2, 3], [54, 94, 46]), wide]
+    wide = np.repeat(np.arange(10, 40), np.minimum(np.arange(1, 31), np.arange(30, 0, -1)))
+    x = np.r_[np.repeat([1.0, 2.0, 3.0], [54, 94, 46]), wide]
     assert resolution_of(np.sort(x), np.ones(len(x))) < 3
