@@ -1,6 +1,7 @@
 """Exact draws of a total mass in native code. `tweedie_draws.py` has the law, and draws in JAX.
 
-That one keeps its cost bounded as σ nears 1, for which this much shorter one has no need.
+That one's cost is bounded for every α. Near σ = 1 this much shorter one's grows with α, which in a
+sweep is about the number of clusters.
 """
 
 import math
@@ -19,13 +20,18 @@ def draw_log_total(rng: Generator, mass: float, sigma: float) -> float:
     """log T, for the generalized gamma process with α = `mass`, σ ≥ 0 and τ = 1."""
     if sigma < _LEAST_INDEX:
         return draw_log_gamma(rng, mass)
-    if mass > 2 * sigma / (1 - sigma):
+    # At σ = 1, T is its mean. At an infinite or NaN mass neither loop would end.
+    if not (sigma < 1 and mass < math.inf):
+        return math.log(mass)
+    # The gamma proposal is off centre, so the share that it keeps falls as exp(−power²/(2 mass)).
+    power = sigma / (1 - sigma)
+    if mass > power * max(2, power / 2):
         return _under_a_gamma(rng, mass, sigma)
     # T is a sum of pieces, each a stable draw that is kept with a probability over 1/e.
     pieces, total = math.ceil(mass / sigma), -math.inf
     left = pieces
     while left:
-        log_time = math.log(rng.standard_exponential() * sigma / (1 - sigma))
+        log_time = math.log(rng.standard_exponential() * power)
         log_zeta = _log_zeta(math.pi * (1 - rng.random()), sigma)
         piece = (math.log(mass / pieces) + log_zeta - (1 - sigma) * log_time) / sigma
         if math.exp(piece) < rng.standard_exponential():
