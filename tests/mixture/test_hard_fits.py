@@ -39,8 +39,9 @@ def test_small_groups_among_many_rows_are_found(m):
 
 
 @slow
-@pytest.mark.parametrize("gap", [2.5, 4.0])
-def test_many_rows_get_the_intervals_of_the_likelihood_with_its_labels_summed_out(gap):
+@pytest.mark.parametrize("gap, seed", [(4.0, 0), *((2.5, seed) for seed in range(5))])
+def test_many_rows_get_the_intervals_of_the_likelihood_with_its_labels_summed_out(gap, seed):
+    """At the lesser gap, nearly half of all searches end with a piece that fits noise."""
     x = np.random.default_rng(2).normal(gap * (np.arange(50_000) < 15_000))
 
     def log_densities(share, first, second, *scales):
@@ -60,7 +61,7 @@ def test_many_rows_get_the_intervals_of_the_likelihood_with_its_labels_summed_ou
     for _ in range(8):
         covariance = np.linalg.inv((each := scores(best)) @ each.T)
         best += covariance @ each.sum(1)
-    found = fit(x)
+    found = crm.NGGPMixture().fit(jax.random.key(seed), x, progress_bar=False)
     table = found.clusters(interval=2 * stats.norm.cdf(1) - 1)
     assert found.method == "svi" and len(table) == 2
     ends = [table[f"{name}_{end}"] for end in ("lower", "upper") for name in ("share", "x")]

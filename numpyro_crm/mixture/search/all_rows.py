@@ -3,6 +3,7 @@
 A subsample lacks small groups, or has so few of their rows that one wide cluster fits several best.
 So each small cluster is searched by its own rows, and so are the rows that fit worst. It also joins
 groups that overlap, and smooths a shape that is not normal. So clusters are then tried in halves.
+Last, those that only fit noise are dropped.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from numpyro_crm.mixture.gibbs.hyperpriors import Hyperpriors
 from numpyro_crm.mixture.problem import Problem
 from numpyro_crm.mixture.search.ladder import cut_into
 from numpyro_crm.mixture.search.soft_labels import (
+    Ascent,
     Island,
     ascend,
     assign,
@@ -80,8 +82,10 @@ class AllRows:
         """From clusters of a subsample."""
         stats, base, _ = self._with_small_groups(stats, base.copy())
         apart = islands(self.family.formulas_on(base), stats, self.features)
-        halved = np.concatenate([self._halved(stats[x.clusters], base, x) for x in apart])
-        stats = halved if len(halved) <= self.room(len(halved)) else stats
+        found = np.concatenate(
+            [self._pruned(self._halved(stats[x.clusters], base, x), base, x) for x in apart]
+        )
+        stats = found if len(found) <= self.room(len(found)) else stats
         base = self._base_given(stats, base)
         work = self.work * len(stats) * len(self.features)
         passes = int(np.clip(_WORK_TO_CONVERGE / work, _LEAST_PASSES, _MOST_PASSES))
@@ -164,8 +168,7 @@ class AllRows:
         quantiles would be off by as much as their intervals are wide. So it keeps its last halves.
         """
         for turn in range(_HALVINGS):
-            count = int(_WORK_OF_A_TRIAL / (2 * len(stats) * self.work))
-            rows = self.rng.permutation(island.rows)[:count]
+            rows = self.rng.permutation(island.rows)[: self._rows_of_a_trial(2 * len(stats))]
             if len(rows) < self.least_to_halve:
                 break
             halves, better = self._trial(stats, base, rows)
@@ -175,29 +178,57 @@ class AllRows:
             stats = better * len(island.rows) / len(rows)
         return stats
 
-    def _trial(self, stats: Floats, base: Floats, rows: np.ndarray) -> tuple[Floats, Floats | None]:
-        """The clusters in halves; and what is left of those after merges, if that clearly gains.
+    def _pruned(self, stats: Floats, base: Floats, island: Island) -> Floats:
+        """The island's clusters, less those that the rows do not clearly need.
+
+        A piece that fits noise would shift its neighbours by more than their standard errors.
+        A subsample could not tell it from a small group, so only all the rows may judge.
+        """
+        is_affordable = len(island.rows) <= self._rows_of_a_trial(len(stats))
+        if not (self.may_be_the_fit and is_affordable and 1 < len(stats) < _PIECES_OF_A_SHAPE):
+            return stats
+        features = self.features[island.rows]
+        kept = self._converged(stats, base, features)
+        while fewer := self._without_one(kept, base, features):
+            kept = fewer
+        return kept.stats
+
+    def _without_one(self, kept: Ascent, base: Floats, features: Floats) -> Ascent | None:
+        for cluster in np.argsort(kept.stats[:, SIZE, 0])[:-1]:
+            fewer = self._converged(np.delete(kept.stats, cluster, 0), base, features)
+            # Only the bound knows that the base measure pays for most of a group's parameters.
+            if fewer.bound > kept.bound and not self._gains(kept, fewer):
+                return fewer
+        return None
+
+    def _rows_of_a_trial(self, clusters: int) -> int:
+        return int(_WORK_OF_A_TRIAL / (clusters * self.work))
+
+    def _converged(self, stats: Floats, base: Floats, features: Floats) -> Ascent:
+        formulas = self.family.formulas_on(base)
+        last = converge(self.rng, self.problem, formulas, stats, features, _PASSES_OF_A_TRIAL)[-1]
+        return last._replace(stats=without_empty(last.stats))
+
+    def _gains(self, more: Ascent, fewer: Ascent) -> bool:
+        """Whether more clusters clearly fit better.
 
         The bound charges a cluster as if its rows were known, which is far too much where it
         overlaps others. So the likelihood judges, less one for each new parameter.
         """
-        given, features = (
-            (self.rng, self.problem, self.family.formulas_on(base)),
-            self.features[rows],
-        )
+        added = (self.family.atom_size + 1) * (len(more.stats) - len(fewer.stats))
+        return added > 0 and more.log_likelihood - fewer.log_likelihood > added + margin(added)
 
-        def converged(start: Floats) -> tuple[Floats, float]:
-            last = converge(*given, start, features, _PASSES_OF_A_TRIAL)[-1]
-            return without_empty(last.stats), last.log_likelihood
-
-        whole, before = converged(stats)
-        halves, at_most = converged(self._halves(whole, base, rows))
-        fewer = merged_softly(*given, halves, features)
-        added = (self.family.atom_size + 1) * (len(fewer) - len(stats))
-        if added <= 0 or at_most - before < added + margin(added):
-            return halves, None
-        fewer, after = converged(fewer)
-        return halves, fewer if after - before > added + margin(added) else None
+    def _trial(self, stats: Floats, base: Floats, rows: np.ndarray) -> tuple[Floats, Floats | None]:
+        """The clusters in halves; and what is left of those after merges, if that clearly gains."""
+        formulas, features = self.family.formulas_on(base), self.features[rows]
+        whole = self._converged(stats, base, features)
+        halves = self._converged(self._halves(whole.stats, base, rows), base, features)
+        merged = merged_softly(self.rng, self.problem, formulas, halves.stats, features)
+        # They fit no better than the halves, so most trials need not converge them.
+        if not self._gains(halves._replace(stats=merged), whole):
+            return halves.stats, None
+        fewer = self._converged(merged, base, features)
+        return halves.stats, fewer.stats if self._gains(fewer, whole) else None
 
     def _halves(self, stats: Floats, base: Floats, rows: np.ndarray) -> Floats:
         formulas, found = self.family.formulas_on(base), []
