@@ -121,6 +121,10 @@ def psense(fit, data, x):
     """Two clusters say little of α, so it follows its own prior more than σ does."""
 
     assert np.isfinite((az.psens if IS_OLD else az.psense)(data)["density"]).all()
+    if x.ndim > 1:
+        # The table's sensitivity is 0.06, and it takes this many draws to bring its error to 0.002.
+        longer = fit.model.fit(jax.random.key(0), TABLE, num_samples=6000, progress_bar=False)
+        data = longer.to_arviz(pointwise=False)
 
     def to(*names):
         if IS_OLD:
