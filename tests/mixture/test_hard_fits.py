@@ -39,6 +39,16 @@ def test_small_groups_among_many_rows_are_found(m):
 
 
 @slow
+@pytest.mark.parametrize("seed", range(4))
+def test_small_groups_on_a_line_are_not_left_in_one_long_cluster(seed):
+    sizes = [44_000, 380, 270, 110, 80]
+    centres = np.outer(np.repeat([0, -5, 5, -10, 10], sizes), np.full(6, 6**-0.5))
+    table = large(fit(np.random.default_rng(seed).normal(centres)), 50)
+    # A few rows lie across the boundary of a group that is 5 standard deviations from the largest.
+    np.testing.assert_allclose(table["size"], sizes, rtol=0.15)
+
+
+@slow
 @pytest.mark.parametrize("gap, seed", [(4.0, 0), *((2.5, seed) for seed in range(5))])
 def test_many_rows_get_the_intervals_of_the_likelihood_with_its_labels_summed_out(gap, seed):
     """At the lesser gap, nearly half of all searches end with a piece that fits noise."""

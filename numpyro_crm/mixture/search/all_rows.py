@@ -26,7 +26,6 @@ from numpyro_crm.mixture.search.soft_labels import (
     assign,
     converge,
     draw_labels,
-    drawn_from,
     islands,
     merged_softly,
     without_empty,
@@ -131,8 +130,9 @@ class AllRows:
         """The clusters, with each of those that comes apart in pieces, and the worst rows' own."""
         stats, base, _ = clusters
         parts = assign(self.family.formulas_on(base), stats, self.features)
-        drawn = [(drawn_from(self.rng, part), part.log_densities) for part in parts]
-        labels, densities = map(np.concatenate, zip(*drawn, strict=True))
+        # Drawn labels would fill the gaps between a wide cluster's groups with a large one's rows.
+        likeliest = [(part.responsibilities.argmax(0), part.log_densities) for part in parts]
+        labels, densities = map(np.concatenate, zip(*likeliest, strict=True))
         kept = []
         for cluster, own in enumerate(stats):
             rows = np.flatnonzero(labels == cluster)

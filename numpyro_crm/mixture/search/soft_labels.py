@@ -179,10 +179,10 @@ def _statistics(
 
 
 def draw_labels(rng: Generator, formulas: Formulas, stats: Floats, features: Floats) -> np.ndarray:
-    return np.concatenate([drawn_from(rng, part) for part in assign(formulas, stats, features)])
+    return np.concatenate([_drawn_from(rng, part) for part in assign(formulas, stats, features)])
 
 
-def drawn_from(rng: Generator, part: Assignment) -> np.ndarray:
+def _drawn_from(rng: Generator, part: Assignment) -> np.ndarray:
     totals = part.responsibilities.cumsum(0)
     return (totals < rng.random(totals.shape[1]) * totals[-1]).sum(0)
 
