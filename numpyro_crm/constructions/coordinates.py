@@ -67,6 +67,11 @@ def _centred(law: Mapped, z: Array) -> tuple[Array, Array]:
 
 def _non_centred(law: Mapped, z: Array) -> tuple[Array, Array]:
     ends = np.cumsum([math.prod(shape) for shape in law.stages.values()])
+    if law.event_shape and z.shape[-1:] != (ends[-1],):
+        raise ValueError(
+            f"This {type(law).__name__} has {ends[-1]} unconstrained coordinates, but got the "
+            f"shape {z.shape}. To start from weights, use init_to_value and not init_params."
+        )
     pieces = jnp.split(z, ends[:-1], -1) if law.event_shape else [z]
     by_stage = dict(zip(law.stages, pieces, strict=True))
     terms = []

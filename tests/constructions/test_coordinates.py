@@ -76,6 +76,14 @@ def test_a_draw_has_coordinates(name, logs, float64):
     assert_close(transform(z) / draws, 1.0, 1e-6)
 
 
+@pytest.mark.parametrize("construction", [crm.IID, crm.Exchangeable, crm.Sequential])
+def test_coordinates_of_another_length_are_refused(construction):
+    transform = biject_to(construction(crm.GammaProcess(2.0), 3).support)
+    (length,) = transform.inverse_shape((3,))
+    with pytest.raises(ValueError, match=f"has {length} unconstrained coordinates"):
+        transform(np.zeros(length - 1))
+
+
 def test_centred_coordinates_are_the_log_weights():
     z = np.array([-200.0, -1.0, 0.5], np.float32)
     law = crm.GroupWeights(crm.GammaProcess(3.0), ROOT, centered=True)

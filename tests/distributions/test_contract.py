@@ -200,13 +200,13 @@ def test_scan_adds_the_axis_of_its_steps_to_every_wrapped_law(case):
 def test_scan_over_as_many_steps_as_the_plate_is_long_has_the_density_of_a_loop(case):
     factors = np.array([1.0, 1.1])
     event = case.make(*case.parameters).event_shape
-    y = -0.5 - np.arange(4 * int(np.prod(event))).reshape(2, 2, *event) / 10
 
     @jax.jit
     def densities(factors):
         whole = varied(case, factors[:, None])(1.0)
         transform = biject_to(whole.support)
-        value = transform(jnp.asarray(y[..., : transform.inverse_shape(y.shape)[-1]]))
+        shape = transform.inverse_shape((2, 2, *event))
+        value = transform(-0.5 - jnp.arange(np.prod(shape)).reshape(shape) / 10)
         model = in_scan(lambda factor: varied(case, factor)(1.0), factors)
         return log_density(model, (), {}, {"w": value})[0], whole.log_prob(value).sum()
 
