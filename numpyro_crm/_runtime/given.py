@@ -6,6 +6,7 @@ Values are read from a handler's own table where it has one. Only a function is 
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -25,7 +26,13 @@ from numpyro_crm._runtime import upstream
 
 Message = dict[str, Any]
 
+
+def _init_by(choose: Callable[[Message], Any], site: Message, *, values: dict[str, Any]) -> Any:
+    return choose(site)
+
+
 _STRATEGIES = (
+    _init_by,
     init_to_feasible,
     init_to_mean,
     init_to_median,
@@ -68,6 +75,15 @@ def first_given(
     return None
 
 
+def as_strategy(choose: Callable[[Message], Any], like: Any) -> Callable[[Message], Any]:
+    """An init strategy, which only starts the sites that a model declares by itself.
+
+    Any other function is asked about those that it might declare, and so would bring them about.
+    The values that the strategy `like` names still do.
+    """
+    return partial(_init_by, choose, values=_named_values(like))
+
+
 @contextlib.contextmanager
 def starting_at(value: Any) -> Iterator[None]:
     """Inside, the caller's init strategy starts a sample site at this value."""
@@ -94,6 +110,10 @@ def _strategy_of(handler: Any) -> Callable[..., Any] | None:
     return function if any(function is x for x in _STRATEGIES) else None
 
 
+def _named_values(strategy: Any) -> dict[str, Any]:
+    return getattr(strategy, "keywords", {}).get("values", {})
+
+
 def _views(
     name: str, law: Distribution, is_latent: bool, plate: str | None = None
 ) -> Iterator[tuple[Any, Message]]:
@@ -118,7 +138,7 @@ def _value_under(handler: Any, site: Message) -> Any:
     if not isinstance(handler, handlers.condition | handlers.substitute | handlers.do):
         return None
     if _strategy_of(handler):
-        return getattr(handler.substitute_fn, "keywords", {}).get("values", {}).get(name)
+        return _named_values(handler.substitute_fn).get(name)
     if (table := upstream.values_of(handler)) is not None:
         return table.get(name)
     function = getattr(handler, "substitute_fn", None) or getattr(handler, "condition_fn", None)

@@ -15,7 +15,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_crm._runtime.arrays import Shape, as_float
 from numpyro_crm._runtime.dependence import is_continuous, is_latent, is_subsample, unknowns_behind
-from numpyro_crm._runtime.given import Isolated, Message
+from numpyro_crm._runtime.given import Isolated, Message, as_strategy
 from numpyro_crm._runtime.upstream import is_from_control_flow, wrappers_of
 from numpyro_crm.constructions.zero_total import check_zero_total
 from numpyro_crm.distributions.composable import Composable
@@ -88,8 +88,9 @@ def _started(model: Callable[[], Any], strategy: Strategy) -> dict[str, Message]
             return None
         return (init_to_feasible if has_weights(site) else strategy)(site)
 
+    started = handlers.substitute(model, substitute_fn=as_strategy(start, like=strategy))
     with Isolated():
-        return handlers.trace(handlers.substitute(model, substitute_fn=start)).get_trace()
+        return handlers.trace(started).get_trace()
 
 
 def _scattering(model: Callable[[], Any]) -> Strategy:

@@ -224,6 +224,12 @@ def test_autoguides_come_near_the_posterior(tool, name, outcome):
     outcome(check)
 
 
+def test_our_guide_has_a_factor_for_each_latent_site_of_a_mixture_and_no_other():
+    case = MODELS["finite"]
+    sites = jax.eval_shape(lambda: handlers.seed(crm.AutoConjugate(case.model), 0)(case.x))
+    assert set(sites) == case.latent
+
+
 @pytest.mark.release
 @pytest.mark.parametrize("loss", LOSSES[1:])
 @pytest.mark.parametrize("name", ["infinite", "own"])
@@ -442,8 +448,8 @@ def test_predictive_replays_a_draw(tool, name, outcome):
 
 @pytest.mark.release
 def test_infer_discrete_gives_the_likeliest_labels():
-    draw = {site: reference("enumerated").draws[site][0] for site in (*MIXTURE_SITES, "weights")}
-    model = handlers.condition(MODELS["enumerated"].model, draw)
+    draw = {site: x[0] for site, x in reference("enumerated").draws.items()}
+    model = handlers.condition(MODELS["enumerated"].model, {k: draw[k] for k in MIXTURE_SITES})
     labelled = infer_discrete(model, first_available_dim=-2, temperature=0, rng_key=KEY)
     terms = draw["weights"] * stats.norm.pdf(X[:, None], draw["loc"], np.sqrt(draw["variance"]))
     assert (handlers.trace(labelled).get_trace(X)["labels"]["value"] == terms.argmax(1)).all()
