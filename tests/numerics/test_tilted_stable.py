@@ -18,7 +18,7 @@ def test_totals_are_inverse_gaussian_at_a_half(mass):
 
 
 @pytest.mark.parametrize(
-    ("mass", "sigma"), [(0.1, 1e-7), (0.23, 0.1), (3, 0.1), (9, 0.9), (41, 0.9)]
+    ("mass", "sigma"), [(0.1, 1e-7), (0.23, 0.1), (3, 0.1), (9, 0.9), (20, 0.9), (41, 0.9)]
 )
 def test_totals_have_their_laplace_transform(mass, sigma):
     s = np.array([0.3, 1.5]) / np.sqrt(mass * (1 - sigma))
